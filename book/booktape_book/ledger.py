@@ -1,0 +1,73 @@
+"""Remembers a market's recent trades, to drop repeats and to count the ones that never came."""
+
+from msgspec import Struct
+
+from booktape_book.events import Trade
+
+_IDS_PER_GENERATION = 500
+_MAX_RUNS = 64
+
+
+class Series(Struct):
+    """Trade numbers seen, as runs of [first, last] with the highest run last."""
+
+    runs: list[list[int]]
+    ts_event: int
+
+
+class TradeLedger(Struct):
+    series: dict[str, Series] = {}
+    # Two generations bound the memory without a queue. Dicts keep the saved state in a fixed order.
+    recent: dict[str, None] = {}
+    older: dict[str, None] = {}
+
+    def admit(self, trade: Trade) -> tuple[bool, int | None]:
+        """Whether the trade is new, and how many were skipped just before it, if that can be known."""
+        if trade.number is not None:
+            return self._admit_number(trade, trade.number)
+        if trade.trade_id is None:
+            return True, None
+        key = f"{trade.type[:2]}{trade.trade_id}"
+        if key in self.recent or key in self.older:
+            return False, None
+        if len(self.recent) >= _IDS_PER_GENERATION:
+            self.older, self.recent = self.recent, {}
+        self.recent[key] = None
+        return True, None
+
+    def _admit_number(self, trade: Trade, number: int) -> tuple[bool, int | None]:
+        # Off-book prints take their numbers from the ordinary series.
+        name = "aggregate" if trade.type == "aggregate" else "ordinary"
+        first, ts_event = number - trade.count + 1, trade.ts_event or 0
+        series = self.series.get(name)
+        if series is None:
+            self.series[name] = Series([[first, number]], ts_event)
+            return True, None
+        runs = series.runs
+        if number > runs[-1][1]:
+            missing = max(first - runs[-1][1] - 1, 0)
+            if missing:
+                runs.append([first, number])
+                del runs[:-_MAX_RUNS]
+            else:
+                runs[-1][1] = number
+            series.ts_event = max(series.ts_event, ts_event)
+            return True, missing
+        if ts_event > series.ts_event and number < runs[-1][1] - _IDS_PER_GENERATION:
+            # Far lower in number but later in time: the venue has started counting again.
+            self.series[name] = Series([[first, number]], ts_event)
+            return True, None
+        if any(low <= number <= high for low, high in runs):
+            return False, None
+        _insert_late(runs, first, number)
+        return True, None
+
+
+def _insert_late(runs: list[list[int]], first: int, last: int) -> None:
+    for run in runs:
+        if run[1] + 1 == first or run[0] - 1 == last:
+            run[:] = min(run[0], first), max(run[1], last)
+            return
+    runs.append([first, last])
+    runs.sort()
+    del runs[:-_MAX_RUNS]

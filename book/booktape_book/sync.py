@@ -1,0 +1,305 @@
+"""The state machine that decides whether a market's book is known."""
+
+from collections.abc import Callable, Sequence
+from typing import Literal, TypeAlias
+
+from msgspec import Struct
+
+from booktape_book import audit
+from booktape_book.book import Book
+from booktape_book.bridge import Bridge, Unbridgeable
+from booktape_book.events import (
+    CHECKSUM,
+    SEQUENCE,
+    BookDiff,
+    BookMessage,
+    BookSnapshot,
+    Quote,
+    Reason,
+    Role,
+)
+from booktape_book.numbers import Levels, vet_levels
+from booktape_book.sequence import Verdict, judge
+
+MAX_STALE_RUN = 300
+"""After this many old diffs in a row, the venue has started counting again."""
+
+
+class Published(Struct, gc=False):
+    """A message that passed every check."""
+
+    kind: Literal["snapshot", "delta"]
+    ts_event: int | None
+    seq: int | None
+    bids: Levels
+    asks: Levels
+    checks: int
+
+
+class Audited(Struct, gc=False):
+    """Another source agreed with the book: with all of it, or with its best levels."""
+
+    whole: bool
+
+
+class Lost(Struct, gc=False):
+    """The book is unknown until a new snapshot."""
+
+    reason: Reason
+    detail: str = ""
+    revokes: bool = False
+    """The fault may be older than the message that showed it."""
+
+
+Outcome: TypeAlias = Published | Audited | Lost
+
+
+class SavedBook(Struct):
+    bids: Levels
+    asks: Levels
+    window: int | None
+    known: tuple[str | None, str | None]
+
+
+class SavedSync(Struct):
+    book: SavedBook | None
+    position: int | None
+    seq: int | None
+    ts_event: int | None
+    stale_run: int
+    bridge: Bridge | None
+    quotes: list[Quote]
+    audits: list[BookSnapshot]
+
+
+class BookSync:
+    """Messages go in and outcomes come out. After a ValueError the caller must `invalidate`."""
+
+    def __init__(self, checksum: Callable[[Book], int]) -> None:
+        self._checksum = checksum
+        self.book: Book | None = None
+        self.position: int | None = None
+        self.seq: int | None = None
+        """The number that a venue's snapshot of this book would carry."""
+        self._ts_event: int | None = None
+        self._stale_run = 0
+        # Present while out of sync, and while a refresh is on its way.
+        self._bridge: Bridge | None = Bridge()
+        self._waiting = audit.Waiting()
+
+    @property
+    def holds_snapshot(self) -> bool:
+        """A fetched snapshot is waiting for the stream to reach it, so another would not help."""
+        return self._bridge is not None and self._bridge.snapshot is not None
+
+    def invalidate(self, reason: Reason, detail: str = "", *, revokes: bool = False) -> Lost:
+        self.book, self.position, self.seq, self._ts_event = None, None, None, None
+        self._bridge, self._stale_run, self._waiting = Bridge(), 0, audit.Waiting()
+        return Lost(reason, detail, revokes)
+
+    def expect_refresh(self) -> None:
+        """Keep diffs from now on, to align a snapshot that is about to be fetched."""
+        if self._bridge is None:
+            self._bridge = Bridge()
+
+    def on_diff(self, diff: BookDiff) -> Sequence[Outcome]:
+        book = self.book
+        if book is None:
+            vet_levels([*diff.bids, *diff.asks])
+            return self._hold(diff)
+        verdict = judge(self.position, diff)
+        if verdict is not Verdict.APPLY:
+            return self._reject(diff, verdict)
+        if diff.size_before is not None and not audit.held_before(book, diff):
+            if audit.already_applied(book, diff) and (diff.position or 0) <= (self.position or 0):
+                return ()
+            return (self._lose_level(diff), *self.on_diff(diff))
+        bids, asks = book.apply(diff.bids, diff.asks)
+        if lost := self._verify(book, diff):
+            return (lost,)
+        self._advance(diff)
+        audits = self._audit(book, self._waiting.due(diff.position))
+        if self.book is None:
+            return audits
+        if self._bridge is not None and (refreshed := self._hold(diff)):
+            return refreshed
+        return (Published("delta", diff.ts_event, diff.seq, bids, asks, _checks(diff)), *audits)
+
+    def on_quote(self, quote: Quote) -> Sequence[Outcome]:
+        if self.book is not None and quote.position == self.position:
+            return self._audit(self.book, [quote])
+        self._waiting.quotes.append(quote)
+        return ()
+
+    def on_snapshot(self, snapshot: BookSnapshot) -> Sequence[Outcome]:
+        vet_levels([*snapshot.bids, *snapshot.asks])
+        if snapshot.role is Role.AUDIT:
+            if self.book is not None and snapshot.position == self.position:
+                return self._audit(self.book, [snapshot])
+            self._waiting.books.append(snapshot)
+            return ()
+        if self.book is None:
+            return self._join(snapshot)
+        if snapshot.role is Role.FETCHED:
+            return self._refresh(self.book, snapshot)
+        return self._replace(self.book, snapshot)
+
+    def _reject(self, diff: BookDiff, verdict: Verdict) -> Sequence[Outcome]:
+        reason = Reason.SEQUENCE_GAP
+        if verdict is Verdict.STALE:
+            self._stale_run += 1
+            if self._stale_run < MAX_STALE_RUN and not self._is_newer(diff):
+                return ()
+            reason = Reason.SEQUENCE_RESET
+        lost = self.invalidate(reason, f"the book is at {self.position}, the diff follows {diff.previous}")
+        return (lost, *self.on_diff(diff))
+
+    def _is_newer(self, message: BookMessage) -> bool:
+        """A repeat cannot be dated after the latest message."""
+        return (
+            self._ts_event is not None and message.ts_event is not None and message.ts_event > self._ts_event
+        )
+
+    def _hold(self, diff: BookDiff) -> Sequence[Outcome]:
+        assert self._bridge is not None
+        self._bridge.hold(diff)
+        snapshot = self._bridge.snapshot
+        if snapshot is None:
+            return ()
+        self._stale_run += 1
+        if self._stale_run >= MAX_STALE_RUN:
+            return (self.invalidate(Reason.SEQUENCE_RESET, f"the diffs never reach {snapshot.position}"),)
+        return self._join(snapshot)
+
+    def _replace(self, book: Book, snapshot: BookSnapshot) -> Sequence[Outcome]:
+        """The venue pushed a snapshot although the book is in sync."""
+        ours, theirs = self.position, snapshot.position
+        if ours is not None and theirs is not None and theirs < ours:
+            if snapshot.ts_event is not None and not self._is_newer(snapshot):
+                self._stale_run += 1
+                if self._stale_run < MAX_STALE_RUN:
+                    return ()
+            return (self.invalidate(Reason.SEQUENCE_RESET), *self._join(snapshot))
+        if snapshot.role is Role.SAMPLE or book.agrees_with(_load(snapshot)):
+            self._bridge = None
+            return self._adopt(snapshot, [])
+        same_number = ours is not None and ours == theirs
+        reason = Reason.CROSS_CHECK_FAILED if same_number else Reason.SEQUENCE_GAP
+        lost = self.invalidate(reason, "a new snapshot differs from the book", revokes=same_number)
+        return (lost, *self._join(snapshot))
+
+    def _refresh(self, book: Book, snapshot: BookSnapshot) -> Sequence[Outcome]:
+        if snapshot.position == self.position:
+            return self._adopt(snapshot, [])
+        self.expect_refresh()
+        if (snapshot.position or 0) < (self.position or 0):
+            return self._join(snapshot, may_wait=False)
+        # Ahead in number but equal in content: the market is quiet, not stalled.
+        return self._join(snapshot) or ((Audited(True),) if book.agrees_with(_load(snapshot)) else ())
+
+    def _join(self, snapshot: BookSnapshot, may_wait: bool = True) -> Sequence[Outcome]:
+        assert self._bridge is not None
+        try:
+            diffs = self._bridge.cross(snapshot, refreshing=self.book is not None)
+        except Unbridgeable as error:
+            if self.book is None:
+                self._bridge.snapshot, self._stale_run = None, 0
+                return (Lost(Reason.SNAPSHOT_TOO_OLD, str(error)),)
+            diffs, may_wait = None, False
+        if diffs is not None:
+            return self._adopt(snapshot, diffs)
+        if may_wait:
+            self._bridge.snapshot = snapshot
+        else:
+            self._bridge = None
+        return ()
+
+    def _adopt(self, snapshot: BookSnapshot, diffs: list[BookDiff]) -> Sequence[Outcome]:
+        """Build the snapshot's book aside, check it, and only then put it in place."""
+        book = _load(snapshot)
+        if lost := self._verify(book, snapshot):
+            return (lost,)
+        checks = _checks(snapshot)
+        for diff in diffs:
+            if not (audit.held_before(book, diff) or audit.already_applied(book, diff)):
+                return (self._lose_level(diff),)
+            book.apply(diff.bids, diff.asks)
+            checks &= _checks(diff)
+            if lost := self._verify(book, diff):
+                return (lost,)
+        before: list[Outcome] = []
+        after: list[Outcome] = []
+        if self.book is not None and snapshot.role is Role.FETCHED:
+            if self.book.agrees_with(book):
+                after.append(Audited(True))
+            else:
+                detail = f"the book differs from snapshot {snapshot.position}"
+                before.append(Lost(Reason.CROSS_CHECK_FAILED, detail, revokes=True))
+        last = diffs[-1] if diffs else snapshot
+        self.book, self._bridge = book, None
+        self._advance(last)
+        if last is snapshot and snapshot.role is Role.FETCHED:
+            # REST and the socket date the same change differently.
+            self._ts_event = None
+        after += self._audit(book, self._waiting.due(self.position))
+        if self.book is None:
+            return (*before, after[-1])
+        published = Published("snapshot", last.ts_event, self.seq, book.bids.top(), book.asks.top(), checks)
+        return (*before, published, *after)
+
+    def _advance(self, message: BookMessage) -> None:
+        self.position, self._ts_event, self._stale_run = message.position, message.ts_event, 0
+        self.seq = message.seq if message.position is None or message.seq is None else message.position
+
+    def _verify(self, book: Book, message: BookMessage) -> Lost | None:
+        if message.checksum is not None and (ours := self._checksum(book)) != message.checksum:
+            return self.invalidate(Reason.BAD_CHECKSUM, f"computed {ours}, the venue sent {message.checksum}")
+        if book.crossed:
+            bid, ask = book.bids.top(1)[0][0], book.asks.top(1)[0][0]
+            return self.invalidate(Reason.CROSSED_BOOK, f"bid {bid}, ask {ask}")
+        return None
+
+    def _lose_level(self, diff: BookDiff) -> Lost:
+        detail = f"the venue says that the level held {diff.size_before}; an earlier change was lost"
+        return self.invalidate(Reason.CROSS_CHECK_FAILED, detail, revokes=True)
+
+    def _audit(self, book: Book, references: list[audit.Reference]) -> Sequence[Outcome]:
+        if not references:
+            return ()
+        if not all(audit.agrees(book, reference) for reference in references):
+            detail = f"another channel disagrees with book {self.position}"
+            return (self.invalidate(Reason.CROSS_CHECK_FAILED, detail, revokes=True),)
+        return (Audited(any(audit.covers(book, reference) for reference in references)),)
+
+    def save(self) -> SavedSync:
+        book = self.book
+        saved = None if book is None else SavedBook(book.bids.top(), book.asks.top(), book.window, book.known)
+        waiting = list(self._waiting.quotes), list(self._waiting.books)
+        return SavedSync(
+            saved, self.position, self.seq, self._ts_event, self._stale_run, self._bridge, *waiting
+        )
+
+    def restore(self, saved: SavedSync) -> None:
+        book = saved.book
+        self.book = None if book is None else Book(book.bids, book.asks, book.window, book.known)
+        self.position, self.seq, self._ts_event = saved.position, saved.seq, saved.ts_event
+        self._stale_run, self._bridge = saved.stale_run, saved.bridge
+        self._waiting = audit.Waiting(saved.quotes, saved.audits)
+
+
+def _load(snapshot: BookSnapshot) -> Book:
+    book = Book(snapshot.bids, snapshot.asks, snapshot.window)
+    if snapshot.limit is not None:
+        book.mark_cut_off(snapshot.limit)
+    return book
+
+
+def _checks(message: BookDiff | BookSnapshot) -> int:
+    checks = message.checks if message.checksum is None else message.checks | CHECKSUM
+    if isinstance(message, BookDiff):
+        numbered = message.previous is not None
+    else:
+        numbered = (
+            message.seq is not None and message.position is not None and message.role is not Role.SAMPLE
+        )
+    return checks | SEQUENCE if numbered else checks

@@ -1,0 +1,116 @@
+"""Turns a channel's proved messages into the intervals of the `quality` table."""
+
+from msgspec import Struct
+
+from booktape_book.events import CHECKSUM, CROSS_CHECK, SEQUENCE, Reason
+
+# Marks qualify an interval without ending trust. A change of marks starts a new row.
+PARTIAL, CLOCK_SUSPECT, EVENT_TIME_SUSPECT = 1, 2, 4
+_CLOSED = -1
+_NOTHING_PROVED = -1
+_CHECK_NAMES = {SEQUENCE: "sequence", CHECKSUM: "checksum", CROSS_CHECK: "cross-check"}
+
+
+class Extent(Struct, frozen=True, gc=False):
+    """How much of a book is known."""
+
+    known_min_bid: str | None = None
+    known_max_ask: str | None = None
+    depth: int | None = None
+
+
+class Interval(Struct, gc=False):
+    """One row of `quality`."""
+
+    channel: str
+    ts_start: int
+    ts_end: int
+    ts_resumed: int | None
+    checks: str
+    end_reason: str
+    known_min_bid: str | None
+    known_max_ask: str | None
+    depth: int | None
+    partial: bool
+    clock_suspect: bool
+    event_time_suspect: bool
+    revoked_from: int | None
+    missing_trades: int | None
+    ts_event: None = None
+
+
+class Trust(Struct):
+    """The interval in progress on one channel of one market."""
+
+    channel: str
+    origin: str = ""
+    """The connection that last delivered the channel."""
+    start: int = 0
+    end: int = 0
+    resumed: int | None = None
+    marks: int = _CLOSED
+    checks: int = _NOTHING_PROVED
+    """Those that every message of the interval passed."""
+    reveals_loss: bool = False
+    """Whether the latest message had any check."""
+    audited: bool = False
+    extent: Extent = Extent()
+    missing_trades: int | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return self.marks != _CLOSED
+
+    def prove(self, ts: int, checks: int, marks: int, extent: Extent | None = None) -> Interval | None:
+        """Extend trust over a message. Returns the row that ends here, if the terms have changed."""
+        finished = None
+        if marks != self.marks or (extent is not None and extent != self.extent):
+            if self.is_open:
+                self.end = ts
+                if self.checks == _NOTHING_PROVED:
+                    self.checks = checks
+                finished = self.close(Reason.CONTINUES)
+            self.begin(ts, marks, extent or self.extent)
+        self.end = ts + 1
+        self.checks &= checks
+        self.reveals_loss = checks != 0
+        return finished
+
+    def begin(self, ts: int, marks: int, extent: Extent) -> None:
+        """Open an interval that stays empty until a message is proved."""
+        self.start, self.end, self.marks, self.extent = ts, ts, marks, extent
+
+    def carry_on(self, extra_marks: int = 0) -> Interval:
+        """End the row but not the trust: the next row starts where this one ends."""
+        marks = self.marks
+        finished = self.close(Reason.CONTINUES)
+        self.begin(self.end, marks | extra_marks, self.extent)
+        return finished
+
+    def close(self, reason: Reason, revoke_from: int | None = None) -> Interval:
+        if revoke_from is not None and revoke_from >= self.end:
+            revoke_from = None
+        checks = 0 if self.checks == _NOTHING_PROVED else self.checks
+        finished = Interval(
+            self.channel,
+            self.start,
+            self.end if revoke_from is None else max(self.start, revoke_from),
+            self.resumed,
+            name_checks(checks | (CROSS_CHECK if self.audited else 0)),
+            reason.value,
+            self.extent.known_min_bid,
+            self.extent.known_max_ask,
+            self.extent.depth,
+            bool(self.marks & PARTIAL),
+            bool(self.marks & CLOCK_SUSPECT),
+            bool(self.marks & EVENT_TIME_SUSPECT),
+            revoke_from,
+            self.missing_trades,
+        )
+        self.marks, self.checks, self.audited = _CLOSED, _NOTHING_PROVED, False
+        self.resumed = self.missing_trades = None
+        return finished
+
+
+def name_checks(checks: int) -> str:
+    return ",".join(name for bit, name in _CHECK_NAMES.items() if checks & bit) or "none"
