@@ -1,0 +1,1 @@
+"""One module per subcommand, named after it and defining `command`. Heavy imports go inside its function."""

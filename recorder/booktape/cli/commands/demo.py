@@ -1,0 +1,51 @@
+import os
+from pathlib import Path
+
+import click
+
+from booktape.cli import options
+
+
+@click.command("demo")
+@click.option(
+    "--data",
+    "root",
+    type=options.LOCAL_FOLDER,
+    default="demo-data",
+    show_default=True,
+    metavar="DIR",
+    help="Where to record.",
+)
+@click.option(
+    "--duration",
+    type=click.FloatRange(1),
+    default=10,
+    show_default=True,
+    metavar="SECONDS",
+    help="How long to record.",
+)
+@options.log_level
+def command(root: Path, duration: float) -> None:
+    """Record a simulated exchange that misbehaves, and show what came of it."""
+    import uvloop
+
+    from booktape.cli.commands.record import build_the_rest
+    from booktape.cli.demo_summary import print_summary
+    from booktape.simulator.demo import run_demo
+    from booktape_storage.errors import UsageError
+    from booktape_storage.layout import MANIFESTS, list_segments
+    from booktape_storage.manifest import read_manifests
+
+    real = any(segment.recorder != "demo" for segment in list_segments(root)) or any(
+        not path.stem.endswith("-demo") for path in (root / MANIFESTS).glob("*/*.json")
+    )
+    if real:
+        raise UsageError(
+            f"{root} holds real recordings, which simulated data must not join. Use another --data."
+        )
+    os.environ["no_proxy"] = "*"  # The exchange is on this machine.
+    earlier = len(list(read_manifests(root)))
+    click.echo(f"Recording a simulated OX.FUN exchange on loopback for {duration:g} s. It will misbehave.\n")
+    config, name = uvloop.run(run_demo(root, duration, lambda line: click.secho(f">>> {line}", bold=True)))
+    build_the_rest(config, name)
+    print_summary(root, list(read_manifests(root))[earlier:])

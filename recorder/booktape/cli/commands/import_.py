@@ -1,0 +1,65 @@
+from functools import partial
+from pathlib import Path
+
+import click
+
+from booktape.cli import options
+
+
+@click.command("import")
+@click.argument(
+    "paths",
+    metavar="FILE...",
+    nargs=-1,
+    required=True,
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+)
+@click.option(
+    "--venue", "venue_id", required=True, metavar="ID", help="The venue that the traffic came from."
+)
+@click.option(
+    "--segment", default="15m", show_default=True, metavar="DURATION", help="The time that a file covers."
+)
+@click.option(
+    "--skip-broken", is_flag=True, help="Keep broken lines in `messages` instead of stopping at them."
+)
+@options.local_data
+@options.as_json
+@options.log_level
+def command(
+    paths: tuple[Path, ...], venue_id: str, segment: str, skip_broken: bool, root: Path, as_json: bool
+) -> None:
+    """Validate and store recorded traffic, keeping its times.
+
+    Files given together are one stream. Importing a file twice adds nothing.
+    """
+    from booktape.building import build_outstanding
+    from booktape.capture import parse_segment_length
+    from booktape.cli.output import print_json, print_rows_written, rows_written
+    from booktape.importing.files import BrokenLine, ImportFile
+    from booktape.importing.importer import import_files
+    from booktape.importing.stream import read_entries
+    from booktape.progress import progress
+    from booktape.venues import get_venue
+    from booktape_storage.errors import BooktapeError
+    from booktape_storage.layout import prepare_root
+
+    venue, segment_length = get_venue(venue_id), parse_segment_length(segment)
+    prepare_root(root)
+    if failures := build_outstanding(root)[1]:
+        raise BooktapeError(" ".join(failures) + " Nothing was imported; fix that first.")
+    try:
+        with progress("importing", sum(path.stat().st_size for path in paths)) as advance:
+            files = [ImportFile(path, advance) for path in paths]
+            result = import_files(
+                root, files, venue, partial(read_entries, skip_broken=skip_broken), segment_length
+            )
+    except BrokenLine as error:
+        raise BooktapeError(f"{error}. Nothing was imported. Mend the line, or pass --skip-broken.") from None
+    if as_json:
+        rows = rows_written(result.manifests)
+        print_json({"source": result.recorder, "already_imported": result.known, "rows": rows})
+        return
+    for path in result.known:
+        click.echo(f"{path} was imported before, and adds nothing.")
+    print_rows_written(result.manifests)

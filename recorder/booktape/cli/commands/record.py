@@ -1,0 +1,47 @@
+import signal
+import sys
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from booktape.cli import options
+
+if TYPE_CHECKING:
+    from booktape.config import Config
+    from booktape_storage.manifest import Manifest
+
+
+@click.command("record")
+@options.feeds
+@click.option(
+    "--duration", type=click.FloatRange(0, min_open=True), metavar="SECONDS", help="Stop after this long."
+)
+@options.log_level
+def command(duration: float | None, **choices: Any) -> None:
+    """Record markets, such as binance:BTCUSDT, until SIGTERM or Ctrl-C.
+
+    SIGHUP reloads the config file.
+    """
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))  # Nothing has been received yet.
+
+    import uvloop
+
+    from booktape.cli.output import print_rows_written
+    from booktape.live.recorder import record as run_recorder
+
+    config = options.read_feeds(**choices)
+    name = uvloop.run(run_recorder(config, duration, lambda: options.read_feeds(**choices)))
+    print_rows_written(build_the_rest(config, name))
+
+
+def build_the_rest(config: "Config", name: str) -> "list[Manifest]":
+    from booktape.building import build_outstanding
+    from booktape_storage.errors import BooktapeError
+
+    built, failures = build_outstanding(config.root, wait_for=name)
+    if failures:
+        raise BooktapeError(
+            " ".join(failures) + " The journal has it all; run `booktape build` once that is fixed."
+        )
+    return built

@@ -1,0 +1,120 @@
+"""Options that several commands share."""
+
+import dataclasses
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from booktape_storage.errors import UsageError
+
+if TYPE_CHECKING:
+    from booktape.config import Config
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _start_logging(context: click.Context, parameter: click.Parameter, level: str) -> None:
+    from booktape import logs
+
+    logs.configure(level)
+
+
+log_level = click.option(
+    "--log-level",
+    type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
+    default="info",
+    envvar="BOOKTAPE_LOG_LEVEL",
+    expose_value=False,
+    callback=_start_logging,
+    help="The least that is logged to stderr.  [default: info]",
+)
+as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
+
+
+class _LocalFolder(click.Path):
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        if "://" in str(value):
+            self.fail(
+                "This command writes to a local folder; `booktape archive` moves days to S3.", param, ctx
+            )
+        return super().convert(value, param, ctx)
+
+
+LOCAL_FOLDER = _LocalFolder(file_okay=False, path_type=Path)
+local_data = click.option(
+    "--data",
+    "root",
+    type=LOCAL_FOLDER,
+    default="data",
+    show_default=True,
+    metavar="DIR",
+    help="The data folder.",
+)
+
+_FEED_OPTIONS = (
+    click.argument("markets", metavar="[MARKET]...", nargs=-1),
+    click.option(
+        "--config",
+        "file",
+        type=click.Path(path_type=Path),
+        metavar="FILE",
+        help="A TOML file, instead of markets.",
+    ),
+    click.option(
+        "--data", "root", type=LOCAL_FOLDER, metavar="DIR", help="The data folder.  [default: data]"
+    ),
+    click.option(
+        "--name", metavar="NAME", help="This recorder's name, stored as `source`.  [default: the host's]"
+    ),
+    click.option("--shard", metavar="N/M", help="Take only the Nth of M shares of the markets."),
+    click.option("--segment", metavar="DURATION", help="The time that a file covers.  [default: 15m]"),
+    click.option("--health", metavar="[HOST:]PORT", help="Serve /healthz, /status and /metrics here."),
+    click.option("--channels", metavar="LIST", help="With commas.  [default: book,trades,ticker,candles]"),
+    click.option("--depth", type=int, help="Levels a side.  [default: the venue's deepest]"),
+    click.option("--cross-check", is_flag=True, default=None, help="Audit books against a second channel."),
+    click.option("--ws-url", metavar="URL", help="Instead of the venue's own."),
+    click.option("--rest-url", metavar="URL", help="Instead of the venue's own."),
+)
+
+
+def feeds(command: F) -> F:
+    """The arguments that say what to record. `read_feeds` takes them."""
+    for option in reversed(_FEED_OPTIONS):
+        command = option(command)
+    return command
+
+
+def read_feeds(
+    markets: tuple[str, ...],
+    file: Path | None,
+    root: Path | None,
+    name: str | None,
+    shard: str | None,
+    segment: str | None,
+    health: str | None,
+    channels: str | None,
+    **settings: Any,
+) -> "Config":
+    from booktape import config_reader
+    from booktape.capture import parse_segment_length
+
+    settings["channels"] = channels and channels.split(",")
+    if bool(markets) == (file is not None):
+        raise UsageError("Name either markets, like binance:BTCUSDT, or a file with --config.")
+    if file is not None and (given := [key for key, value in settings.items() if value]):
+        raise UsageError(f"With --config, set {given[0]} in the file's [[feed]], not on the command line.")
+    config = (
+        config_reader.config_for_markets(markets, settings)
+        if file is None
+        else config_reader.load_config(file)
+    )
+    return dataclasses.replace(
+        config,
+        root=root or config.root,
+        name=config_reader.parse_name(name) if name else config.name,
+        shard=config_reader.parse_shard(shard) if shard else config.shard,
+        segment_length=parse_segment_length(segment) if segment else config.segment_length,
+        health=config_reader.parse_address(health) if health else config.health,
+    )

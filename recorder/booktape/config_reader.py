@@ -1,0 +1,214 @@
+"""Makes a `Config` of a TOML file, or of markets named on the command line."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote, urlsplit
+
+from booktape.capture import DEFAULT_SEGMENT, parse_segment_length
+from booktape.config import Config, Endpoint, Feed, Shard, Tuning
+from booktape.config_table import Table, read_text
+from booktape.logs import keep_secret
+from booktape.units import parse_duration, parse_size
+from booktape.venues import get_venue, venue_ids
+from booktape.venues.base import Credentials, Selection, Venue
+from booktape_storage.errors import UsageError
+from booktape_storage.layout import SECOND, split_market
+
+_SECRET_KEYS = ("api_key_env", "api_key_file", "api_secret_env", "api_secret_file")
+_FEED_KEYS = (
+    "venue",
+    "symbols",
+    "channels",
+    "candles",
+    "depth",
+    "cross_check",
+    "ws_url",
+    "rest_url",
+    "proxy",
+)
+_SIZE_KEYS = ("max_frame", "max_queue", "min_free")
+_TUNING_KEYS = [field.name for field in dataclasses.fields(Tuning)]
+
+
+def load_config(path: Path) -> Config:
+    return _read(Table.load(path))
+
+
+def config_for_markets(markets: Sequence[str], settings: Mapping[str, Any]) -> Config:
+    """`settings` are feed keys that apply to all the markets."""
+    symbols: dict[str, list[str]] = {}
+    for market in markets:
+        venue, symbol = split_market(market)
+        if not symbol:
+            raise UsageError(
+                f"Write a market as venue:SYMBOL, like binance:BTCUSDT, not {market!r}. "
+                + (
+                    "For a config file, use --config."
+                    if market.endswith(".toml")
+                    else f"Venues: {', '.join(venue_ids())}."
+                )
+            )
+        symbols.setdefault(get_venue(venue).id, []).append(symbol)
+    given = {key: value for key, value in settings.items() if value is not None}
+    tables = [
+        Table({"venue": venue, "symbols": names, **given}, "The command line")
+        for venue, names in symbols.items()
+    ]
+    return Config(Path("data"), DEFAULT_SEGMENT, tuple(map(_feed, tables)))
+
+
+def parse_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", text, re.ASCII) or text.startswith("import-"):
+        raise UsageError(
+            f"{text!r} cannot name a recorder. Use letters, digits and . _ -, and do not start with import-."
+        )
+    return text
+
+
+def parse_shard(text: str) -> Shard:
+    match = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise UsageError(f'{text!r} is not a shard. Write it like "2/8": the second of eight.')
+    return Shard(int(match[1]), int(match[2]))
+
+
+def parse_address(text: str) -> tuple[str, int]:
+    """A bare port means loopback."""
+    host, _, port = text.strip().rpartition(":")
+    if not port.isdecimal() or int(port) > 65535:
+        raise UsageError(f'{text!r} is not an address. Write a port, like 9100, or "HOST:PORT".')
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def _read(top: Table) -> Config:
+    top.allow(("storage", "recorder", "health", "feed"))
+    storage, recorder, health = top.section("storage"), top.section("recorder"), top.section("health")
+    storage.allow(("path", "segment"))
+    recorder.allow(("name", "shard", *_TUNING_KEYS))
+    health.allow(("listen", "port"))
+    feeds = tuple(map(_feed, top.sections("feed")))
+    if not feeds:
+        raise top.error(None, "There is nothing to record. Add a [[feed]] with a venue and symbols.")
+    path = storage.get("path", str) or "data"
+    if "://" in path:
+        raise storage.error(
+            "path", "The recorder writes to a local folder; `booktape archive` moves days to S3."
+        )
+    tuning: dict[str, Any] = {
+        key: recorder.parsed(
+            key, parse_size if key in _SIZE_KEYS else lambda text: parse_duration(text) / SECOND
+        )
+        for key in _TUNING_KEYS
+        if key in recorder.values
+    }
+    return Config(
+        root=Path(path).expanduser(),
+        segment_length=storage.parsed("segment", parse_segment_length) or DEFAULT_SEGMENT,
+        feeds=feeds,
+        name=recorder.parsed("name", parse_name),
+        shard=recorder.parsed("shard", parse_shard) or Shard(),
+        tuning=Tuning(**tuning),
+        health=health.parsed("listen", parse_address) or health.parsed("port", parse_address),
+    )
+
+
+def _feed(table: Table) -> Feed:
+    venue = table.parsed("venue", get_venue)
+    for key in ("api_key", "api_secret"):
+        if key in table.values:
+            raise table.error(key, f"Secrets do not belong in a config file. Use {key}_env or {key}_file.")
+    table.allow((*_FEED_KEYS, *_SECRET_KEYS, *(venue.options if venue else ())))
+    if venue is None:
+        raise table.error(None, f"It needs a venue: one of {', '.join(venue_ids())}.")
+    symbols = table.texts("symbols")
+    if symbols is None:
+        raise table.error(None, 'It needs symbols, like symbols = ["BTCUSDT", "ETH*"].')
+    endpoint = Endpoint(
+        venue.id,
+        _url(table, "ws_url", ("ws", "wss")) or venue.ws_url,
+        (_url(table, "rest_url", ("http", "https")) or venue.rest_url).rstrip("/"),
+        _credentials(table, venue),
+        _url(table, "proxy", ("http", "https", "socks5", "socks5h")),
+    )
+    if not endpoint.ws_url:
+        raise table.error(None, f"{venue.id} is run by many exchanges. Name yours with ws_url (--ws-url).")
+    selection = _selection(table, venue)
+    if endpoint.credentials is None and (private := set(selection.channels) & set(venue.private_channels)):
+        raise table.error("channels", f"{min(private)!r} needs a login. Set api_key_env or api_key_file.")
+    return Feed(endpoint, symbols, selection, table.place("symbols"))
+
+
+def _selection(table: Table, venue: Venue) -> Selection:
+    def choose(key: str, valid: Sequence[str], what: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(table.choose(key, typed, valid, what) for typed in table.texts(key) or ()))
+
+    channels = choose("channels", (*venue.channels, *venue.private_channels), f"a channel of {venue.id}")
+    candles = choose("candles", venue.candle_periods, f"a candle period of {venue.id}")
+    depth = table.get("depth", int)
+    if depth is not None and depth not in venue.depths:
+        offered = f"Choose from: {', '.join(map(str, venue.depths))}." if venue.depths else "Leave depth out."
+        raise table.error("depth", f"{venue.id} offers no depth of {depth}. {offered}")
+    return Selection(
+        channels or tuple(channel for channel in venue.default_channels if channel in venue.channels),
+        candles or (("1m",) if "1m" in venue.candle_periods else venue.candle_periods[:1]),
+        depth,
+        bool(table.get("cross_check", bool)),
+        {
+            key: table.choose(key, table.get(key, str) or choices[0], choices, f"a {key} of {venue.id}")
+            for key, choices in venue.options.items()
+        },
+    )
+
+
+def _url(table: Table, key: str, schemes: Sequence[str]) -> str | None:
+    url = table.get(key, str)
+    if url is None:
+        return None
+    try:
+        parts = urlsplit(url.strip())
+        keep_secret([parts.password or "", unquote(parts.password or "")])
+        valid = parts.scheme in schemes and parts.hostname and parts.port != 0
+    except ValueError:
+        valid = False
+    if not valid:
+        raise table.error(
+            key, f"It must be a URL that starts with {' or '.join(f'{s}://' for s in schemes)}."
+        )
+    return url.strip()
+
+
+def _credentials(table: Table, venue: Venue) -> Credentials | None:
+    given = {part: value for part in ("key", "secret") if (value := _secret(table, f"api_{part}"))}
+    if not given:
+        return None
+    if not venue.credentials:
+        raise table.error(None, f"{venue.id} is recorded without a login. Remove the api_ keys.")
+    for part in venue.credentials:
+        if part not in given:
+            raise table.error(None, f"A login to {venue.id} also needs api_{part}_env or api_{part}_file.")
+    return Credentials(given["key"], given.get("secret", ""))
+
+
+def _secret(table: Table, name: str) -> str | None:
+    variable, file = table.get(f"{name}_env", str), table.get(f"{name}_file", str)
+    if variable is not None and file is not None:
+        raise table.error(f"{name}_file", f"Give either {name}_env or {name}_file, not both.")
+    if variable is not None:
+        value = os.environ.get(variable, "").strip()
+        if not value:
+            # A secret pasted here by mistake must not be repeated.
+            shown = f" {variable}" if re.fullmatch(r"[A-Z][A-Z0-9_]*", variable) else " that it names"
+            raise table.error(f"{name}_env", f"The environment variable{shown} is not set.")
+    elif file is not None:
+        with table.blame(f"{name}_file"):
+            value = read_text(Path(os.path.expandvars(file)).expanduser()).strip()
+        if not value:
+            raise table.error(f"{name}_file", f"{file} is empty.")
+    else:
+        return None
+    keep_secret([value])
+    return value

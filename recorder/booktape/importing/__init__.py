@@ -1,0 +1,1 @@
+"""Runs recorded traffic through the same path as live traffic."""

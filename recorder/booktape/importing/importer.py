@@ -1,0 +1,123 @@
+"""An import is all or nothing: its journal and tables are written aside, checked, and only then moved in."""
+
+import hashlib
+import shutil
+from collections.abc import Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from booktape.building import collector_paused, staging_folder
+from booktape.capture import Capture
+from booktape.importing.files import Entry, ImportFile
+from booktape.importing.stream import Reader, first_time, merged
+from booktape.importing.writer import ImportWriter
+from booktape.venues.base import Venue
+from booktape_book.events import Reason
+from booktape_storage import durable
+from booktape_storage.errors import BooktapeError
+from booktape_storage.journal import Kind
+from booktape_storage.layout import DAY, JOURNAL, NO_SYMBOL, SECOND, date_of, format_time, split_market
+from booktape_storage.locks import MarketLocks, exclusive
+from booktape_storage.manifest import FileEntry, Manifest, publish, read_manifests
+
+SILENCE = 300 * SECOND
+"""After this long without any line, the files probably skip some time."""
+
+
+@dataclass
+class Imported:
+    recorder: str | None = None
+    """None if there was nothing new."""
+    known: list[Path] = field(default_factory=list)
+    """Files that were imported before."""
+    manifests: list[Manifest] = field(default_factory=list)
+
+
+def import_files(
+    root: Path, files: Sequence[ImportFile], venue: Venue, read: Reader, segment_length: int
+) -> Imported:
+    """`root` must have nothing left to build, because overlaps are found through its manifests."""
+    result = Imported()
+    new: dict[str, tuple[int, ImportFile]] = {}
+    for file in files:
+        start, fingerprint = first_time(file, read), file.fingerprint()
+        if start is None:
+            raise BooktapeError(f"{file.path} holds no records.")
+        if any(
+            fingerprint in m.imported and venue.id in m.decoders for m in read_manifests(root, date_of(start))
+        ):
+            result.known.append(file.path)
+        else:
+            new.setdefault(fingerprint, (start, file))
+    if not new:
+        return result
+    name = result.recorder = (
+        "import-" + hashlib.sha256(" ".join([venue.id, *sorted(new)]).encode()).hexdigest()[:12]
+    )
+    aside = root / JOURNAL / f".{name}"
+    durable.make_folders(aside)
+    with exclusive(aside) as held:
+        if not held:
+            raise BooktapeError("Another process is importing the same files. Let it finish.")
+        try:
+            for leftover in aside.iterdir():
+                leftover.unlink()
+            with staging_folder(root, name) as staging, closing(ImportWriter(name, aside, staging)) as writer:
+                writer.pipeline.imported = sorted(new)
+                _run(
+                    merged(list(new.values()), read), venue, Capture(writer, writer.pipeline, segment_length)
+                )
+                _commit(root, aside, writer, venue)
+                result.manifests = [manifest for _, _, manifest in writer.segments]
+        finally:
+            shutil.rmtree(aside, ignore_errors=True)
+    return result
+
+
+def _run(entries: Iterable[Entry], venue: Venue, capture: Capture) -> None:
+    venue_id = venue.id
+    with collector_paused():
+        for ts, kind, origin, data in entries:
+            if ts > capture.floor + SILENCE and capture.floor:
+                capture.add(capture.floor, capture.floor, Kind.SILENCE, venue_id, "", "")
+            capture.add(ts, ts, kind, venue_id, origin, data)
+        capture.close(Reason.END_OF_IMPORT)
+
+
+def _commit(root: Path, aside: Path, writer: ImportWriter, venue: Venue) -> None:
+    entries = [
+        entry
+        for _, _, manifest in writer.segments
+        for entry in manifest.files
+        if entry.table != "quality" and split_market(entry.market)[1] != NO_SYMBOL
+    ]
+    if not writer.recognised_anything:
+        raise BooktapeError(f"Found no {venue.id} market data, so nothing was imported. Is --venue right?")
+    with closing(MarketLocks(root)) as locks:
+        locks.acquire({entry.market for entry in entries})
+        _refuse_overlap(root, entries)
+        # From here on a crash loses nothing: the next build makes the tables again from the journal.
+        durable.move_in(aside, root / JOURNAL / writer.name)
+        for segment, staged, manifest in writer.segments:
+            with exclusive(root / segment.journal_path, wait=True):
+                publish(root, staged, manifest, segment.manifest_path)
+
+
+def _refuse_overlap(root: Path, entries: list[FileEntry]) -> None:
+    spans: dict[str, tuple[int, int]] = {}
+    for entry in entries:
+        first, last = spans.get(entry.market, (entry.ts_min, entry.ts_max))
+        spans[entry.market] = min(first, entry.ts_min), max(last, entry.ts_max)
+    days = {day for first, last in spans.values() for day in range(first // DAY, last // DAY + 1)}
+    for manifest in (
+        manifest for day in sorted(days) for manifest in read_manifests(root, date_of(day * DAY))
+    ):
+        for entry in manifest.files:
+            first, last = spans.get(entry.market, (0, -1))
+            if entry.table != "quality" and entry.ts_min <= last and first <= entry.ts_max:
+                raise BooktapeError(
+                    f"{entry.market} is already recorded from {format_time(entry.ts_min)} to "
+                    f"{format_time(entry.ts_max)}, which overlaps these files, so nothing was imported. "
+                    "Import them into another --data folder and combine the two with `booktape merge`."
+                )

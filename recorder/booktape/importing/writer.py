@@ -1,0 +1,50 @@
+"""An import has no socket to keep up with, so it makes the tables in the same pass as the journal."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from booktape.building import describe
+from booktape.pipeline import Pipeline
+from booktape_storage.journal import Record
+from booktape_storage.journal_writer import SegmentFiles
+from booktape_storage.layout import SegmentId
+from booktape_storage.manifest import Manifest, StagedFile
+from booktape_storage.tables import SegmentTables
+
+
+class ImportWriter(SegmentFiles):
+    def __init__(self, name: str, journal_folder: Path, staging: Path) -> None:
+        super().__init__(journal_folder)
+        self.name = name
+        self.pipeline = Pipeline()
+        self.segments: list[tuple[SegmentId, list[StagedFile], Manifest]] = []
+        self._journal_folder, self._staging = journal_folder, staging
+        self._tables: SegmentTables | None = None
+
+    @property
+    def recognised_anything(self) -> bool:
+        """False when every frame was rejected, as happens with another venue's traffic."""
+        return any(trust.origin for market in self.pipeline.markets() for trust in market.channels.values())
+
+    def open_segment(self, state: Record, seal: Record | None) -> None:
+        super().open_segment(state, seal)
+        self._tables = SegmentTables(SegmentId(state[0], self.name), self._staging)
+        self.pipeline.write_to(self._tables)
+
+    def append(self, records: Sequence[Record], size: int = 0) -> None:
+        super().append(records)
+        assert self._tables is not None
+        self._tables.relieve()
+
+    def seal(self, seal: Record) -> None:
+        super().seal(seal)
+        assert self._tables is not None
+        segment, staged = self._tables.segment, self._tables.write()
+        self._tables.close()
+        journal = self._journal_folder / Path(segment.journal_path).name
+        self.segments.append((segment, staged, describe(segment, journal, self.pipeline, staged, [])))
+
+    def close(self) -> None:
+        super().close()
+        if self._tables is not None:
+            self._tables.close()

@@ -1,0 +1,1 @@
+"""The running recorder: every socket, clock and timer is in this package."""

@@ -1,0 +1,72 @@
+"""Runs builds in a worker process, so that neither their time nor their failures can touch capture."""
+
+import asyncio
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+import structlog
+
+from booktape import logs
+from booktape.live.pacing import Backoff, wait_for_event
+from booktape_storage.layout import SegmentId, unbuilt_segments
+from booktape_storage.locks import exclusive
+
+log = structlog.get_logger()
+
+_LOOK_EVERY = 60
+
+
+class Builds:
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self.wanted = asyncio.Event()
+        self.backlog = 0
+        """Finished segments that have no Parquet yet."""
+        self.failures = 0
+        self.failing = False
+
+    async def run(self) -> None:
+        backoff = Backoff(2, 300)
+        while True:
+            self.wanted.clear()
+            if await self._count_backlog():
+                self.failing = await self._run_worker() != 0
+                await self._count_backlog()
+            else:
+                self.failing = False
+            if self.failing:
+                self.failures += 1
+                delay = backoff.next_delay()
+                log.error(
+                    "a build failed; the journal is safe, and it will be retried", retry_in=round(delay)
+                )
+                await asyncio.sleep(delay)
+            else:
+                backoff.credit(1)
+                await wait_for_event(self.wanted, _LOOK_EVERY)
+
+    async def _count_backlog(self) -> int:
+        self.backlog = await asyncio.to_thread(lambda: sum(map(self._is_idle, unbuilt_segments(self._root))))
+        return self.backlog
+
+    def _is_idle(self, segment: SegmentId) -> bool:
+        with suppress(FileNotFoundError), exclusive(self._root / segment.journal_path) as idle:
+            return idle
+        return False
+
+    async def _run_worker(self) -> int:
+        arguments = ("-P", "-m", "booktape.live.build_worker", str(self._root), logs.level())
+        try:
+            # In a session of its own, a Ctrl-C meant for the recorder does not reach it.
+            worker = await asyncio.create_subprocess_exec(sys.executable, *arguments, start_new_session=True)
+        except OSError as error:
+            log.error("cannot start a build", error=str(error))
+            return 1
+        try:
+            return await worker.wait()
+        except asyncio.CancelledError:
+            # It finishes the segment in hand; the recorder's last build takes over from there.
+            with suppress(ProcessLookupError):
+                worker.terminate()
+            raise

@@ -1,0 +1,177 @@
+"""Records one endpoint's feeds, following the venue's listing as markets come and go."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import orjson
+import structlog
+
+from booktape.config import Endpoint, Feed
+from booktape.live.listing import Listing, fetch_listing, resolve
+from booktape.live.pacing import Backoff
+from booktape.live.rest import RestClient, RestError, describe
+from booktape.live.site import Site
+from booktape.live.subscriptions import Subscriptions
+from booktape.venues import get_venue
+from booktape.venues.base import Request, Selection, Topic
+from booktape_book.events import Instrument, Reason
+from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.journal import Kind
+from booktape_storage.layout import market_folder
+
+
+@dataclass
+class Plan:
+    feeds: Sequence[Feed]
+    markets: dict[str, list[Selection]]
+    """By symbol. Several feeds may want different channels of one market."""
+    errors: list[UsageError]
+
+
+class Collector:
+    def __init__(self, site: Site, endpoint: Endpoint) -> None:
+        self._site = site
+        self.venue = get_venue(endpoint.venue)
+        self.rest = RestClient(endpoint, site.config.tuning, site.budget(self.venue))
+        self.subscriptions = Subscriptions(site, endpoint, self.rest)
+        self.plan = Plan((), {}, [])
+        self.listing_problem: str | None = None
+        self._listing: Listing | None = None
+        self._defined: list[Instrument | None] = []
+        self._log = structlog.get_logger().bind(venue=self.venue.id)
+        self._polls: dict[Request, asyncio.Task[None]] = {}
+        self._following: asyncio.Task[None] | None = None
+
+    async def prepare(self, feeds: Sequence[Feed]) -> Plan:
+        """Check the feeds against the listing, changing nothing. A venue without REST is still recorded."""
+        if self.rest.budget.banned_for:
+            self.listing_problem = "REST is banned for now"
+        else:
+            await self._fetch_listing(self._site.config.tuning.connect_timeout)
+        plan = self._make_plan(feeds)
+        if plan.errors:
+            raise plan.errors[0]
+        self._site.locks.acquire(map(self._market, plan.markets))
+        return plan
+
+    def retire_all_but(self, plan: Plan) -> None:
+        for symbol in [symbol for symbol in self.plan.markets if symbol not in plan.markets]:
+            delisted = self._listing is not None and symbol not in self._listing.instruments
+            reason = Reason.DELISTED if delisted else Reason.UNSUBSCRIBED
+            self._log.info("no longer recording", symbol=symbol, reason=reason.value)
+            self._site.intake.add(Kind.RETIRE, self.venue.id, symbol, reason.value)
+            del self.plan.markets[symbol]
+
+    def apply(self, plan: Plan) -> None:
+        self.retire_all_but(plan)
+        site, added = self._site, [symbol for symbol in plan.markets if symbol not in self.plan.markets]
+        self.plan = plan
+        if added:
+            self._log.info("recording", markets=len(added), symbols=" ".join(added[:10]))
+            site.intake.add(Kind.WATCH, self.venue.id, "", orjson.dumps(added).decode())
+        # A listing can be many MB, so it is journaled only when it says something new of our markets.
+        defined = [self._listing.instruments.get(symbol) for symbol in plan.markets] if self._listing else []
+        if self._listing is not None and defined != self._defined:
+            self._defined = defined
+            for url, text in self._listing.replies:
+                site.intake.add(Kind.HTTP, self.venue.id, url, text)
+        self._subscribe(plan)
+        if self._following is None and self.venue.listing():
+            self._following = site.spawn(self._follow_listing())
+
+    async def close(self) -> None:
+        if self._following is not None:
+            self._following.cancel()
+        await self.rest.aclose()
+
+    def _market(self, symbol: str) -> str:
+        return f"{self.venue.id}:{symbol}"
+
+    def _make_plan(self, feeds: Sequence[Feed]) -> Plan:
+        config, plan = self._site.config, Plan(feeds, {}, [])
+
+        def recorded(symbol: str) -> bool:
+            folder = config.root / market_folder("instruments", self._market(symbol))
+            known = symbol in self.plan.markets or self._site.pipeline.remembers(self._market(symbol))
+            if known or (len(folder.name) < 255 and folder.exists()):
+                self._log.debug("configured, but no longer listed", symbol=symbol)
+                return True
+            return False
+
+        for feed in feeds:
+            symbols, errors = resolve(feed, self.venue, self._listing, recorded, set(self.plan.markets))
+            plan.errors += errors
+            for symbol in symbols:
+                if config.shard.owns(self._market(symbol)):
+                    plan.markets.setdefault(symbol, []).append(feed.selection)
+        return plan
+
+    def _subscribe(self, plan: Plan) -> None:
+        topics: list[Topic] = []
+        snapshots: dict[str, Request | None] = {}
+        polls: dict[Request, None] = {}
+        for symbol, selections in plan.markets.items():
+            for selection in selections:
+                # A market has one book: that of the first feed to ask.
+                has_book = symbol in snapshots
+                topics += (
+                    t for t in self.venue.topics(symbol, selection) if not (has_book and t.channel == "book")
+                )
+                polls.update(dict.fromkeys(self.venue.polls(symbol, selection)))
+                if "book" in selection.channels and not has_book:
+                    snapshots[symbol] = self.venue.snapshot_request(symbol, selection)
+        self.subscriptions.set(topics, snapshots)
+        for request in self._polls.keys() - polls.keys():
+            self._polls.pop(request).cancel()
+        for request in polls:
+            if request not in self._polls:
+                self._polls[request] = self._site.spawn(self._poll(request))
+
+    async def _fetch_listing(self, timeout: float | None = None) -> bool:
+        if not self.venue.listing():
+            return False
+        try:
+            async with asyncio.timeout(timeout):
+                self._listing, self.listing_problem = await fetch_listing(self.venue, self.rest), None
+        except (RestError, TimeoutError) as error:
+            self.listing_problem = describe(error)
+            self._log.warning("cannot fetch the listing; will try again", problem=self.listing_problem)
+        return self.listing_problem is None
+
+    async def _follow_listing(self) -> None:
+        every, backoff = self._site.config.tuning.listing_every, Backoff(1, 120)
+        while True:
+            await asyncio.sleep(min(backoff.next_delay(), every) if self.listing_problem else every)
+            if not await self._fetch_listing():
+                continue
+            plan = self._make_plan(self.plan.feeds)
+            for error in plan.errors:
+                self._log.error(str(error))
+            for symbol in plan.markets.keys() - self.plan.markets.keys():
+                try:
+                    if self._site.pipeline.market(self._market(symbol)) is not None:
+                        raise BooktapeError(f"Another feed is recording {self._market(symbol)}.")
+                    self._site.locks.acquire([self._market(symbol)])
+                except BooktapeError as error:
+                    self._log.error(str(error))
+                    del plan.markets[symbol]
+            self.apply(plan)
+
+    async def _poll(self, request: Request) -> None:
+        every, backoff = request.every or 60, Backoff(1, 120)
+        url = None
+        while True:
+            began = time.monotonic()
+            try:
+                url, text = await self.rest.get(request)
+            except RestError as error:
+                self._log.warning("a poll failed", problem=str(error))
+                if url is not None:
+                    self._site.intake.add(Kind.CLOSE, self.venue.id, url, Reason.STALL.value)
+                await asyncio.sleep(min(backoff.next_delay(), every))
+            else:
+                self._site.intake.add(Kind.HTTP, self.venue.id, url, text)
+                backoff.credit(every)
+                await asyncio.sleep(began + every - time.monotonic())

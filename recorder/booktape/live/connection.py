@@ -1,0 +1,214 @@
+"""Keeps a set of topics connected for good: reconnects after a drop, and hands over before a planned end."""
+
+import asyncio
+import time
+from collections.abc import Iterable
+
+import structlog
+
+from booktape.config import Endpoint, Tuning
+from booktape.live.intake import Intake
+from booktape.live.pacing import Backoff, Turnstile, wait_for_event
+from booktape.live.rest import describe
+from booktape.live.session import Session
+from booktape.logs import redact
+from booktape.venues import get_venue
+from booktape.venues.base import Topic
+from booktape.venues.signals import Closing, Signal
+from booktape_book.events import Reason
+from booktape_storage.journal import Kind
+
+OVERLAP = 2.0
+"""Seconds for which an old socket and its successor both run."""
+_MAX_HELD_BYTES = 64_000_000
+
+
+class _Held:
+    """Records that wait for their turn: a new socket may speak before `open` has returned."""
+
+    def __init__(self, intake: Intake) -> None:
+        self._wall = intake.wall
+        self.records: list[tuple[str, str, int]] = []
+        self.full = asyncio.Event()
+        self._size = 0
+
+    def __call__(self, kind: str, data: str) -> None:
+        self.records.append((kind, data, self._wall()))
+        self._size += len(data)
+        if self._size > _MAX_HELD_BYTES:
+            self.full.set()
+
+
+class Connection:
+    def __init__(
+        self, name: str, endpoint: Endpoint, tuning: Tuning, intake: Intake, gate: Turnstile
+    ) -> None:
+        self.name = name
+        self.topics: dict[Topic, None] = {}
+        self.ready = asyncio.Event()
+        """Set while connected."""
+        self.generation = 0
+        """Counts the connects; a handover is none."""
+        self.session: Session | None = None
+        self.problem: str | None = None
+        self._endpoint, self._tuning, self._intake, self._gate = endpoint, tuning, intake, gate
+        self._venue = get_venue(endpoint.venue)
+        self._log = structlog.get_logger().bind(connection=name)
+        self._closing = asyncio.Event()
+        self._delivered: set[str] = set()
+        self._backoff = Backoff(self._venue.limits.reconnect_delay, 30)
+
+    def change(self, leave: Iterable[Topic] = (), join: Iterable[Topic] = ()) -> None:
+        leave, join = list(leave), list(join)
+        for topic in leave:
+            self.topics.pop(topic, None)
+        self.topics.update(dict.fromkeys(join))
+        if self.session is not None:
+            self.session.change(leave, join)
+
+    def resubscribe(self, topic: Topic) -> None:
+        if self.session is not None:
+            self.session.change([topic], [topic])
+
+    async def flushed(self) -> None:
+        if self.session is not None:
+            await self.session.flushed.wait()
+
+    def drop(self, problem: str) -> None:
+        if self.session is not None:
+            self.session.drop(problem)
+
+    def on_signal(self, signal: Signal) -> None:
+        if isinstance(signal, Closing):
+            self._closing.set()
+        elif self.session is not None:
+            self.session.on_signal(signal)
+
+    async def run(self) -> None:
+        """Cancel it to close the connection in good order."""
+        while True:
+            if opened := await self._open():
+                began = time.monotonic()
+                await self._serve(*opened)
+                self._backoff.credit(time.monotonic() - began)
+            delay = self._backoff.next_delay()
+            self._log.warning("not connected", problem=self.problem, retry_in=round(delay, 1))
+            await asyncio.sleep(delay)
+
+    async def _open(self) -> tuple[Session, _Held, str] | None:
+        await self._gate.wait()
+        held, topics = _Held(self._intake), list(self.topics)
+        session = Session(self._endpoint, self._tuning, held)
+        try:
+            url = await session.open(topics)
+        except Exception as error:  # Each proxy library has exceptions of its own.
+            self.problem = redact(f"cannot connect to {self._endpoint.ws_url}: {describe(error)}")
+            return None
+        self._catch_up(session, topics)
+        return session, held, redact(url)
+
+    def _catch_up(self, session: Session, had: list[Topic]) -> None:
+        """Pass on the changes that were made while the session was not the current one."""
+        session.change([t for t in had if t not in self.topics], [t for t in self.topics if t not in had])
+
+    async def _serve(self, session: Session, held: _Held, url: str) -> None:
+        self._log.info("connected", topics=len(self.topics))
+        self._delivered.clear()
+        self._switch_to(session, held, Kind.OPEN, url)
+        self.generation += 1
+        self.problem = None
+        self.ready.set()
+        running, reason = asyncio.create_task(session.run()), Reason.DISCONNECT
+        try:
+            while await self._until_handover(running):
+                running = await self._hand_over(running)
+            self.problem = redact(running.result())
+        except asyncio.CancelledError:
+            reason = Reason.SHUTDOWN
+            assert self.session is not None
+            await self.session.close()
+            raise
+        finally:
+            running.cancel()
+            self.session = None
+            self.ready.clear()
+            self._record(Kind.CLOSE, reason.value)
+
+    async def _until_handover(self, running: "asyncio.Task[str]") -> bool:
+        """False if the socket closes first."""
+        lifetime = self._venue.limits.lifetime
+        notice = asyncio.create_task(wait_for_event(self._closing, lifetime and lifetime * 0.98))
+        try:
+            await asyncio.wait([running, notice], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            notice.cancel()
+        return not running.done()
+
+    async def _hand_over(self, running: "asyncio.Task[str]") -> "asyncio.Task[str]":
+        """Open the next socket while this one still runs, and carry on as the same connection."""
+        old = self.session
+        assert old is not None
+        self._delivered.clear()
+        old.deliver = self._record_and_remember
+        if (opened := await self._open()) is None:
+            old.deliver = self._record
+            self._log.warning("the next socket did not open", problem=self.problem)
+            self._closing.set()
+            await asyncio.wait([running], timeout=self._backoff.next_delay())
+            return running
+        session, held, url = opened
+        topics, successor = list(self.topics), asyncio.create_task(session.run())
+        try:
+            await session.flushed.wait()
+            if not running.done():
+                await wait_for_event(held.full, OVERLAP)
+            if successor.done() and not running.done():
+                old.deliver = self._record
+                self._closing.set()
+                return running
+            overlapped = not running.done() or bool(self._delivered & {data for _, data, _ in held.records})
+            await old.close()
+            await running
+        except BaseException:
+            session.drop("not needed")
+            successor.cancel()
+            raise
+        self._closing.clear()
+        self._catch_up(session, topics)
+        if overlapped:
+            self._log.info("handed over to a new socket")
+            self._switch_to(session, held, Kind.HANDOVER, url)
+            session.deliver = self._record_unless_delivered
+            asyncio.get_running_loop().call_later(2 * OVERLAP, self._stop_comparing, session)
+        else:
+            self._log.warning("the socket closed before its successor was ready")
+            self._delivered.clear()
+            self._record(Kind.CLOSE, Reason.DISCONNECT.value)
+            self._switch_to(session, held, Kind.OPEN, url)
+            self.generation += 1
+        return successor
+
+    def _switch_to(self, session: Session, held: _Held, kind: str, url: str) -> None:
+        self.session, session.deliver = session, self._record
+        self._closing.clear()
+        self._record(kind, url)
+        for held_kind, data, arrived in held.records:
+            if held_kind != Kind.FRAME or data not in self._delivered:
+                self._record(held_kind, data, arrived if kind == Kind.HANDOVER else None)
+
+    def _stop_comparing(self, session: Session) -> None:
+        if session.deliver == self._record_unless_delivered:
+            session.deliver = self._record
+            self._delivered.clear()
+
+    def _record(self, kind: str, data: str, arrived: int | None = None) -> None:
+        self._intake.add(kind, self._venue.id, self.name, data, arrived)
+
+    def _record_and_remember(self, kind: str, data: str) -> None:
+        if kind == Kind.FRAME:
+            self._delivered.add(data)
+        self._record(kind, data)
+
+    def _record_unless_delivered(self, kind: str, data: str) -> None:
+        if kind != Kind.FRAME or data not in self._delivered:
+            self._record(kind, data)

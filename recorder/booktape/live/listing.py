@@ -1,0 +1,105 @@
+"""Fetches a venue's listing, and works out which of its markets a feed means."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from fnmatch import fnmatchcase
+
+from booktape.config import Feed
+from booktape.live.rest import RestClient, RestError
+from booktape.pipeline.vetting import vet_symbol
+from booktape.venues.base import Context, Request, Venue
+from booktape_book.events import Instrument
+from booktape_storage.errors import UsageError, suggestion
+
+_MAX_PAGES = 100
+
+
+@dataclass
+class Listing:
+    instruments: dict[str, Instrument] = field(default_factory=dict)
+    replies: list[tuple[str, str]] = field(default_factory=list)
+    """URLs and texts, for the journal."""
+
+    def mentions(self, symbol: str) -> bool:
+        """Also true of a market whose entry could not be read."""
+        return symbol in self.instruments or any(f'"{symbol}"' in text for _, text in self.replies)
+
+
+async def fetch_listing(venue: Venue, rest: RestClient) -> Listing:
+    listing = Listing()
+    for first in venue.listing():
+        request: Request | None = first
+        while request is not None and len(listing.replies) < _MAX_PAGES:
+            url, text = await rest.get(request)
+            try:
+                events = await asyncio.to_thread(venue.decode_reply, url, text, Context({}, {}))
+                request = venue.next_page(request, text)
+            except Exception as error:
+                raise RestError(f"{url}: cannot read the listing ({error!r}): {text[:200]}") from None
+            listing.replies.append((url, text))
+            listing.instruments.update(
+                (e.symbol, e) for e in events if isinstance(e, Instrument) and _usable(e.symbol)
+            )
+    if not listing.instruments:
+        raise RestError(f"{venue.id} lists no markets")
+    return listing
+
+
+def _usable(symbol: str) -> bool:
+    try:
+        vet_symbol(symbol)
+    except ValueError:
+        return False
+    return True
+
+
+def is_glob(typed: str) -> bool:
+    return any(character in typed for character in "*?[")
+
+
+def resolve(
+    feed: Feed, venue: Venue, listing: Listing | None, recorded: Callable[[str], bool], recording: set[str]
+) -> tuple[list[str], list[UsageError]]:
+    """The feed's symbols as the venue spells them, and an error for each that means nothing.
+
+    Without a listing, names are taken on trust and globs have to wait. A name that is no longer listed is
+    no error if it was `recorded` before: a delisting must not keep the recorder from starting.
+    """
+    symbols: list[str] = []
+    errors: list[UsageError] = []
+    for typed in feed.symbols:
+        if is_glob(typed):
+            found = _expand(typed, listing, recording) if listing else []
+            if not found and not (venue.listing() and listing is None):
+                near = (
+                    suggestion(typed, listing.instruments)
+                    if listing
+                    else "It has no listing, so name each market."
+                )
+                errors.append(UsageError(f"{feed.place}: {typed!r} matches no market of {venue.id}. {near}"))
+            symbols += found
+        elif (symbol := _look_up(typed, venue, listing)) is not None:
+            symbols.append(symbol)
+        elif not (recorded(typed) or recorded(venue.spell(typed))):
+            near = suggestion(typed, listing.instruments) if listing else ""
+            errors.append(UsageError(f"{feed.place}: {venue.id} does not list {typed!r}. {near}"))
+    return list(dict.fromkeys(symbols)), errors
+
+
+def _expand(pattern: str, listing: Listing, recording: set[str]) -> list[str]:
+    # A market that is only halted is kept, but not taken up.
+    open_now = [s for s, instrument in listing.instruments.items() if instrument.status in (None, "trading")]
+    candidates = [*open_now, *(symbol for symbol in sorted(recording) if listing.mentions(symbol))]
+    return [symbol for symbol in candidates if fnmatchcase(symbol.lower(), pattern.lower())]
+
+
+def _look_up(typed: str, venue: Venue, listing: Listing | None) -> str | None:
+    spelled = venue.spell(typed)
+    if listing is None:
+        return spelled if _usable(spelled) else None
+    for symbol in (typed, spelled):
+        if symbol in listing.instruments:
+            return symbol
+    alike = (symbol for symbol in listing.instruments if symbol.lower() in (typed.lower(), spelled.lower()))
+    return next(alike, None)

@@ -1,0 +1,48 @@
+"""Waiting, done politely."""
+
+import asyncio
+import random
+import time
+
+
+class Backoff:
+    """Delays that double, with jitter so that many streams do not retry in step."""
+
+    def __init__(self, first: float, longest: float) -> None:
+        self._first = first
+        self._longest = longest
+        self._failures = 0
+
+    def next_delay(self) -> float:
+        delay = min(self._first * 2.0**self._failures, self._longest)
+        if delay < self._longest:
+            self._failures += 1
+        return delay * random.uniform(0.5, 1)
+
+    def credit(self, healthy_seconds: float) -> None:
+        """Forgive a failure for each healthy second. Something that breaks at once keeps backing off."""
+        self._failures = max(self._failures - int(healthy_seconds), 0)
+
+
+class Turnstile:
+    """Lets callers through one at a time, at least `interval` seconds apart."""
+
+    def __init__(self, interval: float) -> None:
+        self.interval = interval
+        self._last = -float("inf")
+        self._queue = asyncio.Lock()
+
+    async def wait(self) -> None:
+        async with self._queue:
+            while (remaining := self._last + self.interval - time.monotonic()) > 0:
+                await asyncio.sleep(max(remaining, 0.002))
+            self._last = time.monotonic()
+
+
+async def wait_for_event(event: asyncio.Event, timeout: float | None) -> bool:
+    """False if the time ran out first."""
+    try:
+        async with asyncio.timeout(timeout):
+            return await event.wait()
+    except TimeoutError:
+        return False

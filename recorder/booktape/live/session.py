@@ -1,0 +1,188 @@
+"""One open socket, and all that we say on it: login, subscriptions and keep-alive, at the venue's pace."""
+
+import asyncio
+import base64
+import time
+from collections.abc import Callable, Iterable
+from contextlib import aclosing, suppress
+from itertools import islice
+
+import structlog
+from websockets.exceptions import ConnectionClosed
+from websockets.frames import CloseCode
+
+from booktape.config import Endpoint, Tuning
+from booktape.live.pacing import Turnstile, wait_for_event
+from booktape.live.rest import Budget, RestClient
+from booktape.live.transport import Socket, open_socket
+from booktape.logs import redact
+from booktape.venues import get_venue
+from booktape.venues.base import Request, Topic
+from booktape.venues.signals import Acknowledged, LoggedIn, Refused, Reply, Signal
+from booktape_storage.journal import Kind
+
+log = structlog.get_logger()
+
+Deliver = Callable[[str, str], None]
+"""Takes a journal record's kind and data."""
+
+
+class Session:
+    def __init__(self, endpoint: Endpoint, tuning: Tuning, deliver: Deliver) -> None:
+        self._endpoint = endpoint
+        self._tuning = tuning
+        self._venue = get_venue(endpoint.venue)
+        self.deliver = deliver
+        self.flushed = asyncio.Event()
+        """Set while every request has been sent."""
+        self.logged_in = False
+        self.last_refusal: str | None = None
+        self.failure: Exception | None = None
+        """A fault of ours while taking a frame. It must not pass for a venue's disconnect."""
+        self._socket: Socket
+        self._pace = Turnstile(self._venue.limits.send_interval)
+        self._news, self._login_answered = asyncio.Event(), asyncio.Event()
+        # Dicts as ordered sets: many markets that resync at once share one request.
+        self._leaving: dict[Topic, None] = {}
+        self._joining: dict[Topic, None] = {}
+        self._replies: list[str] = []
+        self._last_joined: list[Topic] = []
+        self._frames = 0
+        self._answered = False
+        self._problem: str | None = None
+
+    async def open(self, topics: list[Topic]) -> str:
+        """Connect, and return the URL."""
+        base = self._endpoint.ws_url
+        if (handshake := self._venue.handshake_url(base, topics)) is None:
+            url = self._venue.url(base, topics)
+        else:
+            async with aclosing(RestClient(self._endpoint, self._tuning, Budget(self._venue.limits))) as rest:
+                url, greetings = self._venue.after_handshake(
+                    base, topics, (await rest.get(Request(handshake)))[1]
+                )
+            self._replies += greetings
+        if self._venue.subscribes_by_url:
+            self._answered = True
+        else:
+            self.change(join=topics)
+        self._socket = await open_socket(url, self._endpoint, self._tuning, self._on_message)
+        return url
+
+    async def run(self) -> str:
+        """Talk until the socket closes, and return why it did."""
+        async with asyncio.TaskGroup() as group:
+            tasks = group.create_task(self._talk()), group.create_task(self._expect_answer())
+            await self._socket.wait_closed()
+            for task in tasks:
+                task.cancel()
+        self.flushed.set()
+        if self.failure is not None:
+            raise self.failure
+        sent = self._socket.protocol.close_sent
+        if sent is not None and sent.code == CloseCode.MESSAGE_TOO_BIG:
+            return f"{sent.reason}; raise max_frame under [recorder] to accept it"
+        return self._problem or str(self._socket.protocol.close_exc)
+
+    def change(self, leave: Iterable[Topic] = (), join: Iterable[Topic] = ()) -> None:
+        """Topics that are in both are left first."""
+        for topic in leave:
+            self._leaving[topic] = None
+            self._joining.pop(topic, None)
+        self._joining.update(dict.fromkeys(join))
+        self.flushed.clear()
+        self._news.set()
+
+    def on_signal(self, signal: Signal) -> None:
+        match signal:
+            case Acknowledged():
+                self._answered = True
+            case LoggedIn():
+                self.logged_in = True
+                self._pace.interval = self._venue.limits.send_interval_logged_in or self._pace.interval
+                self._login_answered.set()
+            case Refused():
+                self._answered, self.last_refusal = True, signal.text
+                log.error("the venue refused a request", venue=self._venue.id, reply=signal.text)
+                if signal.login:
+                    self._login_answered.set()
+                elif signal.retry:
+                    self._pace.interval = min(self._pace.interval * 1.5, 5)
+                    self.change(join=self._last_joined)
+            case Reply():
+                self._replies = [*self._replies[-8:], signal.text]
+                self._news.set()
+
+    def drop(self, problem: str) -> None:
+        self._problem = problem
+        self._socket.transport.abort()
+
+    async def close(self) -> None:
+        """Frames that are already on their way are still delivered."""
+        await self._socket.close()
+
+    def _on_message(self, message: bytes) -> None:
+        self._frames += 1
+        try:
+            kind, text = Kind.FRAME, message.decode()
+        except UnicodeDecodeError:
+            kind, text = Kind.BINARY, base64.b64encode(message).decode()
+        try:
+            # A venue may echo the key in an error reply.
+            self.deliver(kind, text if self._endpoint.credentials is None else redact(text))
+        except Exception as error:
+            self.failure = error
+            self._socket.transport.abort()
+
+    async def _talk(self) -> None:
+        with suppress(ConnectionClosed):
+            await self._log_in()
+            while True:
+                self._news.clear()
+                await self._flush()
+                self.flushed.set()
+                ping = self._venue.ping
+                if not await wait_for_event(self._news, self._venue.ping_interval if ping else None):
+                    await self._send(ping or "")
+
+    async def _log_in(self) -> None:
+        if self._endpoint.credentials is None:
+            return
+        await self._pace.wait()
+        # The one frame that is not journaled.
+        await self._socket.send(self._venue.login(self._endpoint.credentials, time.time_ns()))
+        await wait_for_event(self._login_answered, self._tuning.connect_timeout)
+        if not self.logged_in:
+            log.error("the login failed; only public channels are recorded", venue=self._venue.id)
+
+    async def _flush(self) -> None:
+        while self._replies or self._leaving or self._joining:
+            await self._pace.wait()
+            if self._replies:
+                texts = [self._replies.pop(0)]
+            else:
+                waiting = self._leaving or self._joining
+                topics = list(islice(waiting, self._venue.limits.topics_per_request))
+                for topic in topics:
+                    del waiting[topic]
+                if waiting is self._joining:
+                    topics = [
+                        t for t in topics if self.logged_in or t.channel not in self._venue.private_channels
+                    ]
+                    self._last_joined = topics
+                texts = list(self._venue.requests(topics, waiting is self._joining)) if topics else []
+            for index, text in enumerate(texts):
+                await self._send(text, paced=index == 0)
+
+    async def _send(self, text: str, paced: bool = False) -> None:
+        if not paced:
+            await self._pace.wait()
+        self.deliver(Kind.SENT, text)
+        await self._socket.send(text)
+
+    async def _expect_answer(self) -> None:
+        await self.flushed.wait()
+        await asyncio.sleep(self._tuning.connect_timeout)
+        # A greeting and a pong are no sign that the subscription was heard.
+        if not self._answered and self._frames <= 2:
+            self.drop("the subscription was not answered")

@@ -1,0 +1,143 @@
+"""Spreads an endpoint's topics over connections, and keeps each of them delivering."""
+
+import asyncio
+import time
+from collections.abc import Mapping, Sequence
+from itertools import groupby
+
+import orjson
+import structlog
+
+from booktape.config import Endpoint
+from booktape.live.book_keeper import BookKeeper
+from booktape.live.connection import Connection
+from booktape.live.liveness import Pulse
+from booktape.live.rest import RestClient
+from booktape.live.site import Site
+from booktape.pipeline.market import Market
+from booktape.venues import get_venue
+from booktape.venues.base import Request, Topic
+from booktape_book.events import Reason
+from booktape_storage.journal import Kind
+
+log = structlog.get_logger()
+
+# Silence on the others, such as liquidations, is the normal state.
+_WATCHED_CHANNELS = ("book", "trades", "quotes", "ticker", "candles", "funding")
+
+
+class Subscriptions:
+    def __init__(self, site: Site, endpoint: Endpoint, rest: RestClient) -> None:
+        self._site, self._endpoint, self._rest = site, endpoint, rest
+        self._venue = get_venue(endpoint.venue)
+        self.connections: dict[Connection, asyncio.Task[None]] = {}
+        self.keepers: dict[str, BookKeeper] = {}
+        self.pulses: dict[tuple[str, str], Pulse] = {}
+        """By market and channel."""
+        self._homes: dict[Topic, Connection] = {}
+        self._keeper_tasks: dict[str, asyncio.Task[None]] = {}
+
+    def set(self, topics: Sequence[Topic], snapshots: Mapping[str, Request | None]) -> None:
+        """Subscribe to exactly these topics, leaving alone those that are running already."""
+        wanted = dict.fromkeys(topics)
+        for topic in [topic for topic in self._homes if topic not in wanted]:
+            self._remove(topic)
+        new = [topic for topic in wanted if topic not in self._homes]
+        # A market's topics stay together, so that its book and its cross-check arrive in order.
+        for _, of_market in groupby(new, lambda topic: topic.symbol):
+            for _, group in groupby(
+                sorted(of_market, key=lambda topic: topic.route), lambda topic: topic.route
+            ):
+                self._place(list(group))
+        for topic in wanted:
+            if topic.symbol is not None and not topic.audit:
+                self._watch(topic, snapshots.get(topic.symbol))
+        for connection in [connection for connection in self.connections if not connection.topics]:
+            self.connections.pop(connection).cancel()
+
+    def patrol(self) -> None:
+        now = time.monotonic()
+        for (name, channel), pulse in self.pulses.items():
+            connection, market = self._homes[pulse.topic], self._site.pipeline.market(name)
+            assert market is not None
+            # A book that is out of sync is its keeper's business.
+            if not connection.ready.is_set() or (channel == "book" and not _expects_diffs(market)):
+                pulse.restart(now)
+            elif pulse.check(market.heartbeat(channel), now):
+                self._probe(market, pulse, connection, now)
+
+    def _probe(self, market: Market, pulse: Pulse, connection: Connection, now: float) -> None:
+        channel = pulse.topic.channel
+        report = log.warning if pulse.stalled else log.info
+        report(
+            "no data; resubscribing", market=market.name, channel=channel, silent_for=round(now - pulse.heard)
+        )
+        if pulse.stalled and not (channel == "book" and market.sync.book is None):
+            self._end(pulse.topic, Reason.STALL)
+        elif channel == "book" and market.sync.book is not None:
+            self.keepers[market.name].refresh()
+        for topic in connection.topics:
+            if (topic.symbol, topic.channel) == (pulse.topic.symbol, channel):
+                connection.resubscribe(topic)
+
+    def _place(self, group: list[Topic]) -> None:
+        connection = next((c for c in self.connections if self._has_room(c, group)), None)
+        if connection is None:
+            site, venue = self._site, self._venue
+            name = site.connection_name(venue)
+            connection = Connection(name, self._endpoint, site.config.tuning, site.intake, site.gate(venue))
+            self.connections[connection] = site.spawn(connection.run())
+        connection.change(join=group)
+        self._homes.update(dict.fromkeys(group, connection))
+
+    def _has_room(self, connection: Connection, group: list[Topic]) -> bool:
+        limits, together = self._venue.limits, [*connection.topics, *group]
+        return (
+            together[0].route == group[0].route
+            and len(together) <= limits.topics_per_connection
+            and sum(t.channel == "book" and not t.audit for t in together) <= limits.books_per_connection
+        )
+
+    def _watch(self, topic: Topic, request: Request | None) -> None:
+        name = f"{self._venue.id}:{topic.symbol}"
+        site, market = self._site, self._site.pipeline.market(name)
+        assert market is not None
+        if topic.channel in _WATCHED_CHANNELS and (name, topic.channel) not in self.pulses:
+            self.pulses[name, topic.channel] = Pulse(topic, site.config.tuning, time.monotonic())
+        if topic.channel != "book":
+            return
+        if name not in self.keepers:
+            self.keepers[name] = BookKeeper(
+                market,
+                topic,
+                request,
+                venue=self._venue,
+                connection=self._homes[topic],
+                rest=self._rest,
+                intake=site.intake,
+                tuning=site.config.tuning,
+            )
+            self._keeper_tasks[name] = site.spawn(self.keepers[name].run())
+        self.keepers[name].request = request
+
+    def _remove(self, topic: Topic) -> None:
+        self._homes.pop(topic).change(leave=[topic])
+        name = f"{self._venue.id}:{topic.symbol}"
+        if (pulse := self.pulses.get((name, topic.channel))) and pulse.topic == topic:
+            del self.pulses[name, topic.channel]
+        if name in self.keepers and self.keepers[name].topic == topic:
+            del self.keepers[name]
+            self._keeper_tasks.pop(name).cancel()
+        siblings = (
+            other for other in self._homes if (other.symbol, other.channel) == (topic.symbol, topic.channel)
+        )
+        if topic.symbol is not None and all(other.audit for other in siblings):
+            self._end(topic, Reason.UNSUBSCRIBED)
+
+    def _end(self, topic: Topic, reason: Reason) -> None:
+        data = orjson.dumps([topic.channel, reason]).decode()
+        self._site.intake.add(Kind.END, self._venue.id, topic.symbol or "", data)
+
+
+def _expects_diffs(market: Market) -> bool:
+    return market.sync.book is not None or market.sync.holds_snapshot

@@ -1,0 +1,56 @@
+"""Logs go to stderr: readable on a terminal, JSON lines otherwise."""
+
+import logging
+import sys
+from collections.abc import Iterable
+
+import structlog
+from structlog.typing import EventDict, Processor, WrappedLogger
+
+_secrets: set[str] = set()
+_settings = {"level": "info"}
+
+
+def keep_secret(secrets: Iterable[str]) -> None:
+    """From now on, `redact` and the logs hide these."""
+    _secrets.update(secret for secret in secrets if secret)
+
+
+def redact(text: str) -> str:
+    for secret in _secrets:
+        text = text.replace(secret, "[redacted]")
+    return text
+
+
+def _redact_event(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:
+    return {key: redact(value) if isinstance(value, str) else value for key, value in event.items()}
+
+
+def level() -> str:
+    """For worker processes to log as their parent does."""
+    return _settings["level"]
+
+
+def configure(level: str = "info") -> None:
+    _settings["level"] = level
+    readable = sys.stderr.isatty()
+    renderer: Processor = structlog.processors.JSONRenderer()
+    if readable:
+        renderer = structlog.dev.ConsoleRenderer(
+            sort_keys=False, exception_formatter=structlog.dev.plain_traceback
+        )
+    structlog.configure(
+        processors=[
+            structlog.processors.add_log_level,
+            structlog.processors.TimeStamper("%H:%M:%S" if readable else "iso"),
+            structlog.processors.format_exc_info,
+            _redact_event,
+            renderer,
+        ],
+        wrapper_class=structlog.make_filtering_bound_logger(level),
+        # Looked up for each line, because a progress bar stands in for stderr while it shows.
+        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+    )
+    # Libraries report through their exceptions too, and would print unredacted text here.
+    for library in ("websockets", "httpx"):
+        logging.getLogger(library).setLevel(logging.CRITICAL)

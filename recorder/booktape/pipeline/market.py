@@ -1,0 +1,258 @@
+"""One market's events become rows, and its proofs become `quality` intervals."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from booktape.pipeline.ports import Arrival
+from booktape.pipeline.state import History, SavedMarket
+from booktape.pipeline.vetting import vet_event, vet_quote, vet_seq, vet_trade
+from booktape_book.book import Book
+from booktape_book.events import (
+    SEQUENCE,
+    BookDiff,
+    BookSnapshot,
+    Candle,
+    Event,
+    Funding,
+    Liquidation,
+    Quote,
+    Reason,
+    Role,
+    Ticker,
+    Trade,
+)
+from booktape_book.numbers import Levels
+from booktape_book.sync import Audited, BookSync, Lost, Outcome, Published
+from booktape_book.trust import CLOCK_SUSPECT, PARTIAL, Extent, Interval, Trust
+
+CHECKPOINT_ROWS = 100_000
+"""Deltas between checkpoints; for a very deep book, ten times its levels."""
+
+_DATA_CHANNELS = {event.channel for event in (BookDiff, Trade, Quote, Ticker, Candle, Funding, Liquidation)}
+
+
+class Market:
+    def __init__(
+        self, name: str, arrival: Arrival, checksum: Callable[[Book], int], history: History
+    ) -> None:
+        self.name = name
+        self.sync = BookSync(checksum)
+        self.history = history
+        self._book_trust = Trust("book")
+        self.channels = {"book": self._book_trust}
+        self.proved_whole = 0
+        """When every level was last confirmed, by a snapshot or a full cross-check."""
+        self._arrival = arrival
+        self._rows_to_checkpoint = 0
+        self._refresh_margins: tuple[float, float] | None = None
+
+    def on_diff(self, diff: BookDiff) -> None:
+        vet_seq(diff.seq)
+        self._book_trust.origin = self._arrival.origin
+        self._settle(self.sync.on_diff(diff))
+
+    def on_snapshot(self, snapshot: BookSnapshot) -> None:
+        vet_seq(snapshot.seq)
+        if snapshot.role not in (Role.FETCHED, Role.AUDIT):
+            self._book_trust.origin = self._arrival.origin
+        self._settle(self.sync.on_snapshot(snapshot))
+
+    def on_quote(self, quote: Quote) -> None:
+        vet_quote(quote)
+        self._arrival.write("quotes", self.name, quote)
+        self.prove("quotes")
+        if quote.position is not None and self._book_trust.origin and (outcomes := self.sync.on_quote(quote)):
+            self._settle(outcomes)
+
+    def on_trade(self, trade: Trade) -> None:
+        vet_trade(trade)
+        is_new, missing = self.history.trades.admit(trade)
+        if not is_new:
+            return
+        if missing:
+            self.end("trades", Reason.MISSING_TRADES)
+        self._arrival.write("trades", self.name, trade)
+        trust = self.prove("trades", 0 if trade.number is None else SEQUENCE)
+        if trust.start == self._arrival.ts and trust.missing_trades is None:
+            trust.missing_trades = missing
+
+    def on_funding(self, funding: Funding) -> None:
+        vet_event(funding)
+        if funding.kind == "settled":
+            # Each poll of the history repeats the earlier settlements.
+            if (funding.ts_funding or 0) <= self.history.funded_until:
+                return
+            self.history.funded_until = funding.ts_funding or 0
+        self._arrival.write("funding", self.name, funding)
+        self.prove("funding")
+
+    def on_other(self, event: Event) -> None:
+        vet_event(event)
+        self._arrival.write("tickers" if event.channel == "ticker" else event.channel, self.name, event)
+        self.prove(event.channel)
+
+    def prove(self, channel: str, checks: int = 0) -> Trust:
+        arrival = self._arrival
+        trust = self.channels.get(channel) or self.channels.setdefault(channel, Trust(channel))
+        trust.origin = arrival.origin
+        if finished := trust.prove(arrival.ts, checks, arrival.marks):
+            self._write_quality(finished)
+        return trust
+
+    def heartbeat(self, channel: str) -> object:
+        """Changes whenever the channel delivers something new, or a snapshot confirms a quiet book."""
+        trust = self.channels.get(channel)
+        return trust and trust.end, channel == "book" and self.proved_whole
+
+    def end(self, channel: str, reason: Reason, detail: str = "") -> None:
+        """Stop trusting a channel, as of its last proved message."""
+        trust = self.channels.get(channel)
+        if trust is self._book_trust:
+            self._lose(self.sync.invalidate(reason, detail))
+        elif trust is not None and trust.is_open:
+            self._write_quality(trust.close(reason))
+
+    def drop(self, channel: str, reason: Reason, detail: str = "") -> None:
+        """A message of the channel is unusable. If no interval is open, an empty one shows the loss."""
+        if channel in _DATA_CHANNELS:
+            trust = self.channels.setdefault(channel, Trust(channel))
+            if not trust.is_open:
+                trust.begin(self._arrival.ts, 0, Extent())
+                self._write_quality(trust.close(reason))
+            self.end(channel, reason, detail)
+
+    def end_unchecked(self, reason: Reason) -> None:
+        """End the channels on which a lost message would go unnoticed."""
+        for channel, trust in self.channels.items():
+            if trust.is_open and not trust.reveals_loss:
+                self.end(channel, reason)
+
+    def end_all(self, reason: Reason, origin: str | None = None, detail: str = "") -> None:
+        """End every channel, or those that one connection delivered."""
+        for channel, trust in self.channels.items():
+            if trust.origin and origin in (None, trust.origin):
+                self.end(channel, reason, detail)
+
+    def carry_on(self, clock_stepped: bool = False) -> None:
+        """Write each open interval as it stands. Trust goes on."""
+        for trust in self.channels.values():
+            if trust.is_open:
+                self._write_quality(trust.carry_on(CLOCK_SUSPECT if clock_stepped else 0))
+
+    def forget_intervals(self) -> None:
+        """The journal missed the latest messages, so they prove nothing to its readers."""
+        for trust in self.channels.values():
+            trust.close(Reason.RECORDER_OVERFLOW)
+
+    def open_segment(self) -> None:
+        """Restate the book, so that the segment's file stands alone."""
+        for trust in self.channels.values():
+            if trust.is_open:
+                trust.resumed = self._arrival.ts
+        if (book := self.sync.book) is None:
+            return
+        self._write_whole(book, "checkpoint" if self._book_trust.is_open else "snapshot")
+        if not self._book_trust.is_open:
+            self._book_trust.begin(self._arrival.ts, PARTIAL if book.partial else 0, _extent(book))
+
+    def save(self) -> SavedMarket:
+        self.history.ts = self._arrival.ts
+        return SavedMarket(self.sync.save(), list(self.channels.values()), self.history, self.proved_whole)
+
+    def restore(self, saved: SavedMarket) -> None:
+        self.sync.restore(saved.sync)
+        self.channels = {trust.channel: trust for trust in saved.channels}
+        self._book_trust = self.channels["book"]
+        self.history, self.proved_whole = saved.history, saved.proved_whole
+
+    def recover(self, saved: SavedMarket) -> None:
+        """After journal damage, take the book from a later state record."""
+        if self.sync.book is None:
+            self.sync.restore(saved.sync)
+            self._book_trust.origin, self.proved_whole = saved.channels[0].origin, saved.proved_whole
+            if (book := self.sync.book) is not None:
+                self._write_whole(book, "snapshot")
+                self._book_trust.begin(self._arrival.ts, PARTIAL if book.partial else 0, _extent(book))
+
+    def _settle(self, outcomes: Sequence[Outcome]) -> None:
+        for outcome in outcomes:
+            if isinstance(outcome, Published):
+                self._publish(outcome)
+            elif isinstance(outcome, Audited):
+                self._book_trust.audited = True
+                if outcome.whole:
+                    self.proved_whole = self._arrival.ts
+            else:
+                self._lose(outcome)
+
+    def _publish(self, message: Published) -> None:
+        arrival, book, trust = self._arrival, self.sync.book, self._book_trust
+        assert book is not None
+        was_synced, whole = trust.is_open, message.kind == "snapshot"
+        known = trust.extent.known_min_bid, trust.extent.known_max_ask
+        extent = _extent(book) if whole or book.known != known else None
+        marks = arrival.marks | PARTIAL if book.partial else arrival.marks
+        if finished := trust.prove(arrival.ts, message.checks, marks, extent):
+            self._write_quality(finished)
+        if whole:
+            self.proved_whole = arrival.ts
+            self._write_book(message.kind, message.ts_event, message.seq, message.bids, message.asks)
+            self._restated(book)
+            if not was_synced:
+                arrival.observer.book_synced(self.name)
+            return
+        if arrival.rows is not None and (message.bids or message.asks):
+            self._write_book("delta", message.ts_event, message.seq, message.bids, message.asks)
+            self._rows_to_checkpoint -= len(message.bids) + len(message.asks)
+            if self._rows_to_checkpoint <= 0:
+                self._write_whole(book, "checkpoint")
+        if (margins := self._refresh_margins) and (
+            book.bids.margin < margins[0] or book.asks.margin < margins[1]
+        ):
+            self._refresh_margins = None
+            arrival.observer.book_near_edge(self.name)
+
+    def _lose(self, lost: Lost) -> None:
+        was_synced = self._book_trust.is_open
+        if was_synced:
+            self._write_quality(
+                self._book_trust.close(lost.reason, self.proved_whole + 1 if lost.revokes else None)
+            )
+            self._write_book("invalid", None, None, (), ())
+        self._arrival.observer.book_lost(self.name, lost.reason, lost.detail, was_synced)
+
+    def _write_whole(self, book: Book, kind: str) -> None:
+        if self._arrival.rows is not None:
+            self._write_book(kind, None, self.sync.seq, book.bids.top(), book.asks.top())
+            self._rows_to_checkpoint = max(CHECKPOINT_ROWS, 10 * len(book))
+
+    def _restated(self, book: Book) -> None:
+        self._rows_to_checkpoint = max(CHECKPOINT_ROWS, 10 * len(book))
+        cut_off = book.known != (None, None)
+        self._refresh_margins = (book.bids.margin / 2, book.asks.margin / 2) if cut_off else None
+
+    def _write_book(
+        self, kind: str, ts_event: int | None, seq: int | None, bids: Levels, asks: Levels
+    ) -> None:
+        arrival = self._arrival
+        if arrival.rows is not None:
+            arrival.rows.add_book(self.name, arrival.ts, arrival.original, ts_event, kind, seq, bids, asks)
+
+    def _write_quality(self, interval: Interval) -> None:
+        self._arrival.write("quality", self.name, interval)
+
+
+def _extent(book: Book) -> Extent:
+    return Extent(*book.known, book.window)
+
+
+HANDLERS: dict[type, Callable[[Market, Any], None]] = {
+    BookDiff: Market.on_diff,
+    BookSnapshot: Market.on_snapshot,
+    Quote: Market.on_quote,
+    Trade: Market.on_trade,
+    Funding: Market.on_funding,
+    Ticker: Market.on_other,
+    Candle: Market.on_other,
+    Liquidation: Market.on_other,
+}

@@ -1,0 +1,66 @@
+"""Makes sure that a decoded event can be stored, so that no frame can ever fail a build."""
+
+import msgspec
+
+from booktape_book.events import Candle, Event, Instrument, Liquidation, Quote, Ticker, Trade
+from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, vet, vet_level
+from booktape_storage.layout import MAX_SYMBOL_PATH, NO_SYMBOL, encode_symbol
+
+INT64 = range(-(2**63), 2**63)
+_MAX_TRADE_ID = 128
+
+_DECIMALS: dict[type, dict[str, int]] = {
+    Ticker: {"last": PRICE_SCALE, "last_size": SIZE_SCALE},
+    Candle: dict.fromkeys(("open", "high", "low", "close"), PRICE_SCALE),
+    Liquidation: {"price": PRICE_SCALE, "size": SIZE_SCALE, "filled_size": SIZE_SCALE},
+    Instrument: {
+        "tick_size": PRICE_SCALE,
+        **dict.fromkeys(("size_step", "min_size", "contract_size"), SIZE_SCALE),
+    },
+}
+
+
+def vet_symbol(symbol: str) -> None:
+    if (
+        not isinstance(symbol, str)
+        or symbol == NO_SYMBOL
+        or not 0 < len(encode_symbol(symbol)) <= MAX_SYMBOL_PATH
+    ):
+        raise ValueError(f"{symbol!r:.60} cannot name a market")
+
+
+def vet_seq(seq: int | None) -> None:
+    if seq is not None and (type(seq) is not int or seq not in INT64):
+        raise ValueError(f"the sequence number {seq!r:.40} is not a 64-bit integer")
+
+
+def vet_trade(trade: Trade) -> None:
+    vet_level(trade.price, trade.size)
+    vet_seq(trade.number)
+    if trade.side not in ("buy", "sell", None) or not isinstance(trade.type, str):
+        raise ValueError(f"unknown side {trade.side!r:.40}")
+    if trade.trade_id is not None and len(trade.trade_id.encode()) > _MAX_TRADE_ID:
+        raise ValueError(f"the trade id is longer than {_MAX_TRADE_ID} bytes")
+
+
+def vet_quote(quote: Quote) -> None:
+    vet_seq(quote.seq)
+    if quote.bid_price is not None or quote.bid_size is not None:
+        vet_level(_or_zero(quote.bid_price), _or_zero(quote.bid_size))
+    if quote.ask_price is not None or quote.ask_size is not None:
+        vet_level(_or_zero(quote.ask_price), _or_zero(quote.ask_size))
+
+
+def _or_zero(text: str | None) -> str:
+    return "0" if text is None else text
+
+
+def vet_event(event: Event) -> None:
+    """The general and slower way, for the channels that carry little traffic."""
+    fields = msgspec.structs.asdict(event)
+    msgspec.convert(fields, type(event))
+    if any(type(value) is int and value not in INT64 for value in fields.values()):
+        raise ValueError("a time or count does not fit 64 bits")
+    for name, scale in _DECIMALS.get(type(event), {}).items():
+        if fields[name] is not None:
+            vet(fields[name], scale)

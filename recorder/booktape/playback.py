@@ -1,0 +1,74 @@
+"""Plays a journal segment through a pipeline, with whatever damage it has."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from booktape.pipeline import Pipeline, State
+from booktape_book.events import Reason
+from booktape_storage.journal import Damage, Kind, read_blocks
+from booktape_storage.layout import DAY, MICROSECOND, parse_stamp
+
+
+@dataclass
+class Played:
+    last_ts: int
+    continues: bool = False
+    """The recorder went straight on to another segment."""
+    damage: list[Damage] = field(default_factory=list)
+
+
+def play(
+    path: Path,
+    pipeline: Pipeline,
+    *,
+    offset: int = 0,
+    follows_on: bool = False,
+    after_block: Callable[[int], object] = lambda size: None,
+) -> Played:
+    """Play from the state record at byte `offset`.
+
+    With `follows_on`, the pipeline has just played the segment before, and keeps its own state
+    instead of taking the saved one.
+    """
+    start = parse_stamp(path.name)
+    last_of_day = start - start % DAY + DAY - 1
+    played = Played(start)
+    needs_state = sealed = False
+    for block in read_blocks(path, offset):
+        if isinstance(block, Damage):
+            played.damage.append(block)
+            if not block.at_end:
+                pipeline.interrupt(min(played.last_ts + MICROSECOND, last_of_day), Reason.JOURNAL_DAMAGE)
+                needs_state = True
+            continue
+        if block.is_state and block.offset != offset and not needs_state:
+            continue
+        records = block.records()
+        ts, _, kind, _, _, data = records[-1]
+        if not block.is_state:
+            for record in records:
+                pipeline.feed(record)
+        elif needs_state:
+            ts = min(max(ts, played.last_ts + MICROSECOND), last_of_day)
+            pipeline.recover(State.decode(data), ts)
+            needs_state = False
+        else:
+            if not follows_on:
+                pipeline.restore(State.decode(data))
+            pipeline.open_segment(ts)
+        played.last_ts, sealed = ts, kind == Kind.SEAL
+        played.continues = sealed and data == Reason.CONTINUES and not needs_state
+        after_block(len(block.payload))
+    if not sealed:
+        played.last_ts = min(played.last_ts + MICROSECOND, last_of_day)
+        pipeline.interrupt(played.last_ts, Reason.CRASH)
+    return played
+
+
+def last_state_offset(path: Path) -> int:
+    """Where to start playing to learn how a segment ended."""
+    offsets = [
+        block.offset for block in read_blocks(path) if not isinstance(block, Damage) and block.is_state
+    ]
+    return offsets[-1] if offsets else 0

@@ -1,0 +1,252 @@
+"""Binance spot and USD-M futures: diffs on the socket, joined to a REST snapshot."""
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+from urllib.parse import parse_qs, quote, urlsplit
+
+from orjson import loads
+
+from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.signals import Acknowledged, Closing, Message, Refused
+from booktape.venues.wire import dumps, millis, read_listing, statistic
+from booktape_book.events import (
+    BookDiff,
+    BookSnapshot,
+    Candle,
+    Event,
+    Funding,
+    Instrument,
+    Liquidation,
+    Quote,
+    Role,
+    Ticker,
+    Trade,
+)
+
+_PERIODS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "8h", "12h", "1d", "3d", "1w", "1M")
+_OFF_BOOK = ("INSURANCE_FUND", "ADL", "NA")
+_NEVER_EXPIRES = 4133404800000  # The delivery date of perpetuals: 2100-12-25.
+# 300 connection attempts in five minutes, and each connection is ended after a day.
+_LIMITS = Limits(
+    connect_interval=1.1, rest_window=60, used_weight_header="X-MBX-USED-WEIGHT-1M", lifetime=86_400
+)
+
+
+def _diff(d: Any) -> BookDiff:
+    last = int(d["u"])
+    # Futures name the previous diff. Spot numbers every change, so the link is the one before the first.
+    previous = int(d["pu"]) if "pu" in d else int(d["U"]) - 1
+    return BookDiff(d["s"], millis(d["E"]), d["b"], d["a"], last, last, previous=previous)
+
+
+def _quote(d: Any) -> Quote:
+    number, ts_event = int(d["u"]), millis(d["E"]) if "E" in d else None
+    # An empty side is sent as zeros.
+    bid, bid_size = (d["b"], d["B"]) if float(d["B"]) else (None, None)
+    ask, ask_size = (d["a"], d["A"]) if float(d["A"]) else (None, None)
+    return Quote(d["s"], ts_event, bid, bid_size, ask, ask_size, number, number)
+
+
+def _trade(d: Any) -> Trade:
+    aggregate = d["e"] == "aggTrade"
+    number = int(d["a" if aggregate else "t"])
+    return Trade(
+        d["s"],
+        millis(d["T"]),
+        str(number),
+        "sell" if d["m"] else "buy",  # m: the buyer was the maker.
+        d["p"],
+        d["q"],
+        "aggregate" if aggregate else "off-book" if d.get("X") in _OFF_BOOK else "ordinary",
+        number,
+    )
+
+
+def _ticker(d: Any) -> Ticker:
+    return Ticker(
+        d["s"],
+        millis(d["E"]),
+        last=d["c"],
+        last_size=d.get("Q"),
+        open_24h=statistic(d["o"]),
+        high_24h=statistic(d["h"]),
+        low_24h=statistic(d["l"]),
+        vwap_24h=statistic(d.get("w")),
+        volume_24h=statistic(d["v"]),
+        quote_volume_24h=statistic(d["q"]),
+    )
+
+
+def _candle(d: Any) -> Candle:
+    k = d["k"]
+    prices = k["o"], k["h"], k["l"], k["c"]
+    volumes = statistic(k["v"]), statistic(k.get("q"))
+    return Candle(d["s"], millis(d["E"]), k["i"], millis(k["t"]), *prices, *volumes, k.get("n"), k["x"])
+
+
+def _funding(d: Any) -> Funding:
+    due = millis(d["T"]) or None  # Dated futures pay no funding.
+    rate = statistic(d["r"]) if due else None
+    return Funding(d["s"], millis(d["E"]), "estimate", rate, due, statistic(d["p"]), statistic(d.get("i")))
+
+
+def _liquidation(d: Any) -> Liquidation:
+    o = d["o"]
+    return Liquidation(
+        o["s"], millis(o["T"]), "order", o["S"].lower(), o["p"], o["q"], o["z"], statistic(o["ap"])
+    )
+
+
+def _instrument(d: Any) -> Instrument:
+    filters = {entry["filterType"]: entry for entry in d.get("filters", ())}
+    contract, delivery = d.get("contractType"), d.get("deliveryDate", _NEVER_EXPIRES)
+    return Instrument(
+        d["symbol"],
+        None,
+        type="spot" if contract is None else "perpetual" if "PERPETUAL" in contract else "future",
+        status=d.get("status", "trading").lower(),
+        base=d.get("baseAsset"),
+        quote=d.get("quoteAsset"),
+        settle=d.get("marginAsset"),
+        tick_size=filters.get("PRICE_FILTER", {}).get("tickSize"),
+        size_step=filters.get("LOT_SIZE", {}).get("stepSize"),
+        min_size=filters.get("LOT_SIZE", {}).get("minQty"),
+        contract_size="1",
+        contract_unit=d.get("baseAsset"),
+        ts_listed=millis(d["onboardDate"]) if "onboardDate" in d else None,
+        ts_expiry=None if delivery == _NEVER_EXPIRES else millis(delivery),
+    )
+
+
+_READERS: dict[str | None, Callable[[Any], Event]] = {
+    "depthUpdate": _diff,
+    "bookTicker": _quote,
+    "trade": _trade,
+    "aggTrade": _trade,
+    "24hrTicker": _ticker,
+    "kline": _candle,
+    "markPriceUpdate": _funding,
+    "forceOrder": _liquidation,
+}
+
+
+class _Binance(Venue):
+    api: ClassVar[str]
+    listing_weight: ClassVar[int]
+    snapshot_weights: ClassVar[Mapping[int, int]]
+    subscribes_by_url = True
+    symbol_pattern = re.compile(r'"s":\s*"([^"]+)"')
+    channel_marks: ClassVar = {
+        "depth": "book",
+        "bookTicker": "quotes",
+        'rade"': "trades",
+        "24hrTicker": "ticker",
+        "kline": "candles",
+        "markPrice": "funding",
+        "forceOrder": "liquidations",
+    }
+
+    def route(self, stream: str) -> str:
+        return ""
+
+    def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
+        streams = {
+            "book": [selection.options["book_source"]],
+            "trades": [selection.options["trade_source"]],
+            "quotes": ["bookTicker"],
+            "ticker": ["ticker"],
+            "candles": [f"kline_{period}" for period in selection.candles],
+            "funding": ["markPrice@1s"],
+            "liquidations": ["forceOrder"],
+        }
+        audit = ["quotes"] if selection.cross_check and "book" in selection.channels else []
+        for channel in dict.fromkeys([*selection.channels, *audit]):
+            for stream in streams[channel]:
+                cadence = 1 if channel == "funding" else None
+                yield Topic(f"{symbol.lower()}@{stream}", channel, symbol, self.route(stream), cadence)
+
+    def url(self, base: str, topics: Sequence[Topic]) -> str:
+        base = base.rstrip("/").removesuffix("/stream").removesuffix("/ws")
+        return f"{base}{topics[0].route}/stream?streams={'/'.join(quote(t.name, safe='@') for t in topics)}"
+
+    def requests(self, topics: Sequence[Topic], subscribe: bool) -> Iterable[str]:
+        method = "SUBSCRIBE" if subscribe else "UNSUBSCRIBE"
+        return [dumps({"method": method, "params": [topic.name for topic in topics], "id": 1})]
+
+    def listing(self) -> Sequence[Request]:
+        return [Request(f"{self.api}/exchangeInfo", self.listing_weight)]
+
+    def snapshot_request(self, symbol: str, selection: Selection) -> Request:
+        limit = selection.depth or self.depths[-1]
+        path = f"{self.api}/depth?symbol={quote(symbol, safe='')}&limit={limit}"
+        return Request(path, self.snapshot_weights[limit])
+
+    def decode(self, text: str, context: Context) -> Decoded:
+        frame = loads(text)
+        data = frame.get("data", frame) if type(frame) is dict else frame
+        if type(data) is list:  # All-market streams.
+            return [_READERS[item["e"]](item) for item in data]
+        if reader := _READERS.get(data.get("e")):
+            return (reader(data),)
+        if "e" not in data and "B" in data:  # A spot quote has no event type.
+            return (_quote(data),)
+        if data.get("e") == "serverShutdown":
+            return (Closing(),)
+        if "error" in data or "code" in data:
+            return (Refused(dumps(data.get("error", data))),)
+        if "result" in data:
+            return (Acknowledged(),)
+        if "u" in data or "U" in data:
+            raise ValueError("it looks like a book message, but has no known event type")
+        return (Message(None, frame.get("stream"), "unrecognised"),)
+
+    def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
+        address, reply = urlsplit(url), loads(text)
+        if address.path.endswith("/exchangeInfo"):
+            return read_listing(reply["symbols"], _instrument)
+        if not address.path.endswith("/depth"):
+            return super().decode_reply(url, text, context)
+        query, number = parse_qs(address.query), int(reply["lastUpdateId"])
+        bids, asks = reply["bids"], reply["asks"]
+        # Without the limit that was asked for, either side may have been cut off.
+        limit = int(query["limit"][0]) if "limit" in query else 1
+        symbol, ts_event = query["symbol"][0].upper(), millis(reply["E"]) if "E" in reply else None
+        return (BookSnapshot(symbol, ts_event, bids, asks, number, number, role=Role.FETCHED, limit=limit),)
+
+
+class BinanceSpot(_Binance):
+    id = "binance"
+    ws_url = "wss://stream.binance.com:9443"
+    rest_url = "https://api.binance.com"
+    api = "/api/v3"
+    # Five client messages a second, pongs included.
+    limits = replace(_LIMITS, send_interval=0.3, rest_weight=6000)
+    channels = ("book", "trades", "quotes", "ticker", "candles")
+    candle_periods = ("1s", *_PERIODS)
+    listing_weight = 20
+    snapshot_weights: ClassVar = {5: 5, 10: 5, 20: 5, 50: 5, 100: 5, 500: 25, 1000: 50, 5000: 250}
+    depths = tuple(snapshot_weights)
+    options: ClassVar = {"book_source": ("depth@100ms", "depth"), "trade_source": ("trade", "aggTrade")}
+
+
+class BinanceFutures(_Binance):
+    id = "binance-usdm"
+    ws_url = "wss://fstream.binance.com"
+    rest_url = "https://fapi.binance.com"
+    api = "/fapi/v1"
+    limits = replace(_LIMITS, send_interval=0.15, rest_weight=2400)
+    channels = (*BinanceSpot.channels, "funding", "liquidations")
+    candle_periods = _PERIODS
+    listing_weight = 1
+    snapshot_weights: ClassVar = {5: 2, 10: 2, 20: 2, 50: 2, 100: 5, 500: 10, 1000: 20}
+    depths = tuple(snapshot_weights)
+    options: ClassVar = {
+        "book_source": ("depth@100ms", "depth", "depth@500ms", "depth@0ms"),
+        "trade_source": ("aggTrade", "trade"),
+    }
+
+    def route(self, stream: str) -> str:
+        """Since April 2026 books and quotes come on one route, and everything else on another."""
+        return "/public" if stream.startswith(("depth", "bookTicker", "trade")) else "/market"

@@ -1,0 +1,101 @@
+"""The simplest possible readers and books, with no booktape code, to check booktape against."""
+
+from decimal import Decimal
+from itertools import groupby
+from typing import NamedTuple
+from urllib.parse import quote
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+
+class NaiveBook:
+    """Two dicts of Decimals."""
+
+    def __init__(self, bids=(), asks=()):
+        self.bids, self.asks = {}, {}
+        self.apply(bids, asks)
+
+    def apply(self, bids, asks):
+        for side, levels in ((self.bids, bids), (self.asks, asks)):
+            for price, size, *_ in levels:
+                if Decimal(size):
+                    side[Decimal(price)] = Decimal(size)
+                else:
+                    side.pop(Decimal(price), None)
+
+    def trim(self, depth):
+        self.bids = dict(sorted(self.bids.items(), reverse=True)[:depth])
+        self.asks = dict(sorted(self.asks.items())[:depth])
+
+    def copy(self):
+        return NaiveBook(self.bids.items(), self.asks.items())
+
+    def __eq__(self, other):
+        return isinstance(other, NaiveBook) and (self.bids, self.asks) == (other.bids, other.asks)
+
+    def __repr__(self):
+        return f"NaiveBook({sorted(self.bids.items(), reverse=True)[:5]}…, {sorted(self.asks.items())[:5]}…)"
+
+
+def files(root, table, market=None):
+    venue, _, symbol = (market or "").partition(":")
+    folder = f"venue={venue}/symbol={quote(symbol, safe='')}" if market else "*/*"
+    return sorted(root.glob(f"{table}/{folder}/*/*.parquet"))
+
+
+def rows(root, table, market=None):
+    """A table's rows as dicts, with times as integer nanoseconds."""
+    found = []
+    for path in files(root, table, market):
+        data = pq.ParquetFile(path).read()
+        fields = [(f.name, pa.int64() if pa.types.is_timestamp(f.type) else f.type) for f in data.schema]
+        found += data.cast(pa.schema(fields)).to_pylist()
+    return found
+
+
+def intervals(root, market, channel="book"):
+    return [row for row in rows(root, "quality", market) if row["channel"] == channel]
+
+
+def end_reasons(root, market, channel="book"):
+    """Why trust ended, each time that it did."""
+    return [row["end_reason"] for row in intervals(root, market, channel) if row["end_reason"] != "continues"]
+
+
+def is_trusted(quality, ts):
+    """`quality` is what `intervals` returned."""
+    revoked = any(
+        row["revoked_from"] is not None and row["revoked_from"] <= ts < row["ts_recv"] for row in quality
+    )
+    return not revoked and any(row["ts_start"] <= ts < row["ts_end"] for row in quality)
+
+
+class Step(NamedTuple):
+    ts: int
+    kind: str
+    seq: int | None
+    book: NaiveBook | None
+    """None after an `invalid` row. Deltas change it in place, so copy it to keep it."""
+
+
+def rebuild(book_rows):
+    """The book after each message of a `book` table. Every checkpoint must restate what the deltas built."""
+    book = None
+    for (ts, kind, seq), group in groupby(book_rows, lambda row: (row["ts_recv"], row["kind"], row["seq"])):
+        levels = [(row["side"], row["price"], row["size"]) for row in group if row["price"] is not None]
+        assert len({level[:2] for level in levels}) == len(levels), "a price occurs twice in a message"
+        bids, asks = ([level[1:] for level in levels if level[0] == side] for side in ("bid", "ask"))
+        if kind == "delta":
+            assert book is not None, "a delta without a book"
+            book.apply(bids, asks)
+        elif kind == "invalid":
+            book = None
+        else:
+            assert kind == "snapshot" or book is None or book == NaiveBook(bids, asks)
+            book = NaiveBook(bids, asks)
+        yield Step(ts, kind, seq, book)
+
+
+def steps(root, market):
+    return rebuild(rows(root, "book", market))
