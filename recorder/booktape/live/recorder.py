@@ -13,6 +13,7 @@ import structlog
 
 from booktape.capture import Capture
 from booktape.config import Config, Endpoint, Feed
+from booktape.health import monitoring
 from booktape.live.builds import Builds
 from booktape.live.collector import Collector, Plan
 from booktape.live.intake import Intake
@@ -216,5 +217,6 @@ async def record(
         # Books are millions of small lists that hold no cycles; walking them all would stall the loop.
         gc.freeze()
         gc.set_threshold(50_000, 50, 1000)
-        await recorder.run(duration)
+        async with monitoring(recorder):
+            await recorder.run(duration)
     return name
