@@ -23,6 +23,7 @@ _NUMBER = re.compile(r"-?(?:\d{1,60}(?:\.\d{0,60})?|\.\d{1,60})(?:[eE][-+]?\d{1,
 _PLAIN_LEVEL = r"\d{1,7}+(?:\.\d{1,8}+|),\d{1,20}+(?:\.\d{1,10}+|)"
 _is_plain_level = re.compile(_PLAIN_LEVEL, re.ASCII).fullmatch
 _are_plain_levels = re.compile(f"(?:{_PLAIN_LEVEL};)*+", re.ASCII).fullmatch
+is_plain_quote = re.compile(f"{_PLAIN_LEVEL};{_PLAIN_LEVEL}", re.ASCII).fullmatch
 
 
 class Unstorable(ValueError):

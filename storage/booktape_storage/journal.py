@@ -24,6 +24,7 @@ class Kind:
     BINARY: Final = "binary"
     SENT: Final = "sent"
     HTTP: Final = "http"
+    ROWS: Final = "rows"
     OPEN: Final = "open"
     HANDOVER: Final = "handover"
     CLOSE: Final = "close"

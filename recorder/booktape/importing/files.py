@@ -5,7 +5,8 @@ import gzip
 import hashlib
 import io
 import zlib
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,21 @@ MAX_LINE_BYTES = 256 << 20
 
 Entry: TypeAlias = tuple[int, str, str, str]
 """Receive time, journal kind, origin and data."""
+
+
+class LineParser(ABC):
+    """One file format."""
+
+    @abstractmethod
+    def parse(self, line: bytes) -> Iterable[Entry]:
+        """Raises ValueError, saying what is wrong with the line."""
+
+    def abandon_message(self) -> None:  # noqa: B027 (only for formats whose messages span lines)
+        """The broken line may have been part of the message in hand, which must not pass for whole."""
+
+    def finish(self) -> Iterable[Entry]:
+        """What is still held back at the end of the file."""
+        return ()
 
 
 class BrokenLine(BooktapeError):

@@ -1,12 +1,16 @@
 """Makes one stream, in time order, of the files that are imported together."""
 
 import heapq
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 import structlog
 
-from booktape.importing.capture_format import DEFAULT_CONNECTION, parse_line
-from booktape.importing.files import BrokenLine, Entry, ImportFile
+from booktape.importing import tardis
+from booktape.importing.capture_format import DEFAULT_CONNECTION, CaptureLines
+from booktape.importing.files import BrokenLine, Entry, ImportFile, LineParser
+from booktape.importing.frame_logs import CollectorLog, DatedLog
+from booktape.venues.base import Venue
 from booktape_storage.journal import Kind
 
 log = structlog.get_logger()
@@ -14,30 +18,45 @@ log = structlog.get_logger()
 Reader = Callable[[ImportFile], Iterator[Entry]]
 
 
-def read_entries(file: ImportFile, skip_broken: bool) -> Iterator[Entry]:
+def read_entries(file: ImportFile, venue: Venue, skip_broken: bool) -> Iterator[Entry]:
     """With `skip_broken`, a broken line counts as an undecodable frame, so it is kept and ends trust."""
-    last: Entry | None = None
+    parser: LineParser | None = None
+    ts, connection = 0, DEFAULT_CONNECTION
     try:
         for number, line in file.lines():
             try:
-                last = parse_line(line)
-                yield last
+                parser = parser or _recognise(line, file, venue)
+                for entry in parser.parse(line):
+                    yield entry
+                    ts, connection = entry[0], connection if entry[1] == "http" else entry[2]
             except ValueError as error:
                 problem = BrokenLine(file.path, number, str(error))
                 if not skip_broken:
                     raise problem from None
                 log.warning("skipped a broken line", problem=str(problem))
-                if last is not None:
-                    yield (
-                        last[0],
-                        Kind.FRAME,
-                        DEFAULT_CONNECTION,
-                        "broken line: " + line.decode(errors="replace"),
-                    )
+                if parser is not None:
+                    parser.abandon_message()
+                if ts:
+                    yield ts, Kind.FRAME, connection, "broken line: " + line.decode(errors="replace")
     except BrokenLine as problem:
         if not skip_broken:
             raise
         log.warning("the rest of the file cannot be read", problem=str(problem))
+    else:
+        yield from parser.finish() if parser else ()
+
+
+def _recognise(line: bytes, file: ImportFile, venue: Venue) -> LineParser:
+    """The format, from a file's first line."""
+    if tardis.is_header(line):
+        return tardis.TardisCsv(line)
+    if re.match(rb"\s*\d{10,} ", line):
+        return CollectorLog(venue, file.path.name)
+    if venue.dated_logs and not re.search(rb'"(t|kind)"\s*:', line):
+        return DatedLog(venue, file.path.name)
+    if line.lstrip().startswith(b"{"):
+        return CaptureLines()
+    raise ValueError("it starts neither a capture, an hftbacktest collector file nor a Tardis CSV file")
 
 
 def first_time(file: ImportFile, read: Reader) -> int | None:

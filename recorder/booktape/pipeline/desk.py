@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import msgspec
 
 from booktape.pipeline.market import HANDLERS, Market
+from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.ports import Arrival
 from booktape.pipeline.state import History, SavedVenue
 from booktape.pipeline.vetting import vet_event, vet_symbol
@@ -16,8 +17,8 @@ from booktape_book.numbers import Unstorable
 from booktape_book.trust import EVENT_TIME_SUSPECT
 from booktape_storage.layout import NO_SYMBOL
 
-# A time in the wrong unit is off by a factor of 1,000; a real one is never off by 4.
-_PLAUSIBLE_FACTOR = 4
+# A time in the wrong unit is off by a factor of 1,000: before 1973, or at more than twice our own.
+_EARLIEST = 10**17
 
 
 class Desk:
@@ -44,6 +45,14 @@ class Desk:
             events = self.venue.decode_reply(self._arrival.origin, text, self._context("rest"))
         except Exception as error:
             self._reject(None, None, "undecodable", text, f"{type(error).__name__}: {error}")
+        else:
+            self._route(events, text)
+
+    def on_rows(self, text: str) -> None:
+        try:
+            events = decode_normalized(text)
+        except msgspec.DecodeError as error:
+            self.on_undecodable(text, str(error))
         else:
             self._route(events, text)
 
@@ -128,8 +137,11 @@ class Desk:
             try:
                 market = self.markets.get(event.symbol) or self._admit(event)
                 ts_event = event.ts_event
-                if ts_event is not None and not ts // _PLAUSIBLE_FACTOR < ts_event < ts * _PLAUSIBLE_FACTOR:
-                    self._doubt_time(market, event, text)
+                if ts_event is not None and market is not None:
+                    if -ts < (lag := ts - ts_event) < ts - _EARLIEST:
+                        market.lag = lag
+                    else:
+                        self._doubt_time(market, event, text)
                 handler = HANDLERS.get(type(event))
                 if handler is None:
                     self._on_rare(market, event, text)
@@ -149,11 +161,10 @@ class Desk:
             self._arrival.write("instruments", market.name, self._instruments[event.symbol])
         return market
 
-    def _doubt_time(self, market: Market | None, event: Event | Message | Signal, text: str) -> None:
+    def _doubt_time(self, market: Market, event: Event | Message | Signal, text: str) -> None:
         assert not isinstance(event, Signal)
-        if market is not None:
-            detail = f"the venue's time, read as {event.ts_event} ns, is far from ours"
-            self._reject(market, event.channel, "bad-timestamp", text, detail)
+        detail = f"the venue's time, read as {event.ts_event} ns, is far from ours"
+        self._reject(market, event.channel, "bad-timestamp", text, detail)
         self._arrival.marks |= EVENT_TIME_SUSPECT
         event.ts_event = None
 
@@ -164,7 +175,8 @@ class Desk:
         elif isinstance(event, Message):
             if market is not None or event.symbol is None:
                 msgspec.convert(msgspec.structs.asdict(event), Message)
-                self._keep(market, msgspec.structs.replace(event, text=event.text or text))
+                ts_event = event.ts_event if market else None  # Only a market's times have been checked.
+                self._keep(market, msgspec.structs.replace(event, text=event.text or text, ts_event=ts_event))
             if market is not None and event.channel in self.venue.channels and event.reason == "no-table":
                 market.prove(event.channel or "")
         elif isinstance(event, Fault):

@@ -42,6 +42,8 @@ class Market:
         self.channels = {"book": self._book_trust}
         self.proved_whole = 0
         """When every level was last confirmed, by a snapshot or a full cross-check."""
+        self.lag: int | None = None
+        """From the venue's time to ours, for the latest message that had one."""
         self._arrival = arrival
         self._rows_to_checkpoint = 0
         self._refresh_margins: tuple[float, float] | None = None

@@ -44,6 +44,8 @@ class Pipeline:
         match kind:
             case Kind.HTTP:
                 desk.on_reply(data)
+            case Kind.ROWS:
+                desk.on_rows(data)
             case Kind.SENT:
                 desk.on_sent(data)
             case Kind.BINARY:

@@ -3,10 +3,10 @@
 import msgspec
 
 from booktape_book.events import Candle, Event, Instrument, Liquidation, Quote, Ticker, Trade
-from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, vet, vet_level
+from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, is_plain_quote, vet, vet_level
 from booktape_storage.layout import MAX_SYMBOL_PATH, NO_SYMBOL, encode_symbol
 
-INT64 = range(-(2**63), 2**63)
+_INT64 = range(-(2**63), 2**63)
 _MAX_TRADE_ID = 128
 
 _DECIMALS: dict[type, dict[str, int]] = {
@@ -30,7 +30,7 @@ def vet_symbol(symbol: str) -> None:
 
 
 def vet_seq(seq: int | None) -> None:
-    if seq is not None and (type(seq) is not int or seq not in INT64):
+    if seq is not None and (type(seq) is not int or not -(2**63) <= seq < 2**63):
         raise ValueError(f"the sequence number {seq!r:.40} is not a 64-bit integer")
 
 
@@ -45,6 +45,11 @@ def vet_trade(trade: Trade) -> None:
 
 def vet_quote(quote: Quote) -> None:
     vet_seq(quote.seq)
+    if quote.bid_price and quote.bid_size and quote.ask_price and quote.ask_size:
+        # One match for the usual case: quotes are most of all traffic.
+        bid, ask = quote.bid_price + "," + quote.bid_size, quote.ask_price + "," + quote.ask_size
+        if is_plain_quote(bid + ";" + ask):
+            return
     if quote.bid_price is not None or quote.bid_size is not None:
         vet_level(_or_zero(quote.bid_price), _or_zero(quote.bid_size))
     if quote.ask_price is not None or quote.ask_size is not None:
@@ -59,7 +64,7 @@ def vet_event(event: Event) -> None:
     """The general and slower way, for the channels that carry little traffic."""
     fields = msgspec.structs.asdict(event)
     msgspec.convert(fields, type(event))
-    if any(type(value) is int and value not in INT64 for value in fields.values()):
+    if any(type(value) is int and value not in _INT64 for value in fields.values()):
         raise ValueError("a time or count does not fit 64 bits")
     for name, scale in _DECIMALS.get(type(event), {}).items():
         if fields[name] is not None:

@@ -31,6 +31,7 @@ def command(
 ) -> None:
     """Validate and store recorded traffic, keeping its times.
 
+    A file is a capture, an hftbacktest collector file, a Tardis CSV file or a Mt.Gox log, gzipped or plain.
     Files given together are one stream. Importing a file twice adds nothing.
     """
     from booktape.building import build_outstanding
@@ -52,7 +53,11 @@ def command(
         with progress("importing", sum(path.stat().st_size for path in paths)) as advance:
             files = [ImportFile(path, advance) for path in paths]
             result = import_files(
-                root, files, venue, partial(read_entries, skip_broken=skip_broken), segment_length
+                root,
+                files,
+                venue,
+                partial(read_entries, venue=venue, skip_broken=skip_broken),
+                segment_length,
             )
     except BrokenLine as error:
         raise BooktapeError(f"{error}. Nothing was imported. Mend the line, or pass --skip-broken.") from None

@@ -1,0 +1,23 @@
+"""The data of a `rows` record: events from a file that another tool has already decoded."""
+
+import msgspec
+
+from booktape_book.events import BookDiff, BookSnapshot, Event, Quote, Trade
+
+
+class Normalized(msgspec.Struct, omit_defaults=True):
+    snapshots: list[BookSnapshot] = []
+    diffs: list[BookDiff] = []
+    trades: list[Trade] = []
+    quotes: list[Quote] = []
+
+    def encode(self) -> str:
+        return msgspec.json.encode(self).decode()
+
+
+_decoder = msgspec.json.Decoder(Normalized)
+
+
+def decode_normalized(text: str) -> list[Event]:
+    rows = _decoder.decode(text)
+    return [*rows.snapshots, *rows.diffs, *rows.trades, *rows.quotes]
