@@ -11,7 +11,6 @@ import structlog
 from booktape.pipeline import Pipeline
 from booktape.playback import play
 from booktape.progress import progress
-from booktape_storage.columns import spare_pandas
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal import Damage
 from booktape_storage.layout import STAGING, SegmentId, unbuilt_segments
@@ -32,7 +31,6 @@ def build_outstanding(
 
     Segments that another process holds are skipped, except those of the recorder `wait_for`.
     """
-    spare_pandas()
     segments = unbuilt_segments(root)
     total = sum((root / segment.journal_path).stat().st_size for segment in segments)
     built, failures = [], []

@@ -1,6 +1,5 @@
 """Collects rows as Python values and turns them into Arrow columns, a batch at a time."""
 
-import sys
 from collections.abc import Sequence
 from decimal import Decimal
 from itertools import chain
@@ -16,16 +15,6 @@ from booktape_storage.schemas import INTEGER, PRICE, SCHEMAS, SIZE, TEXT, TIME
 
 # Arrow's parser wraps around on texts of more than 38 digits, even when most are zeros.
 _SAFE_FOR_ARROW = 38
-
-
-def spare_pandas() -> None:
-    """pyarrow imports pandas, if it is installed, at the first array. That costs a command half a second."""
-    if "pandas" not in sys.modules:
-        sys.modules["pandas"] = None  # type: ignore[assignment]
-        try:
-            pa.array([0])
-        finally:
-            del sys.modules["pandas"]
 
 
 def to_decimals(texts: pa.Array, column_type: pa.DataType) -> pa.Array:

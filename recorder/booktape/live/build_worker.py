@@ -6,11 +6,14 @@ import sys
 import threading
 from pathlib import Path
 
+from booktape.startup import load_arrow_without_pandas
+
 
 def main() -> None:
     stop = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
     os.nice(10)
+    load_arrow_without_pandas()
 
     from booktape import logs
     from booktape.building import build_outstanding

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from booktape.cli import options
+from booktape.startup import load_arrow_without_pandas
 
 
 @click.command("build")
@@ -11,6 +12,8 @@ from booktape.cli import options
 @options.log_level
 def command(root: Path, as_json: bool) -> None:
     """Build Parquet from every finished journal segment that has none yet."""
+    load_arrow_without_pandas()
+
     from booktape.building import build_outstanding
     from booktape.cli.output import print_json, print_rows_written, rows_written
     from booktape_storage.errors import BooktapeError, UsageError

@@ -4,6 +4,7 @@ from pathlib import Path
 import click
 
 from booktape.cli import options
+from booktape.startup import load_arrow_without_pandas
 
 
 @click.command("import")
@@ -34,6 +35,8 @@ def command(
     A file is a capture, an hftbacktest collector file, a Tardis CSV file or a Mt.Gox log, gzipped or plain.
     Files given together are one stream. Importing a file twice adds nothing.
     """
+    load_arrow_without_pandas()
+
     from booktape.building import build_outstanding
     from booktape.capture import parse_segment_length
     from booktape.cli.output import print_json, print_rows_written, rows_written

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from booktape.cli import options
+from booktape.startup import load_arrow_without_pandas
 
 if TYPE_CHECKING:
     from booktape.config import Config
@@ -36,6 +37,8 @@ def command(duration: float | None, **choices: Any) -> None:
 
 
 def build_the_rest(config: "Config", name: str) -> "list[Manifest]":
+    load_arrow_without_pandas()
+
     from booktape.building import build_outstanding
     from booktape_storage.errors import BooktapeError
 
