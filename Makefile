@@ -10,7 +10,7 @@ demo: .venv/.installed
 	@echo "To run booktape from here: . $(BIN)/activate"
 
 test: .venv/.dev
-	$(BIN)/python -m pytest --numprocesses 4
+	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -1,80 +1,137 @@
 """A price-level order book that keeps each level as the venue spelled it."""
 
 from bisect import bisect_left, insort
-from collections.abc import Callable
+from collections.abc import Mapping
+from math import inf
 
-from booktape_book.numbers import Level, Levels, same_level, scaled_price, vet_levels
+from booktape_book.numbers import (
+    EXACT_KEYS,
+    FLOAT_KEYS,
+    IS_ABOVE_ZERO,
+    PRICE_SCALE,
+    Level,
+    Levels,
+    Memo,
+    TooFineForFloat,
+    same_level,
+)
 
 MAX_LEVELS = 100_000
 """Per side. The deepest real book seen has 27,245."""
+_NEAR_LEVELS = 64
 
 
 class Side:
-    """Levels under keys that rise toward the touch, so that the busy end of the sorted list moves least."""
+    """Levels under keys that rise toward the touch.
 
-    __slots__ = ("_bound_key", "_key_of", "_keys", "_levels", "_sign", "bound")
+    Only the levels near the touch are kept in order, since most updates are far from it and no check
+    looks there. A side with a depth window is all near.
+    """
 
-    def __init__(self, sign: int, key_of: Callable[[str], float], levels: Levels, bound: str | None) -> None:
-        self._sign = sign
-        self._key_of = key_of
-        latest = {sign * key_of(level[0]): level for level in levels}
-        self._levels = {key: level for key, level in latest.items() if float(level[1])}
-        self._keys = sorted(self._levels)
+    __slots__ = ("_bound_key", "_key_of", "_levels", "_near", "_near_from", "_sign", "_window", "bound")
+
+    def __init__(
+        self,
+        sign: int,
+        keys: Mapping[int, Memo[float]],
+        levels: Levels,
+        window: int | None,
+        bound: str | None,
+    ) -> None:
+        self._sign, self._key_of, self._window = sign, keys[sign], window
+        self._levels: dict[float, Level] = {}
+        self._near: list[float] = []
+        self._near_from = inf
         self.limit_to(bound)
+        self.apply(levels)
 
     def __len__(self) -> int:
-        return len(self._keys)
+        return len(self._levels)
 
     def limit_to(self, bound: str | None) -> None:
         """Declare the side complete only from the touch to the price `bound`."""
         self.bound = bound
-        self._bound_key = -float("inf") if bound is None else self._sign * self._key_of(bound)
+        self._bound_key = -inf if bound is None else self._key_of[bound]
 
     def top(self, count: int | None = None) -> list[Level]:
         """The best levels, best first."""
-        keys = self._keys[::-1] if count is None else self._keys[: -count - 1 : -1]
-        return list(map(self._levels.__getitem__, keys))
+        count = len(self._levels) if count is None else count
+        keys = self._near if count <= len(self._near) or self._near_from == -inf else sorted(self._levels)
+        return list(map(self._levels.__getitem__, keys[: -count - 1 : -1]))
 
     def get(self, price: str) -> Level | None:
-        return self._levels.get(self._sign * self._key_of(price))
+        try:
+            return self._levels.get(self._key_of[price])
+        except TooFineForFloat:
+            return None
 
-    def apply(self, levels: Levels, window: int | None) -> Levels:
+    def apply(self, levels: Levels) -> Levels:
         """Set the levels and trim the side. Returns the changes: each price once, evictions as removals."""
-        held, keys, sign, key_of = self._levels, self._keys, self._sign, self._key_of
-        changes = {sign * key_of(level[0]): level for level in levels}
-        for key, level in changes.items():
-            if float(level[1]):
-                if key not in held:
-                    insort(keys, key)
+        held, near, near_from, key_of = self._levels, self._near, self._near_from, self._key_of
+        changes = {}
+        for level in levels:
+            price, size = level
+            key = key_of[price]
+            changes[key] = level
+            if IS_ABOVE_ZERO[size]:
+                if key >= near_from and key not in held:
+                    insort(near, key)
                 held[key] = level
-            elif key in held:
-                del held[key], keys[bisect_left(keys, key)]
-        excess = len(keys) - (window or MAX_LEVELS)
-        if excess <= 0:
-            return levels if len(changes) == len(levels) else list(changes.values())
+            elif held.pop(key, None) and key >= near_from:
+                del near[bisect_left(near, key)]
+        if not near and near_from != -inf:
+            self._choose_near()
+        if len(held) > (self._window or MAX_LEVELS):
+            return self._trim(changes)
+        return levels if len(changes) == len(levels) else list(changes.values())
+
+    def use_exact_keys(self) -> None:
+        self._key_of = EXACT_KEYS[self._sign]
+        self._levels = {self._key_of[level[0]]: level for level in self._levels.values()}
+        self.limit_to(self.bound)
+        self._choose_near()
+
+    def _choose_near(self) -> None:
+        keys = sorted(self._levels)
+        # A share of the side, so that sorting costs the same per update however deep the book is.
+        count = max(_NEAR_LEVELS, len(keys) // 16)
+        if self._window or len(keys) <= count or len(keys) > MAX_LEVELS:
+            self._near, self._near_from = keys, -inf
+        else:
+            self._near, self._near_from = keys[-count:], keys[-count]
+
+    def _trim(self, changes: dict[float, Level]) -> Levels:
+        if self._near_from != -inf:
+            self._choose_near()
+        held, keys = self._levels, self._near
+        excess = len(held) - (self._window or MAX_LEVELS)
         for key in keys[:excess]:
             changes[key] = (held.pop(key)[0], "0")
         del keys[:excess]
-        if window is None and keys[0] > self._bound_key:
+        if self._window is None and keys[0] > self._bound_key:
             self.limit_to(held[keys[0]][0])
         return list(changes.values())
 
     @property
     def touch(self) -> float | None:
         """The best price as a sort key, comparable with the other side's."""
-        return self._sign * self._keys[-1] if self._keys else None
+        return self._sign * self._near[-1] if self._near else None
 
     @property
     def partial(self) -> bool:
         """The best level held is beyond the complete range, so the true best is unknown."""
-        return self.bound is not None and (not self._keys or self._keys[-1] < self._bound_key)
+        return self.bound is not None and (not self._near or self._near[-1] < self._bound_key)
 
     @property
     def margin(self) -> float:
         """How far the best price is from leaving the complete range."""
         if self.bound is None:
-            return float("inf")
-        return self._sign * (float(self._levels[self._keys[-1]][0]) - float(self.bound)) if self._keys else 0
+            return inf
+        if not self._near:
+            return 0
+        return (self._near[-1] - self._bound_key) / (
+            1 if self._key_of is FLOAT_KEYS[self._sign] else 10**PRICE_SCALE
+        )
 
     def agrees_with(self, other: "Side") -> bool:
         """Whether the two hold the same levels over the prices that both know completely."""
@@ -83,14 +140,17 @@ class Side:
         return len(ours) == len(theirs) and (ours == theirs or all(map(same_level, ours, theirs)))
 
     def _within(self, bounds: list[str]) -> list[Level]:
-        edge = max((self._sign * self._key_of(bound) for bound in bounds), default=-float("inf"))
-        return self.top(len(self._keys) - bisect_left(self._keys, edge))
+        edge = max((EXACT_KEYS[self._sign][bound] for bound in bounds), default=None)
+        levels = self.top()
+        if edge is None:
+            return levels
+        return levels[: bisect_left(levels, True, key=lambda level: EXACT_KEYS[self._sign][level[0]] < edge)]
 
 
 class Book:
     """Both sides. Every method raises ValueError for a number that could not be stored exactly."""
 
-    __slots__ = ("_exact_keys", "asks", "bids", "window")
+    __slots__ = ("asks", "bids", "window")
 
     def __init__(
         self,
@@ -100,26 +160,35 @@ class Book:
         known: tuple[str | None, str | None] = (None, None),
     ) -> None:
         self.window = window
-        edges = [(bound, "0") for bound in known if bound is not None]
-        self._load(bids, asks, known, exact_keys=vet_levels(bids) | vet_levels(asks) | vet_levels(edges))
-        self.apply((), ())
+        try:
+            self._load(FLOAT_KEYS, bids, asks, known)
+        except TooFineForFloat:
+            self._load(EXACT_KEYS, bids, asks, known)
 
     def _load(
-        self, bids: Levels, asks: Levels, known: tuple[str | None, str | None], exact_keys: bool
+        self,
+        keys: Mapping[int, Memo[float]],
+        bids: Levels,
+        asks: Levels,
+        known: tuple[str | None, str | None],
     ) -> None:
-        self._exact_keys = exact_keys
-        key_of = scaled_price if exact_keys else float
-        self.bids = Side(1, key_of, bids, known[0])
-        self.asks = Side(-1, key_of, asks, known[1])
+        self.bids = Side(1, keys, bids, self.window, known[0])
+        self.asks = Side(-1, keys, asks, self.window, known[1])
 
     def __len__(self) -> int:
         return len(self.bids) + len(self.asks)
 
     def apply(self, bids: Levels, asks: Levels) -> tuple[Levels, Levels]:
         """Apply one whole message, and return its changes to each side."""
-        if vet_levels([*bids, *asks]) and not self._exact_keys:
-            self._load(self.bids.top(), self.asks.top(), self.known, exact_keys=True)
-        return self.bids.apply(bids, self.window), self.asks.apply(asks, self.window)
+        bid_changes = None
+        try:
+            bid_changes = self.bids.apply(bids)
+            return bid_changes, self.asks.apply(asks)
+        except TooFineForFloat:
+            # Sizes are absolute, so the side that was cut short can be applied again from its start.
+            self.bids.use_exact_keys()
+            self.asks.use_exact_keys()
+            return self.bids.apply(bids) if bid_changes is None else bid_changes, self.asks.apply(asks)
 
     def mark_cut_off(self, limit: int) -> None:
         """Note that a snapshot's side of `limit` levels says nothing about the prices behind it."""

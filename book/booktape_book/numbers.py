@@ -1,9 +1,12 @@
 """Prices and sizes stay the venue's own text from the socket to Parquet; this module vets that text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from decimal import Context, Decimal
-from typing import TypeAlias
+from functools import partial
+from typing import TypeAlias, TypeVar
+
+T = TypeVar("T")
 
 Level: TypeAlias = Sequence[str]
 """A price and a size."""
@@ -19,15 +22,18 @@ EXACT = Context(prec=200)
 """Arithmetic on vetted numbers never rounds in this context."""
 
 _NUMBER = re.compile(r"-?(?:\d{1,60}(?:\.\d{0,60})?|\.\d{1,60})(?:[eE][-+]?\d{1,3})?", re.ASCII)
-# Nearly all traffic has this shape, which fits both the columns and a float key.
-_PLAIN_LEVEL = r"\d{1,7}+(?:\.\d{1,8}+|),\d{1,20}+(?:\.\d{1,10}+|)"
-_is_plain_level = re.compile(_PLAIN_LEVEL, re.ASCII).fullmatch
-_are_plain_levels = re.compile(f"(?:{_PLAIN_LEVEL};)*+", re.ASCII).fullmatch
-is_plain_quote = re.compile(f"{_PLAIN_LEVEL};{_PLAIN_LEVEL}", re.ASCII).fullmatch
+# Nearly all traffic has these shapes, which fit the columns and, for prices, a float.
+_is_plain_price = re.compile(r"\d{1,7}+(?:\.\d{1,8}+|)", re.ASCII).fullmatch
+_is_plain_size = re.compile(r"\d{1,20}+(?:\.\d{1,10}+|)", re.ASCII).fullmatch
+_MEMO_SIZE = 100_000
 
 
 class Unstorable(ValueError):
     """A well-formed number that its column could hold only by rounding."""
+
+
+class TooFineForFloat(Exception):
+    """A storable price with so many digits that a float could confuse it with its neighbour."""
 
 
 def vet(text: str, scale: int) -> Decimal:
@@ -40,25 +46,56 @@ def vet(text: str, scale: int) -> Decimal:
     return value
 
 
-def vet_level(price: str, size: str) -> bool:
-    """Raise ValueError unless both can be stored. True if the price has too many digits for a float."""
-    if _is_plain_level(price + "," + size):
-        return False
-    if vet(size, SIZE_SCALE) < 0:
-        raise ValueError(f"the size {size} is negative")
-    return len(vet(price, PRICE_SCALE).as_tuple().digits) > FLOAT_DIGITS
+class Memo(dict[str, T]):
+    """Most prices and sizes have been seen before, and a look-up costs a tenth of vetting and parsing."""
+
+    def __init__(self, read: Callable[[str], T]) -> None:
+        self._read = read
+
+    def __missing__(self, text: str) -> T:
+        if len(self) >= _MEMO_SIZE:
+            self.clear()
+        value = self[text] = self._read(text)
+        return value
 
 
-def vet_levels(levels: Levels) -> bool:
-    """`vet_level` for a whole side at once."""
-    if not levels or _are_plain_levels(";".join(map(",".join, levels)) + ";"):
-        return False
-    return sum(vet_level(price, size) for price, size in levels) > 0
+def _float_key(sign: int, text: str) -> float:
+    if not _is_plain_price(text) and len(vet(text, PRICE_SCALE).as_tuple().digits) > FLOAT_DIGITS:
+        raise TooFineForFloat(text)
+    return sign * float(text)
 
 
-def scaled_price(text: str) -> int:
-    """An exact sort key for any vetted price."""
-    return int(Decimal(text).scaleb(PRICE_SCALE, EXACT))
+def _exact_key(sign: int, text: str) -> float:
+    return sign * int(vet(text, PRICE_SCALE).scaleb(PRICE_SCALE, EXACT))
+
+
+def _is_above_zero(text: str) -> bool:
+    if _is_plain_size(text):
+        return text.strip("0.") != ""
+    if (size := vet(text, SIZE_SCALE)) < 0:
+        raise ValueError(f"the size {text} is negative")
+    return size > 0
+
+
+# Each vets the text that it is asked about. Keys are by the side's sign, and rise toward the touch.
+FLOAT_KEYS = {sign: Memo(partial(_float_key, sign)) for sign in (1, -1)}
+EXACT_KEYS = {sign: Memo(partial(_exact_key, sign)) for sign in (1, -1)}
+IS_ABOVE_ZERO = Memo(_is_above_zero)
+_PRICES = FLOAT_KEYS[1]
+
+
+def vet_level(price: str, size: str) -> None:
+    """Raise ValueError unless both can be stored."""
+    try:
+        IS_ABOVE_ZERO[size], _PRICES[price]
+    except TooFineForFloat:
+        return
+
+
+def vet_levels(*sides: Levels) -> None:
+    for levels in sides:
+        for price, size in levels:
+            vet_level(price, size)
 
 
 def same_level(ours: Level, theirs: Level) -> bool:

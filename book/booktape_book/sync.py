@@ -105,7 +105,7 @@ class BookSync:
     def on_diff(self, diff: BookDiff) -> Sequence[Outcome]:
         book = self.book
         if book is None:
-            vet_levels([*diff.bids, *diff.asks])
+            vet_levels(diff.bids, diff.asks)
             return self._hold(diff)
         verdict = judge(self.position, diff)
         if verdict is not Verdict.APPLY:
@@ -132,7 +132,7 @@ class BookSync:
         return ()
 
     def on_snapshot(self, snapshot: BookSnapshot) -> Sequence[Outcome]:
-        vet_levels([*snapshot.bids, *snapshot.asks])
+        vet_levels(snapshot.bids, snapshot.asks)
         if snapshot.role is Role.AUDIT:
             if self.book is not None and snapshot.position == self.position:
                 return self._audit(self.book, [snapshot])

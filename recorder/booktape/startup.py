@@ -1,4 +1,4 @@
-"""Makes a command's own process lighter. A library call must not use this, since it affects the whole process."""
+"""Makes a command's own process lighter. Not for library calls, since it affects the whole process."""
 
 import sys
 

@@ -3,7 +3,7 @@
 import msgspec
 
 from booktape_book.events import Candle, Event, Instrument, Liquidation, Quote, Ticker, Trade
-from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, is_plain_quote, vet, vet_level
+from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, vet, vet_level
 from booktape_storage.layout import MAX_SYMBOL_PATH, NO_SYMBOL, encode_symbol
 
 _INT64 = range(-(2**63), 2**63)
@@ -45,19 +45,9 @@ def vet_trade(trade: Trade) -> None:
 
 def vet_quote(quote: Quote) -> None:
     vet_seq(quote.seq)
-    if quote.bid_price and quote.bid_size and quote.ask_price and quote.ask_size:
-        # One match for the usual case: quotes are most of all traffic.
-        bid, ask = quote.bid_price + "," + quote.bid_size, quote.ask_price + "," + quote.ask_size
-        if is_plain_quote(bid + ";" + ask):
-            return
-    if quote.bid_price is not None or quote.bid_size is not None:
-        vet_level(_or_zero(quote.bid_price), _or_zero(quote.bid_size))
-    if quote.ask_price is not None or quote.ask_size is not None:
-        vet_level(_or_zero(quote.ask_price), _or_zero(quote.ask_size))
-
-
-def _or_zero(text: str | None) -> str:
-    return "0" if text is None else text
+    bid, bid_size, ask, ask_size = quote.bid_price, quote.bid_size, quote.ask_price, quote.ask_size
+    vet_level("0" if bid is None else bid, "0" if bid_size is None else bid_size)
+    vet_level("0" if ask is None else ask, "0" if ask_size is None else ask_size)
 
 
 def vet_event(event: Event) -> None:
