@@ -1,7 +1,10 @@
+import inspect
 import os
 from pathlib import Path
 
 import pytest
+import structlog
+import uvloop
 
 from support.guard import loopback_only
 
@@ -11,6 +14,23 @@ os.environ["PYTHONPATH"] = str(Path(loopback_only.__file__).parent)
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 for name in [name for name in os.environ if name.lower().endswith("_proxy") or name == "NOTIFY_SOCKET"]:
     del os.environ[name]
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_pyfunc_call(pyfuncitem):
+    """An `async def` test gets an event loop of its own."""
+    if not inspect.iscoroutinefunction(test := pyfuncitem.obj):
+        return None
+    uvloop.run(test(**{name: pyfuncitem.funcargs[name] for name in inspect.signature(test).parameters}))
+    return True
+
+
+@pytest.fixture
+def logged():
+    """What this process logs during the test, as dicts."""
+    structlog.reset_defaults()
+    with structlog.testing.capture_logs() as lines:
+        yield lines
 
 
 @pytest.fixture

@@ -6,8 +6,8 @@ import gc
 import signal
 import time
 from collections import Counter
-from collections.abc import Callable
-from contextlib import AsyncExitStack, closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 
 import structlog
 
@@ -187,20 +187,22 @@ def _refuse_doubles(plans: dict[Endpoint, Plan]) -> None:
             )
 
 
+@contextmanager
+def open_recorder(config: Config, wall: Callable[[], int] = time.time_ns) -> Iterator[Recorder]:
+    """A recorder that holds its name in the data folder."""
+    prepare_root(config.root)
+    with claim_name(config) as name, closing(MarketLocks(config.root)) as locks:
+        yield Recorder(config, name, locks, wall)
+
+
 async def record(
-    config: Config,
-    duration: float | None = None,
-    load: Callable[[], Config] | None = None,
-    wall: Callable[[], int] = time.time_ns,
+    config: Config, duration: float | None = None, load: Callable[[], Config] | None = None
 ) -> str:
     """Record until SIGTERM, SIGINT or the end of `duration`, and return the recorder's name.
 
     Everything is durable in the journal afterwards; the caller builds the last segment.
     """
-    prepare_root(config.root)
-    async with AsyncExitStack() as stack:
-        name = stack.enter_context(claim_name(config))
-        recorder = Recorder(config, name, stack.enter_context(closing(MarketLocks(config.root))), wall)
+    with open_recorder(config) as recorder:
         loop, site = asyncio.get_running_loop(), recorder.site
 
         def reload() -> None:
@@ -219,4 +221,4 @@ async def record(
         gc.set_threshold(50_000, 50, 1000)
         async with monitoring(recorder):
             await recorder.run(duration)
-    return name
+    return recorder.name

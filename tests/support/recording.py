@@ -1,0 +1,70 @@
+"""The real recorder in the test's own event loop, which spares a process."""
+
+import asyncio
+import json
+import time
+from contextlib import asynccontextmanager
+from dataclasses import replace
+
+from booktape.building import build_outstanding
+from booktape.config_reader import load_config
+from booktape.live.recorder import open_recorder
+from booktape.venues import get_venue
+
+
+def write_config(root, *feeds, segment="1d", **recorder):
+    """A config file beside `root`. Feeds are dicts; other keywords go under [recorder]."""
+    sections = [("[storage]", {"path": str(root), "segment": segment}), ("[recorder]", recorder)]
+    lines = []
+    for title, values in [*sections, *(("[[feed]]", feed) for feed in feeds)]:
+        lines += [title, *(f"{key} = {json.dumps(value)}" for key, value in values.items())]
+    path = root.with_name(f"{root.name}.toml")
+    path.write_text("\n".join(lines) + "\n")
+    return path
+
+
+def feed(server, *symbols, venue=None, channels=("book", "trades"), **keys):
+    urls = {"ws_url": server.ws_url, "rest_url": server.rest_url}
+    venue = venue or getattr(server, "venue", "oxfun")
+    return {"venue": venue, "symbols": list(symbols), "channels": list(channels), **urls, **keys}
+
+
+def hurry(monkeypatch, venue, **limits):
+    """Shorten the pauses that the real venue demands."""
+    kind = type(get_venue(venue))
+    quick = {"send_interval": 0.01, "connect_interval": 0.01, "reconnect_delay": 0.05, **limits}
+    monkeypatch.setattr(kind, "limits", replace(kind.limits, **quick))
+
+
+@asynccontextmanager
+async def recording(config_file, wall=time.time_ns):
+    """Yields the running `Recorder`. Afterwards all that it received is in Parquet."""
+    config = load_config(config_file)
+    with open_recorder(config, wall) as recorder:
+        running = asyncio.create_task(recorder.run())
+        try:
+            yield recorder
+        finally:
+            recorder.site.stopping.set()
+            await running
+    assert build_outstanding(config.root, wait_for=recorder.name)[1] == []
+
+
+async def until(condition, timeout=45):
+    async with asyncio.timeout(timeout):
+        while not (value := condition()):
+            await asyncio.sleep(0.01)
+    return value
+
+
+def position(recorder, market):
+    """The number of the market's live book; None while it is unknown."""
+    found = recorder.site.pipeline.market(market)
+    return found and found.sync.position
+
+
+async def in_sync(recorder, *markets):
+    """Wait until each book is known, and has moved on since."""
+    for market in markets:
+        first = await until(lambda market=market: position(recorder, market))
+        await until(lambda market=market, first=first: (position(recorder, market) or 0) > first)
