@@ -19,10 +19,11 @@ class Notifier:
         self._last_alive = -float("inf")
 
     def ready(self, status: str) -> None:
-        self._send(f"READY=1\nSTATUS={status}")
+        # Said only once, so it is worth waiting for room in systemd's queue.
+        self._send(f"READY=1\n{_status_line(status)}", patience=2)
 
     def status(self, status: str) -> None:
-        self._send(f"STATUS={status}")
+        self._send(_status_line(status))
 
     def reloading(self) -> None:
         self._send(f"RELOADING=1\nMONOTONIC_USEC={time.monotonic_ns() // 1000}")
@@ -35,8 +36,14 @@ class Notifier:
             self._last_alive = time.monotonic()
             self._send("WATCHDOG=1")
 
-    def _send(self, message: str) -> None:
+    def _send(self, message: str, patience: float = 0) -> None:
         if self._address:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
-                sender.setblocking(False)
-                sender.sendto(message.encode(), self._address)
+                sender.settimeout(patience)
+                sender.connect(self._address)
+                sender.send(message.encode(errors="replace"))
+
+
+def _status_line(status: str) -> str:
+    """A new line in a venue's error text would start another command."""
+    return f"STATUS={' '.join(status.split())[:500]}"

@@ -1,0 +1,101 @@
+import sys
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import click
+
+from booktape.cli import options
+from booktape_storage.errors import UsageError
+
+if TYPE_CHECKING:
+    from booktape.health.reading import Report
+
+_LINES_AROUND_TABLE = 10
+
+
+@click.command("status")
+@click.option(
+    "--data",
+    "root",
+    type=options.LOCAL_FOLDER,
+    metavar="DIR",
+    help="The data folder.  [default: data]",
+)
+@click.option(
+    "--config",
+    "file",
+    type=click.Path(path_type=Path),
+    metavar="FILE",
+    help="Take the data folder and the name from this file.",
+)
+@click.option("--url", metavar="URL", help="Ask a recorder's health port instead.")
+@click.option("--watch", is_flag=True, help="Keep the report current until Ctrl-C.")
+@options.as_json
+def command(root: Path | None, file: Path | None, url: str | None, watch: bool, as_json: bool) -> None:
+    """Show how the running recorders are doing. Exits with 1 if one is unhealthy, or none is running."""
+    read = _source(root, file, url)
+    report = _watch(read, as_json) if watch else _show(read(), as_json)
+    sys.exit(0 if report.healthy else 1)
+
+
+def _source(root: Path | None, file: Path | None, url: str | None) -> "Callable[[], Report]":
+    from booktape.config_table import Table
+    from booktape.health import reading
+
+    if url is not None:
+        if root or file:
+            raise UsageError("Give --url alone, without --data or --config.")
+        return lambda: reading.from_port(url)
+    path = name = None
+    if file is not None:
+        # Only these two keys, so that looking at a recorder does not take its secrets.
+        config = Table.load(file)
+        path, name = (
+            config.section("storage").get("path", str),
+            config.section("recorder").parsed("name", str),
+        )
+    return lambda: reading.from_folder(root or Path(path or "data").expanduser(), name)
+
+
+def _show(report: "Report", as_json: bool) -> "Report":
+    import msgspec
+    from rich.console import Console
+
+    from booktape.cli.output import print_json
+    from booktape.cli.status_view import render
+
+    if as_json:
+        print_json(msgspec.to_builtins(report))
+    else:
+        Console(width=None if sys.stdout.isatty() else 1000).print(render(report))
+    return report
+
+
+def _watch(read: "Callable[[], Report]", as_json: bool) -> "Report":
+    """A terminal is redrawn; a pipe gets one report after another, as JSON one a line."""
+    import msgspec
+    from rich.live import Live
+
+    from booktape.cli.status_view import render
+
+    report, screen = read(), Live(auto_refresh=False)
+    with suppress(KeyboardInterrupt):
+        try:
+            while True:
+                if as_json:
+                    click.echo(msgspec.json.encode(report))
+                elif sys.stdout.isatty():
+                    screen.start()
+                    rows = screen.console.height // max(len(report.recorders), 1) - _LINES_AROUND_TABLE
+                    screen.update(render(report, max(rows, 3)), refresh=True)
+                else:
+                    _show(report, as_json)
+                    click.echo()
+                time.sleep(1)
+                report = read()
+        finally:
+            screen.stop()
+    return report
