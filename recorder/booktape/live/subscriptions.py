@@ -1,6 +1,7 @@
 """Spreads an endpoint's topics over connections, and keeps each of them delivering."""
 
 import asyncio
+import re
 import time
 from collections.abc import Mapping, Sequence
 from itertools import groupby
@@ -17,6 +18,7 @@ from booktape.live.site import Site
 from booktape.pipeline.market import Market
 from booktape.venues import get_venue
 from booktape.venues.base import Request, Topic
+from booktape.venues.signals import ConnectionFault, Refused, Signal
 from booktape_book.events import Reason
 from booktape_storage.journal import Kind
 
@@ -24,6 +26,7 @@ log = structlog.get_logger()
 
 # Silence on the others, such as liquidations, is the normal state.
 _WATCHED_CHANNELS = ("book", "trades", "quotes", "ticker", "candles", "funding")
+_ASKS_BEFORE_DOUBT = 2
 
 
 class Subscriptions:
@@ -34,14 +37,24 @@ class Subscriptions:
         self.keepers: dict[str, BookKeeper] = {}
         self.pulses: dict[tuple[str, str], Pulse] = {}
         """By market and channel."""
+        self.refusals: dict[str, str] = {}
+        """By market: why the venue does not deliver it. An entry goes when data comes."""
+        self.listing_doubted = asyncio.Event()
+        """Set on a refusal, which may mean that a market was renamed or delisted."""
+        self._asked_when_synced: dict[str, int] = {}
         self._homes: dict[Topic, Connection] = {}
         self._keeper_tasks: dict[str, asyncio.Task[None]] = {}
 
     def set(self, topics: Sequence[Topic], snapshots: Mapping[str, Request | None]) -> None:
         """Subscribe to exactly these topics, leaving alone those that are running already."""
-        wanted = dict.fromkeys(topics)
+        # One stream can serve two channels that different feeds ask for, and venues refuse it twice.
+        streams = {(topic.name, topic.symbol, topic.route): topic for topic in topics}
+        wanted = dict.fromkeys(streams.values())
         for topic in [topic for topic in self._homes if topic not in wanted]:
             self._remove(topic)
+        # Before placing any: an emptied connection is still at the URL of its old route.
+        for connection in [connection for connection in self.connections if not connection.topics]:
+            self.connections.pop(connection).cancel()
         new = [topic for topic in wanted if topic not in self._homes]
         # A market's topics stay together, so that its book and its cross-check arrive in order.
         for _, of_market in groupby(new, lambda topic: topic.symbol):
@@ -52,19 +65,54 @@ class Subscriptions:
         for topic in wanted:
             if topic.symbol is not None and not topic.audit:
                 self._watch(topic, snapshots.get(topic.symbol))
-        for connection in [connection for connection in self.connections if not connection.topics]:
-            self.connections.pop(connection).cancel()
+
+    def on_signal(self, origin: str, signal: Signal) -> None:
+        for connection in self.connections:
+            if connection.name != origin:
+                continue
+            connection.on_signal(signal)
+            if isinstance(signal, ConnectionFault):
+                connection.drop(f"every market on it needs to start again ({signal.reason})")
+            elif isinstance(signal, Refused) and not (signal.login or signal.retry):
+                self.listing_doubted.set()
+                for symbol in {topic.symbol for topic in connection.topics}:
+                    if symbol is not None and _names(signal.text, symbol):
+                        self._note_refusal(f"{self._venue.id}:{symbol}", signal.text)
 
     def patrol(self) -> None:
         now = time.monotonic()
+        self._review_refusals()
         for (name, channel), pulse in self.pulses.items():
-            connection, market = self._homes[pulse.topic], self._site.pipeline.market(name)
-            assert market is not None
+            connection, market = self._homes[pulse.topic], self._market(name)
             # A book that is out of sync is its keeper's business.
             if not connection.ready.is_set() or (channel == "book" and not _expects_diffs(market)):
                 pulse.restart(now)
             elif pulse.check(market.heartbeat(channel), now):
                 self._probe(market, pulse, connection, now)
+
+    def _note_refusal(self, name: str, why: str) -> None:
+        if name not in self.refusals:
+            self.refusals[name] = why
+            self.listing_doubted.set()
+            log.error("the venue does not deliver this market", market=name, problem=why)
+
+    def _review_refusals(self) -> None:
+        for name, keeper in self.keepers.items():
+            if _expects_diffs(self._market(name)):
+                self._asked_when_synced[name] = keeper.snapshots_asked
+            elif keeper.snapshots_asked - self._asked_when_synced.get(name, 0) >= _ASKS_BEFORE_DOUBT:
+                # Some venues accept any symbol, and then say nothing.
+                self._note_refusal(name, "no usable snapshot comes")
+        for name in list(self.refusals):
+            market = self._market(name)
+            open_channels = {channel for channel, trust in market.channels.items() if trust.is_open}
+            if "book" in open_channels or (open_channels and name not in self.keepers):
+                del self.refusals[name]
+
+    def _market(self, name: str) -> Market:
+        market = self._site.pipeline.market(name)
+        assert market is not None
+        return market
 
     def _probe(self, market: Market, pulse: Pulse, connection: Connection, now: float) -> None:
         channel = pulse.topic.channel
@@ -100,8 +148,7 @@ class Subscriptions:
 
     def _watch(self, topic: Topic, request: Request | None) -> None:
         name = f"{self._venue.id}:{topic.symbol}"
-        site, market = self._site, self._site.pipeline.market(name)
-        assert market is not None
+        site, market = self._site, self._market(name)
         if topic.channel in _WATCHED_CHANNELS and (name, topic.channel) not in self.pulses:
             self.pulses[name, topic.channel] = Pulse(topic, site.config.tuning, time.monotonic())
         if topic.channel != "book":
@@ -123,10 +170,12 @@ class Subscriptions:
     def _remove(self, topic: Topic) -> None:
         self._homes.pop(topic).change(leave=[topic])
         name = f"{self._venue.id}:{topic.symbol}"
+        self.refusals.pop(name, None)
         if (pulse := self.pulses.get((name, topic.channel))) and pulse.topic == topic:
             del self.pulses[name, topic.channel]
         if name in self.keepers and self.keepers[name].topic == topic:
             del self.keepers[name]
+            self._asked_when_synced.pop(name, None)
             self._keeper_tasks.pop(name).cancel()
         siblings = (
             other for other in self._homes if (other.symbol, other.channel) == (topic.symbol, topic.channel)
@@ -137,6 +186,11 @@ class Subscriptions:
     def _end(self, topic: Topic, reason: Reason) -> None:
         data = orjson.dumps([topic.channel, reason]).decode()
         self._site.intake.add(Kind.END, self._venue.id, topic.symbol or "", data)
+
+
+def _names(text: str, symbol: str) -> bool:
+    """BTC-USD is not named by a text about BTC-USDT or BTC-USD-SWAP."""
+    return re.search(rf"(?<![\w/-]){re.escape(symbol)}(?![\w/-])", text, re.IGNORECASE) is not None
 
 
 def _expects_diffs(market: Market) -> bool:

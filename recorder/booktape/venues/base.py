@@ -12,6 +12,9 @@ from booktape_book.events import Event, Instrument
 
 Decoded: TypeAlias = Sequence[Event | Message | Signal]
 
+ALIAS_OF = "alias of "
+"""Starts the status of a listed symbol whose data the socket sends under the symbol that follows."""
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -22,6 +25,8 @@ class Selection:
     depth: int | None
     cross_check: bool
     options: Mapping[str, str]
+    ws_url: str = ""
+    """For a venue whose URL chooses the version of its protocol."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +42,7 @@ class Topic:
     cadence: float | None = None
     """The venue sends something at least this often, in seconds, however quiet the market is."""
     audit: bool = False
-    """It only cross-checks the book."""
+    """It only checks the book, and its silence means nothing."""
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,8 @@ class Limits:
     topics_per_connection: int = 200
     books_per_connection: int = 200
     topics_per_request: int = 50
+    requests_per_hour: int | None = None
+    """To subscribe or unsubscribe, on one connection."""
     rest_weight: int = 5
     """How much REST weight one address may use per `rest_window`."""
     rest_window: float = 1
@@ -120,6 +127,8 @@ class Venue(ABC):
     subscribes_by_url: ClassVar[bool] = False
     resnapshot_reconnects: ClassVar[bool] = False
     """A broken book takes a new connection, because the venue numbers the connection."""
+    repeats_snapshot: ClassVar[bool] = False
+    """Subscribing to a book once more, without leaving it, brings a snapshot and interrupts nothing."""
     open_ended: ClassVar[bool] = False
     """A symbol may stand for a family of markets, so every market that the venue sends is recorded."""
     dated_logs: ClassVar[bool] = False
@@ -164,6 +173,10 @@ class Venue(ABC):
     def login(self, credentials: Credentials, now: int) -> str:
         """The login frame, for a venue with `credentials`."""
         raise NotImplementedError
+
+    def stamp(self, text: str, ws_url: str, now: int) -> str:
+        """A frame as it is sent at this moment, for a venue that wants requests dated."""
+        return text
 
     def listing(self) -> Sequence[Request]:
         """The requests whose replies decode to every `Instrument`. None, if the venue has no listing."""
