@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import TypeAlias
+from typing import Final, TypeAlias
 
 import msgspec
 
@@ -30,17 +30,49 @@ class SegmentEntry(msgspec.Struct):
     bytes: int
     sha256: str
     damage: list[Damage] = []
+    pruned_to: str | None = None
+    """The archive that has the journal file, which is gone from here or about to go."""
+
+
+class Made:
+    """What wrote a manifest's files."""
+
+    BUILD: Final = "build"
+    REBUILD: Final = "rebuild"
+    MERGE: Final = "merge"
+    ARCHIVE: Final = "archive"
+    JOURNAL: Final = "journal"
+
+
+class Part(msgspec.Struct):
+    """A manifest of another root, whose files went into an archive's."""
+
+    path: str
+    kind: str
+    decoders: dict[str, int]
+    digest: str
 
 
 class Manifest(msgspec.Struct, kw_only=True):
     format: int = FORMAT_VERSION
+    kind: str = Made.BUILD
     source: str
     decoders: dict[str, int]
     """The version of each venue's decoder."""
     segments: list[SegmentEntry]
     imported: list[str] = []
     """SHA-256 of the uncompressed files that an import read."""
+    made_from: list[str] = []
+    """The roots that an archive, merge or rebuild read."""
+    parts: list[Part] = []
+    pruned_to: str | None = None
+    """The archive that has the rows of `files`, which are gone from here or about to go."""
     files: list[FileEntry]
+
+    @property
+    def digest(self) -> str:
+        """The same for two manifests only if they list the same files, byte for byte."""
+        return hashlib.sha256("".join(f"{f.sha256}  {f.path}\n" for f in self.files).encode()).hexdigest()
 
     def encode(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self), indent=1) + b"\n"
@@ -65,7 +97,9 @@ def decode_manifest(content: bytes, where: object) -> Manifest:
         require_known_format(msgspec.json.decode(content, type=_Version).format, where)
         return msgspec.json.decode(content, type=Manifest)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise BooktapeError(f"{where} is damaged ({error}). Delete it and run `booktape build`.") from None
+        raise BooktapeError(
+            f"{where} is damaged ({error}). `booktape verify` says how to repair it."
+        ) from None
 
 
 def read_manifests(root: Path, date: str = "*") -> Iterator[Manifest]:
