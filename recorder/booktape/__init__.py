@@ -1,5 +1,62 @@
-"""booktape records exchange market data, and never hands out a wrong book as a right one."""
+"""booktape records exchange market data, and never hands out a wrong book as a right one.
 
-from booktape_storage.errors import BooktapeError
+tape = booktape.open("data")
+price, size = tape.book_at("binance:BTCUSDT", "2026-12-24T12:00:00Z").bids[0]
+"""
 
-__all__ = ["BooktapeError"]
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from booktape_storage.errors import BooktapeError, UsageError
+
+__all__ = [
+    "Book",
+    "BookUpdate",
+    "BooktapeError",
+    "Candle",
+    "Event",
+    "Funding",
+    "Gap",
+    "Instrument",
+    "Liquidation",
+    "Message",
+    "NoTrustedBook",
+    "Quote",
+    "Tape",
+    "Ticker",
+    "Trade",
+    "UsageError",
+    "open",
+]
+
+if TYPE_CHECKING:
+    from booktape.research.book import Book
+    from booktape.research.events import (
+        BookUpdate,
+        Candle,
+        Event,
+        Funding,
+        Gap,
+        Instrument,
+        Liquidation,
+        Message,
+        Quote,
+        Ticker,
+        Trade,
+    )
+    from booktape.research.instant import NoTrustedBook
+    from booktape.research.tape import Tape, open
+else:
+    _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Tape": "tape", "open": "tape"}
+
+    def __getattr__(name):
+        """Arrow and NumPy load on first use, so that the command starts quickly."""
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        value = globals()[name] = getattr(
+            import_module(f"booktape.research.{_HOMES.get(name, 'events')}"), name
+        )
+        return value
+
+    def __dir__():
+        return sorted({*globals(), *__all__})

@@ -1,0 +1,57 @@
+"""Options of the commands that read recorded data."""
+
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import click
+
+from booktape.startup import load_arrow_without_pandas
+from booktape_storage.errors import UsageError
+
+if TYPE_CHECKING:
+    from booktape_storage.reading.store import Store
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+data = click.option(
+    "--data",
+    "roots",
+    multiple=True,
+    default=["data"],
+    metavar="DIR",
+    help="A data folder or s3://bucket/prefix. Repeat it to read several as one.  [default: data]",
+)
+"""Gives `roots`, for `open_store`."""
+
+
+def time_range(command: F) -> F:
+    """Gives `start` and `end` as typed, for `booktape.research.times.parse_range`."""
+    start = click.option("--start", metavar="TIME", help="ISO 8601, in UTC unless it has a zone. Included.")
+    end = click.option("--end", metavar="TIME", help="Not included.")
+    return start(end(command))
+
+
+def open_store(roots: Sequence[str]) -> "Store":
+    """Call it before importing anything that uses Arrow."""
+    load_arrow_without_pandas()
+
+    from booktape_storage.reading.store import Store
+
+    return Store(roots)
+
+
+def choose_markets(store: "Store", patterns: Sequence[str]) -> list[str]:
+    """The markets that are named, or matched by globs like `binance:*`. Without any, all of them."""
+    if not patterns:
+        return store.markets()
+    chosen = []
+    for pattern in patterns:
+        if not set(pattern) & set("*?"):
+            store.require_market(pattern)
+            chosen.append(pattern)
+        elif matches := [market for market in store.markets() if fnmatchcase(market, pattern)]:
+            chosen += matches
+        else:
+            raise UsageError(f"No market in {store} matches {pattern!r}. `booktape ls` lists them.")
+    return list(dict.fromkeys(chosen))

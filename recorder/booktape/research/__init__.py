@@ -1,0 +1,1 @@
+"""Reading recorded data back: the book at any instant, replays, snapshots and bars."""

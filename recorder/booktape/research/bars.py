@@ -1,0 +1,123 @@
+"""Bars from trades, by the time at which the trades arrived."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from booktape.research.level_index import Integers
+from booktape.research.snapshots import grid
+from booktape_storage.reading.files import stamps
+from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_storage.reading.trust import Timeline, read_timeline
+from booktape_storage.reading.values import to_floats, with_floats
+from booktape_storage.schemas import FLAG, INTEGER, PRICE, SCHEMAS, SIZE, STATISTIC, TIME
+
+BAR_SCHEMA = pa.schema(
+    {
+        "ts_open": TIME,
+        "open": PRICE,
+        "high": PRICE,
+        "low": PRICE,
+        "close": PRICE,
+        "volume": SIZE,
+        "buy_volume": SIZE,
+        "vwap": STATISTIC,
+        "trade_count": INTEGER,
+        "complete": FLAG,
+        "missing_trades": INTEGER,
+    }
+)
+
+# How each column of a bar comes from that of its parts, of which a trade is the smallest.
+_FOLDS = {
+    "high": "max",
+    "low": "min",
+    "volume": "sum",
+    "buy_volume": "sum",
+    "turnover": "sum",
+    "trade_count": "sum",
+}
+_BARS_AT_ONCE = 50_000
+
+
+def bar_batches(
+    store: Store,
+    market: str,
+    start: int,
+    end: int,
+    every: int,
+    *,
+    off_book: bool = False,
+    floats: bool = False,
+) -> Iterator[pa.RecordBatch]:
+    """A row for each interval that reaches into the range. An open end of the range is where trust ends."""
+    timeline = read_timeline(store, market, "trades", start, end)
+    start = start or timeline.gaps[0].end
+    end = timeline.gaps[-1].start if end == END_OF_TIME else end
+    if start >= end:
+        return
+    for opens in grid(start - start % every, end, every, _BARS_AT_ONCE):
+        first, last = max(start, int(opens[0])), min(end, int(opens[-1]) + every)
+        trades = store.scan("trades", market, first, last, ["side", "price", "size", "type"])
+        parts = [_fold(_as_bars(rows, every, off_book)) for rows in trades]
+        bars = _fill(parts, opens) | _trust(timeline, opens, every, start, end)
+        table = pa.table(bars, BAR_SCHEMA)
+        yield from (with_floats(table) if floats else table).combine_chunks().to_batches()
+
+
+def _as_bars(trades: pa.Table, every: int, off_book: bool) -> pa.Table:
+    if not off_book:
+        trades = trades.filter(pc.not_equal(trades["type"], "off-book"))
+    times, price, size = stamps(trades), trades["price"], trades["size"]
+    is_buy = pc.equal(trades["side"], "buy").fill_null(False)
+    return pa.table(
+        {
+            "ts_open": times - times % every,
+            **dict.fromkeys(("open", "high", "low", "close"), price),
+            "volume": size,
+            "buy_volume": pc.if_else(is_buy, size, pa.scalar(0, SIZE)),
+            "turnover": pc.multiply(to_floats(price), to_floats(size)),
+            "trade_count": np.ones(len(trades), np.int64),
+        }
+    )
+
+
+def _fold(parts: pa.Table) -> pa.Table:
+    """Arrow has no first or last of decimals, so those are taken by row number."""
+    numbered = parts.append_column("row", pa.array(np.arange(len(parts))))
+    folds = list(_FOLDS.items())
+    bars = numbered.group_by("ts_open", use_threads=False).aggregate([*folds, ("row", "min"), ("row", "max")])
+    columns = {name: bars[f"{name}_{fold}"] for name, fold in folds}
+    ends = {"open": parts["open"].take(bars["row_min"]), "close": parts["close"].take(bars["row_max"])}
+    return pa.table({"ts_open": bars["ts_open"], **ends, **columns})
+
+
+def _fill(parts: list[pa.Table], opens: Integers) -> dict[str, pa.Array]:
+    """An interval without trades has no prices, and no volume."""
+    if not parts:
+        parts = [_fold(_as_bars(SCHEMAS["trades"].empty_table(), 1, off_book=True))]
+    bars = _fold(pa.concat_tables(parts))
+    bars = bars.take(pc.index_in(pa.array(opens), bars["ts_open"]))
+    volume = to_floats(bars["volume"])
+    return {
+        "ts_open": pa.array(opens).view(TIME),
+        **{name: bars[name] for name in ("open", "high", "low", "close")},
+        **{name: bars[name].fill_null(pa.scalar(0, SIZE)) for name in ("volume", "buy_volume")},
+        "vwap": pc.divide(bars["turnover"], pc.if_else(pc.greater(volume, 0), volume, None)),
+        "trade_count": bars["trade_count"].fill_null(0),
+    }
+
+
+def _trust(timeline: Timeline, opens: Integers, every: int, start: int, end: int) -> dict[str, pa.Array]:
+    """Trades that are known to be missing count in the bar in which the next trade showed their loss."""
+    complete, missing = np.zeros(len(opens), bool), np.zeros(len(opens), np.int64)
+    for first, last in timeline.runs(start, end):
+        complete[opens.searchsorted(first) : opens.searchsorted(last - every, "right")] = True
+    for gap in timeline.gaps:
+        if gap.missing_trades and max(start, opens[0]) <= gap.end < min(end, opens[-1] + every):
+            bar = opens.searchsorted(gap.end, "right") - 1
+            missing[bar] += gap.missing_trades
+            complete[bar] = False
+    return {"complete": pa.array(complete), "missing_trades": pa.array(missing)}

@@ -1,0 +1,88 @@
+"""How much of each day is trusted, by which checks, with what gaps, and how late the feed was."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from msgspec import Struct
+
+from booktape_storage.layout import DAY, date_of
+from booktape_storage.reading.files import stamps
+from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_storage.reading.trust import Gap, Timeline, read_timeline
+
+
+class Latency(Struct, frozen=True):
+    """From the venue's time to ours, in nanoseconds. It is negative where our clock is behind."""
+
+    messages: int
+    median: int
+    p99: int
+    max: int
+
+
+class Coverage(Struct):
+    """One channel of one market, for the part of one UTC day from `start` up to `end`. In nanoseconds."""
+
+    market: str
+    channel: str
+    date: str
+    start: int
+    end: int
+    trusted: int = 0
+    partial: int = 0
+    """The part of `trusted` in which the true best price is unknown."""
+    clock_suspect: int = 0
+    checks: dict[str, int] = {}
+    """Trusted time by the checks that proved it."""
+    gaps: list[Gap] = []
+
+    @property
+    def share(self) -> float:
+        return self.trusted / (self.end - self.start)
+
+
+def daily_coverage(
+    store: Store, market: str, channel: str = "book", start: int = 0, end: int = END_OF_TIME
+) -> Iterator[Coverage]:
+    """An open end of the range is where the recording starts or ends."""
+    timeline = read_timeline(store, market, channel, start, end)
+    start = start or timeline.recorded[0]
+    end = timeline.recorded[1] if end == END_OF_TIME else end
+    for midnight in range(start - start % DAY, end, DAY) if start < end else ():
+        day = Coverage(market, channel, date_of(midnight), max(start, midnight), min(end, midnight + DAY))
+        yield _add_up(day, timeline)
+
+
+def _add_up(day: Coverage, timeline: Timeline) -> Coverage:
+    checks: Counter[str] = Counter()
+    for part in timeline.between(day.start, day.end):
+        length = part.end - part.start
+        if isinstance(part, Gap):
+            day.gaps.append(part)
+            continue
+        day.trusted += length
+        day.partial += length * part.partial
+        day.clock_suspect += length * part.row.clock_suspect
+        checks[part.row.checks] += length
+    day.checks = dict(checks.most_common())
+    return day
+
+
+def latency(store: Store, market: str, table: str, start: int, end: int) -> Latency | None:
+    """Over the messages that carry the venue's time; None if none does. Memory grows with the range."""
+    delays = []
+    for rows in store.scan(table, market, start, end, ["ts_event", "ts_original"]):
+        firsts = np.flatnonzero(np.diff(stamps(rows), prepend=-1))
+        messages = rows.take(firsts)
+        messages = messages.filter(messages["ts_event"].is_valid())
+        # Where a stamp was moved to keep order, the clock's own reading is the honest one.
+        arrived = pa.table({"ts_recv": pc.coalesce(messages["ts_original"], messages["ts_recv"])})
+        delays.append(stamps(arrived) - stamps(messages, "ts_event"))
+    if not (count := sum(map(len, delays))):
+        return None
+    return Latency(
+        count, *np.quantile(np.concatenate(delays), [0.5, 0.99, 1], method="inverted_cdf").tolist()
+    )

@@ -1,0 +1,98 @@
+"""The top of the book at a fixed interval."""
+
+from collections.abc import Iterator
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from booktape.research.level_index import ASK, BID, NO_ROW, Integers
+from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
+from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_storage.reading.trust import read_timeline
+from booktape_storage.reading.values import one_array, to_floats
+from booktape_storage.schemas import PRICE, SIZE, STATISTIC, TEXT, TIME
+
+_STATISTICS = ("mid", "spread", "microprice", "imbalance")
+_LEVELS_AT_ONCE = 200_000
+
+
+def snapshot_schema(depth: int, floats: bool = False) -> pa.Schema:
+    price, size = (STATISTIC, STATISTIC) if floats else (PRICE, SIZE)
+    levels = [
+        (f"{side}_{name}_{level}", column_type)
+        for level in range(depth)
+        for side in ("bid", "ask")
+        for name, column_type in (("price", price), ("size", size))
+    ]
+    return pa.schema([("ts", TIME), ("status", TEXT), *((name, STATISTIC) for name in _STATISTICS), *levels])
+
+
+def snapshot_batches(
+    store: Store,
+    market: str,
+    start: int,
+    end: int,
+    every: int,
+    depth: int,
+    *,
+    partial: bool = False,
+    floats: bool = False,
+) -> Iterator[pa.RecordBatch]:
+    """A row for each multiple of `every` in the range. An open end of the range is where trust ends."""
+    timeline = read_timeline(store, market, "book", start, end)
+    if end == END_OF_TIME:
+        end = timeline.gaps[-1].start
+    schema = snapshot_schema(depth, floats)
+    for part in book_stream(store, market, start, end, timeline=timeline, columns=BOOK_COLUMNS):
+        span = part.span if isinstance(part, Stretch) else part
+        for times in grid(span.start, span.end, every, max(_LEVELS_AT_ONCE // depth, 1)):
+            status = "gap" if not isinstance(part, Stretch) else "partial" if part.span.partial else "trusted"
+            columns = [pa.array(times).view(TIME), pa.repeat(status, len(times))]
+            if isinstance(part, Stretch) and (partial or not part.span.partial):
+                columns += _sample(part, times, depth, partial, floats)
+            else:
+                nulls = {column_type: pa.nulls(len(times), column_type) for column_type in set(schema.types)}
+                columns += [nulls[column_type] for column_type in schema.types[2:]]
+            yield pa.RecordBatch.from_arrays(columns, schema=schema)
+
+
+def grid(start: int, end: int, every: int, count: int) -> Iterator[Integers]:
+    """The multiples of `every` in the range, at most `count` at a time."""
+    multiples = range(start + -start % every, end, every)
+    for offset in range(0, len(multiples), count):
+        yield multiples[offset] + every * np.arange(min(count, len(multiples) - offset))
+
+
+def _sample(stretch: Stretch, times: Integers, depth: int, partial: bool, floats: bool) -> list[pa.Array]:
+    history, terms, count = stretch.history, stretch.span.row, len(times)
+    messages = history.times.searchsorted(times, "right") - 1
+    prices, sizes = (one_array(history.rows[name]) for name in ("price", "size"))
+    sides: list[pa.Array] = []
+    for side, bound in ((BID, terms.known_min_bid), (ASK, terms.known_max_ask)):
+        rows = history.index.top_rows(side, messages, depth).ravel()
+        taken = pa.array(rows, mask=rows == NO_ROW)
+        if bound is not None and not partial:
+            taken = _within(taken, prices, side, bound)
+        sides += prices.take(taken), sizes.take(taken)
+    statistics = _statistics(*(column[:count] for column in sides))
+    if floats:
+        sides = [to_floats(column) for column in sides]
+    return statistics + [column.slice(level * count, count) for level in range(depth) for column in sides]
+
+
+def _within(rows: pa.Array, prices: pa.Array, side: int, bound: Decimal) -> pa.Array:
+    """Beyond the known range levels may be missing, so one that is there has no known rank."""
+    compare = pc.greater_equal if side == BID else pc.less_equal
+    return pc.if_else(compare(prices.take(rows), pa.scalar(bound, PRICE)), rows, None)
+
+
+def _statistics(*touch: pa.Array) -> list[pa.Array]:
+    bid, bid_size, ask, ask_size = (to_floats(column).to_numpy(zero_copy_only=False) for column in touch)
+    # Subtracted as decimals, or a spread of one tick would come out as 0.10000000000582.
+    wide = pa.decimal256(PRICE.precision, PRICE.scale)
+    spread = to_floats(pc.subtract(touch[2].cast(wide), touch[0].cast(wide))).to_numpy(zero_copy_only=False)
+    bid_share = bid_size / (bid_size + ask_size)
+    values = (bid + ask) / 2, spread, bid + spread * bid_share, 2 * bid_share - 1
+    return [pa.array(column, mask=np.isnan(column)) for column in values]

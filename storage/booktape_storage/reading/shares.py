@@ -1,0 +1,85 @@
+"""Decides which file supplies each stretch of a market's day, so that each row is read once."""
+
+from bisect import bisect_left
+from collections.abc import Sequence
+
+from msgspec import Struct
+
+from booktape_storage.errors import BooktapeError
+from booktape_storage.layout import DAY, format_time, parse_stamp
+from booktape_storage.reading.files import RowGroup, TableFile, rows_between
+
+_STAMP_LENGTH = len("20240808T000000.000000000Z")
+
+
+class Share(Struct, frozen=True):
+    """The file supplies the rows from `start` up to `end`."""
+
+    file: TableFile
+    start: int
+    end: int
+
+    def groups(self) -> list[RowGroup]:
+        return [group for group in self.file.groups() if group.last >= self.start and group.first < self.end]
+
+
+def share_out(files: Sequence[TableFile]) -> list[Share]:
+    """`files` are one table's for one market and date, in the order of their roots."""
+    if len({(file.root, file.name[_STAMP_LENGTH:]) for file in files}) == 1:
+        return _by_name(sorted(files, key=lambda file: file.path))
+    return _by_content(files)
+
+
+def _by_name(files: Sequence[TableFile]) -> list[Share]:
+    """One writer's files follow one another, so none needs opening."""
+    starts = [parse_stamp(file.name) for file in files]
+    ends = [*starts[1:], starts[0] - starts[0] % DAY + DAY]
+    return list(map(Share, files, starts, ends))
+
+
+def _by_content(files: Sequence[TableFile]) -> list[Share]:
+    """The longest files go first: those are the archive's, which no prune will delete under us."""
+    whole = [Share(file, groups[0].first, groups[-1].last + 1) for file in files if (groups := file.groups())]
+    shares: list[Share] = []
+    for new in sorted(whole, key=lambda share: share.start - share.end):
+        low = bisect_left(shares, new.start + 1, key=lambda share: share.end)
+        high = bisect_left(shares, new.end, key=lambda share: share.start)
+        kept, added = [], [new]
+        for old in shares[low:high]:
+            if _holds_rows_of(old, new):
+                kept.append(old)
+                added = [rest for share in added for rest in _without(share, old)]
+            else:
+                kept += _without(old, new)
+        shares[low:high] = sorted(kept + added, key=lambda share: share.start)
+    return shares
+
+
+def _without(share: Share, other: Share) -> list[Share]:
+    parts = (share.start, min(share.end, other.start)), (max(share.start, other.end), share.end)
+    return [Share(share.file, start, end) for start, end in parts if start < end]
+
+
+def _holds_rows_of(old: Share, new: Share) -> bool:
+    """False if `new` fills a hole, as a later import into an archived day does."""
+    start, end = max(old.start, new.start), min(old.end, new.end)
+    ours, theirs = (Share(share.file, start, end) for share in (old, new))
+    if len({source for group in ours.groups() + theirs.groups() for source in group.sources}) == 1:
+        return True
+    if not (held := _sources(ours)):
+        return False
+    if not _sources(theirs) <= held:
+        raise BooktapeError(
+            f"{old.file} and {new.file} are different recordings of the time from {format_time(start)}. "
+            "Read one of them, or combine them with `booktape merge`."
+        )
+    return True
+
+
+def _sources(share: Share) -> set[str]:
+    tables = (group.read(["ts_recv", "source"]) for group in share.groups())
+    return {
+        source
+        for table in tables
+        for source in rows_between(table, share.start, share.end)["source"].unique().to_pylist()
+    }

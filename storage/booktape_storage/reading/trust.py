@@ -1,0 +1,206 @@
+"""The one place where `quality` rows become trusted spans and gaps. docs/data-format.md has the rules."""
+
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from functools import lru_cache
+from itertools import pairwise
+
+from msgspec import Struct, structs
+
+from booktape_book.events import Reason
+from booktape_storage.errors import BooktapeError
+from booktape_storage.layout import date_of, format_time
+from booktape_storage.reading.files import rows_between
+from booktape_storage.reading.shares import Share
+from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_storage.reading.values import to_python
+
+NOT_RECORDED = "not-recorded"
+"""The gap before a channel's first trusted instant."""
+NOT_BUILT = "not-built"
+"""Trust was to continue, but the next segment is not here: still being recorded, or left out of a copy."""
+
+# After these the recorder may go on with the same book, so later evidence can still revoke the time before.
+_BOOK_MAY_SURVIVE = {Reason.CONTINUES, Reason.CRASH, Reason.JOURNAL_DAMAGE, Reason.RECORDER_OVERFLOW}
+_PLANNED = {Reason.CONTINUES, Reason.SHUTDOWN, Reason.END_OF_IMPORT, Reason.DELISTED, Reason.UNSUBSCRIBED}
+
+
+class QualityRow(Struct, frozen=True, gc=False):
+    ts_recv: int
+    source: str
+    channel: str
+    ts_start: int
+    ts_end: int
+    ts_resumed: int | None
+    checks: str
+    end_reason: str
+    known_min_bid: Decimal | None
+    known_max_ask: Decimal | None
+    depth: int | None
+    partial: bool
+    clock_suspect: bool
+    event_time_suspect: bool
+    revoked_from: int | None
+    missing_trades: int | None
+
+
+class Span(Struct, frozen=True, gc=False):
+    """Trusted from `start` up to `end`, on the terms of `row`. Spans that touch are one unbroken run."""
+
+    start: int
+    end: int
+    row: QualityRow
+
+    @property
+    def partial(self) -> bool:
+        return self.row.partial
+
+
+class Gap(Struct, frozen=True, gc=False):
+    """Not trusted from `start` up to `end`. The first starts at 0, and the last ends at END_OF_TIME."""
+
+    start: int
+    end: int
+    reason: str
+    missing_trades: int | None = None
+
+
+class Timeline:
+    """One channel's spans and gaps. It is exact only for the range that it was read for."""
+
+    def __init__(self, rows: Sequence[QualityRow]) -> None:
+        """`rows` are one channel's, in the order in which they were written."""
+        spans, self._restated = _join(rows)
+        self.spans = sorted(_revoke(spans, rows), key=lambda span: span.start)
+        self.gaps = list(_gaps(self.spans, rows))
+        self.recorded = _recorded(self.spans, rows)
+        """From the first trusted instant to the last, or to a later fault."""
+        self._parts: list[Span | Gap] = [*self.spans, *self.gaps]
+        self._parts.sort(key=lambda part: part.start)
+        self._starts = [part.start for part in self._parts]
+
+    def at(self, ts: int) -> Span | Gap:
+        return self._parts[bisect_right(self._starts, ts) - 1]
+
+    def between(self, start: int, end: int) -> list[Span | Gap]:
+        """Spans and gaps that tile the range, cut to fit it."""
+        parts = self._parts[bisect_right(self._starts, start) - 1 : bisect_left(self._starts, end)]
+        cut = (structs.replace(part, start=max(part.start, start), end=min(part.end, end)) for part in parts)
+        return [part for part in cut if part.start < part.end]
+
+    def runs(self, start: int = 0, end: int = END_OF_TIME) -> list[tuple[int, int]]:
+        """The unbroken stretches of trust, cut to fit the range."""
+        runs = ((max(before.end, start), min(after.start, end)) for before, after in pairwise(self.gaps))
+        return [(first, last) for first, last in runs if first < last]
+
+    def last_restated(self, ts: int) -> int:
+        """The latest time up to `ts` at which the `book` table must hold a whole book."""
+        index = bisect_right(self._restated, ts)
+        return self._restated[index - 1] if index else 0
+
+
+def _join(rows: Sequence[QualityRow]) -> tuple[list[Span], list[int]]:
+    spans, restated = [], []
+    continues_at, floor = None, 0
+    for row in rows:
+        continues = row.end_reason == Reason.CONTINUES
+        if row.ts_start != continues_at:
+            # The floor outlives the row, because in a quiet market the following rows start as early.
+            floor = row.ts_resumed or row.ts_start
+            if continues or floor < row.ts_end:
+                restated.append(floor)
+        elif row.ts_resumed is not None:
+            restated.append(row.ts_resumed)
+        if (start := max(row.ts_start, floor)) < row.ts_end:
+            spans.append(Span(start, row.ts_end, row))
+        continues_at = row.ts_end if continues else None
+    return spans, sorted(restated)
+
+
+def _revoke(spans: list[Span], rows: Sequence[QualityRow]) -> Iterator[Span]:
+    revoked = sorted((row.ts_recv, row.revoked_from) for row in rows if row.revoked_from is not None)
+    # A revocation ends where its row was closed, never inside a span, so only the tails of spans go.
+    limit = END_OF_TIME
+    for span in sorted(spans, key=lambda span: -span.start):
+        while revoked and revoked[-1][0] > span.start:
+            limit = min(limit, revoked.pop()[1])
+        if span.end <= limit:
+            yield span
+        elif span.start < limit:
+            yield Span(span.start, limit, span.row)
+
+
+def _gaps(spans: Sequence[Span], rows: Sequence[QualityRow]) -> Iterator[Gap]:
+    reasons = {row.ts_end: row.end_reason for row in reversed(rows) if row.end_reason != Reason.CONTINUES}
+    reasons |= {row.revoked_from: row.end_reason for row in rows if row.revoked_from is not None}
+    reasons[0] = NOT_RECORDED
+    end = 0
+    for span in spans:
+        if span.start < end:
+            raise BooktapeError(
+                f"More than one recording covers {format_time(span.start)}, {span.row.source}'s among them. "
+                "Read one of them, or combine them with `booktape merge`."
+            )
+        if span.start > end:
+            yield Gap(end, span.start, reasons.get(end, NOT_BUILT), span.row.missing_trades)
+        end = span.end
+    yield Gap(end, END_OF_TIME, reasons.get(end, NOT_BUILT))
+
+
+def _recorded(spans: Sequence[Span], rows: Sequence[QualityRow]) -> tuple[int, int]:
+    if not spans:
+        return min((row.ts_resumed or row.ts_start for row in rows), default=END_OF_TIME), max(
+            (row.ts_recv + 1 for row in rows), default=0
+        )
+    # Trust that a fault ended and that never came back is missed for as long as the rows go on.
+    lost = [row.ts_recv for row in rows if row.end_reason not in _PLANNED]
+    return spans[0].start, max([spans[-1].end, *lost])
+
+
+def read_timeline(
+    store: Store, market: str, channel: str = "book", start: int = 0, end: int = END_OF_TIME
+) -> Timeline:
+    """Reads the range's dates, and as many on either side as it takes to be sure of the range.
+
+    Call it before listing the data itself: files are published in the opposite order.
+    """
+
+    def of_date(date: str) -> list[QualityRow]:
+        return [row for row in quality_rows(store, market, date) if row.channel == channel]
+
+    def settles(row: QualityRow) -> bool:
+        final = channel != "book" or row.end_reason not in _BOOK_MAY_SURVIVE
+        return final and row.ts_end >= end and row.ts_start < row.ts_end
+
+    dates = store.dates("quality", market)
+    first = bisect_left(dates, date_of(start))
+    rows: list[QualityRow] = []
+    for date in dates[first:]:
+        rows += (day := of_date(date))
+        if any(map(settles, day)):
+            break
+    timeline = Timeline(rows)
+    for date in reversed(dates[:first]):
+        if timeline.spans and timeline.spans[0].end <= start:
+            break
+        if day := of_date(date):
+            rows = day + rows
+            timeline = Timeline(rows)
+    return timeline
+
+
+def quality_rows(store: Store, market: str, date: str) -> list[QualityRow]:
+    """Every channel's rows that were closed on a date, each once and as stored."""
+
+    def read() -> Iterator[list[QualityRow]]:
+        yield [row for share in store.shares("quality", market, date) for row in _rows_of(share)]
+
+    return next(store.despite_pruning(read))
+
+
+@lru_cache(maxsize=16_384)
+def _rows_of(share: Share) -> list[QualityRow]:
+    names = QualityRow.__struct_fields__
+    tables = (rows_between(group.read(names), share.start, share.end) for group in share.groups())
+    return [row for table in tables for row in map(QualityRow, *(to_python(table[name]) for name in names))]

@@ -1,0 +1,49 @@
+"""Arrow columns as Python values or as floats."""
+
+from decimal import Decimal
+from typing import Any
+
+import pyarrow as pa
+
+from booktape_book.numbers import EXACT
+
+_ZERO = Decimal(0)
+
+
+def plain(number: Decimal) -> Decimal:
+    """The same number without the column's trailing zeros: 61800, not 61800.00 or 6.18E+4."""
+    return EXACT.add(number.normalize(EXACT), _ZERO)
+
+
+def to_python(column: pa.Array | pa.ChunkedArray) -> list[Any]:
+    """Times become integer nanoseconds, and decimals `plain` Decimals."""
+    if column.null_count == len(column):
+        return [None] * len(column)
+    if isinstance(column, pa.ChunkedArray):
+        column = one_array(column)
+    if pa.types.is_timestamp(column.type):
+        column = column.view(pa.int64())
+    if pa.types.is_decimal(column.type):
+        coded = column.dictionary_encode(null_encoding="encode")
+        distinct = [text and plain(Decimal(text)) for text in coded.dictionary.cast(pa.string()).to_pylist()]
+        return list(map(distinct.__getitem__, coded.indices.to_numpy().tolist()))
+    is_dense = column.null_count == 0 and pa.types.is_primitive(column.type)
+    values: list[Any] = column.to_numpy(zero_copy_only=False).tolist() if is_dense else column.to_pylist()
+    return values
+
+
+def to_floats(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    """The float nearest to each decimal. Arrow's own cast can be one step off, so this goes through text."""
+    coded = (one_array(column) if isinstance(column, pa.ChunkedArray) else column).dictionary_encode()
+    return coded.dictionary.cast(pa.string()).cast(pa.float64()).take(coded.indices)
+
+
+def with_floats(rows: pa.Table) -> pa.Table:
+    """The table with every decimal column as float64."""
+    columns = [to_floats(column) if pa.types.is_decimal(column.type) else column for column in rows.columns]
+    return pa.table(columns, names=rows.column_names)
+
+
+def one_array(column: pa.ChunkedArray) -> pa.Array:
+    """Without the copy that `combine_chunks` makes of a single chunk."""
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
