@@ -1,6 +1,7 @@
 """File operations that hold across a power cut. Every write to a data folder goes through here."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -17,7 +18,13 @@ def make_folders(folder: Path) -> None:
     if not folder.is_dir():
         make_folders(folder.parent)
         folder.mkdir(exist_ok=True)
-        sync_path(folder.parent)
+        try:
+            sync_path(folder.parent)
+        except OSError:
+            # A retry would find it there, and take its name for durable.
+            with suppress(OSError):
+                folder.rmdir()
+            raise
 
 
 def write_at(descriptor: int, offset: int, data: bytes) -> None:

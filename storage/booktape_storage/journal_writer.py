@@ -6,6 +6,7 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Protocol
@@ -47,6 +48,9 @@ class _OpenSegment:
             self.append(first_block)
             durable.move_in(staged, path)
         except BaseException:
+            # Left unlocked under its final name, it could be built before the retry writes it anew.
+            with suppress(OSError):
+                path.unlink()
             self.close()
             raise
 

@@ -1,6 +1,7 @@
 """The capture format: one JSON object per line, with `t`, `kind` and `data`."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import orjson
 
@@ -9,8 +10,10 @@ from booktape_book.events import Reason
 from booktape_storage.journal import Kind
 
 DEFAULT_CONNECTION = "import"
-_KINDS = (Kind.FRAME, Kind.SENT, Kind.HTTP, Kind.OPEN, Kind.CLOSE, Kind.BINARY, Kind.ROWS)
-_REASONS = {reason.value for reason in Reason} - {Reason.CONTINUES.value}
+_WITH_TEXT = (Kind.FRAME, Kind.SENT, Kind.HTTP, Kind.BINARY, Kind.ROWS)
+_OF_A_MARKET = (Kind.REFRESH, Kind.END, Kind.RETIRE)
+KINDS = (*_WITH_TEXT, Kind.OPEN, Kind.HANDOVER, Kind.CLOSE, *_OF_A_MARKET)
+_REASONS = [reason.value for reason in Reason if reason is not Reason.CONTINUES]
 # 1973 to 2096. Seconds, milliseconds and microseconds all fall short of it.
 _NANOSECONDS = range(10**17, 4 * 10**18)
 
@@ -29,7 +32,7 @@ class CaptureLines(LineParser):
         try:
             fields = orjson.loads(line)
             ts, kind = fields["t"], fields["kind"]
-            data = fields.get("data", "") if kind in (Kind.OPEN, Kind.CLOSE) else fields["data"]
+            data = fields["data"] if kind in _WITH_TEXT else fields.get("data")
         except orjson.JSONDecodeError as error:
             raise ValueError(f"it is not valid JSON ({error.msg}, at column {error.colno})") from None
         except KeyError as error:
@@ -38,17 +41,44 @@ class CaptureLines(LineParser):
             raise ValueError("it is not a JSON object with 't', 'kind' and 'data'") from None
         if type(ts) is not int or ts not in _NANOSECONDS:
             ts = vet_time(ts)
-        if kind not in _KINDS:
-            raise ValueError(f"'kind' is {kind!r:.40}, but must be one of {', '.join(_KINDS)}")
         origin = str(fields.get("conn", DEFAULT_CONNECTION)) or DEFAULT_CONNECTION
-        if kind == Kind.CLOSE:
-            data = data if isinstance(data, str) and data in _REASONS else Reason.DISCONNECT.value
-        elif kind == Kind.OPEN:
-            data = str(fields.get("url") or "")
-        elif not isinstance(data, str):
+        if kind not in _WITH_TEXT:
+            return ((ts, kind, *_read_happening(kind, origin, fields)),)
+        if not isinstance(data, str):
             raise ValueError("'data' must be the frame's text, as one JSON string")
-        elif kind == Kind.HTTP:
-            origin = fields.get("url")
-            if not origin or not isinstance(origin, str):
-                raise ValueError("an 'http' line needs the 'url' that was fetched")
-        return ((ts, kind, origin, data),)
+        return ((ts, kind, _required(fields, "url") if kind == Kind.HTTP else origin, data),)
+
+
+def _read_happening(kind: str, connection: str, fields: dict[str, Any]) -> tuple[str, str]:
+    """The origin and data of a line that says what the recorder did."""
+    reason = fields["data"] if fields.get("data") in _REASONS else Reason.DISCONNECT.value
+    match kind:
+        case Kind.OPEN | Kind.HANDOVER:
+            return connection, str(fields.get("url") or "")
+        case Kind.CLOSE:
+            return connection, reason
+        case Kind.REFRESH:
+            return _required(fields, "symbol"), ""
+        case Kind.RETIRE:
+            return _required(fields, "symbol"), reason
+        case Kind.END:
+            return _required(fields, "symbol"), orjson.dumps([_required(fields, "channel"), reason]).decode()
+    raise ValueError(f"'kind' is {kind!r:.40}, but must be one of {', '.join(KINDS)}")
+
+
+def _required(fields: dict[str, Any], name: str) -> str:
+    value = fields.get(name)
+    if not value or not isinstance(value, str):
+        raise ValueError(f"a line of kind {fields['kind']!r} needs a {name!r}")
+    return value
+
+
+def format_line(entry: Entry) -> bytes:
+    """The line that `CaptureLines` reads back as this entry, whose kind is one of `KINDS`."""
+    ts, kind, origin, data = entry
+    fields = {"symbol" if kind in _OF_A_MARKET else "url" if kind == Kind.HTTP else "conn": origin}
+    if kind == Kind.END:
+        fields["channel"], data = orjson.loads(data)
+    elif kind in (Kind.OPEN, Kind.HANDOVER):
+        fields["url"], data = data, ""
+    return orjson.dumps({"t": ts, "kind": kind, **fields, "data": data}, option=orjson.OPT_APPEND_NEWLINE)

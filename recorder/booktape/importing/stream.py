@@ -15,6 +15,8 @@ from booktape_storage.journal import Kind
 
 log = structlog.get_logger()
 
+_ON_A_SOCKET = (Kind.FRAME, Kind.ROWS, Kind.SENT, Kind.OPEN)
+
 Reader = Callable[[ImportFile], Iterator[Entry]]
 
 
@@ -28,7 +30,7 @@ def read_entries(file: ImportFile, venue: Venue, skip_broken: bool) -> Iterator[
                 parser = parser or _recognise(line, file, venue)
                 for entry in parser.parse(line):
                     yield entry
-                    ts, connection = entry[0], connection if entry[1] == "http" else entry[2]
+                    ts, connection = entry[0], entry[2] if entry[1] in _ON_A_SOCKET else connection
             except ValueError as error:
                 problem = BrokenLine(file.path, number, str(error))
                 if not skip_broken:

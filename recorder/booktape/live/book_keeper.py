@@ -48,6 +48,7 @@ class BookKeeper:
         self._wants_refresh = False
 
     def on_synced(self) -> None:
+        self._wants_refresh = False
         self._news.set()
 
     def on_lost(self, reason: Reason) -> None:
@@ -108,7 +109,6 @@ class BookKeeper:
             await self._wait(1)
 
     async def _while_synced(self) -> None:
-        self._wants_refresh = False
         # Spread out, so that markets that began together do not refresh together.
         due = time.monotonic() + self._tuning.refresh_every * random.uniform(0.75, 1)
         while self._synced and (self.request is None or not (self._wants_refresh or time.monotonic() >= due)):
@@ -124,6 +124,8 @@ class BookKeeper:
             self._intake.add(Kind.REFRESH, self._venue.id, self.topic.symbol or "", "")
             await asyncio.sleep(_REFRESH_LEAD + self._venue.limits.snapshot_age)
             self.snapshots_asked += 1
+            # Cleared before the fetch, since the new snapshot may call for another at once.
+            self._wants_refresh = False
             await self._fetch(request)
             deadline = time.monotonic() + self._refresh_backoff.next_delay()
             while self._synced and (remaining := deadline - time.monotonic()) > 0:

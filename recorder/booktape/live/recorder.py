@@ -55,6 +55,8 @@ class Recorder:
         self.writer = BackgroundWriter(files, config.tuning.max_queue)
         self.capture = Capture(self.writer, pipeline, config.segment_length, floor)
         self.site = Site(config, pipeline, Intake(self.capture, wall), locks, asyncio.Event())
+        self.reload_problem: str | None = None
+        """Why the last reload was refused."""
         self._reconfiguring = asyncio.Lock()
 
     async def run(self, duration: float | None = None) -> None:
@@ -89,11 +91,12 @@ class Recorder:
                 _refuse_doubles(plans)
             except BooktapeError as error:
                 log.error("the new config is refused; the old one stays", problem=str(error))
-                self.site.config = old
+                self.site.config, self.reload_problem = old, str(error)
                 for endpoint in new_collectors:
                     await self.collectors.pop(endpoint).close()
             else:
                 await self._switch_to(plans)
+                self.reload_problem = None
                 log.info("config reloaded")
             self.site.locks.keep_only(market.name for market in self.site.pipeline.markets())
             self.notifier.ready(self.summary())

@@ -1,0 +1,140 @@
+"""Recorded Binance traffic, against a rebuild that follows Binance's own instructions and nothing of ours."""
+
+import asyncio
+import json
+import sys
+from collections import defaultdict
+from decimal import Decimal
+from functools import cache
+from itertools import groupby, islice
+from operator import itemgetter
+from urllib.parse import parse_qs, urlsplit
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from support import naive
+from support.binance import Binance
+from support.captures import expected_counts, read_lines, real_capture
+from support.commands import booktape
+from support.recording import feed, hurry, position, recording, until, write_config
+
+CAPTURES = {
+    "binance_spot/alts_20211012": "binance",
+    "binance_spot/btcusdt_20240808": "binance",
+    "binance_spot/btcusdt_20260704_short": "binance",
+    "binance_usdm/alts_20210722": "binance-usdm",
+    "binance_usdm/btcusdt_20240808": "binance-usdm",
+}
+
+
+@cache
+def canonical(text):
+    """One object per value, which makes comparing whole books quick enough to do after every message."""
+    return sys.intern(f"{Decimal(text).normalize():f}")
+
+
+def set_levels(book, side, levels):
+    for price, size in levels:
+        if canonical(size) == "0":
+            book[side].pop(canonical(price), None)
+        else:
+            book[side][canonical(price)] = canonical(size)
+
+
+def split_by_symbol(lines):
+    snapshots, diffs = {}, defaultdict(list)
+    for line in lines:
+        if "/depth" in line.get("url", "") and line["kind"] == "http":
+            snapshots[parse_qs(urlsplit(line["url"]).query)["symbol"][0].upper()] = json.loads(line["data"])
+        elif "depthUpdate" in line["data"]:
+            frame = json.loads(line["data"])
+            diffs[frame.get("data", frame)["s"]].append(frame.get("data", frame))
+    return snapshots, diffs
+
+
+def true_books(snapshot, diffs):
+    book = {"bid": {}, "ask": {}}
+    opening = {"u": snapshot["lastUpdateId"], "b": snapshot["bids"], "a": snapshot["asks"]}
+    for diff in [opening, *(diff for diff in diffs if diff["u"] > opening["u"])]:
+        set_levels(book, "bid", diff["b"])
+        set_levels(book, "ask", diff["a"])
+        yield diff["u"], bool(diff["b"] or diff["a"]), book
+
+
+def stored_books(root, market):
+    table = pa.concat_tables(pq.ParquetFile(path).read() for path in naive.files(root, "book", market))
+    columns = (table[name].cast(pa.string()).to_pylist() for name in ("kind", "seq", "side", "price", "size"))
+    for (kind, seq), rows in groupby(zip(*columns, strict=True), itemgetter(0, 1)):
+        if kind in ("snapshot", "checkpoint"):
+            book = {"bid": {}, "ask": {}}
+        if kind != "invalid":
+            for _, _, side, price, size in rows:
+                set_levels(book, side, [(price, size)])
+            yield int(seq), book
+
+
+def assert_equal_to_the_capture(root, venue, name, lines, ending):
+    snapshots, diffs = split_by_symbol(lines)
+    for symbol, snapshot in snapshots.items():
+        market, truth, number = f"{venue}:{symbol}", true_books(snapshot, diffs[symbol]), None
+        for stored_number, stored in stored_books(root, market):
+            started = number is not None
+            while number != stored_number:
+                number, changed, true = next(truth)
+                assert number == stored_number or not (started and changed), f"message {number} is missing"
+            assert stored == true, f"{market} differs after message {number}"
+        assert number is not None
+        assert not any(changed for _, changed, _ in truth), "the last messages are missing"
+        assert naive.end_reasons(root, market) == [ending]
+    trades = sum(pq.ParquetFile(path).metadata.num_rows for path in naive.files(root, "trades"))
+    assert trades == expected_counts(name)["trades"]
+    assert naive.rows(root, "messages") == []
+
+
+@pytest.mark.parametrize("name", CAPTURES)
+def test_import_equals_a_naive_rebuild_after_every_message(root, name):
+    booktape("import", real_capture(name), "--venue", CAPTURES[name], "--data", root)
+
+    assert_equal_to_the_capture(root, CAPTURES[name], name, read_lines(real_capture(name)), "end-of-import")
+    checks = {row["checks"] for row in naive.rows(root, "quality") if row["channel"] == "book"}
+    assert ("sequence,cross-check" in checks) == ("bookticker_matched" in expected_counts(name))
+
+
+class Playback(Binance):
+    """Answers each snapshot request at the point where the capture has its reply."""
+
+    def __init__(self, lines):
+        super().__init__()
+        self._listing = next(line["data"] for line in lines if "exchangeInfo" in line.get("url", ""))
+        self.snapshots = defaultdict(asyncio.Future)
+
+    async def reply(self, path, query):
+        return 200, self._listing if "symbol" not in query else await self.snapshots[query["symbol"]], {}
+
+
+@pytest.mark.parametrize("name", ["binance_spot/alts_20211012", "binance_usdm/alts_20210722"])
+async def test_recording_over_a_socket_equals_a_naive_rebuild_after_every_message(root, name, monkeypatch):
+    venue, lines = CAPTURES[name], read_lines(real_capture(name))
+    hurry(monkeypatch, venue)
+    snapshots, diffs = split_by_symbol(lines)
+    channels = ["book", "trades", "quotes", "candles"]
+    async with Playback(lines).running() as server:
+        wanted = feed(server, *snapshots, venue=venue, channels=channels, depth=1000, trade_source="aggTrade")
+        async with recording(write_config(root, wanted, snapshot_timeout="60s")) as recorder:
+            await until(lambda: sum(map(len, server.clients.values())) == len(snapshots) * len(channels))
+            await until(lambda: len(server.requests) == 1 + len(snapshots))
+            records = recorder.capture.records
+            for line in islice(lines, 1, None):
+                if line["kind"] == "ws":
+                    server.send(json.loads(line["data"])["stream"], line["data"])
+                else:
+                    symbol = parse_qs(urlsplit(line["url"]).query)["symbol"][0]
+                    server.snapshots[symbol].set_result(line["data"])
+                records += 1
+                if line["kind"] == "http" or line is lines[-1]:
+                    await until(lambda records=records: recorder.capture.records >= records)
+            assert all(position(recorder, f"{venue}:{s}") == diffs[s][-1]["u"] for s in snapshots)
+
+    assert_equal_to_the_capture(root, venue, name, lines, "shutdown")

@@ -1,0 +1,171 @@
+"""Listings, delistings, reloads and the clock, all while recording."""
+
+import time
+
+import duckdb
+import pytest
+
+from booktape.config_reader import load_config
+from booktape.simulator.exchange import SimulatedExchange
+from booktape_storage.errors import UsageError
+from support import naive
+from support.binance import Binance
+from support.captures import MIDNIGHT, SECOND
+from support.recording import feed, hurry, in_sync, recording, until, write_config
+from support.truth import TrueMarket, assert_true_books
+
+
+@pytest.fixture(autouse=True)
+def quick_venues(monkeypatch):
+    hurry(monkeypatch, "oxfun")
+    hurry(monkeypatch, "binance")
+
+
+async def test_listings_and_delistings_are_followed_and_a_restart_still_works(root):
+    markets = {symbol: TrueMarket(symbol) for symbol in ("A", "X-OLD", "X-NEW", "OTHER")}
+    async with SimulatedExchange([markets["A"], markets["X-OLD"]], 0.02).running() as server:
+        config = write_config(root, feed(server, "A", "X-*"), listing_every="200ms")
+        async with recording(config) as recorder:
+            await in_sync(recorder, "oxfun:A", "oxfun:X-OLD")
+            server.markets = {symbol: markets[symbol] for symbol in ("X-OLD", "X-NEW", "OTHER")}
+            await in_sync(recorder, "oxfun:X-NEW")
+        async with recording(config) as recorder:
+            await in_sync(recorder, "oxfun:X-NEW")
+
+    assert [row["status"] for row in naive.rows(root, "instruments", "oxfun:A")] == ["trading", "delisted"]
+    assert naive.end_reasons(root, "oxfun:A") == ["delisted"]
+    assert naive.end_reasons(root, "oxfun:X-OLD")[0] == "shutdown"
+    assert naive.files(root, "book", "oxfun:OTHER") == []
+    assert_true_books(root, "oxfun", markets["A"])
+
+
+async def test_a_misspelled_symbol_names_its_line_and_the_nearest_market(root):
+    async with Binance([TrueMarket("BTCUSDT"), TrueMarket("ETHUSDT")]).running() as server:
+        with pytest.raises(UsageError, match=r"data\.toml, line 7 .*'btcusd'.*Did you mean 'BTCUSDT'"):
+            async with recording(write_config(root, feed(server, "ethusdt", "btcusd"))) as recorder:
+                await recorder.site.stopping.wait()
+
+
+async def test_a_reload_touches_only_what_changed_and_a_bad_one_nothing(root):
+    async with Binance(map(TrueMarket, ("KEPT", "GONE", "NEW"))).running() as server:
+        config = write_config(root, feed(server, "KEPT", "GONE"))
+        async with recording(config) as recorder:
+            await in_sync(recorder, "binance:KEPT", "binance:GONE")
+            for bad in (feed(server, "KEPT", "NOPE"), feed(server, "KEPT", chanels=[])):
+                write_config(root, bad)
+                await recorder.reload(lambda: load_config(config))
+                assert "data.toml, line" in recorder.reload_problem
+                await in_sync(recorder, "binance:GONE")
+            assert server.commands == []
+
+            write_config(root, feed(server, "KEPT", "NEW"))
+            await recorder.reload(lambda: load_config(config))
+            await in_sync(recorder, "binance:NEW")
+
+    assert server.connects == 1 and "kept" not in str(server.commands)
+    endings = {symbol: naive.end_reasons(root, f"binance:{symbol}") for symbol in server.markets}
+    assert endings == {"KEPT": ["shutdown"], "GONE": ["unsubscribed"], "NEW": ["shutdown"]}
+
+
+async def test_a_market_can_move_to_another_url_by_reload(root):
+    market = TrueMarket("A")
+    async with Binance([market]).running() as first, Binance([TrueMarket("A")]).running() as second:
+        config = write_config(root, feed(first, "A"))
+        async with recording(config) as recorder:
+            await in_sync(recorder, "binance:A")
+            write_config(root, feed(second, "A"))
+            await recorder.reload(lambda: load_config(config))
+            await in_sync(recorder, "binance:A")
+            await until(lambda: not first.clients)
+
+    assert naive.end_reasons(root, "binance:A") == ["unsubscribed", "shutdown"]
+
+
+async def test_symbols_of_any_script_get_folders_of_their_own_inside_the_root(root):
+    symbols = ["示例USDT", "样本USDT", "A/B:C", "../../../../OUT", "A%2FB:C"]
+
+    class Sloppy(Binance):
+        async def reply(self, path, query):
+            status, text, headers = await super().reply(path, query)
+            return status, text.replace('"symbols": [', '"symbols": [{"symbol": 5}, null, '), headers
+
+    markets = [TrueMarket(symbol, seed) for seed, symbol in enumerate(symbols) if symbol.count("/") == 0]
+    others = [TrueMarket(symbol, seed) for seed, symbol in enumerate(symbols)]
+    async with Sloppy(markets).running() as binance, SimulatedExchange(others, 0.02).running() as oxfun:
+        async with recording(write_config(root, feed(binance, "*"), feed(oxfun, "*"))) as recorder:
+            await in_sync(
+                recorder, *(f"binance:{m.symbol}" for m in markets), *(f"oxfun:{s}" for s in symbols)
+            )
+
+    for venue, recorded in (("binance", markets), ("oxfun", others)):
+        for market in recorded:
+            assert_true_books(root, venue, market)
+    stored = duckdb.sql(f"select distinct symbol from '{root}/book/**/*.parquet'").fetchall()
+    assert sorted(stored) == sorted((symbol,) for symbol in symbols)
+    assert sorted(path.name for path in root.parent.iterdir()) == ["data", "data.toml"]
+
+
+class Clock:
+    """The time of day, for a test to set."""
+
+    def __init__(self, now):
+        self.offset = now - time.time_ns()
+
+    def __call__(self):
+        return time.time_ns() + self.offset
+
+
+async def test_clock_steps_keep_order_are_flagged_and_cause_no_timeout(root):
+    market, clock = TrueMarket("A"), Clock(MIDNIGHT - 60 * SECOND)
+    async with SimulatedExchange([market], 0.02).running() as server:
+        async with recording(write_config(root, feed(server, "A")), clock) as recorder:
+            await in_sync(recorder, "oxfun:A")
+            for step in (MIDNIGHT + SECOND // 2 - clock(), -2 * SECOND, 30 * SECOND, 30 * SECOND):
+                clock.offset += step
+                await in_sync(recorder, "oxfun:A")
+
+    numbers, rows = assert_true_books(root, "oxfun", market), naive.rows(root, "book")
+    stamps = [row["ts_recv"] for row in rows]
+    assert numbers == sorted(numbers) and stamps == sorted(stamps)
+    moved = [row for row in rows if row["ts_original"] and row["ts_original"] < MIDNIGHT <= row["ts_recv"]]
+    quality = naive.intervals(root, "oxfun:A")
+    assert moved and naive.end_reasons(root, "oxfun:A") == ["shutdown"]
+    for ts in (moved[0]["ts_recv"], MIDNIGHT + 45 * SECOND):
+        assert [row["clock_suspect"] for row in quality if row["ts_start"] <= ts < row["ts_end"]] == [True]
+    assert not quality[0]["clock_suspect"]
+
+
+async def test_a_restart_with_the_clock_set_back_overwrites_nothing(root):
+    market, clock = TrueMarket("A"), Clock(MIDNIGHT + 60 * SECOND)
+    async with SimulatedExchange([market], 0.02).running() as server:
+        for _ in range(2):
+            async with recording(write_config(root, feed(server, "A")), clock) as recorder:
+                await in_sync(recorder, "oxfun:A")
+            clock.offset -= 3600 * SECOND
+
+    numbers, stamps = (
+        assert_true_books(root, "oxfun", market),
+        [r["ts_recv"] for r in naive.rows(root, "book")],
+    )
+    assert len(naive.files(root, "book")) == 2
+    assert numbers == sorted(numbers) and stamps == sorted(stamps)
+
+
+async def test_an_idle_segment_closes_on_time_and_is_built_while_recording(root):
+    async with SimulatedExchange([TrueMarket("A")], interval=3600).running() as server:
+        async with recording(write_config(root, feed(server, "A"), segment="1s")):
+            await until(lambda: len(naive.files(root, "book")) >= 2)
+            assert [step.kind for step in naive.steps(root, "oxfun:A")][:2] == ["snapshot", "checkpoint"]
+
+
+async def test_trades_that_a_venue_replays_after_a_restart_are_stored_once(root):
+    async with Binance([TrueMarket("A")], interval=3600).running() as server:
+        for numbers in (range(1, 6), range(3, 9)):
+            async with recording(write_config(root, feed(server, "A", channels=["trades"]))):
+                await until(lambda: server.clients)
+                for number in numbers:
+                    server.publish(
+                        "a@trade", e="trade", s="A", t=number, p="1", q="1", m=True, T=MIDNIGHT // 10**6
+                    )
+
+    assert [row["trade_id"] for row in naive.rows(root, "trades")] == list("12345678")
