@@ -4,6 +4,7 @@ import time
 import msgspec
 import pytest
 
+from booktape.config_reader import load_config
 from booktape.health.reading import from_folder
 from booktape.health.status import presence_file, status_file
 from booktape_storage.locks import exclusive
@@ -75,6 +76,13 @@ def test_a_ban_from_an_earlier_run_is_shown(root):
         wait_until(lambda: from_folder(root).healthy)
         assert "oxfun has banned our REST requests" in booktape("status", "--data", root).stdout
         assert 800 < rig.metrics()["booktape_ban_seconds", "oxfun"] <= 1000
+
+
+def test_a_refused_reload_is_shown(rig):
+    rig.config_file.write_text("[storge]")
+    rig.call(rig.recorder.reload, lambda: load_config(rig.config_file))
+    assert "the last reload was refused" in booktape("status", "--url", rig.port).stdout
+    assert rig.metrics()["booktape_reload_refused",] == 1
 
 
 def test_wrong_addresses_are_explained(rig):

@@ -44,6 +44,7 @@ def _of_recorder(status: Status) -> Iterator[Metric]:
     for name, about, number in (
         ("healthy", "1 if /healthz answers 200.", status.healthy),
         ("start_time_seconds", "When the recorder started.", status.started),
+        ("reload_refused", "1 if the last reload was refused.", status.reload_refused),
         ("frames_total", "Frames and other records taken in.", journal.frames),
         ("lost_frames_total", "Frames dropped because the disk did not keep up.", journal.lost_frames),
         ("queue_bytes", "Frames waiting for the disk.", journal.queued_bytes),

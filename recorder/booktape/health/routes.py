@@ -3,8 +3,10 @@
 import asyncio
 import re
 import threading
-from collections.abc import Callable, Coroutine
+import time
+from collections.abc import Callable, Coroutine, Iterator
 from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from http import HTTPStatus
 from typing import TYPE_CHECKING, Any, TypeVar
 from urllib.parse import parse_qsl, unquote
@@ -21,6 +23,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 LOOP_TIMEOUT = 5.0
+_REST_PER_WORK, _LONGEST_REST = 9, 0.5
 _ROUTES = ("/healthz", "/status", "/metrics", "/book/<market>?depth=N")
 
 
@@ -28,18 +31,28 @@ class Routes:
     def __init__(self, recorder: "Recorder", look: Callable[[], Coroutine[Any, Any, Status]]) -> None:
         self._recorder, self._look = recorder, look
         self._loop = asyncio.get_running_loop()
-        # Busy threads share the interpreter with the loop, so only one at a time may render.
-        self._rendering = threading.Lock()
+        self._busy, self._rested_at = threading.Lock(), 0.0
 
     def get(self, target: str) -> Reply:
         path, _, query = target.partition("?")
         try:
-            if path.startswith("/book/"):
-                return self._book(unquote(path.removeprefix("/book/")), query)
-            return self._page(path.rstrip("/"))
+            with self._turn():
+                if path.startswith("/book/"):
+                    return self._book(unquote(path.removeprefix("/book/")), query)
+                return self._page(path.rstrip("/"))
         except (TimeoutError, CancelledError):
             problem = "the recorder's event loop does not answer"
             return json_reply({"healthy": False, "problems": [problem]}, HTTPStatus.SERVICE_UNAVAILABLE)
+
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """One request at a time, with a rest after each: clients share the interpreter with capture."""
+        with self._busy:
+            time.sleep(max(self._rested_at - time.monotonic(), 0))
+            began = time.monotonic()
+            yield
+            ended = time.monotonic()
+            self._rested_at = ended + min(_REST_PER_WORK * (ended - began), _LONGEST_REST)
 
     def _page(self, path: str) -> Reply:
         match path:
@@ -53,8 +66,7 @@ class Routes:
                 return json_reply(body, HTTPStatus.OK if status.healthy else HTTPStatus.SERVICE_UNAVAILABLE)
             case "/metrics":
                 status = self._on_loop(self._look())
-                with self._rendering:
-                    return Reply(HTTPStatus.OK, metrics.render(status), metrics.CONTENT_TYPE)
+                return Reply(HTTPStatus.OK, metrics.render(status), metrics.CONTENT_TYPE)
         return refusal(HTTPStatus.NOT_FOUND, f"There is no such page. Try {', '.join(_ROUTES)}.")
 
     def _book(self, name: str, query: str) -> Reply:
@@ -70,8 +82,7 @@ class Routes:
         if (book := self._on_loop(self._copy_book(name, depth, partial))) is not None:
             return json_reply(book, HTTPStatus.SERVICE_UNAVAILABLE if "error" in book else HTTPStatus.OK)
         known = [m.market for m in self._on_loop(self._look()).markets if m.in_sync is not None]
-        with self._rendering:
-            near = suggestion(name[:100], known)
+        near = suggestion(name[:100], known)
         return refusal(HTTPStatus.NOT_FOUND, f"No book of {name!r} is being recorded. {near}")
 
     async def _copy_book(self, name: str, depth: int | None, partial: bool) -> dict[str, object] | None:

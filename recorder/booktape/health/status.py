@@ -91,6 +91,7 @@ class Status(Struct):
     problems: list[str]
     """What makes it unhealthy."""
     warnings: list[str]
+    reload_refused: bool
     journal: JournalStatus
     disk: DiskStatus
     builds: BuildStatus

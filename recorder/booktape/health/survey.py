@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from booktape.live.collector import Collector
     from booktape.live.recorder import Recorder
 
-_MARKETS_PER_TURN = 100
+_MARKETS_PER_TURN = 50
 """About a millisecond's work, after which frames get their turn."""
 
 _Counts = defaultdict[str, dict[str, int]]
@@ -50,6 +50,7 @@ async def survey(recorder: "Recorder", disk: DiskStatus, started: float) -> Stat
         healthy=False,
         problems=[],
         warnings=[],
+        reload_refused=recorder.reload_problem is not None,
         journal=JournalStatus(
             frames=capture.records,
             lost_frames=capture.lost_records,

@@ -57,12 +57,16 @@ def problems(status: Status, recorder: "Recorder") -> Iterator[str]:
 
 
 def warnings(status: Status, recorder: "Recorder") -> Iterator[str]:
+    if recorder.reload_problem:
+        yield f"the last reload was refused, and the old config stays: {recorder.reload_problem}"
     for venue in status.venues:
         if venue.banned_for:
             yield f"{venue.venue} has banned our REST requests for another {ceil(venue.banned_for)} s"
     for collector in recorder.collectors.values():
         if collector.listing_problem:
             yield f"cannot fetch the listing of {collector.venue.id}: {collector.listing_problem}"
+        if refusals := collector.subscriptions.refusals:
+            yield f"not delivered: {some([f'{market} ({why[:100]})' for market, why in refusals.items()])}"
     if quiet := _silent(recorder, promised=False):
         yield f"silent, though perhaps only quiet: {some(quiet)}"
     if partial := [market.market for market in status.markets if market.partial]:
