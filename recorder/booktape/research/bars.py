@@ -54,8 +54,8 @@ def bar_batches(
 ) -> Iterator[pa.RecordBatch]:
     """A row for each interval that reaches into the range. An open end of the range is where trust ends."""
     timeline = read_timeline(store, market, "trades", start, end)
-    start = start or timeline.gaps[0].end
-    end = timeline.gaps[-1].start if end == END_OF_TIME else end
+    start = start or timeline.recorded[0]
+    end = timeline.recorded[1] if end == END_OF_TIME else end
     if start >= end:
         return
     for opens in grid(start - start % every, end, every, _BARS_AT_ONCE):

@@ -8,10 +8,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from msgspec import Struct
 
+from booktape_book.events import Reason
 from booktape_storage.layout import DAY, date_of
 from booktape_storage.reading.files import stamps
 from booktape_storage.reading.store import END_OF_TIME, Store
-from booktape_storage.reading.trust import Gap, Timeline, read_timeline
+from booktape_storage.reading.trust import NOT_BUILT, Gap, Timeline, quality_rows, read_timeline
+
+_NO_FAULT = {NOT_BUILT, Reason.SHUTDOWN, Reason.END_OF_IMPORT, Reason.DELISTED, Reason.UNSUBSCRIBED}
 
 
 class Latency(Struct, frozen=True):
@@ -49,11 +52,23 @@ def daily_coverage(
 ) -> Iterator[Coverage]:
     """An open end of the range is where the recording starts or ends."""
     timeline = read_timeline(store, market, channel, start, end)
-    start = start or timeline.recorded[0]
-    end = timeline.recorded[1] if end == END_OF_TIME else end
+    start = start or (timeline.recorded[0] if timeline.spans else _market_start(store, market))
+    if end == END_OF_TIME:
+        # After a fault that was never healed, the channel is missed for as long as the market went on.
+        is_over = timeline.gaps[-1].reason in _NO_FAULT
+        end = timeline.recorded[1] if is_over else max(timeline.recorded[1], _market_end(store, market))
     for midnight in range(start - start % DAY, end, DAY) if start < end else ():
         day = Coverage(market, channel, date_of(midnight), max(start, midnight), min(end, midnight + DAY))
         yield _add_up(day, timeline)
+
+
+def _market_start(store: Store, market: str) -> int:
+    days = (quality_rows(store, market, date) for date in store.dates("quality", market))
+    return min((row.ts_resumed or row.ts_start for row in next(filter(None, days), [])), default=END_OF_TIME)
+
+
+def _market_end(store: Store, market: str) -> int:
+    return next((group.last for _, group in store.groups_back_from("quality", market, END_OF_TIME - 1)), 0)
 
 
 def _add_up(day: Coverage, timeline: Timeline) -> Coverage:

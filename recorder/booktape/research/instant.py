@@ -4,7 +4,7 @@ from booktape.research.book import Book
 from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
 from booktape_storage.errors import BooktapeError
 from booktape_storage.layout import format_time
-from booktape_storage.reading.store import Store
+from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.trust import NOT_BUILT, Gap, read_timeline
 
 PARTIAL = "partial"
@@ -52,3 +52,13 @@ def book_at(store: Store, market: str, ts: int, partial: bool = False) -> Book:
     stretch = next(book_stream(store, market, ts, ts + 1, timeline=timeline, columns=BOOK_COLUMNS))
     assert isinstance(stretch, Stretch) and stretch.opening is not None
     return stretch.opening
+
+
+def last_book(store: Store, market: str, partial: bool = False) -> Book:
+    """The book at the last instant that has one."""
+    try:
+        return book_at(store, market, END_OF_TIME - 1, partial)
+    except NoTrustedBook as refusal:
+        if refusal.before is None:
+            raise BooktapeError(f"{market} has no trusted book at any time in {store}.") from None
+        return book_at(store, market, refusal.before, partial)

@@ -43,7 +43,7 @@ def snapshot_batches(
     """A row for each multiple of `every` in the range. An open end of the range is where trust ends."""
     timeline = read_timeline(store, market, "book", start, end)
     if end == END_OF_TIME:
-        end = timeline.gaps[-1].start
+        end = timeline.recorded[1]
     schema = snapshot_schema(depth, floats)
     for part in book_stream(store, market, start, end, timeline=timeline, columns=BOOK_COLUMNS):
         span = part.span if isinstance(part, Stretch) else part

@@ -87,7 +87,7 @@ class _Stream:
         self, store: Store, market: str, timeline: Timeline, start: int, end: int, columns: list[str] | None
     ) -> None:
         self._store, self._market, self._timeline, self._columns = store, market, timeline, columns
-        self._reached, self._end = start or timeline.gaps[0].end, end
+        self._reached, self._end = start or timeline.recorded[0], end
         self._in_run = False
 
     def rest(self) -> Iterator[Stretch | Gap]:
@@ -97,7 +97,7 @@ class _Stream:
                 yield from self._through(*here, runs[-1][1] if following is None else _first(*following))
         for part in self._timeline.between(self._reached, self._end):
             if isinstance(part, Span):
-                raise self._rows_missing(part.start)
+                raise _file_missing(self._store, self._market, part.start)
             yield part
 
     def _groups(self, start: int, end: int) -> Iterator[tuple[Share, RowGroup]]:
@@ -125,10 +125,10 @@ class _Stream:
             span = Span(self._reached, min(part.end, until), part.row)
             restated = self._timeline.last_restated(span.end - 1)
             if restated >= _end(share, group):
-                raise self._rows_missing(restated)
+                raise _file_missing(self._store, self._market, restated)
             history = history or History(group, self._columns)
             if not history.holds_book(history.message_at(span.start), history.message_at(span.end - 1)):
-                raise self._rows_missing(span.start)
+                raise _file_missing(self._store, self._market, span.start)
             stretch = Stretch(span, history, None if self._in_run else self._opening(history, span))
             self._reached, self._in_run = span.end, True
             yield stretch
@@ -152,14 +152,22 @@ class _Stream:
             if times[0] <= since or (before := next(earlier, None)) is None:
                 return None
             if (restated := self._timeline.last_restated(int(times[0]) - 1)) >= _end(*before):
-                raise self._rows_missing(restated)
+                raise _file_missing(self._store, self._market, restated)
             history = History(before[1], _MESSAGE_COLUMNS)
 
-    def _rows_missing(self, ts: int) -> BooktapeError:
-        return BooktapeError(
-            f"The book of {self._market} was trusted at {format_time(ts)}, but the file with its rows is "
-            f"missing from {self._store}. If it was pruned, open the archive too. {REPAIR_HINT}"
-        )
+
+def require_book_file(store: Store, market: str, timeline: Timeline, ts: int) -> None:
+    """Raise unless the file is there that holds the book at a trusted instant."""
+    found = next(store.groups_back_from("book", market, ts), None)
+    if found is None or timeline.last_restated(ts) >= _end(*found):
+        raise _file_missing(store, market, ts)
+
+
+def _file_missing(store: Store, market: str, ts: int) -> BooktapeError:
+    return BooktapeError(
+        f"The book of {market} was trusted at {format_time(ts)}, but the file with its rows is missing "
+        f"from {store}. If it was pruned, open the archive too. {REPAIR_HINT}"
+    )
 
 
 def _first(share: Share, group: RowGroup) -> int:

@@ -1,5 +1,6 @@
 """The public way in: `booktape.open` and the Tape that it returns. docs/python.md describes both."""
 
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral, Real
 
@@ -12,13 +13,14 @@ from booktape.research.events import Event
 from booktape.research.snapshots import snapshot_batches, snapshot_schema
 from booktape.research.tables import trusted_book_rows
 from booktape.research.times import Interval, Time, parse_interval, parse_range, parse_time
+from booktape.units import format_size
 from booktape_book.book import MAX_LEVELS
 from booktape_storage.errors import UsageError, suggestion
 from booktape_storage.reading.roots import Location
-from booktape_storage.reading.store import Store
+from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.trust import read_timeline
 from booktape_storage.reading.values import with_floats
-from booktape_storage.schemas import SCHEMAS, TIME
+from booktape_storage.schemas import SCHEMAS, TEXT, TIME
 
 
 def open(data: Location | Sequence[Location] = "data") -> "Tape":
@@ -113,7 +115,7 @@ class Tape:
             _require(f"{table} column", name, SCHEMAS[table].names)
         first, last = self._range(market, start, end)
         if table == "book" and not untrusted:
-            parts = trusted_book_rows(self._store, market, first, last)
+            parts = trusted_book_rows(self._store, market, first, last, names)
         else:
             parts = self._store.scan(table, market, first, last, names)
 
@@ -143,10 +145,12 @@ class Tape:
         if not isinstance(depth, Integral) or not 1 <= depth <= MAX_LEVELS:
             raise UsageError(f"The depth must be a whole number from 1 to {MAX_LEVELS:,}, not {depth!r}.")
         first, last = self._range(market, start, end)
+        schema = snapshot_schema(depth, floats)
+        self._require_room(market, "book", first, last, interval, schema)
         batches = snapshot_batches(
             self._store, market, first, last, interval, depth, partial=partial, floats=floats
         )
-        return pa.Table.from_batches(batches, snapshot_schema(depth, floats))
+        return pa.Table.from_batches(batches, schema)
 
     def bars(
         self,
@@ -161,6 +165,7 @@ class Tape:
         """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing."""
         interval = parse_interval(every)
         first, last = self._range(market, start, end)
+        self._require_room(market, "trades", first, last, interval, BAR_SCHEMA)
         bars = pa.Table.from_batches(
             bar_batches(self._store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
         )
@@ -181,6 +186,19 @@ class Tape:
         times = parse_range(start, end)
         self._store.require_market(market)
         return times
+
+    def _require_room(
+        self, market: str, channel: str, start: int, end: int, every: int, schema: pa.Schema
+    ) -> None:
+        """A slip in a time or an interval can ask for more rows than memory holds."""
+        recorded = read_timeline(self._store, market, channel, start, end).recorded
+        rows = ((recorded[1] if end == END_OF_TIME else end) - (start or recorded[0])) // every
+        size = rows * sum(field.type.bit_width // 8 for field in schema if field.type != TEXT)
+        if size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+            raise UsageError(
+                f"That makes {rows:,} rows, {format_size(size)}, which is more than this machine's memory. "
+                "Take a shorter range or a longer interval, or write them to a file with `booktape export`."
+            )
 
 
 def _names(given: str | Iterable[str], what: str) -> list[str]:

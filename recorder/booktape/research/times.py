@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 from booktape.units import parse_duration
 from booktape_storage.errors import UsageError
-from booktape_storage.layout import DAY, MICROSECOND, SECOND, format_time
+from booktape_storage.layout import DAY, MICROSECOND, MILLISECOND, SECOND, format_time
 from booktape_storage.reading.store import END_OF_TIME
 
 Time: TypeAlias = str | int | datetime | date
@@ -52,6 +52,18 @@ def parse_interval(value: Interval) -> int:
     if not isinstance(value, timedelta) or value <= timedelta(0):
         raise UsageError(f"{value!r} is not a duration. Write it like '100ms', '30s', '15m' or '1h'.")
     return _length(value)
+
+
+def format_length(length: int) -> str:
+    """Nanoseconds in the unit that suits them."""
+    seconds = abs(length) / SECOND
+    if seconds < 1:
+        return f"{length / MILLISECOND:.3g} ms" if seconds < 0.01 else f"{length / MILLISECOND:.0f} ms"
+    if seconds < 60:
+        return f"{length / SECOND:.2f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    text = f"{minutes}m {rest:02}s" if minutes < 60 else f"{minutes // 60}h {minutes % 60:02}m"
+    return f"-{text}" if length < 0 else text
 
 
 def _nanoseconds(value: object) -> int:

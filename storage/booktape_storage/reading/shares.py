@@ -64,7 +64,7 @@ def _holds_rows_of(old: Share, new: Share) -> bool:
     """False if `new` fills a hole, as a later import into an archived day does."""
     start, end = max(old.start, new.start), min(old.end, new.end)
     ours, theirs = (Share(share.file, start, end) for share in (old, new))
-    if len({source for group in ours.groups() + theirs.groups() for source in group.sources}) == 1:
+    if ours.groups() and len({name for g in ours.groups() + theirs.groups() for name in g.sources}) == 1:
         return True
     if not (held := _sources(ours)):
         return False

@@ -23,7 +23,6 @@ NOT_BUILT = "not-built"
 
 # After these the recorder may go on with the same book, so later evidence can still revoke the time before.
 _BOOK_MAY_SURVIVE = {Reason.CONTINUES, Reason.CRASH, Reason.JOURNAL_DAMAGE, Reason.RECORDER_OVERFLOW}
-_PLANNED = {Reason.CONTINUES, Reason.SHUTDOWN, Reason.END_OF_IMPORT, Reason.DELISTED, Reason.UNSUBSCRIBED}
 
 
 class QualityRow(Struct, frozen=True, gc=False):
@@ -74,11 +73,14 @@ class Timeline:
         spans, self._restated = _join(rows)
         self.spans = sorted(_revoke(spans, rows), key=lambda span: span.start)
         self.gaps = list(_gaps(self.spans, rows))
-        self.recorded = _recorded(self.spans, rows)
-        """From the first trusted instant to the last, or to a later fault."""
         self._parts: list[Span | Gap] = [*self.spans, *self.gaps]
         self._parts.sort(key=lambda part: part.start)
         self._starts = [part.start for part in self._parts]
+
+    @property
+    def recorded(self) -> tuple[int, int]:
+        """From the first trusted instant to the end of the last span. Backward if there is none."""
+        return self.gaps[0].end, self.gaps[-1].start
 
     def at(self, ts: int) -> Span | Gap:
         return self._parts[bisect_right(self._starts, ts) - 1]
@@ -94,8 +96,12 @@ class Timeline:
         runs = ((max(before.end, start), min(after.start, end)) for before, after in pairwise(self.gaps))
         return [(first, last) for first, last in runs if first < last]
 
+    def restated_between(self, start: int, end: int) -> list[int]:
+        """The times at which the `book` table must hold a whole book: where runs and segments start."""
+        return self._restated[bisect_left(self._restated, start) : bisect_left(self._restated, end)]
+
     def last_restated(self, ts: int) -> int:
-        """The latest time up to `ts` at which the `book` table must hold a whole book."""
+        """The latest of those up to `ts`."""
         index = bisect_right(self._restated, ts)
         return self._restated[index - 1] if index else 0
 
@@ -146,16 +152,6 @@ def _gaps(spans: Sequence[Span], rows: Sequence[QualityRow]) -> Iterator[Gap]:
             yield Gap(end, span.start, reasons.get(end, NOT_BUILT), span.row.missing_trades)
         end = span.end
     yield Gap(end, END_OF_TIME, reasons.get(end, NOT_BUILT))
-
-
-def _recorded(spans: Sequence[Span], rows: Sequence[QualityRow]) -> tuple[int, int]:
-    if not spans:
-        return min((row.ts_resumed or row.ts_start for row in rows), default=END_OF_TIME), max(
-            (row.ts_recv + 1 for row in rows), default=0
-        )
-    # Trust that a fault ended and that never came back is missed for as long as the rows go on.
-    lost = [row.ts_recv for row in rows if row.end_reason not in _PLANNED]
-    return spans[0].start, max([spans[-1].end, *lost])
 
 
 def read_timeline(

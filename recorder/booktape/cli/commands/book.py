@@ -1,0 +1,40 @@
+import click
+
+from booktape.cli import options, reader_options
+
+
+@click.command("book")
+@click.argument("market")
+@click.option(
+    "--at", metavar="TIME", help="ISO 8601, in UTC unless it has a zone.  [default: the last trusted instant]"
+)
+@click.option("--depth", type=click.IntRange(1), default=10, show_default=True, help="Levels a side.")
+@click.option("--partial", is_flag=True, help="Show the book even where its true best price is unknown.")
+@reader_options.data
+@options.as_json
+def command(
+    market: str, at: str | None, depth: int, partial: bool, roots: tuple[str, ...], as_json: bool
+) -> None:
+    """Show a market's book at an instant. Exits with 1, and says why, if it is not known then."""
+    store = reader_options.open_store(roots)
+
+    from booktape.cli.ladder_view import book_json, print_ladder, refusal_json
+    from booktape.cli.output import print_json
+    from booktape.research.instant import NoTrustedBook, book_at, last_book
+    from booktape.research.times import parse_time
+
+    store.require_market(market)
+    try:
+        book = (
+            last_book(store, market, partial)
+            if at is None
+            else book_at(store, market, parse_time(at), partial)
+        )
+    except NoTrustedBook as refusal:
+        if as_json:
+            print_json(refusal_json(refusal))
+        raise
+    if as_json:
+        print_json(book_json(book, depth))
+    else:
+        print_ladder(book, depth)

@@ -1,0 +1,44 @@
+import click
+
+from booktape.cli import options, reader_options
+
+
+@click.command("ls")
+@click.argument("patterns", metavar="[MARKET]...", nargs=-1)
+@reader_options.data
+@options.as_json
+@options.log_level
+def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) -> None:
+    """List the recorded markets, with their times, tables and sizes. Globs like 'binance:*' work."""
+    store = reader_options.open_store(roots)
+
+    import msgspec
+
+    from booktape.cli.output import print_json, print_table
+    from booktape.research.inventory import take_inventory
+    from booktape.units import format_size
+    from booktape_storage.layout import format_time
+
+    found = take_inventory(store, reader_options.choose_markets(store, patterns))
+    if as_json:
+        print_json(
+            [
+                msgspec.to_builtins(held) | {"first": format_time(held.first), "last": format_time(held.last)}
+                for held in found
+            ]
+        )
+    elif not found:
+        click.echo(f"There are no tables in {store} yet. A recorder writes them as each segment ends.")
+    else:
+        rows = [
+            [
+                held.market,
+                *(format_time(ts)[:19].replace("T", " ") for ts in (held.first, held.last)),
+                held.days,
+                f"{held.files:,}",
+                format_size(held.bytes),
+                " ".join(held.tables),
+            ]
+            for held in found
+        ]
+        print_table(["market", "first (UTC)", "last", ">days", ">files", ">size", "tables"], rows)

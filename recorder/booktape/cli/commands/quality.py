@@ -1,0 +1,68 @@
+import click
+
+from booktape.cli import options, reader_options
+
+
+def _share(context: click.Context, parameter: click.Parameter, text: str | None) -> float | None:
+    if text is None:
+        return None
+    try:
+        number = float(text.removesuffix("%"))
+    except ValueError:
+        number = -1
+    if not 0 <= number <= 100:
+        raise click.BadParameter(f"{text!r} is not a share of the time. Write it like 99.5% or 0.995.")
+    return number / 100 if text.endswith("%") or number > 1 else number
+
+
+@click.command("quality")
+@click.argument("patterns", metavar="[MARKET]...", nargs=-1)
+@reader_options.time_range
+@click.option(
+    "--channel",
+    type=click.Choice(["book", "trades", "quotes", "ticker", "candles", "funding", "liquidations"]),
+    help="[default: book; for a market without one, all that it has]",
+)
+@click.option(
+    "--min-coverage",
+    metavar="SHARE",
+    callback=_share,
+    help="Exit with 1 if a market's day has less, like 99.5% or 0.995.",
+)
+@reader_options.data
+@options.as_json
+@options.log_level
+def command(
+    patterns: tuple[str, ...],
+    start: str | None,
+    end: str | None,
+    channel: str | None,
+    min_coverage: float | None,
+    roots: tuple[str, ...],
+    as_json: bool,
+) -> None:
+    """Show the trusted time, gaps and latency of each market and day, worst first.
+
+    Without --start and --end, only the time between a market's first and last recording counts. Give both
+    to notice a recorder that has stopped.
+    """
+    store = reader_options.open_store(roots)
+
+    from booktape.cli.output import print_json
+    from booktape.cli.quality_view import day_json, format_share, print_days, survey
+    from booktape.research.times import parse_range
+    from booktape_storage.errors import BooktapeError
+
+    first, last = parse_range(start, end)
+    days = survey(store, reader_options.choose_markets(store, patterns), channel, first, last)
+    if as_json:
+        print_json([day_json(*day) for day in days])
+    else:
+        print_days(days)
+    if min_coverage and not days:
+        raise BooktapeError("Nothing was recorded in that time, so its coverage is below the minimum.")
+    if min_coverage and (low := [day for day, _ in days if day.share < min_coverage]):
+        raise BooktapeError(
+            f"{len(low)} of {len(days)} market days are below {min_coverage * 100:g}% coverage. "
+            f"The worst is {low[0].market} on {low[0].date}, with {format_share(low[0].share)}."
+        )

@@ -1,0 +1,192 @@
+"""Several roots read as one, and roots with missing or damaged files."""
+
+import shutil
+from itertools import groupby
+
+import pyarrow.parquet as pq
+import pytest
+
+import booktape
+from booktape_storage.layout import format_stamp, parse_stamp
+from booktape_storage.parquet import write_table_file
+from support import naive
+from support.captures import SECOND, T0, BinanceScript
+from support.oracle import records
+from support.stormy import MARKET
+
+TABLES = ("book", "trades", "quality")
+
+
+def compact(live, archive, files_at_once=4):
+    """What an archive may look like: longer files, under other names."""
+    archive.mkdir()
+    shutil.copy(live / "booktape.json", archive)
+    for table in TABLES:
+        for folder, of_day in groupby(naive.files(live, table), lambda path: path.parent):
+            paths, out = list(of_day), archive / folder.relative_to(live)
+            out.mkdir(parents=True)
+            for first in range(0, len(paths), files_at_once):
+                files = [pq.ParquetFile(path) for path in paths[first : first + files_at_once]]
+                groups = [file.read_row_group(n) for file in files for n in range(file.num_row_groups)]
+                name = f"{format_stamp(parse_stamp(paths[first].name))}-archive.parquet"
+                write_table_file(out / name, name, table, MARKET, groups)
+    return archive
+
+
+def summary(event):
+    if isinstance(event, booktape.BookUpdate):
+        return (
+            event.ts_recv,
+            event.kind,
+            event.book.bids[0] if event.book.bids else None,
+            len(event.book.asks),
+        )
+    return event
+
+
+def everything(*roots):
+    tape = booktape.open(roots)
+    tables = [tape.read(table, MARKET) for table in TABLES]
+    return [*tables, tape.snapshots(MARKET, depth=3), list(map(summary, tape.replay(MARKET)))]
+
+
+@pytest.fixture(scope="module")
+def whole(stormy_root):
+    return everything(stormy_root)
+
+
+@pytest.fixture
+def live(stormy_root, tmp_path):
+    return shutil.copytree(stormy_root, tmp_path / "live")
+
+
+@pytest.fixture
+def archive(stormy_root, tmp_path):
+    return compact(stormy_root, tmp_path / "archive")
+
+
+def test_an_archive_and_its_source_give_each_row_once(live, archive, whole):
+    assert everything(archive) == everything(live, archive) == whole
+
+
+@pytest.mark.parametrize("thinned", ["live", "archive"])
+def test_an_upload_or_a_prune_that_is_half_done_changes_nothing(live, archive, whole, thinned):
+    for table in TABLES:
+        for path in naive.files(live if thinned == "live" else archive, table)[::2]:
+            path.unlink()
+    assert everything(archive, live) == whole
+
+
+def test_a_replay_goes_on_from_the_archive_when_its_files_are_pruned(live, archive, whole, tmp_path):
+    empty = tmp_path / "later"
+    empty.mkdir()
+    shutil.copy(live / "booktape.json", empty)
+    together, alone = booktape.open([empty, live]).replay(MARKET), booktape.open(live).replay(MARKET)
+    seen = [next(together)]
+    next(alone)
+    shutil.copytree(archive, empty, dirs_exist_ok=True)
+    for table in TABLES:
+        for path in naive.files(live, table):
+            path.unlink()
+    assert list(map(summary, [*seen, *together])) == whole[-1]
+    with pytest.raises(booktape.BooktapeError, match="deleted while it was being read"):
+        list(alone)
+
+
+def recording(root, start, size):
+    script = BinanceScript(start=start)
+    script.start()
+    script.trade(size)
+    last = script.diff(2, [(100, size)], at=start + 2 * SECOND)
+    script.load(root)
+    return last
+
+
+def test_a_later_import_fills_a_hole_in_an_archived_day(root, tmp_path):
+    ends = {size: recording(tmp_path / "old", T0 + 10 * size * SECOND, size) for size in (1, 3)}
+    ends[2] = recording(root, T0 + 20 * SECOND, 2)
+    tape = booktape.open([compact(tmp_path / "old", tmp_path / "archive"), root])
+    assert {size: tape.book_at(MARKET, ts).bids[0][1] for size, ts in ends.items()} == {1: 1, 2: 2, 3: 3}
+    assert [row["trade_id"] for row in records(tape.read("trades", MARKET))] == ["1", "2", "3"]
+    deltas = [e for e in tape.replay(MARKET) if isinstance(e, booktape.BookUpdate) and e.kind == "delta"]
+    assert [event.book.bids[0][1] for event in deltas] == [1, 2, 3]
+
+
+def test_two_recordings_of_the_same_time_are_not_mixed(tmp_path):
+    last = recording(tmp_path / "a", T0, 1)
+    recording(tmp_path / "b", T0 + SECOND, 2)
+    tape = booktape.open([tmp_path / "a", tmp_path / "b"])
+    for read in (lambda: tape.book_at(MARKET, last), lambda: tape.read("book", MARKET, untrusted=True)):
+        with pytest.raises(booktape.BooktapeError, match="booktape merge"):
+            read()
+
+
+def readers(tape, ts):
+    return [
+        lambda: tape.book_at(MARKET, ts, partial=True),
+        lambda: list(tape.replay(MARKET)),
+        lambda: tape.snapshots(MARKET),
+        lambda: tape.read("book", MARKET),
+        lambda: tape.read("book", MARKET, ts, ts + 1),
+    ]
+
+
+def trusted_message_in(path, oracle):
+    times = pq.ParquetFile(path).read()["ts_recv"].cast("int64").to_pylist()
+    return next(
+        (ts for ts in reversed(oracle.messages) if times[0] <= ts <= times[-1] and oracle.trusts(ts)), None
+    )
+
+
+def test_any_missing_book_file_is_an_error_and_never_a_stale_book(live, oracle, tmp_path):
+    tape, tried = booktape.open(live), 0
+    for path in naive.files(live, "book"):
+        if (ts := trusted_message_in(path, oracle)) is not None:
+            path.rename(tmp_path / "aside")
+            for read in readers(tape, ts):
+                with pytest.raises(booktape.BooktapeError, match="the file with its rows is missing"):
+                    read()
+            (tmp_path / "aside").rename(path)
+            tried += 1
+    assert tried > 8
+
+
+@pytest.mark.parametrize("table", ["book", "quality"])
+@pytest.mark.parametrize("damage", ["a changed byte", "cut short", "empty", "another table"])
+def test_a_damaged_file_is_named(live, oracle, table, damage):
+    path, ts = naive.files(live, table)[0], trusted_message_in(naive.files(live, "book")[0], oracle)
+    content = bytearray(path.read_bytes())
+    if damage == "a changed byte":
+        file = pq.ParquetFile(path)
+        for group in range(file.num_row_groups):
+            column = file.metadata.row_group(group).column(0)
+            content[
+                (column.dictionary_page_offset or column.data_page_offset) + column.total_compressed_size - 1
+            ] ^= 1
+    else:
+        other = naive.files(live, "trades")[0].read_bytes()
+        content = {"cut short": content[:-20], "empty": b"", "another table": other}[damage]
+    path.write_bytes(content)
+    for read in readers(booktape.open(live), ts):
+        with pytest.raises(booktape.BooktapeError, match=f"{path} is damaged.*booktape verify"):
+            read()
+
+
+def test_only_the_files_of_the_range_are_opened(live, whole):
+    trades = records(whole[1])
+    paths = naive.files(live, "trades")
+    start, end = (parse_stamp(path.name) for path in paths[3:5])
+    for path in paths[:3] + paths[4:]:
+        path.write_bytes(b"unreadable")
+    found = records(booktape.open(live).read("trades", MARKET, start, end))
+    assert found == [row for row in trades if start <= row["ts_recv"] < end] != []
+
+
+def test_a_newer_format_is_refused(live):
+    tape, path = booktape.open(live), naive.files(live, "trades")[0]
+    pq.write_table(pq.ParquetFile(path).read().replace_schema_metadata({"booktape.format": "2"}), path)
+    with pytest.raises(booktape.BooktapeError, match=r"parquet has data format 2.*Upgrade"):
+        tape.read("trades", MARKET)
+    (live / "booktape.json").write_text('{"format": 2}')
+    with pytest.raises(booktape.BooktapeError, match=r"data format 2.*Upgrade"):
+        booktape.open(live)
