@@ -54,7 +54,10 @@ def covers(book: Book, reference: Reference) -> bool:
 
 def held_before(book: Book, diff: BookDiff) -> bool:
     """Whether the diff's level has the size that the venue says it had."""
-    return diff.size_before is None or _size_held(book, diff) == Decimal(diff.size_before)
+    if diff.size_before is None:
+        return True
+    known = book.bids.knows(diff.bids[0][0]) if diff.bids else book.asks.knows(diff.asks[0][0])
+    return not known or _size_held(book, diff) == Decimal(diff.size_before)
 
 
 def already_applied(book: Book, diff: BookDiff) -> bool:

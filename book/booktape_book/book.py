@@ -65,6 +65,11 @@ class Side:
         except TooFineForFloat:
             return None
 
+    def knows(self, price: str) -> bool:
+        """Whether the size at this price is known, be it zero."""
+        keys = EXACT_KEYS[self._sign]
+        return self.bound is None or keys[price] >= keys[self.bound] or self.get(price) is not None
+
     def apply(self, levels: Levels) -> Levels:
         """Set the levels and trim the side. Returns the changes: each price once, evictions as removals."""
         held, near, near_from, key_of = self._levels, self._near, self._near_from, self._key_of

@@ -91,6 +91,8 @@ class BookSnapshot(BookMessage):
     """The stream keeps this many levels a side, and levels pushed beyond it are gone."""
     limit: int | None = None
     """A side with this many levels may have been cut off, although the diffs cover every price."""
+    known: tuple[str | None, str | None] = (None, None)
+    """The lowest bid and highest ask up to which it is complete, where the decoder knows them."""
     fresh: bool = False
     """It was taken when asked for. Matters only where diffs have no `previous` to join by."""
 

@@ -288,7 +288,7 @@ class BookSync:
 
 
 def _load(snapshot: BookSnapshot) -> Book:
-    book = Book(snapshot.bids, snapshot.asks, snapshot.window)
+    book = Book(snapshot.bids, snapshot.asks, snapshot.window, snapshot.known)
     if snapshot.limit is not None:
         book.mark_cut_off(snapshot.limit)
     return book

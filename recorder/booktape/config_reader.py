@@ -127,16 +127,17 @@ def _feed(table: Table) -> Feed:
     symbols = table.texts("symbols")
     if symbols is None:
         raise table.error(None, 'It needs symbols, like symbols = ["BTCUSDT", "ETH*"].')
+    ws_url = _url(table, "ws_url", ("ws", "wss")) or venue.ws_url
     endpoint = Endpoint(
         venue.id,
-        _url(table, "ws_url", ("ws", "wss")) or venue.ws_url,
-        (_url(table, "rest_url", ("http", "https")) or venue.rest_url).rstrip("/"),
+        ws_url,
+        (_url(table, "rest_url", ("http", "https")) or venue.rest_url or _http_origin(ws_url)).rstrip("/"),
         _credentials(table, venue),
         _url(table, "proxy", ("http", "https", "socks5", "socks5h")),
     )
     if not endpoint.ws_url:
         raise table.error(None, f"{venue.id} is run by many exchanges. Name yours with ws_url (--ws-url).")
-    selection = _selection(table, venue)
+    selection = dataclasses.replace(_selection(table, venue), ws_url=ws_url)
     if endpoint.credentials is None and (private := set(selection.channels) & set(venue.private_channels)):
         raise table.error("channels", f"{min(private)!r} needs a login. Set api_key_env or api_key_file.")
     return Feed(endpoint, symbols, selection, table.place("symbols"))
@@ -179,6 +180,12 @@ def _url(table: Table, key: str, schemes: Sequence[str]) -> str | None:
             key, f"It must be a URL that starts with {' or '.join(f'{s}://' for s in schemes)}."
         )
     return url.strip()
+
+
+def _http_origin(ws_url: str) -> str:
+    """An exchange that runs a venue's software serves REST from the socket's host."""
+    parts = urlsplit(ws_url)
+    return f"{parts.scheme.replace('ws', 'http')}://{parts.netloc}"
 
 
 def _credentials(table: Table, venue: Venue) -> Credentials | None:

@@ -76,7 +76,7 @@ class DatedLog(_FrameLog):
         with suppress(Exception):  # The pipeline deals with a frame that does not decode.
             events = [event for event in self._venue.decode(text, self._context) if isinstance(event, Event)]
             self._ts = max(self._ts, vet_time(events[0].ts_event))
-        self._symbols.update(event.symbol for event in events)
+        self._symbols.update(event.symbol for event in events if event.channel == "book")
         if not self._ts:
             self._undated.append(text)
             return ()

@@ -89,9 +89,7 @@ class BookKeeper:
 
     async def _ask_again(self) -> None:
         self.snapshots_asked += 1
-        if self._venue.resnapshot_reconnects:
-            self._connection.drop(f"{self._market.name} needs a new snapshot")
-        elif self.request is None:
+        if self.request is None:
             self._connection.resubscribe(self.topic)
             await self._connection.flushed()
         self._failed_in = 0
@@ -111,22 +109,27 @@ class BookKeeper:
     async def _while_synced(self) -> None:
         # Spread out, so that markets that began together do not refresh together.
         due = time.monotonic() + self._tuning.refresh_every * random.uniform(0.75, 1)
-        while self._synced and (self.request is None or not (self._wants_refresh or time.monotonic() >= due)):
-            await self._wait(None if self.request is None else due - time.monotonic())
-        if self._synced and self.request is not None:
+        refreshes = self.request is not None or self._venue.repeats_snapshot
+        while self._synced and not (refreshes and (self._wants_refresh or time.monotonic() >= due)):
+            await self._wait(due - time.monotonic() if refreshes else None)
+        if self._synced:
             await self._refresh(self.request)
 
-    async def _refresh(self, request: Request) -> None:
+    async def _refresh(self, request: Request | None) -> None:
         """The recording goes on meanwhile; the pipeline aligns the snapshot, compares it and swaps it in."""
         began = time.monotonic()
         proved = self._market.proved_whole
         while self._synced and self._market.proved_whole == proved:
-            self._intake.add(Kind.REFRESH, self._venue.id, self.topic.symbol or "", "")
-            await asyncio.sleep(_REFRESH_LEAD + self._venue.limits.snapshot_age)
+            if request is not None:
+                self._intake.add(Kind.REFRESH, self._venue.id, self.topic.symbol or "", "")
+                await asyncio.sleep(_REFRESH_LEAD + self._venue.limits.snapshot_age)
             self.snapshots_asked += 1
             # Cleared before the fetch, since the new snapshot may call for another at once.
             self._wants_refresh = False
-            await self._fetch(request)
+            if request is None:
+                self._connection.change(join=[self.topic])
+            else:
+                await self._fetch(request)
             deadline = time.monotonic() + self._refresh_backoff.next_delay()
             while self._synced and (remaining := deadline - time.monotonic()) > 0:
                 await self._wait(remaining)

@@ -10,7 +10,7 @@ import structlog
 
 from booktape.config import Endpoint, Feed
 from booktape.live.listing import Listing, fetch_listing, resolve
-from booktape.live.pacing import Backoff
+from booktape.live.pacing import Backoff, wait_for_event
 from booktape.live.rest import RestClient, RestError, describe
 from booktape.live.site import Site
 from booktape.live.subscriptions import Subscriptions
@@ -142,8 +142,15 @@ class Collector:
 
     async def _follow_listing(self) -> None:
         every, backoff = self._site.config.tuning.listing_every, Backoff(1, 120)
+        doubted, doubt_backoff = self.subscriptions.listing_doubted, Backoff(1, every)
         while True:
-            await asyncio.sleep(min(backoff.next_delay(), every) if self.listing_problem else every)
+            if self.listing_problem:
+                await asyncio.sleep(min(backoff.next_delay(), every))
+            elif await wait_for_event(doubted, every):
+                await asyncio.sleep(doubt_backoff.next_delay())
+            else:
+                doubt_backoff.credit(every)
+            doubted.clear()
             if not await self._fetch_listing():
                 continue
             plan = self._make_plan(self.plan.feeds)

@@ -39,6 +39,20 @@ class Turnstile:
             self._last = time.monotonic()
 
 
+class Allowance:
+    """At most `per_hour` callers in any hour: half of them at once, and the rest evenly spread."""
+
+    def __init__(self, per_hour: int) -> None:
+        self._interval = 3600 / (per_hour / 2)
+        self._repaid = -float("inf")
+
+    async def wait(self) -> None:
+        now = time.monotonic()
+        self._repaid = max(self._repaid, now) + self._interval
+        if (delay := self._repaid - 3600 - now) > 0:
+            await asyncio.sleep(delay)
+
+
 async def wait_for_event(event: asyncio.Event, timeout: float | None) -> bool:
     """False if the time ran out first."""
     try:

@@ -15,6 +15,7 @@ from booktape.live.transport import proxy_for, tls
 from booktape.logs import redact
 from booktape.venues.base import Limits, Request
 from booktape_storage import durable
+from booktape_storage.layout import JOURNAL
 
 log = structlog.get_logger()
 
@@ -83,6 +84,10 @@ class Budget:
         while self._spent and self._spent[0][0] <= time.monotonic():
             self._spent.popleft()
         return sum(weight for _, weight in self._spent)
+
+
+def ban_file(root: Path, venue_id: str) -> Path:
+    return root / JOURNAL / ".bans" / venue_id
 
 
 def _retry_after(response: httpx.Response) -> float | None:

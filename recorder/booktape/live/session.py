@@ -12,7 +12,7 @@ from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 
 from booktape.config import Endpoint, Tuning
-from booktape.live.pacing import Turnstile, wait_for_event
+from booktape.live.pacing import Allowance, Turnstile, wait_for_event
 from booktape.live.rest import Budget, RestClient
 from booktape.live.transport import Socket, open_socket
 from booktape.logs import redact
@@ -41,6 +41,8 @@ class Session:
         """A fault of ours while taking a frame. It must not pass for a venue's disconnect."""
         self._socket: Socket
         self._pace = Turnstile(self._venue.limits.send_interval)
+        per_hour = self._venue.limits.requests_per_hour
+        self._allowance = Allowance(per_hour) if per_hour else None
         self._news, self._login_answered = asyncio.Event(), asyncio.Event()
         # Dicts as ordered sets: many markets that resync at once share one request.
         self._leaving: dict[Topic, None] = {}
@@ -150,13 +152,15 @@ class Session:
             return
         await self._pace.wait()
         # The one frame that is not journaled.
-        await self._socket.send(self._venue.login(self._endpoint.credentials, time.time_ns()))
+        await self._socket.send(self._stamp(self._venue.login(self._endpoint.credentials, time.time_ns())))
         await wait_for_event(self._login_answered, self._tuning.connect_timeout)
         if not self.logged_in:
             log.error("the login failed; only public channels are recorded", venue=self._venue.id)
 
     async def _flush(self) -> None:
         while self._replies or self._leaving or self._joining:
+            if self._allowance is not None:
+                await self._allowance.wait()
             await self._pace.wait()
             if self._replies:
                 texts = [self._replies.pop(0)]
@@ -177,8 +181,12 @@ class Session:
     async def _send(self, text: str, paced: bool = False) -> None:
         if not paced:
             await self._pace.wait()
+        text = self._stamp(text)
         self.deliver(Kind.SENT, text)
         await self._socket.send(text)
+
+    def _stamp(self, text: str) -> str:
+        return self._venue.stamp(text, self._endpoint.ws_url, time.time_ns())
 
     async def _expect_answer(self) -> None:
         await self.flushed.wait()

@@ -9,10 +9,9 @@ from typing import Any
 from booktape.config import Config
 from booktape.live.intake import Intake
 from booktape.live.pacing import Turnstile
-from booktape.live.rest import Budget
+from booktape.live.rest import Budget, ban_file
 from booktape.pipeline import Pipeline
 from booktape.venues.base import Venue
-from booktape_storage.layout import JOURNAL
 from booktape_storage.locks import MarketLocks
 
 
@@ -44,7 +43,7 @@ class Site:
 
     def budget(self, venue: Venue) -> Budget:
         if venue.id not in self._budgets:
-            self._budgets[venue.id] = Budget(venue.limits, self.config.root / JOURNAL / ".bans" / venue.id)
+            self._budgets[venue.id] = Budget(venue.limits, ban_file(self.config.root, venue.id))
         return self._budgets[venue.id]
 
     def gate(self, venue: Venue) -> Turnstile:

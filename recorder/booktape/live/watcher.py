@@ -53,9 +53,7 @@ class Watcher(Observer):
 
     def signal(self, origin: str, signal: Signal) -> None:
         for collector in self._collectors:
-            for connection in collector.subscriptions.connections:
-                if connection.name == origin:
-                    connection.on_signal(signal)
+            collector.subscriptions.on_signal(origin, signal)
 
     def _keepers(self, market: str) -> Iterator[BookKeeper]:
         return (
