@@ -34,6 +34,7 @@ class Kind:
     SILENCE: Final = "silence"
     REFRESH: Final = "refresh"
     CLOCK_STEP: Final = "clock"
+    RESUME: Final = "resume"
     STATE: Final = "state"
     SEAL: Final = "seal"
 

@@ -6,13 +6,16 @@ from typing import Any
 import orjson
 
 from booktape.importing.files import Entry, LineParser
+from booktape.pipeline.state import decode_saved_venue
 from booktape_book.events import Reason
 from booktape_storage.journal import Kind
 
 DEFAULT_CONNECTION = "import"
-_WITH_TEXT = (Kind.FRAME, Kind.SENT, Kind.HTTP, Kind.BINARY, Kind.ROWS)
+IDLE = "idle"
+"""The kind of a line that only says that no time was skipped. It is not journaled."""
+_WITH_TEXT = (Kind.FRAME, Kind.SENT, Kind.HTTP, Kind.BINARY, Kind.ROWS, Kind.RESUME)
 _OF_A_MARKET = (Kind.REFRESH, Kind.END, Kind.RETIRE)
-KINDS = (*_WITH_TEXT, Kind.OPEN, Kind.HANDOVER, Kind.CLOSE, *_OF_A_MARKET)
+KINDS = (*_WITH_TEXT, Kind.OPEN, Kind.HANDOVER, Kind.CLOSE, *_OF_A_MARKET, Kind.SILENCE, IDLE)
 _REASONS = [reason.value for reason in Reason if reason is not Reason.CONTINUES]
 # 1973 to 2096. Seconds, milliseconds and microseconds all fall short of it.
 _NANOSECONDS = range(10**17, 4 * 10**18)
@@ -46,6 +49,8 @@ class CaptureLines(LineParser):
             return ((ts, kind, *_read_happening(kind, origin, fields)),)
         if not isinstance(data, str):
             raise ValueError("'data' must be the frame's text, as one JSON string")
+        if kind == Kind.RESUME:
+            decode_saved_venue(data)
         return ((ts, kind, _required(fields, "url") if kind == Kind.HTTP else origin, data),)
 
 
@@ -57,6 +62,8 @@ def _read_happening(kind: str, connection: str, fields: dict[str, Any]) -> tuple
             return connection, str(fields.get("url") or "")
         case Kind.CLOSE:
             return connection, reason
+        case _ if kind in (Kind.SILENCE, IDLE):
+            return "", ""
         case Kind.REFRESH:
             return _required(fields, "symbol"), ""
         case Kind.RETIRE:

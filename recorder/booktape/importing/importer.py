@@ -9,6 +9,7 @@ from pathlib import Path
 
 from booktape.building import collector_paused, staging_folder
 from booktape.capture import Capture
+from booktape.importing.capture_format import IDLE
 from booktape.importing.files import Entry, ImportFile
 from booktape.importing.stream import Reader, first_time, merged
 from booktape.importing.writer import ImportWriter
@@ -76,12 +77,15 @@ def import_files(
 
 
 def _run(entries: Iterable[Entry], venue: Venue, capture: Capture) -> None:
-    venue_id = venue.id
+    venue_id, idle_at = venue.id, 0
     with collector_paused():
         for ts, kind, origin, data in entries:
-            if ts > capture.floor + SILENCE and capture.floor:
+            if ts > capture.floor + SILENCE and ts > idle_at + SILENCE and capture.floor:
                 capture.add(capture.floor, capture.floor, Kind.SILENCE, venue_id, "", "")
-            capture.add(ts, ts, kind, venue_id, origin, data)
+            if kind == IDLE:
+                idle_at = ts
+            else:
+                capture.add(ts, ts, kind, venue_id, origin, data)
         capture.close(Reason.END_OF_IMPORT)
 
 

@@ -24,6 +24,9 @@ _AGGRESSORS: dict[str, Literal["buy", "sell"] | None] = {
     "": None,
 }
 _MICROSECOND_DIGITS = 16
+GAP_ROW = ["bid", "0", "0"]
+"""The side, price and amount of the snapshot row with which our own export marks a gap."""
+_BOOK_ENDS = '["book","disconnect"]'
 
 
 def is_header(line: bytes) -> bool:
@@ -61,6 +64,8 @@ class TardisCsv(LineParser):
         message = symbol, ts, is_book and _flag(rest[0])
         when, ts_recv = _nanoseconds(ts_event), _nanoseconds(ts)
         row = self._level(*rest[1:]) if is_book else self._event(symbol, when, rest)
+        if message[2] and rest[1:] == GAP_ROW:
+            return (*self.finish(), (ts_recv, Kind.END, symbol, _BOOK_ENDS))
         finished = self.finish() if message != self._message or isinstance(row, Quote) else ()
         self._message, self._ts, self._ts_event = message, ts_recv, when
         if isinstance(row, Trade):

@@ -7,7 +7,7 @@ import msgspec
 from booktape.pipeline.market import HANDLERS, Market
 from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.ports import Arrival
-from booktape.pipeline.state import History, SavedVenue
+from booktape.pipeline.state import History, SavedVenue, decode_saved_venue
 from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape.venues.base import Context, Decoded, Venue
 from booktape.venues.signals import ConnectionFault, Message, Refused, Signal
@@ -116,6 +116,19 @@ class Desk:
             else:
                 market.restore(saved_market)
 
+    def resume(self, text: str) -> None:
+        """A capture that starts in mid-stream, or goes on after a loss, says where things stood."""
+        saved = decode_saved_venue(text)
+        for instrument in saved.instruments.values():
+            self._define(instrument)
+        for origin, memory in saved.memory.items():
+            self._contexts[origin] = Context(memory, self._instruments)
+        for symbol, saved_market in saved.markets.items():
+            if (market := self.markets.get(symbol)) is None:
+                market = self._begin_market(symbol)
+                market.history = saved_market.history
+            market.recover(saved_market)
+
     def _context(self, origin: str) -> Context:
         return self._contexts.setdefault(origin, Context({}, self._instruments))
 
@@ -156,9 +169,12 @@ class Desk:
         if self._closed or isinstance(event, Signal | Instrument) or event.symbol is None:
             return None
         vet_symbol(event.symbol)
-        market = self._open_market(event.symbol)
-        if event.symbol in self._instruments:
-            self._arrival.write("instruments", market.name, self._instruments[event.symbol])
+        return self._begin_market(event.symbol)
+
+    def _begin_market(self, symbol: str) -> Market:
+        market = self._open_market(symbol)
+        if symbol in self._instruments:
+            self._arrival.write("instruments", market.name, self._instruments[symbol])
         return market
 
     def _doubt_time(self, market: Market, event: Event | Message | Signal, text: str) -> None:

@@ -64,6 +64,8 @@ class Pipeline:
                 desk.markets[origin].end(channel, Reason(reason))
             case Kind.REFRESH if origin in desk.markets:
                 desk.markets[origin].sync.expect_refresh()
+            case Kind.RESUME:
+                desk.resume(data)
             case Kind.SILENCE:
                 for market in desk.markets.values():
                     market.end_unchecked(Reason.STALL)

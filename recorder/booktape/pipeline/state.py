@@ -4,8 +4,10 @@ from typing import Any
 
 import msgspec
 
+from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape_book.events import Instrument
 from booktape_book.ledger import TradeLedger
+from booktape_book.numbers import vet_levels
 from booktape_book.sync import SavedSync
 from booktape_book.trust import Trust
 
@@ -32,6 +34,25 @@ class SavedVenue(msgspec.Struct):
     """Only the listed markets are recorded. An import, by contrast, takes whichever appear."""
     instruments: dict[str, Instrument]
     memory: dict[str, dict[str, Any]]
+
+
+def decode_saved_venue(text: str) -> SavedVenue:
+    """The data of a `resume` record, which comes from a file that anyone may edit. Raises ValueError."""
+    try:
+        saved = msgspec.json.decode(text, type=SavedVenue)
+    except msgspec.DecodeError as error:
+        raise ValueError(f"its data is not a saved state ({error})") from None
+    for instrument in saved.instruments.values():
+        vet_symbol(instrument.symbol)
+        vet_event(instrument)
+    for symbol, market in saved.markets.items():
+        vet_symbol(symbol)
+        if not market.channels:
+            raise ValueError(f"the saved state of {symbol} has no channels")
+        if (book := market.sync.book) is not None:
+            vet_levels(book.bids, book.asks)
+            vet_levels([(bound, "0") for bound in book.known if bound is not None], ())
+    return saved
 
 
 class State(msgspec.Struct):
