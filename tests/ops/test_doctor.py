@@ -3,11 +3,15 @@ import time
 
 import pytest
 
+from booktape.live.rest import ban_file
 from booktape.simulator.exchange import SimulatedExchange
+from booktape.simulator.market import SimulatedMarket
+from booktape_storage import durable
 from booktape_storage.layout import DAY, SECOND
+from support.binance import Binance
 from support.commands import booktape
 from support.monitored import simulated
-from support.recording import feed, write_config
+from support.recording import feed, hurry, write_config
 from support.serving import in_background
 
 
@@ -46,6 +50,24 @@ def test_a_silent_channel_a_wrong_clock_and_a_short_disk_are_each_named(root, mo
     assert "None from oxfun:BBB." in failed["quotes"]
     assert "Our clock is behind" in failed["clock"]
     assert "disk space is low" in failed["disk"]
+
+
+def test_books_that_only_wait_for_the_rest_budget_are_no_failure(root, monkeypatch):
+    hurry(monkeypatch, "binance", rest_weight=400)  # Room for one snapshot.
+    exchange = Binance([SimulatedMarket("AAA", 1), SimulatedMarket("BBB", 2)], interval=0.1)
+    with in_background(exchange.running()):
+        config = write_config(root, feed(exchange, "*", channels=["book"]), min_free="1MB")
+        report = booktape("doctor", "--config", config, "--duration", 2).stdout
+    assert "Data from 1 of 2 markets. The others send diffs, and wait" in report
+
+
+def test_a_ban_on_the_recorder_binds_the_doctor(root):
+    durable.write_file(ban_file(root, "binance"), str(time.time() + 1000).encode())
+    exchange = Binance([SimulatedMarket("AAA", 1)], interval=0.1)
+    with in_background(exchange.running()):
+        config = write_config(root, feed(exchange, "AAA", channels=["book"]))
+        assert "has banned" in booktape("doctor", "--config", config, "--duration", 1, code=1).stdout
+    assert exchange.requests == []
 
 
 @pytest.mark.parametrize(("keys", "hint"), [({}, "does not list 'AAB'"), ({"dept": 5}, "'depth'")])

@@ -1,7 +1,6 @@
 """Runs the real recorder for a few seconds, and notes what arrives."""
 
 import asyncio
-import shutil
 import time
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
@@ -13,10 +12,12 @@ from booktape.health.status import Status
 from booktape.health.survey import survey
 from booktape.live.collector import Collector
 from booktape.live.recorder import Recorder
+from booktape.live.rest import ban_file
 from booktape.logs import redact
 from booktape.pipeline import Pipeline
+from booktape_storage import durable
 from booktape_storage.journal import Kind, encode_block
-from booktape_storage.layout import DAY, JOURNAL, prepare_root
+from booktape_storage.layout import DAY, prepare_root
 from booktape_storage.locks import MarketLocks
 
 _LOOK_EVERY = 0.2
@@ -64,8 +65,9 @@ class Trial:
 async def run_trial(config: Config, root: Path, duration: float) -> Trial:
     prepare_root(root)
     # A ban on the real recorder binds us too.
-    with suppress(OSError):
-        shutil.copytree(config.root / JOURNAL / ".bans", root / JOURNAL / ".bans")
+    for venue in {feed.endpoint.venue for feed in config.feeds}:
+        with suppress(OSError):
+            durable.write_file(ban_file(root, venue), ban_file(config.root, venue).read_bytes())
     with closing(MarketLocks(root)) as locks:
         recorder = Recorder(replace(config, root=root, segment_length=DAY), "doctor", locks, time.time_ns)
         watching = asyncio.create_task(_watch(recorder, duration))
