@@ -69,6 +69,12 @@ def _exact_key(sign: int, text: str) -> float:
     return sign * int(vet(text, PRICE_SCALE).scaleb(PRICE_SCALE, EXACT))
 
 
+def _is_price(text: str) -> bool:
+    if not _is_plain_price(text):
+        vet(text, PRICE_SCALE)
+    return True
+
+
 def _is_above_zero(text: str) -> bool:
     if _is_plain_size(text):
         return text.strip("0.") != ""
@@ -81,21 +87,18 @@ def _is_above_zero(text: str) -> bool:
 FLOAT_KEYS = {sign: Memo(partial(_float_key, sign)) for sign in (1, -1)}
 EXACT_KEYS = {sign: Memo(partial(_exact_key, sign)) for sign in (1, -1)}
 IS_ABOVE_ZERO = Memo(_is_above_zero)
-_PRICES = FLOAT_KEYS[1]
+IS_PRICE = Memo(_is_price)
 
 
 def vet_level(price: str, size: str) -> None:
     """Raise ValueError unless both can be stored."""
-    try:
-        IS_ABOVE_ZERO[size], _PRICES[price]
-    except TooFineForFloat:
-        return
+    IS_ABOVE_ZERO[size], IS_PRICE[price]
 
 
 def vet_levels(*sides: Levels) -> None:
     for levels in sides:
         for price, size in levels:
-            vet_level(price, size)
+            IS_ABOVE_ZERO[size], IS_PRICE[price]
 
 
 def same_level(ours: Level, theirs: Level) -> bool:

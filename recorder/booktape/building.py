@@ -4,21 +4,34 @@ import gc
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import structlog
 
 from booktape.pipeline import Pipeline
-from booktape.playback import play
-from booktape.progress import progress
+from booktape.playback import Played, play
+from booktape.workers import Workers
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal import Damage
-from booktape_storage.layout import STAGING, SegmentId, unbuilt_segments
+from booktape_storage.layout import MANIFESTS, STAGING, SegmentId, date_of, unbuilt_segments
 from booktape_storage.locks import exclusive
-from booktape_storage.manifest import Manifest, SegmentEntry, StagedFile, publish, sha256_of
+from booktape_storage.manifest import (
+    Made,
+    Manifest,
+    SegmentEntry,
+    StagedFile,
+    decode_manifest,
+    publish,
+    sha256_of,
+)
 from booktape_storage.tables import SegmentTables
+from booktape_storage.tasks import Runner, Task
 
 log = structlog.get_logger()
+
+JOURNAL_RATE = 2e6
+"""Bytes of journal built in a second, as a rough guess."""
 
 
 def build_outstanding(
@@ -26,59 +39,64 @@ def build_outstanding(
     wait_for: str | None = None,
     stop: Callable[[], bool] = lambda: False,
     show_progress: bool = True,
+    runner: Runner | None = None,
 ) -> tuple[list[Manifest], list[str]]:
     """Build all that can be built, and describe what failed. One bad segment does not hold up the others.
 
     Segments that another process holds are skipped, except those of the recorder `wait_for`.
     """
-    segments = unbuilt_segments(root)
-    total = sum((root / segment.journal_path).stat().st_size for segment in segments)
+    tasks = [
+        Task(
+            partial(_try_build, root.absolute(), segment, segment.recorder == wait_for),
+            (root / segment.journal_path).stat().st_size / JOURNAL_RATE,
+        )
+        for segment in _outstanding(root)
+    ]
     built, failures = [], []
-    with progress("building", total, bar=show_progress) as advance:
-        for segment in segments:
-            if stop():
-                break
-            try:
-                manifest = build_segment(root, segment, wait=segment.recorder == wait_for, advance=advance)
-            except Exception as error:
-                expected = isinstance(error, OSError | BooktapeError)
-                log.error(
-                    "a build failed", segment=segment.journal_path, error=str(error), exc_info=not expected
-                )
-                failures.append(f"Building {segment.journal_path} failed: {error}.")
-            else:
-                built += [manifest] if manifest else []
+    for outcome in (runner or Workers(1, bar=show_progress)).run("building", tasks):
+        if isinstance(outcome, str):
+            failures.append(outcome)
+        elif outcome is not None:
+            built.append(outcome)
+        if stop():
+            break
     return built, failures
 
 
-def build_segment(
-    root: Path,
-    segment: SegmentId,
-    *,
-    wait: bool = False,
-    advance: Callable[[int], object] = lambda count: None,
-) -> Manifest | None:
+def _outstanding(root: Path) -> list[SegmentId]:
+    """In an archive, one manifest stands for many segments."""
+    segments = unbuilt_segments(root)
+    archived = {
+        entry.path
+        for date in {date_of(segment.start) for segment in segments}
+        for path in (root / MANIFESTS).glob(f"date={date}/[!.]*~{Made.ARCHIVE}.json")
+        for entry in decode_manifest(path.read_bytes(), path).segments
+    }
+    return [segment for segment in segments if segment.journal_path not in archived]
+
+
+def _try_build(root: Path, segment: SegmentId, wait: bool) -> Manifest | str | None:
+    try:
+        return build_segment(root, segment, wait=wait)
+    except Exception as error:
+        expected = isinstance(error, OSError | BooktapeError)
+        log.error("a build failed", segment=segment.journal_path, error=str(error), exc_info=not expected)
+        return f"Building {segment.journal_path} failed: {error}."
+
+
+def build_segment(root: Path, segment: SegmentId, *, wait: bool = False) -> Manifest | None:
     """Build one segment. None if it is built already, or if a recorder or another build holds it."""
     with exclusive(root / segment.journal_path, wait=wait) as held:
         if not held or (root / segment.manifest_path).exists():
             return None
-        return derive(root / segment.journal_path, segment, root, advance)
+        return derive(root / segment.journal_path, segment, root)
 
 
-def derive(
-    journal: Path, segment: SegmentId, out: Path, advance: Callable[[int], object] = lambda count: None
-) -> Manifest:
+def derive(journal: Path, segment: SegmentId, out: Path) -> Manifest:
     """Write a segment's files and manifest under `out`. Doing it again gives the same files."""
-    with staging_folder(out, segment.name) as staging, closing(SegmentTables(segment, staging)) as tables:
-
-        def after_block(size: int) -> None:
-            tables.relieve()
-            advance(size)
-
-        pipeline = Pipeline(tables)
-        with collector_paused():
-            played = play(journal, pipeline, after_block=after_block)
-            staged = tables.write()
+    with staging_folder(out, segment.name) as staging:
+        pipeline = Pipeline()
+        played, staged = stage(journal, segment, pipeline, staging)
         for damage in played.damage:
             problem = (
                 "trimmed the journal's torn tail"
@@ -89,6 +107,16 @@ def derive(
         manifest = describe(segment, journal, pipeline, staged, played.damage)
         publish(out, staged, manifest, segment.manifest_path)
     return manifest
+
+
+def stage(
+    journal: Path, segment: SegmentId, pipeline: Pipeline, staging: Path, follows_on: bool = False
+) -> tuple[Played, list[StagedFile]]:
+    """Play a segment, and write its tables into `staging`."""
+    with closing(SegmentTables(segment, staging)) as tables, collector_paused():
+        pipeline.write_to(tables)
+        played = play(journal, pipeline, follows_on=follows_on)
+        return played, tables.write()
 
 
 def describe(

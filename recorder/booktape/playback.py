@@ -1,6 +1,5 @@
 """Plays a journal segment through a pipeline, with whatever damage it has."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -24,7 +23,6 @@ def play(
     *,
     offset: int = 0,
     follows_on: bool = False,
-    after_block: Callable[[int], object] = lambda size: None,
 ) -> Played:
     """Play from the state record at byte `offset`.
 
@@ -59,7 +57,6 @@ def play(
             pipeline.open_segment(ts)
         played.last_ts, sealed = ts, kind == Kind.SEAL
         played.continues = sealed and data == Reason.CONTINUES and not needs_state
-        after_block(len(block.payload))
     if not sealed:
         played.last_ts = min(played.last_ts + MICROSECOND, last_of_day)
         pipeline.interrupt(played.last_ts, Reason.CRASH)

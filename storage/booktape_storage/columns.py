@@ -1,102 +1,86 @@
-"""Collects rows as Python values and turns them into Arrow columns, a batch at a time."""
+"""Turns packed rows into Arrow columns, a row group at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
-from itertools import chain
-from operator import attrgetter
 from typing import Any
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape_book.numbers import EXACT, Levels
+from booktape_book.numbers import EXACT
 from booktape_storage.schemas import INTEGER, PRICE, SCHEMAS, SIZE, TEXT, TIME
 
 # Arrow's parser wraps around on texts of more than 38 digits, even when most are zeros.
 _SAFE_FOR_ARROW = 38
+_NO_LEVELS = 2
+"""The side of the one row of a message without levels."""
 
 
 def to_decimals(texts: pa.Array, column_type: pa.DataType) -> pa.Array:
     """Exact values of vetted number texts. Each distinct text is parsed once."""
     coded = texts.dictionary_encode()
-    distinct = coded.dictionary
-    if pc.any(pc.match_substring_regex(distinct, f"[eE]|.{{{_SAFE_FOR_ARROW}}}")).as_py():
-        values = pa.array([Decimal(text).normalize(EXACT) for text in distinct.to_pylist()], column_type)
-    else:
-        values = distinct.cast(column_type)
-    return values.take(coded.indices)
+    return _parse(coded.dictionary, column_type).take(coded.indices)
 
 
-def _column(values: Sequence[Any], column_type: pa.DataType) -> pa.Array:
-    if pa.types.is_decimal(column_type):
-        return to_decimals(pa.array(values, TEXT), column_type)
-    if column_type == TIME:
-        return pa.array(values, INTEGER).view(TIME)
-    return pa.array(values, column_type)
+def _parse(texts: pa.Array, column_type: pa.DataType) -> pa.Array:
+    if pc.any(pc.match_substring_regex(texts, f"[eE]|.{{{_SAFE_FOR_ARROW}}}")).as_py():
+        return pa.array([Decimal(text).normalize(EXACT) for text in texts.to_pylist()], column_type)
+    return texts.cast(column_type)
 
 
-class EventRows:
-    """One row per event, each column read from the attribute of its name."""
-
-    def __init__(self, table: str) -> None:
-        self._schema = SCHEMAS[table]
-        self.rows: list[tuple[int, int | None, object]] = []
-
-    def take(self, source: str) -> pa.RecordBatch | None:
-        if not self.rows:
-            return None
-        stamps, originals, events = zip(*self.rows, strict=True)
-        self.rows.clear()
-        given = {"ts_recv": stamps, "ts_original": originals}
-        columns = [
-            pa.repeat(source, len(events))
-            if field.name == "source"
-            else _column(given.get(field.name) or list(map(attrgetter(field.name), events)), field.type)
-            for field in self._schema
-        ]
-        return pa.record_batch(columns, schema=self._schema)
+def event_fields(table: str) -> list[str]:
+    """The columns that an event fills. A packed row is its `ts_recv`, its `ts_original`, and then these."""
+    return [name for name in SCHEMAS[table].names if name not in ("ts_recv", "ts_original", "source")]
 
 
-class BookRows:
-    """One row per level, though what a message's levels share is held only once."""
+def event_table(table: str, chunks: Iterable[bytes], source: str) -> pa.Table:
+    schema, names = SCHEMAS[table], ["ts_recv", "ts_original", *event_fields(table)]
+    unpacked = _unpack(chunks, [_packed_type(schema.field(name).type) for name in names])
+    columns = {
+        name: _restore(column, schema.field(name).type) for name, column in zip(names, unpacked, strict=True)
+    }
+    return pa.table({**columns, "source": pa.repeat(source, len(unpacked[0]))}, schema)
 
-    def __init__(self) -> None:
-        self._messages: list[tuple[int, int | None, int | None, str, int | None, int, int]] = []
-        self._texts: list[str | None] = []
 
-    def add(
-        self,
-        ts: int,
-        original: int | None,
-        ts_event: int | None,
-        kind: str,
-        seq: int | None,
-        bids: Levels,
-        asks: Levels,
-    ) -> int:
-        """Returns the number of rows. A message without levels is one row with a null price."""
-        self._messages.append((ts, ts_event, original, kind, seq, len(bids), len(asks)))
-        self._texts += chain(*bids, *asks) if bids or asks else (None, None)
-        return len(bids) + len(asks) or 1
+def book_table(chunks: Iterable[bytes], source: str) -> pa.Table:
+    """A packed row is a whole message, which ends with its counts of bids and asks, and their numbers."""
+    types = [INTEGER, INTEGER, INTEGER, TEXT, INTEGER, INTEGER, INTEGER, TEXT]
+    *times, kinds, seqs, bids, asks, numbers = _unpack(chunks, types)
+    counts = np.array([bids, asks, np.add(bids, asks) == 0]).T.ravel()
+    part = np.repeat(np.arange(len(counts)), counts)
+    message, side = pa.array(part // 3), part % 3
+    texts = pc.split_pattern(numbers, ",").flatten()
+    prices, sizes = (texts.take(np.arange(first, len(texts), 2)).dictionary_encode() for first in (0, 1))
+    size_values = _parse(sizes.dictionary, SIZE)
+    # A side's removals go first: runs of zeros make the file a twentieth smaller.
+    stays = pc.not_equal(size_values, pa.scalar(0, SIZE)).to_numpy(False)[sizes.indices.to_numpy()]
+    order = pa.array(np.argsort(2 * part + stays, kind="stable"), mask=side == _NO_LEVELS)
+    columns = [
+        *(column.view(TIME).take(message) for column in times),
+        pa.repeat(source, len(message)),
+        kinds.take(message),
+        pa.array(["bid", "ask", None], TEXT).take(side),
+        _parse(prices.dictionary, PRICE).take(prices.indices.take(order)),
+        size_values.take(sizes.indices.take(order)),
+        seqs.take(message),
+    ]
+    return pa.table(columns, schema=SCHEMAS["book"])
 
-    def take(self, source: str) -> pa.RecordBatch | None:
-        if not self._messages:
-            return None
-        stamps, event_times, originals, kinds, seqs, bids, asks = zip(*self._messages, strict=True)
-        texts = pa.array(self._texts, TEXT)
-        self._messages, self._texts = [], []
-        counts = np.array([bids, asks, np.add(bids, asks) == 0]).T
-        message = pa.array(np.repeat(np.arange(len(stamps)), counts.sum(axis=1)))
-        side = np.repeat(np.tile(np.arange(3), len(stamps)), counts.ravel())
-        even = np.arange(0, len(texts), 2)
-        columns = [
-            *(_column(times, TIME).take(message) for times in (stamps, event_times, originals)),
-            pa.repeat(source, len(message)),
-            pa.array(kinds, TEXT).take(message),
-            pa.array(["bid", "ask", None], TEXT).take(side),
-            to_decimals(texts.take(even), PRICE),
-            to_decimals(texts.take(even + 1), SIZE),
-            pa.array(seqs, INTEGER).take(message),
-        ]
-        return pa.record_batch(columns, schema=SCHEMAS["book"])
+
+def _unpack(chunks: Iterable[bytes], types: Sequence[pa.DataType]) -> list[pa.Array]:
+    """A chunk at a time, so that its Python objects never leave the processor's cache."""
+    pieces = []
+    for chunk in chunks:
+        columns: Iterable[Sequence[Any]] = zip(*msgspec.msgpack.decode(chunk), strict=True)
+        pieces.append(list(map(pa.array, columns, types)))
+    return [pa.concat_arrays(column) for column in zip(*pieces, strict=True)]
+
+
+def _packed_type(column_type: pa.DataType) -> pa.DataType:
+    return TEXT if pa.types.is_decimal(column_type) else INTEGER if column_type == TIME else column_type
+
+
+def _restore(column: pa.Array, column_type: pa.DataType) -> pa.Array:
+    return to_decimals(column, column_type) if pa.types.is_decimal(column_type) else column.view(column_type)

@@ -11,8 +11,10 @@ from booktape_storage.manifest import FileEntry, sha256_of
 from booktape_storage.schemas import SCHEMAS
 
 FORMAT_KEY = "booktape.format"
-# These rise steadily and seldom repeat, except in `book`, where a message's rows share them.
+# These rise in small steps. In `book` a message's rows share them, and zstd does best on the plain values.
 _RISING = ("ts_recv", "ts_event", "seq")
+# Nine tenths of a file, but only dictionary indexes, so a higher level costs little.
+_BULKY = ("price", "size")
 
 
 def write_table_file(
@@ -26,8 +28,8 @@ def write_table_file(
         staged,
         schema,
         compression="zstd",
-        compression_level=3,
-        use_dictionary=[name for name in schema.names if name not in rising],
+        compression_level={name: 9 if name in _BULKY else 3 for name in schema.names},
+        use_dictionary=[name for name in schema.names if name not in _RISING],
         column_encoding=dict.fromkeys(rising, "DELTA_BINARY_PACKED") or None,
         write_page_checksum=True,
         sorting_columns=[pq.SortingColumn(0)],

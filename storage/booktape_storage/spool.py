@@ -1,15 +1,15 @@
-"""Parks record batches on disk, so that a build's memory and open files do not grow with its markets."""
+"""Parks chunks of rows on disk, so that a build's memory and open files do not grow with its data."""
 
 import os
 import tempfile
 from pathlib import Path
 from typing import IO, TypeAlias
 
-import pyarrow as pa
+import zstandard
 
-MAX_BYTES_IN_MEMORY = 96 << 20
+MAX_BYTES_IN_MEMORY = 64 << 20
 
-Ticket: TypeAlias = "pa.RecordBatch | tuple[int, int]"
+Ticket: TypeAlias = bytes | tuple[int, int]
 
 
 class Spool:
@@ -18,26 +18,21 @@ class Spool:
         self._in_memory = 0
         self._file: IO[bytes] | None = None
 
-    def put(self, batch: pa.RecordBatch) -> Ticket:
+    def put(self, chunk: bytes) -> Ticket:
         if self._in_memory < MAX_BYTES_IN_MEMORY:
-            self._in_memory += batch.get_total_buffer_size()
-            return batch
+            self._in_memory += len(chunk)
+            return chunk
         if self._file is None:
             self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115 (see close)
-        sink = pa.BufferOutputStream()
-        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-        with pa.ipc.new_stream(sink, batch.schema, options=options) as stream:
-            stream.write_batch(batch)
-        return self._file.tell(), self._file.write(sink.getvalue())
+        return self._file.tell(), self._file.write(zstandard.compress(chunk, level=-1))
 
-    def get(self, ticket: Ticket) -> pa.RecordBatch:
-        if not isinstance(ticket, tuple):
+    def get(self, ticket: Ticket) -> bytes:
+        if isinstance(ticket, bytes):
             return ticket
         assert self._file is not None
         self._file.flush()
         offset, length = ticket
-        content = os.pread(self._file.fileno(), length, offset)
-        return pa.ipc.open_stream(content, options=pa.ipc.IpcReadOptions(use_threads=False)).read_next_batch()
+        return zstandard.decompress(os.pread(self._file.fileno(), length, offset))
 
     def close(self) -> None:
         if self._file is not None:

@@ -1,32 +1,49 @@
-"""Gathers one segment's rows, for all its markets, and writes them as staged Parquet files."""
+"""Gathers one segment's rows, for all its markets, and writes them as staged Parquet files.
+
+Rows are packed as MessagePack the moment they come. Kept as Python objects, they would take ten times the
+memory, and be slow to reach again.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from itertools import chain
+from operator import attrgetter
 from pathlib import Path
 
+import msgspec
 import pyarrow as pa
 
 from booktape_book.numbers import Levels
-from booktape_storage.columns import BookRows, EventRows
+from booktape_storage.columns import book_table, event_fields, event_table
 from booktape_storage.layout import SegmentId
 from booktape_storage.manifest import StagedFile
 from booktape_storage.parquet import write_table_file
 from booktape_storage.schemas import SCHEMAS
 from booktape_storage.spool import Spool, Ticket
 
-MAX_PYTHON_ROWS = 150_000
 ROW_GROUP_ROWS = 100_000
+_ROW_GROUP_BYTES = 16 << 20
+_CHUNK_BYTES = 32 << 10
+_ARRAY = b"\xdd"
+"""MessagePack's mark for an array; its length follows in four bytes."""
+_pack = msgspec.msgpack.Encoder().encode_into
 
 
-@dataclass
 class _File:
-    pending: EventRows | BookRows
-    groups: list[list[Ticket]] = field(default_factory=lambda: [[]])
-    rows_in_group: int = 0
+    def __init__(self, table: str) -> None:
+        self.fields_of = attrgetter(*event_fields(table))
+        self.chunk, self.in_chunk = bytearray(), 0
+        self.groups: list[list[Ticket]] = [[]]
+        self.rows_in_group = self.bytes_in_group = 0
+
+    def park(self, spool: Spool) -> None:
+        if self.in_chunk:
+            self.groups[-1].append(spool.put(_ARRAY + self.in_chunk.to_bytes(4) + self.chunk))
+            self.bytes_in_group += len(self.chunk)
+            self.chunk, self.in_chunk = bytearray(), 0
 
     def start_group(self) -> None:
         self.groups.append([])
-        self.rows_in_group = 0
+        self.rows_in_group = self.bytes_in_group = 0
 
 
 class SegmentTables:
@@ -34,18 +51,17 @@ class SegmentTables:
         self.segment = segment
         self._staging = staging
         self._spool = Spool(staging)
-        self._files: dict[tuple[str, str], _File] = {}
-        self._events: dict[tuple[str, str], list[tuple[int, int | None, object]]] = {}
-        self._python_rows = 0
+        self._files: dict[str, dict[str, _File]] = {table: {} for table in SCHEMAS}
 
     def add(self, table: str, market: str, ts: int, original: int | None, event: object) -> None:
-        rows = self._events.get((table, market))
-        if rows is None:
-            pending = EventRows(table)
-            self._files[table, market] = _File(pending)
-            rows = self._events[table, market] = pending.rows
-        rows.append((ts, original, event))
-        self._python_rows += 1
+        file = self._files[table].get(market) or self._files[table].setdefault(market, _File(table))
+        _pack((ts, original, *file.fields_of(event)), file.chunk, -1)
+        file.in_chunk += 1
+        if len(file.chunk) >= _CHUNK_BYTES:
+            file.rows_in_group += file.in_chunk
+            file.park(self._spool)
+            if file.rows_in_group >= ROW_GROUP_ROWS or file.bytes_in_group >= _ROW_GROUP_BYTES:
+                file.start_group()
 
     def add_book(
         self,
@@ -58,52 +74,34 @@ class SegmentTables:
         bids: Levels,
         asks: Levels,
     ) -> None:
-        file = self._files.get(("book", market))
-        if file is None:
-            file = self._files["book", market] = _File(BookRows())
+        file = self._files["book"].get(market) or self._files["book"].setdefault(market, _File("book"))
         # A row group starts with a whole book, so a reader needs only the group that holds its instant.
         if kind in ("checkpoint", "snapshot") and file.rows_in_group >= ROW_GROUP_ROWS // 2:
-            self._park(file)
+            file.park(self._spool)
             file.start_group()
-        assert isinstance(file.pending, BookRows)
-        count = file.pending.add(ts, original, ts_event, kind, seq, bids, asks)
-        file.rows_in_group += count
-        self._python_rows += count
-
-    def relieve(self) -> None:
-        """Move rows out of Python objects, if many have gathered. Call it often."""
-        if self._python_rows >= MAX_PYTHON_ROWS:
-            for file in self._files.values():
-                self._park(file)
-            self._python_rows = 0
+        numbers = ",".join(chain(*bids, *asks)) or "0,0"
+        _pack((ts, ts_event, original, kind, seq, len(bids), len(asks), numbers), file.chunk, -1)
+        file.in_chunk += 1
+        file.rows_in_group += len(bids) + len(asks) or 1
+        if len(file.chunk) >= _CHUNK_BYTES:
+            file.park(self._spool)
 
     def write(self) -> list[StagedFile]:
         """Write the files into the staging folder, and list them in the order to publish them."""
         staged: list[StagedFile] = []
-        order = list(SCHEMAS)
-        for table, market in sorted(self._files, key=lambda key: (order.index(key[0]), key[1])):
-            path, final = (
-                self._staging / f"{self.segment.start}-{len(staged)}.staged",
-                self.segment.table_path(table, market),
-            )
-            groups = self._row_groups(self._files.pop((table, market)))
-            staged.append((path, write_table_file(path, final, table, market, groups)))
+        for table, files in self._files.items():
+            for market in sorted(files):
+                path = self._staging / f"{self.segment.start}-{len(staged)}.staged"
+                final, groups = self.segment.table_path(table, market), self._groups(table, files.pop(market))
+                staged.append((path, write_table_file(path, final, table, market, groups)))
         return staged
 
     def close(self) -> None:
         self._spool.close()
 
-    def _park(self, file: _File) -> None:
-        batch = file.pending.take(self.segment.recorder)
-        if batch is None:
-            return
-        if isinstance(file.pending, EventRows):
-            if file.rows_in_group >= ROW_GROUP_ROWS:
-                file.start_group()
-            file.rows_in_group += len(batch)
-        file.groups[-1].append(self._spool.put(batch))
-
-    def _row_groups(self, file: _File) -> Iterator[pa.Table]:
-        self._park(file)
-        for tickets in file.groups:
-            yield pa.Table.from_batches([self._spool.get(ticket) for ticket in tickets])
+    def _groups(self, table: str, file: _File) -> Iterator[pa.Table]:
+        file.park(self._spool)
+        source = self.segment.recorder
+        for tickets in filter(None, file.groups):
+            chunks = map(self._spool.get, tickets)
+            yield book_table(chunks, source) if table == "book" else event_table(table, chunks, source)

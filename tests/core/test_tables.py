@@ -195,7 +195,7 @@ def test_a_print_that_is_no_market_trade_keeps_its_type(root):
 
 def test_a_build_that_spills_to_disk_gives_the_same_files(alts, root, monkeypatch):
     monkeypatch.setattr("booktape_storage.spool.MAX_BYTES_IN_MEMORY", 0)
-    monkeypatch.setattr("booktape_storage.tables.MAX_PYTHON_ROWS", 1)
+    monkeypatch.setattr("booktape_storage.tables._CHUNK_BYTES", 500)
     shutil.copytree(alts / "journal", root / "journal")
 
     booktape("build", "--data", root)

@@ -1,6 +1,5 @@
 """An import has no socket to keep up with, so it makes the tables in the same pass as the journal."""
 
-from collections.abc import Sequence
 from pathlib import Path
 
 from booktape.building import describe
@@ -30,11 +29,6 @@ class ImportWriter(SegmentFiles):
         super().open_segment(state, seal)
         self._tables = SegmentTables(SegmentId(state[0], self.name), self._staging)
         self.pipeline.write_to(self._tables)
-
-    def append(self, records: Sequence[Record], size: int = 0) -> None:
-        super().append(records)
-        assert self._tables is not None
-        self._tables.relieve()
 
     def seal(self, seal: Record) -> None:
         super().seal(seal)

@@ -28,6 +28,7 @@ class Intake:
         self._offset = wall() - monotonic()
         self._slow_from: tuple[int, int] | None = None
         """The stamp and the monotonic time at which stamps began to run slow."""
+        self._steady_from = self._steady_until = 0
 
     @property
     def behind(self) -> bool:
@@ -36,7 +37,10 @@ class Intake:
 
     def add(self, kind: str, venue: str, origin: str, data: str, arrived: int | None = None) -> None:
         """`arrived` is the clock's reading for something that was held back."""
-        ts, reading = self._read()
+        ts = reading = self.wall()
+        # A clock that has moved on only a little has not stepped, which spares most frames a second clock.
+        if not self._steady_from <= reading < self._steady_until:
+            ts, reading = self._read()
         self._capture.add(ts, arrived or reading, kind, venue, origin, data)
 
     def tick(self) -> None:
@@ -49,8 +53,10 @@ class Intake:
             log.warning("the clock stepped forward", seconds=round(step / SECOND, 3))
             # Dated before the step, so that it marks the intervals before any rotation splits them.
             self._capture.add(wall - step, wall - step, Kind.CLOCK_STEP, "", "", str(step))
+        self._steady_from = self._steady_until = wall
         if self._slow_from is None:
             if wall + MILLISECOND >= self._capture.floor and step > -_STEP:
+                self._steady_until += _STEP // 4
                 return wall, wall
             self._slow_from = max(self._capture.floor, wall - min(step, 0)), monotonic
             behind = round((self._slow_from[0] - wall) / SECOND, 3)

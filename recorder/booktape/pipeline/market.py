@@ -25,7 +25,7 @@ from booktape_book.numbers import Levels
 from booktape_book.sync import Audited, BookSync, Lost, Outcome, Published
 from booktape_book.trust import CLOCK_SUSPECT, PARTIAL, Extent, Interval, Trust
 
-CHECKPOINT_ROWS = 100_000
+CHECKPOINT_ROWS = 200_000
 """Deltas between checkpoints; for a very deep book, ten times its levels."""
 
 _DATA_CHANNELS = {event.channel for event in (BookDiff, Trade, Quote, Ticker, Candle, Funding, Liquidation)}
@@ -61,7 +61,9 @@ class Market:
 
     def on_quote(self, quote: Quote) -> None:
         vet_quote(quote)
-        self._arrival.write("quotes", self.name, quote)
+        arrival = self._arrival
+        if arrival.rows is not None:
+            arrival.rows.add("quotes", self.name, arrival.ts, arrival.original, quote)
         self.prove("quotes")
         if quote.position is not None and self._book_trust.origin and (outcomes := self.sync.on_quote(quote)):
             self._settle(outcomes)
