@@ -77,7 +77,9 @@ def test_the_storm_has_everything_in_it(stormy_root, oracle):
 
 
 def test_book_at(case):
-    tape = case.tape
+    tape, rows = case.tape, [row for row in case.oracle.quality if not row["partial"]]
+    edges = filter(case.oracle.trusts, case.oracle.edges())
+    whole = [ts for ts in edges if any(row["ts_start"] <= ts < row["ts_end"] for row in rows)]
     for ts in case.instants:
         if (seen := case.expected[ts]) is None:
             with pytest.raises(booktape.NoTrustedBook) as refusal:
@@ -97,8 +99,10 @@ def test_book_at(case):
         assert_same_book(book, seen)
         assert (book.at, book.age) == (ts, ts - seen.ts_recv)
         if book.partial:
-            with pytest.raises(booktape.NoTrustedBook, match="partial"):
+            with pytest.raises(booktape.NoTrustedBook, match="partial") as refusal:
                 tape.book_at(case.market, ts)
+            assert refusal.value.before == max((t for t in whole if t < ts), default=None)
+            assert refusal.value.after == min((t for t in whole if t > ts), default=None)
 
 
 def test_replay_gives_each_trusted_message_and_its_books_keep(case):
@@ -211,7 +215,7 @@ def test_reading_the_book_table_leaves_out_untrusted_time(stormy_root, oracle):
 
 def test_levels_act_as_a_list_of_exact_numbers(root):
     script = BinanceScript()
-    bids = [(Decimal(f"123456789012345678.{51 - n:014}"), Decimal(n + 1)) for n in range(50)]
+    bids = [(Decimal(f"123456789012345678.{61 - n:014}"), Decimal(n + 1)) for n in range(60)]
     at = script.start(bids, [("123456789012345679", "0.0000000001")])
     script.load(root)
     book = booktape.open(root).book_at(script.market, at)
@@ -220,8 +224,8 @@ def test_levels_act_as_a_list_of_exact_numbers(root):
     for index in (
         0,
         1,
-        31,
-        32,
+        49,
+        50,
         40,
         -1,
         slice(3),
@@ -234,4 +238,4 @@ def test_levels_act_as_a_list_of_exact_numbers(root):
     with pytest.raises(IndexError):
         book.asks[1]
     assert [f"{number:f}" for number in book.asks[0]] == ["123456789012345679", "0.0000000001"]
-    assert f"{book.mid:f}" == "123456789012345678.500000000000255"
+    assert f"{book.mid:f}" == "123456789012345678.500000000000305"

@@ -121,6 +121,18 @@ def test_two_recordings_of_the_same_time_are_not_mixed(tmp_path):
             read()
 
 
+def test_the_messages_of_no_market_from_recorders_that_ran_at_once_are_interleaved(root):
+    for symbol, start in (("BTCUSDT", T0), ("ETHUSDT", T0 + SECOND // 2)):
+        script = BinanceScript(symbol, start=start, step=SECOND)
+        for number in range(5):
+            script.ws({"surprise": number})
+        script.trade(1)
+        script.load(root, "--segment", "2s")
+    found = records(booktape.open([root, root]).read("messages", "binance:_"))
+    assert found == sorted(naive.rows(root, "messages"), key=lambda row: row["ts_recv"])
+    assert [row["source"] for row in found] == [found[0]["source"], found[1]["source"]] * 5
+
+
 def readers(tape, ts):
     return [
         lambda: tape.book_at(MARKET, ts, partial=True),

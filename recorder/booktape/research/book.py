@@ -1,29 +1,27 @@
 """The order book that readers hand out."""
 
+from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import overload
 
-import numpy as np
-
 from booktape.research.history import History, Level
-from booktape.research.level_index import ASK, BID, NO_ROW, Integers
+from booktape.research.level_index import ASK, BID, Integers
 from booktape_book.numbers import EXACT
 from booktape_storage.layout import format_time
 from booktape_storage.reading.trust import QualityRow
 
-_NEAR = 32
-"""Up to this many levels are looked up without finding the whole side."""
+_NEAR_DEPTHS = (1, 5, 10, 25, 50)
+"""Levels this near the touch are looked up without finding the whole side."""
 
 
 class Levels(Sequence[Level]):
     """One side of a book: (price, size) pairs, best first. Only those that are asked for are made."""
 
-    __slots__ = ("_history", "_message", "_near", "_rows", "_side")
+    __slots__ = ("_history", "_message", "_rows", "_side")
 
     def __init__(self, history: History, side: int, message: int) -> None:
         self._history, self._side, self._message = history, side, message
-        self._near: list[Level] | None = None
         self._rows: Integers | None = None
 
     @overload
@@ -31,26 +29,34 @@ class Levels(Sequence[Level]):
     @overload
     def __getitem__(self, index: slice) -> list[Level]: ...
     def __getitem__(self, index: int | slice) -> Level | list[Level]:
-        if index == 0 and (best := self._history.touch[self._side][self._message]):
-            return best
+        if index == 0:
+            return self._history.top(1, self._message)[self._side][0]
         if not isinstance(index, slice):
-            if 0 <= index < _NEAR:
-                return self._nearest()[index]
+            if 0 <= index < _NEAR_DEPTHS[-1]:
+                return self._near(index + 1)[index]
             return self._history.levels(self._all_rows()[[index]])[0]
-        if index.stop is not None and 0 <= (index.start or 0) <= index.stop <= _NEAR:
-            return self._nearest()[index]
+        if (
+            index.stop is not None
+            and index.step is None
+            and 0 <= (index.start or 0) <= index.stop <= _NEAR_DEPTHS[-1]
+        ):
+            return self._near(index.stop)[index]
         return self._history.levels(self._all_rows()[index])
 
     def __iter__(self) -> Iterator[Level]:
-        yield from self._nearest()
-        if len(self._nearest()) == _NEAR:
-            yield from self[_NEAR:]
+        # Most loops stop near the touch.
+        given = 0
+        for depth in _NEAR_DEPTHS[2::2]:
+            yield from (near := self._near(depth))[given:]
+            if (given := len(near)) < depth:
+                return
+        yield from self[given:]
 
     def __len__(self) -> int:
         return len(self._all_rows())
 
     def __bool__(self) -> bool:
-        return self._history.touch[self._side][self._message] is not None
+        return bool(self._history.top(1, self._message)[self._side])
 
     def __eq__(self, other: object) -> bool:
         return list(self) == list(other) if isinstance(other, Sequence) else NotImplemented
@@ -59,15 +65,13 @@ class Levels(Sequence[Level]):
         shown = ", ".join(f"({price:f}, {size:f})" for price, size in self[:3])
         return f"[{shown}, … {len(self):,} levels]" if len(self) > 3 else f"[{shown}]"
 
-    def _nearest(self) -> list[Level]:
-        if self._near is None:
-            rows = self._history.index.top_rows(self._side, np.array([self._message]), _NEAR)
-            self._near = self._history.levels(rows[rows != NO_ROW])
-        return self._near
+    def _near(self, count: int) -> list[Level]:
+        depth = _NEAR_DEPTHS[bisect_left(_NEAR_DEPTHS, count)]
+        return self._history.top(depth, self._message)[self._side]
 
     def _all_rows(self) -> Integers:
         if self._rows is None:
-            self._rows = self._history.index.side_rows(self._side, self._message)
+            self._rows = self._history.index.all_rows(self._message)[self._side]
         return self._rows
 
 
@@ -124,15 +128,13 @@ class Book:
     @property
     def mid(self) -> Decimal | None:
         """None if a side is empty."""
-        bids, asks = self._history.touch
-        bid, ask = bids[self._message], asks[self._message]
-        return bid and ask and EXACT.divide(EXACT.add(bid[0], ask[0]), 2)
+        bids, asks = self._history.top(1, self._message)
+        return EXACT.divide(EXACT.add(bids[0][0], asks[0][0]), 2) if bids and asks else None
 
     @property
     def spread(self) -> Decimal | None:
-        bids, asks = self._history.touch
-        bid, ask = bids[self._message], asks[self._message]
-        return bid and ask and EXACT.subtract(ask[0], bid[0])
+        bids, asks = self._history.top(1, self._message)
+        return EXACT.subtract(asks[0][0], bids[0][0]) if bids and asks else None
 
     @property
     def age(self) -> int:
@@ -164,7 +166,7 @@ class Book:
         return self._terms.depth
 
     def _changes(self, side: int) -> list[Level]:
-        return self._history.levels(self._history.changed_rows(side, self._message))
+        return self._history.changes(self._message)[side].copy()
 
     def __repr__(self) -> str:
         partial = ", partial" if self.partial else ""

@@ -25,11 +25,11 @@ class BookUpdate(_Event, frozen=True):
     @property
     def bid_changes(self) -> list[Level]:
         """The levels that the message set, with size 0 for a removal. For a snapshot, the whole side."""
-        return list(self.book.bids) if self.kind == "snapshot" else self.book._changes(BID)
+        return self.book.bids[:] if self.kind == "snapshot" else self.book._changes(BID)
 
     @property
     def ask_changes(self) -> list[Level]:
-        return list(self.book.asks) if self.kind == "snapshot" else self.book._changes(ASK)
+        return self.book.asks[:] if self.kind == "snapshot" else self.book._changes(ASK)
 
 
 class Gap(_Event, frozen=True):

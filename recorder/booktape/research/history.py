@@ -1,23 +1,30 @@
 """The messages of one row group of `book`. It opens with a whole book, so it needs nothing from before."""
 
+from collections import defaultdict
+from collections.abc import Sequence
 from decimal import Decimal
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from booktape.research.level_index import NO_ROW, Integers, LevelIndex
+from booktape.research.level_index import ASK, BID, NO_ROW, Integers, LevelIndex
 from booktape_storage.reading.files import RowGroup, stamps
 from booktape_storage.reading.values import one_array, to_python
 
 Level: TypeAlias = tuple[Decimal, Decimal]
+Sides: TypeAlias = Sequence[list[Level]]
+"""Bids, then asks. The lists are shared: copy one before handing it out."""
 
 KINDS = ("delta", "snapshot", "checkpoint", "invalid")
 DELTA, SNAPSHOT, CHECKPOINT, INVALID = range(4)
 
 _CODED = ("source", "kind", "side")
+_MESSAGES_AT_ONCE = 512
+_MESSAGES_KEPT = 4096
 
 
 class History:
@@ -31,6 +38,8 @@ class History:
         """Message n has the rows from `bounds[n]` up to `bounds[n + 1]`."""
         self.times: Integers = times[self.bounds[:-1]]
         self.kinds = kinds[self.bounds[:-1]]
+        self._made: dict[int | None, dict[int, Sides]] = defaultdict(dict)
+        """Python values by message: tops under their depth, and changes under None."""
 
     def message_at(self, ts: int) -> int:
         """The last one at or before `ts`, or -1."""
@@ -43,31 +52,54 @@ class History:
         prices, sizes = (to_python(self.rows[name].take(rows)) for name in ("price", "size"))
         return list(zip(prices, sizes, strict=True))
 
-    def changed_rows(self, side: int, message: int) -> Integers:
-        first, last = self.bounds[message : message + 2]
-        return np.flatnonzero(self._sides[first:last] == side) + int(first)
+    def top(self, depth: int, message: int) -> Sides:
+        """The best levels after a message."""
+        made = self._made[depth]
+        if message not in made:
+            messages = self._neighbours(message, made)
+            rows = self.index.top_rows(messages, depth)
+            distinct, places = np.unique(rows, return_inverse=True)
+            padding = [None] if distinct[0] == NO_ROW else []
+            levels = np.fromiter(padding + self.levels(distinct[len(padding) :]), object, len(distinct))
+            sides = levels[places.reshape(rows.shape)].tolist()
+            for side, place in np.argwhere(rows[:, :, -1] == NO_ROW).tolist():
+                sides[side][place] = list(filter(None, sides[side][place]))
+            made.update(zip(messages.tolist(), zip(*sides, strict=True), strict=True))
+        return made[message]
+
+    def changes(self, message: int) -> Sides:
+        """The levels that a message sets."""
+        made = self._made[None]
+        if message not in made:
+            messages = self._neighbours(message, made)
+            bounds = self.bounds[messages[0] : messages[-1] + 2]
+            sides = []
+            for side in (BID, ASK):
+                rows = np.flatnonzero(self._sides[bounds[0] : bounds[-1]] == side) + bounds[0]
+                levels = self.levels(rows)
+                sides.append(
+                    [levels[first:end] for first, end in pairwise(rows.searchsorted(bounds).tolist())]
+                )
+            made.update(zip(messages.tolist(), zip(*sides, strict=True), strict=True))
+        return made[message]
+
+    def _neighbours(self, message: int, made: dict[int, Sides]) -> Integers:
+        """Whoever asks about a second message is replaying, so make the next ones in the same pass."""
+        count = _MESSAGES_AT_ONCE if made else 1
+        if len(made) > _MESSAGES_KEPT:
+            made.clear()
+        first = message - message % count
+        return np.arange(first, min(first + count, len(self.times)))
 
     @cached_property
     def index(self) -> LevelIndex:
         prices, sizes = (one_array(self.rows[name]) for name in ("price", "size"))
         return LevelIndex(prices, sizes, self._sides, self.bounds, self.kinds != DELTA)
 
-    @cached_property
-    def touch(self) -> tuple[list[Level | None], list[Level | None]]:
-        """Each side's best level after each message."""
-        bids, asks = self.index.best_rows
-        return self._levels_or_none(bids), self._levels_or_none(asks)
-
     def holds_book(self, first: int, last: int) -> bool:
         """Whether a book stands after each of these messages, both included."""
         whole = np.flatnonzero(self.kinds[: first + 1] != DELTA)
         return len(whole) > 0 and not (self.kinds[whole[-1] : last + 1] >= INVALID).any()
-
-    def _levels_or_none(self, rows: Integers) -> list[Level | None]:
-        distinct, places = np.unique(rows, return_inverse=True)
-        levels: list[Level | None] = [None] if distinct[0] == NO_ROW else []
-        levels += self.levels(distinct[len(levels) :])
-        return list(map(levels.__getitem__, places.tolist()))
 
     @cached_property
     def _sides(self) -> NDArray[np.int8]:

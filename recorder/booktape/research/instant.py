@@ -42,23 +42,37 @@ def book_at(store: Store, market: str, ts: int, partial: bool = False) -> Book:
     part = timeline.at(ts)
     if isinstance(part, Gap) or (part.partial and not partial):
         reason = part.reason if isinstance(part, Gap) else PARTIAL
-        usable = [span for span in timeline.spans if partial or not span.partial]
-        # The timeline reaches to the nearest spans, but those may be partial too.
-        if len(usable) < len(timeline.spans) and not (usable and usable[0].start < ts < usable[-1].end):
-            usable = [span for span in read_timeline(store, market).spans if not span.partial]
-        before = max((span.end - 1 for span in usable if span.end <= ts), default=None)
-        after = min((span.start for span in usable if span.start > ts), default=None)
+        before, after = (find(store, market, ts, partial) for find in (_before, _after))
         raise NoTrustedBook(market, ts, reason, before, after)
     stretch = next(book_stream(store, market, ts, ts + 1, timeline=timeline, columns=BOOK_COLUMNS))
     assert isinstance(stretch, Stretch) and stretch.opening is not None
     return stretch.opening
 
 
+def _before(store: Store, market: str, ts: int, partial: bool) -> int | None:
+    """A timeline reaches back to an earlier span, but that may be partial too."""
+    while earlier := [
+        span for span in read_timeline(store, market, "book", ts, ts + 1).spans if span.end <= ts
+    ]:
+        if usable := [span for span in earlier if partial or not span.partial]:
+            return usable[-1].end - 1
+        ts = earlier[0].start
+    return None
+
+
+def _after(store: Store, market: str, ts: int, partial: bool) -> int | None:
+    """A span ahead may have been revoked, so it counts only once a timeline has been read for it."""
+    while True:
+        timeline = read_timeline(store, market, "book", ts, ts + 1)
+        usable = [span for span in timeline.spans if span.end > ts and (partial or not span.partial)]
+        following = usable[0].start if usable else timeline.horizon
+        if following <= ts:
+            return ts if usable else None
+        ts = following
+
+
 def last_book(store: Store, market: str, partial: bool = False) -> Book:
     """The book at the last instant that has one."""
-    try:
-        return book_at(store, market, END_OF_TIME - 1, partial)
-    except NoTrustedBook as refusal:
-        if refusal.before is None:
-            raise BooktapeError(f"{market} has no trusted book at any time in {store}.") from None
-        return book_at(store, market, refusal.before, partial)
+    if (ts := _before(store, market, END_OF_TIME - 1, partial)) is None:
+        raise BooktapeError(f"{market} has no trusted book at any time in {store}.")
+    return book_at(store, market, ts, partial)

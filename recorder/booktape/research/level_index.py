@@ -1,11 +1,10 @@
-"""Finds the levels that stand after any message of a row group, without applying its rows one by one.
+"""Finds the levels that stand after any message of a row group, without a Python step for each row.
 
 A level is the number of the row that last set it, so prices and sizes stay exact in their Arrow columns.
-Each side's distinct prices are numbered from the best outward: these are its slots. A row's key is its
-slot above its number, and in the sorted keys one binary search finds what a slot held at any moment.
+Each side's distinct prices are numbered from the best outward: these are its slots. A row's mark is twice
+its number, plus 1 unless it is a removal, so the greatest mark in a slot says what the slot holds.
 """
 
-from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -14,14 +13,13 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 Integers: TypeAlias = NDArray[np.int64]
+Marks: TypeAlias = NDArray[np.int32]
 
 BID, ASK = 0, 1
 NO_ROW = -1
 
-_ROW_BITS = 32
-_ROW_MASK = (1 << _ROW_BITS) - 1
-_NO_KEY = np.iinfo(np.int64).max
-_MAX_LOOKUPS = 1 << 20
+_BOOKS_AT_ONCE = 64
+"""More make fewer NumPy calls, but the price moves further among them, so that more slots matter."""
 
 
 class LevelIndex:
@@ -34,74 +32,85 @@ class LevelIndex:
         replaces_book: NDArray[np.bool_],
     ) -> None:
         """Message n has the rows from `bounds[n]` up to `bounds[n + 1]`."""
-        self._bounds, self._replaces_book = bounds, replaces_book
+        self._ends = bounds[1:]
         self._floors = np.maximum.accumulate(np.where(replaces_book, bounds[:-1], 0))
         """For each message, the first row that still counts after it."""
-        self._has_size = _above_zero(sizes)
-        slots, self._slots_per_side = _slots(prices, sides)
-        # NumPy sorts 16-bit numbers by radix, several times faster.
-        order = np.argsort(slots.astype(np.min_scalar_type(2 * self._slots_per_side)), kind="stable")
-        keys = slots.take(order) << _ROW_BITS | order
-        self._keys = keys[: keys.searchsorted(2 * self._slots_per_side << _ROW_BITS)]
+        self._slots, self._slots_per_side = _slots(prices, sides)
+        self._marks: Marks = np.arange(0, 2 * len(sizes), 2, np.int32) + _above_zero(sizes)
 
-    def side_rows(self, side: int, message: int) -> Integers:
-        """Every level of a side after a message, best first."""
-        slots = np.arange(side * self._slots_per_side, (side + 1) * self._slots_per_side)
-        rows = self._standing(slots, np.array(message))
-        return rows.compress(rows != NO_ROW)
+    def all_rows(self, message: int) -> tuple[Integers, Integers]:
+        """Every bid and every ask after a message, best first."""
+        held = self._nothing_held()
+        self._apply(held, self._floors[message], self._ends[message])
+        bids, asks = (side[_has_size(side)].astype(np.int64) >> 1 for side in held[:-1].reshape(2, -1))
+        return bids, asks
 
-    def top_rows(self, side: int, messages: Integers, depth: int) -> Integers:
-        """The best levels of a side: a row per level and a column per message, padded with NO_ROW."""
-        top = np.full((depth, len(messages)), NO_ROW)
-        found = np.zeros(len(messages), np.int64)
-        next_slots = self._best_keys[side].take(messages) >> _ROW_BITS
-        end = (side + 1) * self._slots_per_side
-        pending, width = np.flatnonzero(next_slots < end), depth + depth // 2
-        # Many slots are empty at any moment, so look further out for the messages that still lack levels.
-        while len(pending):
-            width = max(min(width, self._slots_per_side, _MAX_LOOKUPS // len(pending)), 1)
-            slots = next_slots[pending] + np.arange(width)[:, None]
-            rows = self._standing(slots, messages[pending])
-            stands = (rows != NO_ROW) & (slots < end)
-            counts = stands.cumsum(axis=0) + found[pending]
-            wanted = np.flatnonzero(stands & (counts <= depth))
-            top[counts.take(wanted) - 1, pending.take(wanted % len(pending))] = rows.take(wanted)
-            found[pending] = counts[-1]
-            next_slots[pending] += width
-            pending = pending[(counts[-1] < depth) & (next_slots[pending] < end)]
-            width *= 2
+    def top_rows(self, messages: Integers, depth: int) -> Integers:
+        """The best levels by side, message and rank, padded with NO_ROW. `messages` are in order."""
+        top = np.empty((2, len(messages), depth), np.int64)
+        held, floor, applied = self._nothing_held(), 0, 0
+        for first in range(0, len(messages), _BOOKS_AT_ONCE):
+            block = slice(first, first + _BOOKS_AT_ONCE)
+            floors, ends = self._floors[messages[block]], self._ends[messages[block]]
+            if floors[0] > floor:
+                held, floor, applied = self._nothing_held(), floors[0], floors[0]
+            self._apply(held, applied, ends[0])
+            applied = ends[0]
+            top[:, block] = self._top_of_block(held, floors, ends, depth)
         return top
 
-    @cached_property
-    def best_rows(self) -> Integers:
-        """For each side, its best level after each message, or NO_ROW."""
-        return np.where(self._best_keys == _NO_KEY, NO_ROW, self._best_keys & _ROW_MASK)
+    def _top_of_block(self, held: Marks, floors: Integers, ends: Integers, depth: int) -> Integers:
+        """Lay out several books as the lines of a grid. `held` is the first of them."""
+        slots, marks = self._slots[ends[0] : ends[-1]], self._marks[ends[0] : ends[-1]]
+        is_replaced = floors[-1] > floors[0]
+        columns = self._slots_that_matter(held, slots, marks, None if is_replaced else depth)
+        # One more column takes the rows of every other slot.
+        width = len(columns) + 1
+        column_of = np.full(len(held), width - 1, np.int32)
+        column_of[columns] = np.arange(width - 1)
+        lines = np.arange(0, len(ends) * width, width)
+        grid = np.zeros((len(ends), width), np.int32)
+        grid[0, :-1] = held[columns]
+        grid.ravel()[lines[1:].repeat(ends[1:] - ends[:-1]) + column_of.take(slots)] = marks
+        np.maximum.accumulate(grid, axis=0, out=grid)
 
-    def _standing(self, slots: Integers, messages: Integers) -> Integers:
-        """What each slot holds after each message, or NO_ROW."""
-        base = slots << _ROW_BITS
-        if not len(self._keys):
-            return np.full_like(base, NO_ROW)
-        ends = self._bounds[messages + 1]
-        rows = self._keys.take(self._keys.searchsorted(base + ends) - 1) - base
-        stands = (rows >= self._floors[messages]) & (rows < ends) & self._has_size.take(rows, mode="clip")
-        return np.where(stands, rows, NO_ROW)
+        stands = _has_size(grid)
+        if is_replaced:
+            stands &= grid >= 2 * floors[:, None]
+        stands[-1, -1] = True  # So that there is a cell to take, even from empty books.
+        cells = stands.ravel().nonzero()[0]
+        side_edges = np.array([[0], [columns.searchsorted(self._slots_per_side)], [width - 1]])
+        edges = cells.searchsorted(side_edges + lines)
+        wanted = edges[:2, :, None] + np.arange(depth)
+        return np.where(wanted < edges[1:, :, None], grid.take(cells.take(wanted, mode="clip")) >> 1, NO_ROW)
 
-    @cached_property
-    def _best_keys(self) -> Integers:
-        """A row stands from its message until the next row of its slot, or the next whole book."""
-        keys, count = self._keys, len(self._replaces_book)
-        rows = keys & _ROW_MASK
-        starts = np.repeat(np.arange(count), np.diff(self._bounds)).take(rows)
-        wholes = np.append(np.flatnonzero(self._replaces_book), count)
-        ends = wholes.take(self._replaces_book.cumsum()).take(starts)
-        same_slot = (keys[1:] ^ keys[:-1]) <= _ROW_MASK
-        np.minimum(ends[:-1], np.where(same_slot, starts[1:], count), out=ends[:-1])
-        standing = np.flatnonzero(self._has_size.take(rows) & (starts < ends))
-        sides = np.split(
-            standing, [standing.searchsorted(keys.searchsorted(self._slots_per_side << _ROW_BITS))]
-        )
-        return np.stack([_least_covering(starts[side], ends[side], keys[side], count) for side in sides])
+    def _slots_that_matter(self, held: Marks, slots: Integers, marks: Marks, depth: int | None) -> Integers:
+        """Those that are ever filled, unless they are behind `depth` levels that are never removed."""
+        is_set, lasting = _has_size(marks), _has_size(held)
+        filled = lasting.copy()
+        filled[slots.compress(is_set)] = True
+        lasting[slots.compress(~is_set)] = False
+        found = []
+        for start in (0, self._slots_per_side):
+            end = start + self._slots_per_side
+            if depth is not None:
+                first = start + int(lasting[start:end].argmax())
+                # Looking this far nearly always finds them, and spares a pass over a deep book.
+                shield = lasting[first : min(first + 64 * depth, end)].nonzero()[0]
+                end = first + shield[depth - 1] + 1 if len(shield) >= depth else end
+            found.append(filled[start:end].nonzero()[0] + start)
+        return np.concatenate(found)
+
+    def _nothing_held(self) -> Marks:
+        return np.zeros(2 * self._slots_per_side + 1, np.int32)
+
+    def _apply(self, held: Marks, first: int, end: int) -> None:
+        # Where a slot repeats, NumPy assigns the last value.
+        held[self._slots[first:end]] = self._marks[first:end]
+
+
+def _has_size(marks: Marks) -> NDArray[np.bool_]:
+    return (marks.astype(np.uint8) & 1).view(np.bool_)
 
 
 def _slots(prices: pa.Array, sides: NDArray[np.int8]) -> tuple[Integers, int]:
@@ -118,21 +127,3 @@ def _above_zero(sizes: pa.Array) -> NDArray[np.bool_]:
     words = np.frombuffer(sizes.buffers()[1], np.int64)[2 * sizes.offset : 2 * (sizes.offset + len(sizes))]
     above: NDArray[np.bool_] = (words[::2] | words[1::2]) != 0
     return above
-
-
-def _least_covering(starts: Integers, ends: Integers, values: Integers, count: int) -> Integers:
-    """For each of `count` places, the least of the values whose range covers it.
-
-    Each range is two overlapping blocks whose length is a power of two. Blocks then hand their value down
-    to their halves: a sparse table, run backward.
-    """
-    powers = np.frexp(ends - starts)[1].astype(np.int64) - 1
-    blocks = np.full((count.bit_length(), count), _NO_KEY)
-    np.minimum.at(blocks.ravel(), powers * count + starts, values)
-    np.minimum.at(blocks.ravel(), powers * count + ends - (1 << powers), values)
-    for power in range(len(blocks) - 1, 0, -1):
-        whole, halves, half = blocks[power], blocks[power - 1], 1 << (power - 1)
-        np.minimum(halves, whole, out=halves)
-        np.minimum(halves[half:], whole[:-half], out=halves[half:])
-    least: Integers = blocks[0].copy()
-    return least

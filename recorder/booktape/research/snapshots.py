@@ -1,7 +1,6 @@
 """The top of the book at a fixed interval."""
 
 from collections.abc import Iterator
-from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
@@ -70,22 +69,22 @@ def _sample(stretch: Stretch, times: Integers, depth: int, partial: bool, floats
     messages = history.times.searchsorted(times, "right") - 1
     prices, sizes = (one_array(history.rows[name]) for name in ("price", "size"))
     sides: list[pa.Array] = []
+    top = history.index.top_rows(messages, depth)
     for side, bound in ((BID, terms.known_min_bid), (ASK, terms.known_max_ask)):
-        rows = history.index.top_rows(side, messages, depth).ravel()
-        taken = pa.array(rows, mask=rows == NO_ROW)
+        by_level = top[side].T.ravel()
+        rows = pa.array(by_level, mask=by_level == NO_ROW if top[side, :, -1].min() == NO_ROW else None)
+        side_prices = prices.take(rows)
         if bound is not None and not partial:
-            taken = _within(taken, prices, side, bound)
-        sides += prices.take(taken), sizes.take(taken)
+            # Beyond the known range levels may be missing, so one that is there has no known rank.
+            known = (pc.greater_equal if side == BID else pc.less_equal)(side_prices, pa.scalar(bound, PRICE))
+            if known.false_count:
+                rows = pc.if_else(known, rows, None)
+                side_prices = prices.take(rows)
+        sides += side_prices, sizes.take(rows)
     statistics = _statistics(*(column[:count] for column in sides))
     if floats:
         sides = [to_floats(column) for column in sides]
     return statistics + [column.slice(level * count, count) for level in range(depth) for column in sides]
-
-
-def _within(rows: pa.Array, prices: pa.Array, side: int, bound: Decimal) -> pa.Array:
-    """Beyond the known range levels may be missing, so one that is there has no known rank."""
-    compare = pc.greater_equal if side == BID else pc.less_equal
-    return pc.if_else(compare(prices.take(rows), pa.scalar(bound, PRICE)), rows, None)
 
 
 def _statistics(*touch: pa.Array) -> list[pa.Array]:

@@ -9,7 +9,7 @@ from msgspec import Struct
 
 from booktape.research.book import Book
 from booktape.research.history import CHECKPOINT, DELTA, SNAPSHOT, History
-from booktape.research.level_index import ASK, BID, Integers
+from booktape.research.level_index import Integers
 from booktape_storage.errors import BooktapeError
 from booktape_storage.layout import format_time
 from booktape_storage.reading.files import REPAIR_HINT, RowGroup
@@ -51,7 +51,7 @@ class Stretch(Struct, frozen=True):
         message = history.message_at(book.at)
         if history.kinds[message] == SNAPSHOT and history.times[message] == book.at:
             return history.rows[history.bounds[message] : history.bounds[message + 1]]
-        levels = history.rows.take(np.concatenate([history.index.side_rows(s, message) for s in (BID, ASK)]))
+        levels = history.rows.take(np.concatenate(history.index.all_rows(message)))
         shared = {
             "ts_recv": book.at,
             "ts_event": book.ts_event,

@@ -43,6 +43,16 @@ class TableFile(Struct, frozen=True):
     def groups(self) -> Sequence["RowGroup"]:
         return _row_groups(self)
 
+    def holds_only(self, column: str, text: str) -> bool:
+        """Whether the footer shows that every row has this text, which is quicker than reading them."""
+        with _opened(self) as source:
+            metadata = pq.read_metadata(source)
+            index = metadata.schema.names.index(column)
+            found = [metadata.row_group(n).column(index).statistics for n in range(metadata.num_row_groups)]
+            return all(
+                each and each.has_min_max and each.min_raw == each.max_raw == text.encode() for each in found
+            )
+
 
 class RowGroup(Struct, frozen=True):
     file: TableFile

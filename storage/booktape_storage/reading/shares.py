@@ -2,6 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import groupby
 
 from msgspec import Struct
 
@@ -25,9 +26,19 @@ class Share(Struct, frozen=True):
 
 def share_out(files: Sequence[TableFile]) -> list[Share]:
     """`files` are one table's for one market and date, in the order of their roots."""
-    if len({(file.root, file.name[_STAMP_LENGTH:]) for file in files}) == 1:
+    if len({(file.root, _writer(file)) for file in files}) == 1:
         return _by_name(sorted(files, key=lambda file: file.path))
     return _by_content(files)
+
+
+def share_out_by_writer(files: Sequence[TableFile]) -> list[Share]:
+    """For the messages of no market, which several recorders write at once. These shares can overlap."""
+    by_writer = groupby(sorted(files, key=_writer), _writer)
+    return sorted((s for _, own in by_writer for s in share_out(list(own))), key=lambda share: share.start)
+
+
+def _writer(file: TableFile) -> str:
+    return file.name[_STAMP_LENGTH:]
 
 
 def _by_name(files: Sequence[TableFile]) -> list[Share]:

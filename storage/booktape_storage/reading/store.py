@@ -11,7 +11,7 @@ from booktape_storage.errors import UsageError, suggestion
 from booktape_storage.layout import NO_SYMBOL, date_of, decode_symbol, market_folder, split_market
 from booktape_storage.reading.files import RowGroup, TableFile, Vanished, rows_between
 from booktape_storage.reading.roots import Location, Root
-from booktape_storage.reading.shares import Share, share_out
+from booktape_storage.reading.shares import Share, share_out, share_out_by_writer
 from booktape_storage.schemas import SCHEMAS
 
 T = TypeVar("T")
@@ -81,21 +81,28 @@ class Store:
 
     def shares(self, table: str, market: str, date: str) -> list[Share]:
         """Which file supplies each stretch of the day, in order."""
-        return _share_out(tuple(self.files(table, market, date)))
+        files = tuple(self.files(table, market, date))
+        return share_out_by_writer(files) if _is_venue_wide(market) else _share_out(files)
+
+    def shares_from(self, table: str, market: str, start: int, end: int = END_OF_TIME) -> Iterator[Share]:
+        """Those that reach into the range, in order. A date is listed only when it is reached."""
+        for date in self.dates(table, market, start, end):
+            yield from (s for s in self.shares(table, market, date) if s.start < end and s.end > start)
+
+    def shares_back_from(self, table: str, market: str, ts: int) -> Iterator[Share]:
+        """Those that start at or before `ts`, latest first."""
+        for date in reversed(self.dates(table, market, end=ts + 1)):
+            yield from (share for share in reversed(self.shares(table, market, date)) if share.start <= ts)
 
     def groups(self, table: str, market: str, start: int, end: int) -> Iterator[tuple[Share, RowGroup]]:
         """The row groups that reach into the range, in order. Of each, only its share's rows count."""
-        for date in self.dates(table, market, start, end):
-            for share in self.shares(table, market, date):
-                if share.start < end and share.end > start:
-                    yield from ((share, g) for g in share.groups() if g.first < end and g.last >= start)
+        for share in self.shares_from(table, market, start, end):
+            yield from ((share, g) for g in share.groups() if g.first < end and g.last >= start)
 
     def groups_back_from(self, table: str, market: str, ts: int) -> Iterator[tuple[Share, RowGroup]]:
         """The row groups that start at or before `ts`, latest first."""
-        for date in reversed(self.dates(table, market, end=ts + 1)):
-            for share in reversed(self.shares(table, market, date)):
-                if share.start <= ts:
-                    yield from ((share, group) for group in reversed(share.groups()) if group.first <= ts)
+        for share in self.shares_back_from(table, market, ts):
+            yield from ((share, group) for group in reversed(share.groups()) if group.first <= ts)
 
     def scan(
         self,
@@ -118,7 +125,18 @@ class Store:
                 if len(rows):
                     yield rows
 
-        return self.despite_pruning(rest)
+        def rest_of_several_writers() -> Iterator[pa.Table]:
+            nonlocal resume
+            first, waiting = resume, []
+            groups = sorted(self.groups(table, market, first, end), key=lambda found: found[1].first)
+            for (share, group), until in zip(groups, [*(g.first for _, g in groups[1:]), end], strict=False):
+                waiting.append(rows_between(group.read(names), max(first, share.start), min(end, share.end)))
+                rows = pa.concat_tables(waiting).sort_by("ts_recv")
+                waiting, resume = [rows_between(rows, until, end)], max(first, until)
+                if len(rows := rows_between(rows, first, until)):
+                    yield rows
+
+        return self.despite_pruning(rest_of_several_writers if _is_venue_wide(market) else rest)
 
     def despite_pruning(self, rest: Callable[[], Iterator[T]]) -> Iterator[T]:
         """Yield from `rest()`. If a file vanishes, it is called again to go on from another root."""
@@ -132,3 +150,7 @@ class Store:
                 failures.add(str(error))
             else:
                 return
+
+
+def _is_venue_wide(market: str) -> bool:
+    return split_market(market)[1] == NO_SYMBOL

@@ -4,13 +4,13 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from functools import lru_cache
-from itertools import pairwise
+from itertools import islice, pairwise
 
 from msgspec import Struct, structs
 
 from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
-from booktape_storage.layout import date_of, format_time
+from booktape_storage.layout import format_time
 from booktape_storage.reading.files import rows_between
 from booktape_storage.reading.shares import Share
 from booktape_storage.reading.store import END_OF_TIME, Store
@@ -68,11 +68,13 @@ class Gap(Struct, frozen=True, gc=False):
 class Timeline:
     """One channel's spans and gaps. It is exact only for the range that it was read for."""
 
-    def __init__(self, rows: Sequence[QualityRow]) -> None:
-        """`rows` are one channel's, in the order in which they were written."""
+    def __init__(self, rows: Sequence[QualityRow], evidence: Sequence[QualityRow] = ()) -> None:
+        """`rows` are one channel's, in order. Of `evidence`, which comes later, only revocations count."""
         spans, self._restated = _join(rows)
-        self.spans = sorted(_revoke(spans, rows), key=lambda span: span.start)
-        self.gaps = list(_gaps(self.spans, rows))
+        self.spans = sorted(_revoke(spans, [*rows, *evidence]), key=lambda span: span.start)
+        self.gaps = list(_gaps(self.spans, [*rows, *evidence]))
+        self.horizon = max((row.ts_end for row in rows), default=0)
+        """How far the rows that were read reach."""
         self._parts: list[Span | Gap] = [*self.spans, *self.gaps]
         self._parts.sort(key=lambda part: part.start)
         self._starts = [part.start for part in self._parts]
@@ -157,33 +159,42 @@ def _gaps(spans: Sequence[Span], rows: Sequence[QualityRow]) -> Iterator[Gap]:
 def read_timeline(
     store: Store, market: str, channel: str = "book", start: int = 0, end: int = END_OF_TIME
 ) -> Timeline:
-    """Reads the range's dates, and as many on either side as it takes to be sure of the range.
+    """Reads the range's `quality` files, and as many on either side as it takes to be sure of the range.
 
     Call it before listing the data itself: files are published in the opposite order.
     """
 
-    def of_date(date: str) -> list[QualityRow]:
-        return [row for row in quality_rows(store, market, date) if row.channel == channel]
+    def read() -> Iterator[Timeline]:
+        later = store.shares_from("quality", market, start)
+        rows: list[QualityRow] = []
+        for share in later:
+            rows += (found := _channel_rows(share, channel))
+            if any(row.ts_end >= end and row.ts_start < row.ts_end for row in found):
+                break
+        evidence = _late_evidence(rows, later, end) if channel == "book" else []
+        timeline = Timeline(rows, evidence)
+        earlier = (share for share in store.shares_back_from("quality", market, start) if share.end <= start)
+        # Twice as many files each time, so that a long gap does not take quadratic time.
+        count = 1
+        while not (timeline.spans and timeline.spans[0].end <= start) and (
+            shares := list(islice(earlier, count))
+        ):
+            rows = [row for share in reversed(shares) for row in _channel_rows(share, channel)] + rows
+            timeline, count = Timeline(rows, evidence), 2 * count
+        yield timeline
 
-    def settles(row: QualityRow) -> bool:
-        final = channel != "book" or row.end_reason not in _BOOK_MAY_SURVIVE
-        return final and row.ts_end >= end and row.ts_start < row.ts_end
+    return next(store.despite_pruning(read))
 
-    dates = store.dates("quality", market)
-    first = bisect_left(dates, date_of(start))
-    rows: list[QualityRow] = []
-    for date in dates[first:]:
-        rows += (day := of_date(date))
-        if any(map(settles, day)):
+
+def _late_evidence(rows: list[QualityRow], later: Iterator[Share], end: int) -> list[QualityRow]:
+    """A book's trust can be revoked until the book is lost or closed, which may be months later."""
+    evidence: list[QualityRow] = []
+    while not any(row.end_reason not in _BOOK_MAY_SURVIVE and row.ts_end >= end for row in rows):
+        if (share := next(filter(_ends_something, later), None)) is None:
             break
-    timeline = Timeline(rows)
-    for date in reversed(dates[:first]):
-        if timeline.spans and timeline.spans[0].end <= start:
-            break
-        if day := of_date(date):
-            rows = day + rows
-            timeline = Timeline(rows)
-    return timeline
+        rows = _channel_rows(share, "book")
+        evidence += [row for row in rows if row.revoked_from is not None]
+    return evidence
 
 
 def quality_rows(store: Store, market: str, date: str) -> list[QualityRow]:
@@ -193,6 +204,15 @@ def quality_rows(store: Store, market: str, date: str) -> list[QualityRow]:
         yield [row for share in store.shares("quality", market, date) for row in _rows_of(share)]
 
     return next(store.despite_pruning(read))
+
+
+def _channel_rows(share: Share, channel: str) -> list[QualityRow]:
+    return [row for row in _rows_of(share) if row.channel == channel]
+
+
+@lru_cache(maxsize=65_536)
+def _ends_something(share: Share) -> bool:
+    return not share.file.holds_only("end_reason", Reason.CONTINUES)
 
 
 @lru_cache(maxsize=16_384)

@@ -5,18 +5,19 @@ from typing import Any
 
 import pyarrow as pa
 
-from booktape_book.numbers import EXACT
-
-_ZERO = Decimal(0)
+from booktape_book.numbers import EXACT, Memo
 
 
-def plain(number: Decimal) -> Decimal:
-    """The same number without the column's trailing zeros: 61800, not 61800.00 or 6.18E+4."""
-    return EXACT.add(number.normalize(EXACT), _ZERO)
+def _plain(text: str) -> Decimal:
+    """The number without its column's trailing zeros: 61800, not 61800.00 or 6.18E+4."""
+    return EXACT.add(Decimal(text).normalize(EXACT), 0)
+
+
+_DECIMALS = Memo(_plain)
 
 
 def to_python(column: pa.Array | pa.ChunkedArray) -> list[Any]:
-    """Times become integer nanoseconds, and decimals `plain` Decimals."""
+    """Times become integer nanoseconds, and decimals lose their trailing zeros."""
     if column.null_count == len(column):
         return [None] * len(column)
     if isinstance(column, pa.ChunkedArray):
@@ -25,7 +26,7 @@ def to_python(column: pa.Array | pa.ChunkedArray) -> list[Any]:
         column = column.view(pa.int64())
     if pa.types.is_decimal(column.type):
         coded = column.dictionary_encode(null_encoding="encode")
-        distinct = [text and plain(Decimal(text)) for text in coded.dictionary.cast(pa.string()).to_pylist()]
+        distinct = [text and _DECIMALS[text] for text in coded.dictionary.cast(pa.string()).to_pylist()]
         return list(map(distinct.__getitem__, coded.indices.to_numpy().tolist()))
     is_dense = column.null_count == 0 and pa.types.is_primitive(column.type)
     values: list[Any] = column.to_numpy(zero_copy_only=False).tolist() if is_dense else column.to_pylist()
