@@ -1,0 +1,107 @@
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from booktape.cli import options, reader_options, worker_options
+from booktape_book.book import MAX_LEVELS
+from booktape_storage.errors import UsageError
+
+if TYPE_CHECKING:
+    from booktape.exports.report import Report
+
+# Each is a module of booktape.exports, and takes these options.
+_FORMATS = {
+    "hftbacktest": ("off_book",),
+    "nautilus": ("off_book",),
+    "tardis": ("off_book", "table", "suffix"),
+    "snapshots": ("every", "depth", "partial", "floats", "suffix"),
+    "bars": ("every", "off_book", "floats", "suffix"),
+    "capture": ("suffix",),
+}
+
+
+@click.command("export")
+@click.argument("patterns", metavar="MARKET...", nargs=-1, required=True)
+@click.option("--format", "name", required=True, type=click.Choice(list(_FORMATS), case_sensitive=False))
+@click.option(
+    "--out",
+    required=True,
+    metavar="PATH",
+    help="A folder, or for one market a file: .npz; .csv, .csv.gz or .parquet; .jsonl or .jsonl.gz.",
+)
+@reader_options.time_range
+@click.option("--overwrite", is_flag=True, help="Replace what an earlier export wrote there.")
+@click.option("--suffix", metavar="SUFFIX", help="The kind of the files in a folder, such as csv.gz.")
+@click.option("--every", metavar="DURATION", help="For snapshots and bars.  [default: 1s and 1m]")
+@click.option(
+    "--depth",
+    type=click.IntRange(1, MAX_LEVELS),
+    metavar="N",
+    help="Levels a side of snapshots.  [default: 10]",
+)
+@click.option("--partial", is_flag=True, help="Fill in snapshots where the true best price is unknown.")
+@click.option("--floats", is_flag=True, help="Write snapshots and bars as floats, not exact decimals.")
+@click.option("--off-book", is_flag=True, help="Keep the trades that did not go through the book.")
+@click.option(
+    "--table",
+    type=click.Choice(["book", "trades"]),
+    help="Which Tardis data set.  [default: both in a folder, the book in a file]",
+)
+@reader_options.data
+@worker_options.workers
+@options.as_json
+@options.log_level
+def command(
+    patterns: tuple[str, ...],
+    name: str,
+    out: str,
+    start: str | None,
+    end: str | None,
+    overwrite: bool,
+    roots: tuple[str, ...],
+    jobs: int | None,
+    scheduler: str | None,
+    as_json: bool,
+    **settings: Any,
+) -> None:
+    """Write markets for a backtester or another tool. No format holds an untrusted book.
+
+    A MARKET may be a glob, like 'binance:*'.
+    """
+    given = {key: value for key, value in settings.items() if value not in (None, False)}
+    for key in given.keys() - _FORMATS[name]:
+        takers = ", ".join(other for other, keys in _FORMATS.items() if key in keys)
+        raise UsageError(f"--{key.replace('_', '-')} does not apply to {name}, only to {takers}.")
+    store = reader_options.open_store(roots)
+
+    import msgspec
+
+    from booktape.cli.output import print_json
+    from booktape.exports.destination import Destination
+    from booktape.exports.job import Job, Options
+    from booktape.exports.report import Report
+    from booktape.research.times import parse_interval, parse_range
+    from booktape.workers import Workers
+
+    markets, times = reader_options.choose_markets(store, patterns), parse_range(start, end)
+    if "every" in given:
+        given["every"] = parse_interval(given["every"])
+    exporter, report = import_module(f"booktape.exports.{name}"), Report(name)
+    destination = Destination(out, exporter.SUFFIXES, given.pop("suffix", None), overwrite)
+    with destination.staging(), Workers(jobs, scheduler, folders=[*roots, destination.scratch]) as workers:
+        exporter.write(Job(store, markets, *times, Options(**given), destination, workers, report))
+    if as_json:
+        print_json(msgspec.to_builtins(report))
+    else:
+        _print(report)
+
+
+def _print(report: "Report") -> None:
+    from booktape.cli.output import print_table
+    from booktape.units import format_size
+
+    rows = [[file.path, f"{file.rows:,}", format_size(file.bytes)] for file in report.files]
+    print_table(["written", ">rows", ">size"], rows)
+    for note in report.notes:
+        click.echo(note)

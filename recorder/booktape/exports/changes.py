@@ -1,0 +1,148 @@
+"""A market's trusted book as changes that a backtester can apply one by one.
+
+Only a gap clears the book, because a clear resets simulated queue positions. So checkpoints are left
+out, and a snapshot inside trusted time becomes its difference from the book before.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from booktape.exports.job import Piece
+from booktape.research.history import DELTA, History
+from booktape.research.level_index import ASK, BID, Integers
+from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
+from booktape_storage.reading.values import one_array
+from booktape_storage.schemas import INTEGER, PRICE, SIZE, TEXT
+
+CLEAR, OPENING, UPDATE, GAP, TRADE = range(5)
+"""A book opens with CLEAR and its OPENING levels. GAP clears it too, and says that it is now unknown."""
+BUY, SELL, NO_SIDE = BID, ASK, 2
+
+EVENTS = pa.schema(
+    {
+        "ts_recv": INTEGER,
+        "ts_event": INTEGER,
+        "action": pa.int8(),
+        "side": pa.int8(),
+        "price": PRICE,
+        "size": SIZE,
+        "seq": INTEGER,
+        "trade_id": TEXT,
+    }
+)
+ZERO_SIZE = pa.scalar(0, SIZE)
+
+
+def make_events(count: int, **columns: object) -> pa.Table:
+    """A column may be one value for all rows, and is null if it is not given."""
+
+    def filled(field: pa.Field) -> pa.Array:
+        given = columns.get(field.name)
+        if isinstance(given, pa.Array | pa.ChunkedArray):
+            return pc.cast(given, field.type)
+        if isinstance(given, np.ndarray):
+            return pa.array(given, field.type)
+        return pa.repeat(pa.scalar(given, field.type), count)
+
+    return pa.table(list(map(filled, EVENTS)), schema=EVENTS)
+
+
+def book_changes(market: str, piece: Piece, clear_before: int, spell_out: bool = False) -> Iterator[pa.Table]:
+    """Gaps from `clear_before` on are ignored. With `spell_out`, each level's removal follows a GAP."""
+    before: Stretch | None = None
+    # One instant earlier, to learn what book the piece before ended on.
+    for part in book_stream(
+        piece.store, market, piece.start - piece.follows_on, piece.end, columns=BOOK_COLUMNS
+    ):
+        if isinstance(part, Stretch):
+            if part.opening is not None and part.span.start >= piece.start:
+                yield _opening(part)
+            yield _updates(part, before)
+            before = part
+        elif before is not None and part.start < clear_before:
+            yield make_events(1, ts_recv=part.start, action=GAP, side=NO_SIDE)
+            if spell_out:
+                levels = _levels_at(before, part.start - 1)
+                yield _from_levels(levels, ts_recv=part.start, action=UPDATE, size=0)
+            before = None
+
+
+def _opening(stretch: Stretch) -> pa.Table:
+    book = stretch.opening
+    assert book is not None
+    # A book that is restated for a later start is no news from the venue.
+    shared = {"ts_recv": book.at, "ts_event": book.ts_event if book.age == 0 else None, "seq": book.seq}
+    clear = make_events(1, action=CLEAR, side=NO_SIDE, **shared)
+    return pa.concat_tables([clear, _from_levels(_levels_at(stretch, book.at), action=OPENING, **shared)])
+
+
+def _updates(stretch: Stretch, before: Stretch | None) -> pa.Table:
+    history, messages = stretch.history, stretch.messages()
+    is_delta = history.kinds[messages] == DELTA
+    rows, owners = _rows_of(history, messages[is_delta])
+    levels = _levels(history, rows)
+    if not is_delta.all():
+        changed, their_owners = _differences(history, messages[~is_delta], before)
+        levels, owners = pa.concat_tables([levels, changed]), np.concatenate([owners, their_owners])
+    # Removals come first in a message, so that the book is not crossed even halfway through it.
+    order = np.argsort(2 * owners + pc.not_equal(levels["size"], ZERO_SIZE).to_numpy(), kind="stable")
+    firsts = history.bounds[owners[order]]
+    shared = {name: history.rows[name].take(firsts) for name in ("ts_recv", "ts_event", "seq")}
+    return _from_levels(levels.take(order), action=UPDATE, **shared)
+
+
+def _differences(history: History, wholes: Integers, before: Stretch | None) -> tuple[pa.Table, Integers]:
+    """The levels that these snapshots change or remove, and each one's message."""
+    rows, new_owners = _rows_of(history, wholes)
+    new = _levels(history, rows)
+    follows_whole = (wholes > 0) & (history.kinds[wholes - 1] != DELTA)
+    rows, owners = _rows_of(history, wholes[follows_whole] - 1)
+    olds, old_owners = [_levels(history, rows)], [owners + 1]
+    for message in wholes[~follows_whole].tolist():
+        if message:
+            olds.append(_standing(history, message - 1))
+        else:
+            assert before is not None
+            olds.append(_levels_at(before, before.span.end - 1))
+        old_owners.append(np.full(len(olds[-1]), message))
+    both, owners = pa.concat_tables([new, *olds]), np.concatenate([new_owners, *old_owners])
+    prices, sizes = (
+        one_array(both[name]).dictionary_encode("encode").indices.to_numpy() for name in ("price", "size")
+    )
+    places = (2 * owners + both["side"].to_numpy()) * len(both) + prices
+    places = np.unique(places, return_inverse=True)[1]
+    contents, count = places * len(both) + sizes, len(new)
+    changed = ~np.isin(contents[:count], contents[count:])
+    removed = ~np.isin(places[count:], places[:count])
+    wanted = np.flatnonzero(np.concatenate([changed, removed]) & both["price"].is_valid().to_numpy())
+    levels = both.take(wanted)
+    levels = levels.set_column(2, "size", pc.if_else(pa.array(wanted < count), levels["size"], ZERO_SIZE))
+    return levels, owners[wanted]
+
+
+def _rows_of(history: History, messages: Integers) -> tuple[Integers, Integers]:
+    """The messages' rows, and each row's message."""
+    starts = history.bounds[messages]
+    lengths = history.bounds[messages + 1] - starts
+    rows = np.arange(lengths.sum()) + np.repeat(starts - lengths.cumsum() + lengths, lengths)
+    return rows, np.repeat(messages, lengths)
+
+
+def _levels_at(stretch: Stretch, ts: int) -> pa.Table:
+    return _standing(stretch.history, stretch.history.message_at(ts))
+
+
+def _standing(history: History, message: int) -> pa.Table:
+    return _levels(history, np.concatenate(history.index.all_rows(message)))
+
+
+def _levels(history: History, rows: Integers) -> pa.Table:
+    levels = history.rows.select(["side", "price", "size"]).take(rows)
+    return levels.set_column(0, "side", pc.equal(levels["side"], "ask").fill_null(False).cast(pa.int8()))
+
+
+def _from_levels(levels: pa.Table, **shared: object) -> pa.Table:
+    return make_events(len(levels), **{name: levels[name] for name in levels.column_names} | shared)

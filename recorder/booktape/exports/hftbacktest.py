@@ -1,0 +1,148 @@
+"""hftbacktest's npz: one array of events, which its exchange and its strategy read by their own clocks."""
+
+import statistics
+import zipfile
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from booktape.exports.changes import TRADE
+from booktape.exports.destination import file_stem
+from booktape.exports.feed import Feed, plan_feeds
+from booktape.exports.job import Job, Piece
+from booktape.exports.report import counted
+from booktape.exports.spooling import DEFLATE_LEVEL, Spooled, copy, count_rows, spool
+from booktape.exports.survey import Survey, find_terms, survey_feeds
+from booktape.research.level_index import Integers
+from booktape.research.times import format_length
+from booktape_storage.layout import MICROSECOND
+from booktape_storage.reading.files import stamps
+from booktape_storage.reading.values import to_floats
+
+SUFFIXES = (".npz",)
+
+_EVENT = np.dtype(
+    {
+        "names": ["ev", "exch_ts", "local_ts", "px", "qty", "order_id", "ival", "fval"],
+        "formats": ["<u8", "<i8", "<i8", "<f8", "<f8", "<u8", "<i8", "<f8"],
+    }
+)
+_EXCHANGE, _LOCAL = np.uint64(1 << 31), np.uint64(1 << 30)
+# By our action: DEPTH_CLEAR, DEPTH_SNAPSHOT, DEPTH, DEPTH_CLEAR and TRADE. A clear of no side takes both.
+_ACTIONS = np.array([3, 4, 1, 3, 2], np.uint64)
+_SIDES = np.array([1 << 29, 1 << 28, 0], np.uint64)
+_LEAST_LATENCY = MICROSECOND
+_SPEED = 8e6
+
+
+@dataclass(frozen=True)
+class _Clocks:
+    shift: int
+    """Added to our times, to make every latency positive."""
+    usual_lag: int
+    """Dates the events to which the venue gave no time."""
+    floors: dict[int, int]
+    """By a piece's start, the latest exchange time before it."""
+
+
+def write(job: Job) -> None:
+    feeds = plan_feeds(job, ("book", "trades"), needs_book=True, in_gaps="The book is cleared in each.")
+    finals = {feed: job.out.claim_file(file_stem(feed.market)) for feed in feeds}
+    surveys = survey_feeds(job, feeds)
+    # One shift for all, or a backtest of several markets would see them in another order than we did.
+    lags = (lag for found in surveys.values() for survey in found for lag in survey.least_lags)
+    least = min(lags, default=_LEAST_LATENCY)
+    shift = 0 if least > 0 else _LEAST_LATENCY - least
+    work = [
+        (partial(_write_piece, feed, _set_clocks(shift, pieces, surveys[feed])), pieces)
+        for feed, pieces in feeds.items()
+    ]
+    for feed, results in zip(feeds, job.run("exporting", work, _SPEED), strict=True):
+        spooled, staged = [piece for piece, _ in results], job.out.staged(finals[feed])
+        _write_npz(staged, spooled)
+        job.report.wrote(finals[feed], staged, [feed.market], count_rows(spooled))
+        terms = find_terms(job, feed, surveys[feed])
+        job.report.tell(feed.market, f"use .tick_size({terms.tick:f}).lot_size({terms.lot:f}).")
+        _tell_clocks(job, feed.market, shift, sum(moved for _, moved in results), surveys[feed])
+
+
+def _set_clocks(shift: int, pieces: Sequence[Piece], surveys: Sequence[Survey]) -> _Clocks:
+    lags = [lag for survey in surveys for lag in survey.median_lags]
+    clocks = _Clocks(shift, statistics.median_low(lags or [_LEAST_LATENCY]), {})
+    floors, floor = {}, 0
+    for piece, survey in zip(pieces, surveys, strict=True):
+        floors[piece.start] = floor
+        floor = max(floor, survey.latest_event, survey.latest_undated - clocks.usual_lag)
+    return replace(clocks, floors=floors)
+
+
+def _tell_clocks(job: Job, market: str, shift: int, moved: int, surveys: Sequence[Survey]) -> None:
+    tell = partial(job.report.tell, market)
+    note = (
+        f"clock correction: local_ts is {format_length(shift)} later than recorded, so latency is positive."
+    )
+    tell(note if shift else None, clock_shift_ns=shift)
+    note = f"{counted(moved, 'exchange time')} moved later, to keep events in order."
+    tell(note if moved else None, exchange_times_moved=moved)
+    if not any(survey.least_lags for survey in surveys):
+        tell("the venue gives no times, so exch_ts is our own and the feed's latency is not real.")
+
+
+def _write_piece(feed: Feed, clocks: _Clocks, piece: Piece) -> tuple[Spooled, int]:
+    """It also returns how many exchange times it moved."""
+    moved = 0
+
+    def chunks() -> Iterator[tuple[Any, int]]:
+        nonlocal moved
+        floor = clocks.floors[piece.start]
+        for events in feed.events(piece, Counter()):
+            given = events["ts_event"].fill_null(0).to_numpy()
+            is_trade = events["action"].to_numpy() == TRADE
+            times = np.where(given == 0, stamps(events) - clocks.usual_lag, given).clip(floor)
+            for channel in (is_trade, ~is_trade):
+                times[channel] = np.maximum.accumulate(times[channel])
+            floor = times.max()
+            moved += int(np.count_nonzero((times != given) & (given != 0)))
+            rows = _rows(events, is_trade, times, clocks.shift)
+            yield rows.view(np.uint8).data, len(rows)
+
+    return spool(piece, chunks()), moved
+
+
+def _rows(events: pa.Table, is_trade: NDArray[np.bool_], times: Integers, shift: int) -> NDArray[np.void]:
+    rows = np.zeros(len(events), _EVENT)
+    rows["ev"] = (
+        _ACTIONS[events["action"].to_numpy()] | _SIDES[events["side"].to_numpy()] | _EXCHANGE | _LOCAL
+    )
+    rows["exch_ts"], rows["local_ts"] = times, stamps(events) + shift
+    rows["px"], rows["qty"] = (to_floats(events[name]).fill_null(0).to_numpy() for name in ("price", "size"))
+    if not len(trades := np.flatnonzero(is_trade)):
+        return rows
+    # A trade that overtook book changes, or fell behind them, is written twice: once for each clock.
+    changes_before = np.cumsum(~is_trade) - ~is_trade
+    at_the_exchange = times[~is_trade].searchsorted(times[trades])
+    differs = at_the_exchange != changes_before[trades]
+    split = trades[differs]
+    copies = rows[split]
+    copies["ev"] &= ~_LOCAL
+    rows["ev"][split] &= ~_EXCHANGE
+    ranks = np.where(is_trade, np.arange(len(rows)), len(rows))
+    places = np.append(changes_before, at_the_exchange[differs]) * (len(rows) + 1) + np.append(ranks, split)
+    return np.concatenate([rows, copies]).take(np.argsort(places, kind="stable"))
+
+
+def _write_npz(path: Path, pieces: Sequence[Spooled]) -> None:
+    header = {"descr": _EVENT.descr, "fortran_order": False, "shape": (count_rows(pieces),)}
+    with (
+        zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=DEFLATE_LEVEL) as archive,
+        archive.open("data.npy", "w", force_zip64=True) as array,
+    ):
+        np.lib.format.write_array_header_1_0(array, header)  # type: ignore[no-untyped-call]
+        copy(pieces, array.write)

@@ -1,0 +1,158 @@
+"""A nautilus_trader catalog. Its layout changes between releases, so nautilus itself writes every file."""
+
+import shutil
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import repeat
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from booktape.exports.changes import TRADE, UPDATE, ZERO_SIZE
+from booktape.exports.destination import shortened
+from booktape.exports.feed import Feed, plan_feeds
+from booktape.exports.job import Job, Piece
+from booktape.exports.survey import find_terms, survey_feeds, units
+from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.reading.files import stamps
+from booktape_storage.reading.values import one_array
+
+try:
+    from nautilus_trader.core import nautilus_pyo3 as model
+    from nautilus_trader.model import objects
+    from nautilus_trader.model.data import OrderBookDelta, TradeTick
+    from nautilus_trader.model.instruments import CryptoFuture, CryptoPerpetual, CurrencyPair
+    from nautilus_trader.persistence.catalog import ParquetDataCatalog
+    from nautilus_trader.persistence.funcs import class_to_filename, urisafe_identifier
+
+    from booktape.exports.nautilus_instrument import instrument_ids, make_instrument
+except ImportError as error:
+    raise UsageError(
+        f"This format needs nautilus_trader ({error}). Install it with: pip install 'booktape[nautilus]'"
+    ) from None
+
+SUFFIXES = ()
+
+_STORED = (CurrencyPair, CryptoPerpetual, CryptoFuture, OrderBookDelta, TradeTick)
+_F_LAST, _F_SNAPSHOT = 128, 32
+_LONGEST_TRADE_ID = 36
+_SPEED = 1e6
+
+
+@dataclass(frozen=True)
+class _Instrument:
+    """What a task needs of one. nautilus's own objects do not all survive pickling."""
+
+    id: str
+    price_precision: int
+    size_precision: int
+
+
+def write(job: Job) -> None:
+    feeds = plan_feeds(job, ("book", "trades"), needs_book=False, in_gaps="The book is cleared in each.")
+    ids = instrument_ids(job.store.markets())
+    folders = {
+        feed: [job.out.claim(job.out.path / _folder(kind, ids[feed.market])) for kind in _STORED]
+        for feed in feeds
+    }
+    catalog, work = job.out.staged(job.out.path), []
+    catalog.mkdir()
+    for feed, surveys in survey_feeds(job, feeds).items():
+        made = make_instrument(feed, ids[feed.market], find_terms(job, feed, surveys), job.report)
+        ParquetDataCatalog(catalog).write_data([made])
+        job.report.tell(feed.market, f"its instrument is {made.id}.", instrument_id=str(made.id))
+        instrument = _Instrument(str(made.id), made.price_precision, made.size_precision)
+        work.append((partial(_write_piece, feed, instrument), feeds[feed]))
+    for feed, results in zip(feeds, job.run("exporting", work, _SPEED), strict=True):
+        for path, _ in results:
+            _move_files(path, catalog)
+        rows = sum((counts for _, counts in results), Counter[str]())
+        for kind, final in zip(_STORED, folders[feed], strict=True):
+            if (staged := catalog / final.relative_to(job.out.path)).exists():
+                job.report.wrote(final, staged, [feed.market], rows.get(kind.__name__, 1))
+
+
+def _folder(kind: type, instrument_id: str) -> Path:
+    return Path("data", class_to_filename(kind), urisafe_identifier(instrument_id))
+
+
+def _move_files(source: Path, catalog: Path) -> None:
+    for file in list(source.rglob("*.parquet")):
+        target = catalog / file.relative_to(source)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        file.rename(target)
+    shutil.rmtree(source)
+
+
+def _write_piece(feed: Feed, instrument: _Instrument, piece: Piece) -> tuple[Path, Counter[str]]:
+    """Into a catalog of its own."""
+    path, rows = piece.new_path(), Counter[str]()
+    path.mkdir()
+    catalog = ParquetDataCatalog(path)
+    for batches, convert in ((feed.changes(piece), _deltas), (feed.trades(piece, Counter()), _trades)):
+        for events in batches:
+            data = list(convert(instrument, events))
+            rows[type(data[0]).__name__] += len(data)
+            catalog.write_data(data, skip_disjoint_check=True)
+            del data
+    return path, rows
+
+
+def _deltas(instrument: _Instrument, events: pa.Table) -> Iterator[Any]:
+    action, side = model.BookAction, model.OrderSide
+    kinds = events["action"].to_numpy()
+    removes = (kinds == UPDATE) & pa.compute.equal(events["size"].fill_null(ZERO_SIZE), ZERO_SIZE).to_numpy()
+    by_kind = [action.CLEAR, action.ADD, action.UPDATE, action.CLEAR, action.DELETE]
+    actions = _pick(by_kind, np.where(removes, TRADE, kinds))
+    sides = _pick([side.BUY, side.SELL, side.NO_ORDER_SIDE], events["side"].to_numpy())
+    orders = map(model.BookOrder, sides, *_prices_and_sizes(instrument, events), repeat(0))
+    is_last = np.diff(stamps(events), append=-1) != 0
+    flags = (is_last * _F_LAST | (kinds < UPDATE) * _F_SNAPSHOT).tolist()
+    seqs = events["seq"].fill_null(0).to_numpy().clip(0).tolist()
+    ids = repeat(model.InstrumentId.from_str(instrument.id))
+    return map(model.OrderBookDelta, ids, actions, orders, flags, seqs, *_times(events))
+
+
+def _trades(instrument: _Instrument, events: pa.Table) -> Iterator[Any]:
+    side, times = model.AggressorSide, stamps(events)
+    sides = _pick([side.BUYER, side.SELLER, side.NO_AGGRESSOR], events["side"].to_numpy())
+    places = np.arange(len(times)) - times.searchsorted(times)
+    trade_ids = (
+        model.TradeId(shortened((given or "").strip() or f"{ts}-{place}", _LONGEST_TRADE_ID))
+        for given, ts, place in zip(events["trade_id"].to_pylist(), times, places, strict=True)
+    )
+    ids = repeat(model.InstrumentId.from_str(instrument.id))
+    return map(
+        model.TradeTick, ids, *_prices_and_sizes(instrument, events), sides, trade_ids, *_times(events)
+    )
+
+
+def _times(events: pa.Table) -> tuple[list[int], list[int]]:
+    """`ts_event` and `ts_init`."""
+    return events["ts_event"].fill_null(events["ts_recv"]).to_numpy().tolist(), stamps(events).tolist()
+
+
+def _prices_and_sizes(instrument: _Instrument, events: pa.Table) -> Iterator[list[Any]]:
+    """They are made from whole numbers, because nautilus reads text through a float."""
+    for name, make, precision, limit in (
+        ("price", model.Price.from_raw, instrument.price_precision, objects.PRICE_MAX),
+        ("size", model.Quantity.from_raw, instrument.size_precision, objects.QUANTITY_MAX),
+    ):
+        column = one_array(events[name])
+        coded = column.fill_null(pa.scalar(0, column.type)).dictionary_encode()
+        distinct, one = units(coded.dictionary), 10**column.type.scale
+        if (largest := max(map(abs, distinct))) > int(limit) * one:
+            raise BooktapeError(
+                f"{instrument.id} has a {name} of {largest // one:,}, and nautilus_trader holds none above "
+                f"{limit:,.0f}. Export another range or market, or another format."
+            )
+        raw = (value * 10**objects.FIXED_PRECISION // one for value in distinct)
+        yield _pick([make(value, precision) for value in raw], coded.indices.to_numpy())
+
+
+def _pick(choices: list[Any], numbers: Any) -> list[Any]:
+    return list(map(choices.__getitem__, numbers.tolist()))
