@@ -50,6 +50,8 @@ class Table:
                 hint = " A Windows path needs single quotes or forward slashes."
             elif re.search("[\u201c\u201d\u2018\u2019]", text):
                 hint = ' Use straight quotes ("), not curly ones.'
+            elif "\u00a0" in text:
+                hint = " It has a non-breaking space, as web pages do; type that space again."
             raise UsageError(f"{path} is not valid TOML: {error}.{hint}") from None
 
     def place(self, key: str | None = None) -> str:

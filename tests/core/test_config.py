@@ -38,6 +38,7 @@ rest_url = "http://127.0.0.1:1"
         ('"data"', r'"C:\Users\me"', ["not valid TOML", "single quotes"]),
         ('"data"', "\u201cdata\u201d", ["not valid TOML", "straight quotes"]),
         ('"data"', '"s3://bucket"', ["line 3", "booktape archive"]),
+        ("path =", "path =\u00a0", ["not valid TOML", "non-breaking space"]),
         ("[[feed]]", "[feed]", ["line 6", "double brackets"]),
         ('"ws://127', '"127', ["line 10", "ws:// or wss://"]),
         ('symbols = ["BTC-USD-SWAP-LIN", "ETH-*"]', "", ["line 6", "needs symbols"]),

@@ -166,6 +166,12 @@ def test_tardis_files_import_as_unchecked_and_a_reconnect_in_them_is_a_gap(root,
     assert not naive.is_trusted(naive.intervals(root, MARKET), T0 + 5 * SECOND)
 
 
+def test_old_mac_line_endings_are_named(root, tmp_path):
+    (path := tmp_path / "book.csv").write_bytes(BOOK_CSV.replace("\n", "\r").encode())
+
+    assert "carriage return" in load(root, path, code=1).stderr
+
+
 def test_half_a_tardis_message_is_never_published(root, tmp_path):
     (path := tmp_path / "book.csv").write_text(BOOK_CSV.replace("ask,101,2", "ask,101,two"))
 

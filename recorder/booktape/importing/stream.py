@@ -50,6 +50,10 @@ def read_entries(file: ImportFile, venue: Venue, skip_broken: bool) -> Iterator[
 
 def _recognise(line: bytes, file: ImportFile, venue: Venue) -> LineParser:
     """The format, from a file's first line."""
+    if b"\r" in line.strip():
+        raise ValueError(
+            "its lines end with a bare carriage return; save it with Unix or Windows line endings"
+        )
     if tardis.is_header(line):
         return tardis.TardisCsv(line)
     if re.match(rb"\s*\d{10,} ", line):
