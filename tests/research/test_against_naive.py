@@ -165,7 +165,7 @@ def test_snapshots(case, partial):
             (bid_size - ask_size) / total,
         )
         assert statistics == pytest.approx(list(map(float, exact)), rel=1e-12, abs=1e-15)
-        assert row["spread"] == float(ask - bid)
+        assert (row["mid"], row["spread"]) == (float((bid + ask) / 2), float(ask - bid))
 
 
 def test_every_message_of_a_replay_has_its_changes_and_its_best_levels(stormy_root, oracle):

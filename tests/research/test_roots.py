@@ -121,6 +121,20 @@ def test_two_recordings_of_the_same_time_are_not_mixed(tmp_path):
             read()
 
 
+def test_two_recordings_are_told_apart_even_under_one_name(tmp_path):
+    for name, proved_until in (("a", 1), ("b", 2)):
+        script = BinanceScript()
+        synced = script.start()
+        script.diff(2, [(100, 2)], at=T0 + proved_until * SECOND)
+        script.trade(1, at=T0 + 5 * SECOND)
+        script.load(tmp_path / name)
+        for path in naive.files(tmp_path / name, "*"):
+            rows = pq.ParquetFile(path).read()
+            pq.write_table(rows.set_column(3, "source", [["host"] * len(rows)]), path)
+    with pytest.raises(booktape.BooktapeError, match="booktape merge"):
+        booktape.open([tmp_path / "a", tmp_path / "b"]).book_at(MARKET, synced)
+
+
 def test_the_messages_of_no_market_from_recorders_that_ran_at_once_are_interleaved(root):
     for symbol, start in (("BTCUSDT", T0), ("ETHUSDT", T0 + SECOND // 2)):
         script = BinanceScript(symbol, start=start, step=SECOND)

@@ -100,10 +100,10 @@ def test_a_paced_replay_keeps_the_recorded_rhythm(root, monkeypatch):
     monkeypatch.setattr(time, "monotonic", lambda: clock[0])
     monkeypatch.setattr(time, "sleep", lambda seconds: clock.insert(0, clock[0] + seconds))
     arrivals = []
-    for _ in booktape.open(root).replay(script.market, end=script.now + 1, speed=2):
+    for _ in booktape.open(root).replay(script.market, "2001-01-01", script.now + 1, speed=2):
         arrivals.append(clock[0] - 1000)
         time.sleep(1)
-    assert arrivals == [0, 2, 3, 10]
+    assert arrivals == [0, 1, 3, 4, 11]
 
 
 @pytest.mark.parametrize("seconds", [1, 25])

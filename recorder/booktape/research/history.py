@@ -54,42 +54,41 @@ class History:
 
     def top(self, depth: int, message: int) -> Sides:
         """The best levels after a message."""
-        made = self._made[depth]
-        if message not in made:
-            messages = self._neighbours(message, made)
-            rows = self.index.top_rows(messages, depth)
-            distinct, places = np.unique(rows, return_inverse=True)
-            padding = [None] if distinct[0] == NO_ROW else []
-            levels = np.fromiter(padding + self.levels(distinct[len(padding) :]), object, len(distinct))
-            sides = levels[places.reshape(rows.shape)].tolist()
-            for side, place in np.argwhere(rows[:, :, -1] == NO_ROW).tolist():
-                sides[side][place] = list(filter(None, sides[side][place]))
-            made.update(zip(messages.tolist(), zip(*sides, strict=True), strict=True))
-        return made[message]
+        return self._made[depth].get(message) or self._make(depth, message)
 
     def changes(self, message: int) -> Sides:
         """The levels that a message sets."""
-        made = self._made[None]
-        if message not in made:
-            messages = self._neighbours(message, made)
-            bounds = self.bounds[messages[0] : messages[-1] + 2]
-            sides = []
-            for side in (BID, ASK):
-                rows = np.flatnonzero(self._sides[bounds[0] : bounds[-1]] == side) + bounds[0]
-                levels = self.levels(rows)
-                sides.append(
-                    [levels[first:end] for first, end in pairwise(rows.searchsorted(bounds).tolist())]
-                )
-            made.update(zip(messages.tolist(), zip(*sides, strict=True), strict=True))
-        return made[message]
+        return self._made[None].get(message) or self._make(None, message)
 
-    def _neighbours(self, message: int, made: dict[int, Sides]) -> Integers:
-        """Whoever asks about a second message is replaying, so make the next ones in the same pass."""
+    def _make(self, depth: int | None, message: int) -> Sides:
+        """Whoever asks about a second message is replaying, so make its neighbours in the same pass."""
+        made = self._made[depth]
         count = _MESSAGES_AT_ONCE if made else 1
+        first = message - message % count
+        messages = np.arange(first, min(first + count, len(self.times)))
+        bids, asks = self._changes_of(messages) if depth is None else self._tops_of(messages, depth)
         if len(made) > _MESSAGES_KEPT:
             made.clear()
-        first = message - message % count
-        return np.arange(first, min(first + count, len(self.times)))
+        made.update(zip(messages.tolist(), zip(bids, asks, strict=True), strict=True))
+        return bids[message - first], asks[message - first]
+
+    def _tops_of(self, messages: Integers, depth: int) -> list[list[list[Level]]]:
+        rows = self.index.top_rows(messages, depth)
+        distinct, places = np.unique(rows, return_inverse=True)
+        padding = [None] if distinct[0] == NO_ROW else []
+        levels = np.fromiter(padding + self.levels(distinct[len(padding) :]), object, len(distinct))
+        sides: list[list[list[Level]]] = levels[places.reshape(rows.shape)].tolist()
+        for side, place in np.argwhere(rows[:, :, -1] == NO_ROW).tolist():
+            sides[side][place] = list(filter(None, sides[side][place]))
+        return sides
+
+    def _changes_of(self, messages: Integers) -> list[list[list[Level]]]:
+        bounds, sides = self.bounds[messages[0] : messages[-1] + 2], []
+        for side in (BID, ASK):
+            rows = np.flatnonzero(self._sides[bounds[0] : bounds[-1]] == side) + bounds[0]
+            levels = self.levels(rows)
+            sides.append([levels[first:end] for first, end in pairwise(rows.searchsorted(bounds).tolist())])
+        return sides
 
     @cached_property
     def index(self) -> LevelIndex:

@@ -56,8 +56,13 @@ def paced(stream: Iterator[Event], speed: float) -> Iterator[Event]:
     """Wait so that events come `speed` times as fast as they did. A slow consumer catches up."""
     origin = None
     for event in stream:
-        origin = origin or (time.monotonic(), event.ts_recv)
-        if (wait := origin[0] + (event.ts_recv - origin[1]) / SECOND / speed - time.monotonic()) > 0:
+        # A range may begin long before its data, and nobody wants to sit through that.
+        if origin is None and not isinstance(event, events.Gap):
+            origin = time.monotonic(), event.ts_recv
+        if (
+            origin
+            and (wait := origin[0] + (event.ts_recv - origin[1]) / SECOND / speed - time.monotonic()) > 0
+        ):
             time.sleep(wait)
         yield event
 

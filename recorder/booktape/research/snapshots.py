@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 
 from booktape.research.level_index import ASK, BID, NO_ROW, Integers
 from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
@@ -15,6 +16,7 @@ from booktape_storage.schemas import PRICE, SIZE, STATISTIC, TEXT, TIME
 
 _STATISTICS = ("mid", "spread", "microprice", "imbalance")
 _LEVELS_AT_ONCE = 200_000
+_WIDE_PRICE = pa.decimal256(PRICE.precision, PRICE.scale)
 
 
 def snapshot_schema(depth: int, floats: bool = False) -> pa.Schema:
@@ -87,11 +89,17 @@ def _sample(stretch: Stretch, times: Integers, depth: int, partial: bool, floats
     return statistics + [column.slice(level * count, count) for level in range(depth) for column in sides]
 
 
-def _statistics(*touch: pa.Array) -> list[pa.Array]:
-    bid, bid_size, ask, ask_size = (to_floats(column).to_numpy(zero_copy_only=False) for column in touch)
-    # Subtracted as decimals, or a spread of one tick would come out as 0.10000000000582.
-    wide = pa.decimal256(PRICE.precision, PRICE.scale)
-    spread = to_floats(pc.subtract(touch[2].cast(wide), touch[0].cast(wide))).to_numpy(zero_copy_only=False)
-    bid_share = bid_size / (bid_size + ask_size)
-    values = (bid + ask) / 2, spread, bid + spread * bid_share, 2 * bid_share - 1
+def _statistics(bid: pa.Array, bid_size: pa.Array, ask: pa.Array, ask_size: pa.Array) -> list[pa.Array]:
+    # Worked out as decimals, or a spread of one tick would come out as 0.10000000000582.
+    bid, ask = bid.cast(_WIDE_PRICE), ask.cast(_WIDE_PRICE)
+    twice_mid, spread = _numbers(to_floats(pa.concat_arrays([pc.add(ask, bid), pc.subtract(ask, bid)])))
+    bids, asks = _numbers(pa.concat_arrays([bid_size, ask_size]).cast(STATISTIC))
+    imbalance = (bids - asks) / (bids + asks)
+    values = twice_mid / 2, spread, (twice_mid + spread * imbalance) / 2, imbalance
     return [pa.array(column, mask=np.isnan(column)) for column in values]
+
+
+def _numbers(two_columns: pa.Array) -> NDArray[np.float64]:
+    """Nulls become NaN."""
+    numbers: NDArray[np.float64] = two_columns.to_numpy(zero_copy_only=False)
+    return numbers.reshape(2, -1)

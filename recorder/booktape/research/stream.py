@@ -143,7 +143,7 @@ class _Stream:
 
     def _last_message(self, history: History, ts: int) -> tuple[History, int] | None:
         """A checkpoint is no message, so this may look into earlier row groups of the same trusted run."""
-        since = self._timeline.runs(0, ts + 1)[-1][0]
+        since = self._timeline.trusted_since(ts)
         earlier = islice(self._store.groups_back_from("book", self._market, ts), 1, None)
         while True:
             times = history.times

@@ -40,6 +40,10 @@ class TableFile(Struct, frozen=True):
     def name(self) -> str:
         return self.path.rpartition("/")[2]
 
+    @property
+    def table(self) -> str:
+        return self.path.partition("/")[0]
+
     def groups(self) -> Sequence["RowGroup"]:
         return _row_groups(self)
 
@@ -66,7 +70,7 @@ class RowGroup(Struct, frozen=True):
     def read(self, columns: Sequence[str] | None = None, coded: Sequence[str] = ()) -> pa.Table:
         """All its rows, with page checksums verified. `coded` names texts to leave dictionary-encoded."""
         file = self.file
-        names = list(columns or SCHEMAS[file.path.partition("/")[0]].names)
+        names = list(columns or SCHEMAS[file.table].names)
         metadata = _metadata(file)
         with _opened(file) as source:
             table = pq.ParquetFile(
@@ -117,7 +121,7 @@ def _metadata(file: TableFile) -> pq.FileMetaData:
         parquet = pq.ParquetFile(source)
         metadata, found = parquet.metadata, parquet.schema_arrow
         require_known_format(int((metadata.metadata or {}).get(FORMAT_KEY.encode(), 1)), file)
-        for field in SCHEMAS[file.path.partition("/")[0]]:
+        for field in SCHEMAS[file.table]:
             if field.name not in found.names or found.field(field.name).type != field.type:
                 raise ValueError(f"it has no column {field.name} of type {field.type}")
     return metadata

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import groupby
 
+import pyarrow as pa
 from msgspec import Struct
 
 from booktape_storage.errors import BooktapeError
@@ -22,6 +23,10 @@ class Share(Struct, frozen=True):
 
     def groups(self) -> list[RowGroup]:
         return [group for group in self.file.groups() if group.last >= self.start and group.first < self.end]
+
+    def read(self, columns: Sequence[str] | None = None) -> pa.Table:
+        """All its rows at once. It must have a row group."""
+        return pa.concat_tables(rows_between(g.read(columns), self.start, self.end) for g in self.groups())
 
 
 def share_out(files: Sequence[TableFile]) -> list[Share]:
@@ -52,12 +57,13 @@ def _by_content(files: Sequence[TableFile]) -> list[Share]:
     """The longest files go first: those are the archive's, which no prune will delete under us."""
     whole = [Share(file, groups[0].first, groups[-1].last + 1) for file in files if (groups := file.groups())]
     shares: list[Share] = []
+    compared: set[TableFile] = set()
     for new in sorted(whole, key=lambda share: share.start - share.end):
         low = bisect_left(shares, new.start + 1, key=lambda share: share.end)
         high = bisect_left(shares, new.end, key=lambda share: share.start)
         kept, added = [], [new]
         for old in shares[low:high]:
-            if _holds_rows_of(old, new):
+            if _holds_rows_of(old, new, compared):
                 kept.append(old)
                 added = [rest for share in added for rest in _without(share, old)]
             else:
@@ -71,26 +77,23 @@ def _without(share: Share, other: Share) -> list[Share]:
     return [Share(share.file, start, end) for start, end in parts if start < end]
 
 
-def _holds_rows_of(old: Share, new: Share) -> bool:
+def _holds_rows_of(old: Share, new: Share, compared: set[TableFile]) -> bool:
     """False if `new` fills a hole, as a later import into an archived day does."""
     start, end = max(old.start, new.start), min(old.end, new.end)
     ours, theirs = (Share(share.file, start, end) for share in (old, new))
-    if ours.groups() and len({name for g in ours.groups() + theirs.groups() for name in g.sources}) == 1:
-        return True
-    if not (held := _sources(ours)):
+    if not ours.groups():
         return False
-    if not _sources(theirs) <= held:
+    # Two hosts can go by one name. Their `quality` tells them apart, and one look at each file will do.
+    is_proven = old.file in compared or old.file.table != "quality"
+    if is_proven and len({name for group in ours.groups() + theirs.groups() for name in group.sources}) == 1:
+        return True
+    columns = None if old.file.table == "quality" else ["ts_recv", "source"]
+    if not len(held := ours.read(columns)):
+        return False
+    if theirs.groups() and len(offered := theirs.read(columns)) and held != offered:
         raise BooktapeError(
             f"{old.file} and {new.file} are different recordings of the time from {format_time(start)}. "
             "Read one of them, or combine them with `booktape merge`."
         )
+    compared.add(old.file)
     return True
-
-
-def _sources(share: Share) -> set[str]:
-    tables = (group.read(["ts_recv", "source"]) for group in share.groups())
-    return {
-        source
-        for table in tables
-        for source in rows_between(table, share.start, share.end)["source"].unique().to_pylist()
-    }

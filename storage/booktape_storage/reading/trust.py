@@ -98,6 +98,10 @@ class Timeline:
         runs = ((max(before.end, start), min(after.start, end)) for before, after in pairwise(self.gaps))
         return [(first, last) for first, last in runs if first < last]
 
+    def trusted_since(self, ts: int) -> int:
+        """The start of the run that a trusted instant is in."""
+        return self.gaps[bisect_right(self.gaps, ts, key=lambda gap: gap.start) - 1].end
+
     def restated_between(self, start: int, end: int) -> list[int]:
         """The times at which the `book` table must hold a whole book: where runs and segments start."""
         return self._restated[bisect_left(self._restated, start) : bisect_left(self._restated, end)]
