@@ -47,6 +47,7 @@ class Workers:
         self._folders = [os.path.abspath(str(place)) for place in folders if "://" not in str(place)]  # noqa: PTH100
         self._pool: ProcessPoolExecutor | None = None
         self._client: Any = None
+        self._seconds = 0.0
         self._resources = ExitStack()
         if scheduler is not None:
             _import_distributed()
@@ -60,10 +61,11 @@ class Workers:
     def run(self, what: str, tasks: Sequence[Task[R]]) -> Iterator[R]:
         """Each task's result, in the order of `tasks`. An exception in a task is raised in its turn."""
         total = sum(task.seconds for task in tasks)
+        self._seconds += total
         results: Iterator[R]
         if tasks and self._scheduler is not None:
             results = self._on_cluster(tasks)
-        elif len(tasks) > 1 and self._size() > 1 and (self._jobs or self._pool or total >= _WORTH_A_POOL):
+        elif len(tasks) > 1 and self._size() > 1 and (self._jobs or self._seconds >= _WORTH_A_POOL):
             results = self._on_pool(tasks)
         else:
             results = (task.run() for task in tasks)

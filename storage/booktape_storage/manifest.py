@@ -88,6 +88,10 @@ def publish(root: Path, staged: Iterable[StagedFile], manifest: Manifest, manife
     durable.write_file(root / manifest_path, manifest.encode())
 
 
+class DamagedManifest(BooktapeError):
+    pass
+
+
 class _Version(msgspec.Struct):
     format: int
 
@@ -97,7 +101,7 @@ def decode_manifest(content: bytes, where: object) -> Manifest:
         require_known_format(msgspec.json.decode(content, type=_Version).format, where)
         return msgspec.json.decode(content, type=Manifest)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise BooktapeError(
+        raise DamagedManifest(
             f"{where} is damaged ({error}). `booktape verify` says how to repair it."
         ) from None
 

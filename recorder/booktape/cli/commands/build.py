@@ -2,27 +2,57 @@ from pathlib import Path
 
 import click
 
-from booktape.cli import options
+from booktape.cli import options, worker_options
 from booktape.startup import load_arrow_without_pandas
+from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.tasks import Runner
 
 
 @click.command("build")
-@options.local_data
+@click.option(
+    "--data",
+    "roots",
+    multiple=True,
+    default=["data"],
+    metavar="DIR",
+    help="The data folder. With --out it may be s3://bucket/prefix, and be repeated.  [default: data]",
+)
+@click.option("--out", metavar="NEW", help="Derive all of history again, into this folder or s3:// prefix.")
+@worker_options.workers
 @options.as_json
 @options.log_level
-def command(root: Path, as_json: bool) -> None:
-    """Build Parquet from every finished journal segment that has none yet."""
+def command(
+    roots: tuple[str, ...], out: str | None, jobs: int | None, scheduler: str | None, as_json: bool
+) -> None:
+    """Build Parquet from every finished journal segment that has none yet.
+
+    With --out, every segment is decoded again from the venue's own snapshots, so that a decoder fix repairs
+    the past. What is in --data stays as it is.
+    """
     load_arrow_without_pandas()
 
+    from booktape.workers import Workers
+
+    with Workers(jobs, scheduler, folders=[*roots, *([out] if out else [])]) as runner:
+        if out is not None:
+            _rebuild(roots, out, runner, as_json)
+        elif len(roots) > 1 or "://" in roots[0]:
+            raise UsageError(
+                "Without --out, build works in one local folder: the one that was recorded into."
+            )
+        else:
+            _build(Path(roots[0]), runner, as_json)
+
+
+def _build(root: Path, runner: Runner, as_json: bool) -> None:
     from booktape.building import build_outstanding
     from booktape.cli.output import print_json, print_rows_written, rows_written
-    from booktape_storage.errors import BooktapeError, UsageError
     from booktape_storage.layout import JOURNAL, prepare_root
 
     if not (root / JOURNAL).is_dir():
         raise UsageError(f"{root} has no journal. Name the folder that you recorded into with --data.")
     prepare_root(root)
-    built, failures = build_outstanding(root)
+    built, failures = build_outstanding(root, runner=runner)
     if as_json:
         print_json({"segments": len(built), "failed": failures, "rows": rows_written(built)})
     else:
@@ -31,4 +61,27 @@ def command(root: Path, as_json: bool) -> None:
     if failures:
         raise BooktapeError(
             " ".join(failures) + " The journal is kept; run `booktape build` again once that is fixed."
+        )
+
+
+def _rebuild(locations: tuple[str, ...], out: str, runner: Runner, as_json: bool) -> None:
+    from booktape.cli.output import print_json
+    from booktape.rebuilding import rebuild
+    from booktape_storage.reading.roots import Root
+
+    roots = [Root(location) for location in locations]
+    for root in roots:
+        root.require_data()
+    result = rebuild(roots, Root(out), runner)
+    if as_json:
+        print_json(result)
+        return
+    rows = sum(sum(tables.values()) for tables in result.rows.values())
+    click.echo(
+        f"Rebuilt {result.segments} segment(s) into {out}: {rows:,} rows of {len(result.rows)} market(s)."
+    )
+    if result.without_journal:
+        click.echo(
+            f"{result.without_journal} segment(s) have no journal here and are left out. "
+            "If an archive has them, add it with another --data."
         )

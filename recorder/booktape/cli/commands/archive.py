@@ -1,0 +1,89 @@
+import time
+from typing import TYPE_CHECKING
+
+import click
+
+from booktape.cli import options, worker_options
+from booktape.startup import load_arrow_without_pandas
+from booktape_storage.errors import BooktapeError, UsageError
+
+if TYPE_CHECKING:
+    from booktape_storage.archiving.job import Report
+
+_KEEP_DAYS = 7
+
+
+@click.command("archive")
+@click.argument("source", metavar="SRC")
+@click.argument("destination", metavar="DEST")
+@click.option("--journal", is_flag=True, help="Archive the journal too, and with --prune delete it from SRC.")
+@click.option("--prune", is_flag=True, help="Delete from SRC what reads back intact from DEST.")
+@click.option(
+    "--keep-days",
+    type=click.IntRange(0),
+    metavar="N",
+    help=f"With --prune, keep today and the N days before.  [default: {_KEEP_DAYS}]",
+)
+@click.option("--dry-run", is_flag=True, help="Say what would be done, and change nothing.")
+@click.option("--repair", is_flag=True, help="Check what was archived before, and restore damaged files.")
+@worker_options.workers
+@options.as_json
+@options.log_level
+def command(
+    source: str,
+    destination: str,
+    journal: bool,
+    prune: bool,
+    keep_days: int | None,
+    dry_run: bool,
+    repair: bool,
+    jobs: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    """Compact the days before today into few files in DEST.
+
+    SRC and DEST are folders or s3://bucket/prefix. After a kill or an outage, run it again to go on.
+    """
+    if keep_days is not None and not prune:
+        raise UsageError("--keep-days says what --prune keeps. Add --prune, or leave it out.")
+    if prune and keep_days is None:
+        keep_days = _KEEP_DAYS
+    load_arrow_without_pandas()
+
+    from booktape.building import derive
+    from booktape.cli.output import print_json
+    from booktape.workers import Workers
+    from booktape_storage.archiving.days import archive
+    from booktape_storage.archiving.job import Job
+    from booktape_storage.reading.roots import Root
+
+    with Workers(jobs, scheduler, folders=[source, destination]) as workers:
+        job = Job(Root(source), Root(destination), workers, journal, dry_run, derive if repair else None)
+        try:
+            archive(job, time.time_ns(), keep_days)
+        except UsageError:
+            raise
+        except (BooktapeError, OSError) as error:
+            job.report.problems.append(f"{error} Nothing is lost; run the command again to go on.")
+    if as_json:
+        print_json({"dry_run": dry_run, **vars(job.report)})
+    else:
+        _print(job.report, dry_run)
+    if job.report.problems:
+        raise BooktapeError("\n".join(job.report.problems))
+
+
+def _print(report: "Report", dry_run: bool) -> None:
+    from booktape.cli.output import print_table
+    from booktape.units import format_size
+
+    verbs = ("Would archive", "Would prune") if dry_run else ("Archived", "Pruned")
+    for verb, moves in zip(verbs, (report.archived, report.pruned), strict=True):
+        if moves:
+            rows = [[m.date, m.source, m.what, f"{m.files:,}", format_size(m.bytes)] for m in moves]
+            print_table(["date", "source", "what", ">files", ">size"], rows, verb)
+    for line in report.waiting:
+        click.echo(line)
+    if not (report.archived or report.pruned or report.waiting or report.problems):
+        click.echo("Nothing to do: every day before today is archived.")

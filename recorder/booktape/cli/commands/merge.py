@@ -1,0 +1,91 @@
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+import click
+
+from booktape.cli import options, worker_options
+from booktape.startup import load_arrow_without_pandas
+from booktape_storage.layout import format_time
+
+if TYPE_CHECKING:
+    from booktape_storage.merging.market import Coverage, MergedMarket
+
+
+@click.command("merge")
+@click.argument("sources", metavar="SRC...", nargs=-1, required=True)
+@click.option("--out", required=True, metavar="DEST", help="An empty folder or s3:// prefix for the result.")
+@worker_options.workers
+@options.as_json
+@options.log_level
+def command(
+    sources: tuple[str, ...], out: str, jobs: int | None, scheduler: str | None, as_json: bool
+) -> None:
+    """Fill one recording's gaps from others of the same markets.
+
+    Books come from one source at a time, the first named if it is trusted. Trades are united by id. Where two
+    sources' books differ at the same sequence number, neither is trusted, and it is reported.
+    """
+    load_arrow_without_pandas()
+
+    from booktape.cli.output import print_json
+    from booktape.workers import Workers
+    from booktape_storage.merging.roots import merge
+    from booktape_storage.reading.roots import Root
+
+    with Workers(jobs, scheduler, folders=[*sources, out]) as workers:
+        markets = merge([Root(source) for source in sources], Root(out), workers)
+    if as_json:
+        print_json(_summary(markets, sources))
+    else:
+        _print(markets, sources)
+
+
+def _summary(markets: list["MergedMarket"], sources: tuple[str, ...]) -> dict[str, object]:
+    def coverage(of: "Coverage", length: int) -> dict[str, float]:
+        return {"coverage": of.trusted / length, "trusted_ns": of.trusted, "gaps": of.gaps}
+
+    channels = [
+        {
+            "market": market.market,
+            "channel": each.channel,
+            "before": [coverage(before, each.length) for before in each.before],
+            "after": coverage(each.after, each.length),
+        }
+        for market in markets
+        for each in market.channels
+    ]
+    disagreements = [
+        {"market": market.market, **asdict(found), "sources": [sources[index] for index in found.sources]}
+        for market in markets
+        for found in market.disagreements
+    ]
+    compared = sum(market.compared for market in markets)
+    return {
+        "sources": sources,
+        "channels": channels,
+        "books_compared": compared,
+        "disagreements": disagreements,
+    }
+
+
+def _print(markets: list["MergedMarket"], sources: tuple[str, ...]) -> None:
+    from booktape.cli.output import print_table
+
+    def cell(of: "Coverage", length: int) -> str:
+        # Rounded down, so that 100% means all.
+        return f"{of.trusted * 10_000 // length / 100:.2f}%, {of.gaps} gap{'' if of.gaps == 1 else 's'}"
+
+    rows = [
+        [market.market, each.channel, *(cell(of, each.length) for of in (*each.before, each.after))]
+        for market in markets
+        for each in market.channels
+    ]
+    print_table(["market", "channel", *(f">{name}" for name in (*sources, "merged"))], rows, "Coverage")
+    found = [(market.market, each) for market in markets for each in market.disagreements]
+    compared = sum(market.compared for market in markets)
+    click.echo(f"Compared {compared:,} book(s) that two sources both had: {len(found)} disagreement(s).")
+    for market, each in found:
+        click.echo(
+            f"{market}: {' and '.join(sources[index] for index in each.sources)} disagree at sequence number "
+            f"{each.seq}. Neither is trusted from {format_time(each.start)} to {format_time(each.end)}."
+        )

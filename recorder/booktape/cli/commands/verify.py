@@ -1,0 +1,90 @@
+from typing import TYPE_CHECKING
+
+import click
+
+from booktape.cli import options, reader_options, worker_options
+from booktape.startup import load_arrow_without_pandas
+from booktape_storage.errors import BooktapeError
+
+if TYPE_CHECKING:
+    from booktape.verifying.day import Finding, Verdict
+
+
+@click.command("verify")
+@click.option(
+    "--data",
+    "root",
+    default="data",
+    show_default=True,
+    metavar="DIR",
+    help="A data folder or s3://bucket/prefix.",
+)
+@reader_options.time_range
+@click.option("--quick", is_flag=True, help="Do not derive the Parquet again from the journal.")
+@worker_options.workers
+@options.as_json
+@options.log_level
+def command(
+    root: str,
+    start: str | None,
+    end: str | None,
+    quick: bool,
+    jobs: int | None,
+    scheduler: str | None,
+    as_json: bool,
+) -> None:
+    """Check every file's hash and format, and derive the Parquet again from the journal.
+
+    It names each damaged file and how to repair it, and changes nothing. A recorder may be running.
+    """
+    load_arrow_without_pandas()
+
+    from booktape.cli.output import print_json
+    from booktape.research.times import parse_range
+    from booktape.verifying.repairs import script
+    from booktape.verifying.survey import verify
+    from booktape.workers import Workers
+    from booktape_storage.reading.roots import Root
+
+    with Workers(jobs, scheduler, folders=[root]) as workers:
+        verdict = verify(Root(root), workers, *parse_range(start, end), derive=not quick)
+    commands = script(finding.repair for finding in (*verdict.problems, *verdict.warnings))
+    if as_json:
+        counts = ("files", "rows", "segments", "derived", "other_decoder")
+        print_json(
+            {
+                "ok": not verdict.problems,
+                **{name: getattr(verdict, name) for name in counts},
+                "problems": list(map(_as_json, verdict.problems)),
+                "warnings": list(map(_as_json, verdict.warnings)),
+                "repair": commands,
+            }
+        )
+    else:
+        _print(verdict, commands)
+    if verdict.problems:
+        raise BooktapeError(f"Found {len(verdict.problems)} problem(s) in {root}.")
+
+
+def _as_json(finding: "Finding") -> dict[str, object]:
+    return {"path": finding.path, "problem": finding.problem, **vars(finding.repair)}
+
+
+def _print(verdict: "Verdict", commands: list[str]) -> None:
+    for label, findings in (("Warning: ", verdict.warnings), ("", verdict.problems)):
+        for finding in findings:
+            click.echo(
+                f"{label}{verdict.root.describe(finding.path)} {finding.problem}.\n  {finding.repair.advice}"
+            )
+    closing = "" if verdict.problems else " All is intact."
+    if commands:
+        click.echo("\nTo repair, run:\n" + "".join(f"  {command}\n" for command in commands))
+    click.echo(
+        f"Checked {verdict.files:,} file(s) with {verdict.rows:,} rows, and {verdict.segments:,} journal "
+        f"segment(s), {verdict.derived:,} of them derived again.{closing}"
+    )
+    if verdict.other_decoder:
+        click.echo(
+            f"{verdict.other_decoder:,} segment(s) were built by a decoder other than the installed one. "
+            "`booktape build --out NEW` applies today's to them."
+        )

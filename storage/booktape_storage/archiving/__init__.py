@@ -1,0 +1,1 @@
+"""Compacts closed days into another root, and prunes what is safely there."""

@@ -1,0 +1,100 @@
+"""Joins a recorder's consecutive files into few. Their rows stay exactly as they are."""
+
+import shutil
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from booktape_storage import transfer
+from booktape_storage.book_rows import opens_whole
+from booktape_storage.errors import BooktapeError
+from booktape_storage.inventory import named_by
+from booktape_storage.layout import MILLISECOND, NO_SYMBOL, split_market
+from booktape_storage.manifest import FileEntry, Made, Manifest, sha256_of
+from booktape_storage.parquet import write_table_file
+from booktape_storage.reading.roots import Root
+from booktape_storage.tables import ROW_GROUP_ROWS
+
+FILE_BYTES = 256 << 20
+
+Run = list[FileEntry]
+"""Files that become one, which takes the path of the first."""
+
+
+class Refused(BooktapeError):
+    """One part cannot be archived, though others may."""
+
+
+def find_runs(parts: Mapping[str, Manifest]) -> list[Run]:
+    """A run ends wherever the market's recording broke off, since files may yet arrive for that time."""
+    runs: list[Run] = []
+    current: dict[str, dict[str, Run]] = defaultdict(dict)
+    closed_at: dict[str, int] = {}
+    for path, manifest in parts.items():
+        start, is_segment = named_by(path).start, manifest.kind in (Made.BUILD, Made.REBUILD)
+        # A channel that is open when its segment ends gets a `quality` row just before the next one starts.
+        went_on = {market for market, ts in closed_at.items() if start - ts < MILLISECOND}
+        for market in list(current):
+            if market not in went_on and not (went_on and split_market(market)[1] == NO_SYMBOL):
+                del current[market]
+        for entry in manifest.files:
+            run = current[entry.market].get(entry.table) if is_segment else None
+            if run is None or sum(file.bytes for file in run) + entry.bytes > FILE_BYTES:
+                run = current[entry.market][entry.table] = []
+                runs.append(run)
+            run.append(entry)
+        closed_at = {entry.market: entry.ts_max for entry in manifest.files if entry.table == "quality"}
+    return runs
+
+
+def compact(source: Root, runs: Sequence[Run], destination: Root, job: str) -> list[FileEntry]:
+    """Publish one file for each run."""
+    written = []
+    with transfer.scratch(destination, job) as folder:
+        for run in runs:
+            entry, staged = run[0], folder / "staged"
+            if len(run) == 1:
+                with intact(source, entry.path, entry.sha256) as file:
+                    shutil.copyfile(file, staged)
+            else:
+                groups = regroup(entry.table, _row_groups(source, run))
+                entry = write_table_file(staged, entry.path, entry.table, entry.market, groups)
+            transfer.put_file(destination, entry.path, staged, entry.sha256)
+            written.append(entry)
+    return written
+
+
+@contextmanager
+def intact(root: Root, path: str, sha256: str) -> Iterator[Path]:
+    with transfer.local_copy(root, path) as file:
+        if not file.exists() or sha256_of(file) != sha256:
+            raise Refused(
+                f"{root.describe(path)} is {'damaged' if file.exists() else 'missing'}. "
+                "`booktape verify` says how to repair it."
+            )
+        yield file
+
+
+def regroup(table: str, groups: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Join small row groups. In `book`, a new one starts only with a whole book."""
+    held: list[pa.Table] = []
+    count = 0
+    for group in groups:
+        if count >= ROW_GROUP_ROWS // 2 and (table != "book" or opens_whole(group)):
+            yield pa.concat_tables(held)
+            held, count = [], 0
+        held.append(group)
+        count += len(group)
+    if held:
+        yield pa.concat_tables(held)
+
+
+def _row_groups(source: Root, run: Run) -> Iterator[pa.Table]:
+    for entry in run:
+        with intact(source, entry.path, entry.sha256) as path, pq.ParquetFile(path) as file:
+            for index in range(file.num_row_groups):
+                yield file.read_row_group(index, use_threads=False)

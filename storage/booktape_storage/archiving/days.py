@@ -1,0 +1,78 @@
+"""Takes a root's closed days in order. It can be stopped at any point, and run again."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from booktape_storage import inventory, transfer
+from booktape_storage.archiving.compaction import Refused
+from booktape_storage.archiving.job import Job
+from booktape_storage.archiving.pruning import prune
+from booktape_storage.archiving.uploading import Upload
+from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.layout import DAY, MANIFESTS, date_of
+from booktape_storage.locks import exclusive
+from booktape_storage.manifest import Manifest
+from booktape_storage.reading.roots import Root
+
+
+def archive(job: Job, now: int, keep_days: int | None = None) -> None:
+    """Fills in `job.report`. With `keep_days`, it prunes all but today and that many days before."""
+    job.source.require_data()
+    if inventory.address(job.source) == inventory.address(job.destination):
+        raise UsageError("An archive needs a place of its own, because published files never change.")
+    prune_before = "" if keep_days is None else date_of(max(now - keep_days * DAY, 0))
+    with _alone(job.source):
+        job.table_files = inventory.table_files(job.source)
+        job.segments = inventory.journal_segments(job.source)
+        if not job.dry_run:
+            transfer.prepare(job.destination)
+        held_up: set[str] = set()
+        for date in _dates(job):
+            if date < date_of(now):
+                _archive_day(job, date, date < prune_before, held_up)
+
+
+def _dates(job: Job) -> list[str]:
+    """Those that still have files, so that a run's cost does not grow with the days that are pruned."""
+    dates = {date for path in job.table_files if (date := inventory.date_of_file(path))}
+    dates |= {date_of(segment.start) for segment in job.segments}
+    return sorted(dates.union(inventory.manifest_dates(job.source) if job.derive else ()))
+
+
+def _archive_day(job: Job, date: str, pruning: bool, held_up: set[str]) -> None:
+    """A `held_up` recorder keeps its later days too, since they may revoke trust in the one that stays."""
+    by_recorder: dict[str, dict[str, Manifest]] = defaultdict(dict)
+    for path, manifest in inventory.load_manifests(job.source, date).items():
+        by_recorder[manifest.source][path] = manifest
+    built = {e.path for local in by_recorder.values() for m in local.values() for e in m.segments}
+    unbuilt = {s.recorder for s in job.segments if date_of(s.start) == date and s.journal_path not in built}
+    for recorder in sorted(unbuilt):
+        job.report.waiting.append(f"{date} of {recorder} is not all built. Run `booktape build`.")
+    held_up |= unbuilt
+    archived = inventory.load_manifests(job.destination, date)
+    for recorder, local in sorted(by_recorder.items()):
+        if recorder in unbuilt:
+            continue
+        try:
+            upload = Upload(job, date, recorder, local, archived)
+            upload.tables()
+            upload.journal()
+            if pruning and recorder not in held_up:
+                prune(job, date, recorder, local, archived)
+        except Refused as error:
+            job.report.problems.append(str(error))
+            held_up.add(recorder)
+
+
+@contextmanager
+def _alone(source: Root) -> Iterator[None]:
+    folder = Path(source.full_path(MANIFESTS))
+    if source.is_remote or not folder.is_dir():
+        yield
+        return
+    with exclusive(folder) as held:
+        if not held:
+            raise BooktapeError(f"Another `booktape archive` is at work on {source}. Let it finish.")
+        yield

@@ -1,0 +1,60 @@
+"""What the steps of one `archive` command share: its settings, its roots' contents, and its report."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from booktape_storage import transfer
+from booktape_storage.layout import SegmentId
+from booktape_storage.manifest import FileEntry, SegmentEntry
+from booktape_storage.reading.roots import Root
+from booktape_storage.tasks import Runner, Task
+
+COPY_RATE = 100e6
+"""Bytes a second, as a rough guess."""
+
+
+@dataclass(frozen=True)
+class Moved:
+    """One recorder's tables or journal of one day."""
+
+    date: str
+    source: str
+    what: str
+    files: int
+    bytes: int
+
+
+@dataclass
+class Report:
+    archived: list[Moved] = field(default_factory=list)
+    """Files are counted as they are in the archive; bytes as they were read."""
+    pruned: list[Moved] = field(default_factory=list)
+    waiting: list[str] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Job:
+    source: Root
+    destination: Root
+    runner: Runner
+    journal: bool = False
+    """Copy the journal too, and prune it with the tables."""
+    dry_run: bool = False
+    derive: Callable[[Path, SegmentId, Path], object] | None = None
+    """Builds a journal file's tables in a folder. With it, damage in the archive is sought and repaired."""
+    report: Report = field(default_factory=Report)
+    table_files: dict[str, int] = field(default_factory=dict)
+    segments: dict[SegmentId, int] = field(default_factory=dict)
+    """The source's journal files. Both listings give sizes, and are from when the job began."""
+
+    def damaged(self, entries: Iterable[FileEntry | SegmentEntry]) -> set[str]:
+        """The paths that do not read back from the destination as these entries describe them."""
+        entries = list(entries)
+        tasks = [
+            Task(partial(transfer.sha256_at, self.destination, e.path), e.bytes / COPY_RATE) for e in entries
+        ]
+        found = self.runner.run("checking the archive", tasks)
+        return {entry.path for sha256, entry in zip(found, entries, strict=True) if sha256 != entry.sha256}

@@ -1,0 +1,69 @@
+"""Deletes one recorder's day from the source, as far as it has just been read back from the archive."""
+
+from booktape_storage import transfer
+from booktape_storage.archiving.compaction import Refused
+from booktape_storage.archiving.job import Job, Moved
+from booktape_storage.inventory import address, segment_of
+from booktape_storage.manifest import Made, Manifest, SegmentEntry
+
+
+def prune(
+    job: Job, date: str, recorder: str, local: dict[str, Manifest], archived: dict[str, Manifest]
+) -> None:
+    """The manifests stay, so that nothing is built or imported a second time."""
+    holders = {part.path: manifest for manifest in archived.values() for part in manifest.parts}
+    due = {
+        path: manifest
+        for path, manifest in local.items()
+        if path in holders
+        and (not manifest.pruned_to or any(e.path in job.table_files for e in manifest.files))
+    }
+    journals = _spare_journals(job, recorder, local, archived) if job.journal else {}
+    # The journal is the last means of making the tables again, so it goes only if they are sound too.
+    needed = [holders[path] for path in local if path in due or (journals and path in holders)]
+    copies = {entry.path: entry for manifest in needed for entry in manifest.files}
+    if not job.dry_run and (damaged := job.damaged([*copies.values(), *journals.values()])):
+        raise Refused(
+            f"{job.destination.describe(min(damaged))} is damaged or missing, so nothing that {recorder} "
+            f"recorded from {date} on was pruned. Run the same command with --repair."
+        )
+    files = {e.path: e.bytes for m in due.values() for e in m.files if e.path in job.table_files}
+    if not job.dry_run:
+        _delete(job, local, set(due), set(journals))
+    for what, sizes in (("tables", [*files.values()]), ("journal", [e.bytes for e in journals.values()])):
+        if sizes:
+            job.report.pruned.append(Moved(date, recorder, what, len(sizes), sum(sizes)))
+
+
+def _spare_journals(
+    job: Job, recorder: str, local: dict[str, Manifest], archived: dict[str, Manifest]
+) -> dict[str, SegmentEntry]:
+    """Never the recorder's last, from which it learns at its next start which trades it has."""
+    last = max((segment for segment in job.segments if segment.recorder == recorder), default=None)
+    held = {e.path: e.sha256 for m in archived.values() if m.kind == Made.JOURNAL for e in m.segments}
+    return {
+        entry.path: entry
+        for manifest in local.values()
+        for entry in manifest.segments
+        if held.get(entry.path) == entry.sha256
+        and (segment := segment_of(entry.path)) != last
+        and job.segments.get(segment) == entry.bytes
+    }
+
+
+def _delete(job: Job, local: dict[str, Manifest], tables: set[str], journals: set[str]) -> None:
+    """Oldest first and `quality` before its data, so that what remains never claims more than it holds."""
+    for path, manifest in local.items():
+        going = [entry for entry in manifest.segments if entry.path in journals]
+        if path not in tables and not going:
+            continue
+        for segment in going:
+            segment.pruned_to = address(job.destination)
+        if path in tables:
+            manifest.pruned_to = address(job.destination)
+        transfer.put_bytes(job.source, path, manifest.encode())
+        for entry in sorted(manifest.files, key=lambda entry: (entry.table != "quality", entry.path)):
+            if path in tables and entry.path in job.table_files:
+                transfer.delete(job.source, entry.path)
+    for path in sorted(journals):
+        transfer.delete(job.source, path)

@@ -1,0 +1,201 @@
+"""Archives one recorder's day: a plan, the data, `quality` and the manifest; and then the journal."""
+
+import shutil
+import tempfile
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+import msgspec
+
+from booktape_storage import inventory, transfer
+from booktape_storage.archiving.compaction import Refused, Run, compact, find_runs, intact
+from booktape_storage.archiving.job import COPY_RATE, Job, Moved
+from booktape_storage.inventory import PLAN, address, named_by, segment_of
+from booktape_storage.layout import NO_SYMBOL, SegmentId, format_time, split_market
+from booktape_storage.manifest import FileEntry, Made, Manifest, Part, SegmentEntry
+from booktape_storage.reading.roots import Root
+from booktape_storage.tasks import Task
+
+_COMPACTION_RATE = 5e6
+
+
+class Upload:
+    def __init__(
+        self, job: Job, date: str, recorder: str, local: dict[str, Manifest], archived: dict[str, Manifest]
+    ) -> None:
+        """`local` are the recorder's manifests of the day. `archived` are the archive's, kept current."""
+        self._job, self._date, self._recorder = job, date, recorder
+        self._local, self._archived = local, archived
+
+    def tables(self) -> None:
+        job = self._job
+        done = {part.path: part for manifest in self._archived.values() for part in manifest.parts}
+        for path, manifest in self._local.items():
+            if path in done and done[path].digest != manifest.digest:
+                raise Refused(
+                    f"{job.destination} holds another build of {job.source.describe(path)}, and "
+                    "archived files never change. Archive this one to a new destination."
+                )
+        if job.derive is not None:
+            self._repair()
+        # In a repair, what was pruned is wanted again if the archive has lost its manifest.
+        wanted = (None, address(job.destination) if job.derive else None)
+        new = {
+            path: manifest
+            for path, manifest in self._local.items()
+            if path not in done and manifest.kind != Made.JOURNAL and manifest.pruned_to in wanted
+        }
+        # What was begun is finished as planned, or files of the new plan would overlap those of the old.
+        for plan in inventory.manifest_paths(job.destination, self._date, f"-{self._recorder}{PLAN}"):
+            planned = (job.destination.read_bytes(plan) or b"").decode(errors="replace").split()
+            if planned and all(path in new for path in planned):
+                self._publish({path: new.pop(path) for path in planned})
+            elif all(path in done for path in planned) and not job.dry_run:
+                transfer.delete(job.destination, plan)
+        if new:
+            self._publish(new)
+
+    def journal(self) -> None:
+        """Only after `tables`, whose manifest keeps a build in the archive from taking these for new."""
+        job = self._job
+        held = {e.path: e for m in self._archived.values() if m.kind == Made.JOURNAL for e in m.segments}
+        known = {e.path for m in self._archived.values() for e in m.segments}
+        here = {
+            entry.path: msgspec.structs.replace(entry, pruned_to=None)
+            for manifest in self._local.values()
+            for entry in manifest.segments
+            if segment_of(entry.path) in job.segments and entry.path in known
+        }
+        new = [entry for path, entry in sorted(here.items()) if path not in held and job.journal]
+        mended = job.damaged(held[path] for path in here if path in held) if job.derive else set()
+        copies = [*new, *(held[path] for path in sorted(mended))]
+        if copies and not job.dry_run:
+            name = segment_of(copies[0].path).name
+            copy = partial(_copy_segment, job.source, job.destination, name)
+            list(
+                job.runner.run(
+                    "copying journals", [Task(partial(copy, e), e.bytes / COPY_RATE) for e in copies]
+                )
+            )
+            transfer.clear_scratch(job.destination, name)
+        if new:
+            manifest = Manifest(
+                kind=Made.JOURNAL,
+                source=self._recorder,
+                decoders={},
+                segments=new,
+                made_from=[address(job.source)],
+                files=[],
+            )
+            self._finish(_manifest_path(segment_of(new[0].path), Made.JOURNAL), manifest)
+        if copies:
+            self._note("journal", len(copies), sum(entry.bytes for entry in copies))
+
+    def _repair(self) -> None:
+        for manifest in list(self._archived.values()):
+            paths = [part.path for part in manifest.parts]
+            ours = paths and all(path in self._local for path in paths) and manifest.pruned_to is None
+            if ours and (damaged := self._job.damaged(manifest.files)):
+                sound = [entry for entry in manifest.files if entry.path not in damaged]
+                self._publish({path: self._local[path] for path in paths}, sound)
+
+    def _publish(self, parts: dict[str, Manifest], sound: Sequence[FileEntry] = ()) -> None:
+        job, first = self._job, named_by(next(iter(parts)))
+        path = _manifest_path(first, Made.ARCHIVE)
+        plan = first.manifest_path.removesuffix(".json") + PLAN
+        files, kept = list(sound), {entry.path for entry in sound}
+        runs = [run for run in find_runs(parts) if run[0].path not in kept]
+        self._refuse_overlap(runs, path)
+        if not job.dry_run:
+            with self._tables_of(parts) as source:
+                transfer.put_bytes(job.destination, plan, "\n".join(parts).encode())
+                files += self._compact(source, [run for run in runs if run[0].table != "quality"], first.name)
+                # Latest first, so that no trust appears before the row that revokes it.
+                files += self._compact(source, [r for r in runs[::-1] if r[0].table == "quality"], first.name)
+            transfer.clear_scratch(job.destination, first.name)
+        self._finish(path, self._describe(parts, files))
+        if not job.dry_run:
+            transfer.delete(job.destination, plan)
+        self._note("tables", len(runs), sum(entry.bytes for run in runs for entry in run))
+
+    def _compact(self, source: Root, runs: list[Run], name: str) -> list[FileEntry]:
+        by_market: dict[str, list[Run]] = defaultdict(list)
+        for run in runs:
+            by_market[run[0].market].append(run)
+        tasks = [
+            Task(
+                partial(compact, source, share, self._job.destination, name),
+                sum(0.002 + entry.bytes / _COMPACTION_RATE for run in share for entry in run),
+            )
+            for share in by_market.values()
+        ]
+        return [
+            entry for written in self._job.runner.run(f"archiving {self._date}", tasks) for entry in written
+        ]
+
+    def _refuse_overlap(self, runs: list[Run], own_manifest: str) -> None:
+        others: dict[str, list[FileEntry]] = defaultdict(list)
+        for path, manifest in self._archived.items():
+            for entry in manifest.files:
+                if (
+                    path != own_manifest
+                    and entry.table != "quality"
+                    and split_market(entry.market)[1] != NO_SYMBOL
+                ):
+                    others[entry.market].append(entry)
+        for run in runs:
+            for entry in others[run[0].market] if run[0].table != "quality" else ():
+                if entry.ts_min <= run[-1].ts_max and run[0].ts_min <= entry.ts_max:
+                    raise Refused(
+                        f"{self._job.destination} already has {entry.market} from "
+                        f"{format_time(entry.ts_min)} to {format_time(entry.ts_max)}, which overlaps what "
+                        f"{self._recorder} recorded. Archive each recording to a place of its own, "
+                        "and combine them with `booktape merge`."
+                    )
+
+    @contextmanager
+    def _tables_of(self, parts: dict[str, Manifest]) -> Iterator[Root]:
+        """The source; or if it was pruned, a folder in which the same files are built again."""
+        job = self._job
+        if job.derive is None or not any(manifest.pruned_to for manifest in parts.values()):
+            yield job.source
+            return
+        with tempfile.TemporaryDirectory(prefix="booktape-") as folder:
+            for entry in (entry for manifest in parts.values() for entry in manifest.segments):
+                segment = segment_of(entry.path)
+                holder = job.source if segment in job.segments else job.destination
+                with intact(holder, entry.path, entry.sha256) as journal:
+                    job.derive(journal, segment, Path(folder))
+            yield Root(folder)
+
+    def _describe(self, parts: dict[str, Manifest], files: list[FileEntry]) -> Manifest:
+        return Manifest(
+            kind=Made.ARCHIVE,
+            source=self._recorder,
+            decoders={venue: version for m in parts.values() for venue, version in m.decoders.items()},
+            segments=[msgspec.structs.replace(e, pruned_to=None) for m in parts.values() for e in m.segments],
+            imported=sorted({fingerprint for m in parts.values() for fingerprint in m.imported}),
+            made_from=[address(self._job.source)],
+            parts=[Part(path, m.kind, m.decoders, m.digest) for path, m in parts.items()],
+            files=sorted(files, key=lambda entry: (entry.table == "quality", entry.path)),
+        )
+
+    def _finish(self, path: str, manifest: Manifest) -> None:
+        if not self._job.dry_run:
+            transfer.put_bytes(self._job.destination, path, manifest.encode())
+        self._archived[path] = manifest
+
+    def _note(self, what: str, files: int, size: int) -> None:
+        self._job.report.archived.append(Moved(self._date, self._recorder, what, files, size))
+
+
+def _manifest_path(first: SegmentId, kind: str) -> str:
+    return f"{first.manifest_path.removesuffix('.json')}~{kind}.json"
+
+
+def _copy_segment(source: Root, destination: Root, job: str, entry: SegmentEntry) -> None:
+    with intact(source, entry.path, entry.sha256) as file, transfer.scratch(destination, job) as folder:
+        transfer.put_file(destination, entry.path, shutil.copyfile(file, folder / "staged"), entry.sha256)

@@ -1,0 +1,1 @@
+"""Turns independent recordings of the same markets into one with fewer gaps."""

@@ -1,0 +1,158 @@
+"""Merges all of one market. This is the task that a worker runs."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pyarrow as pa
+from msgspec import structs
+
+from booktape_storage import transfer
+from booktape_storage.errors import BooktapeError
+from booktape_storage.inventory import named_by
+from booktape_storage.layout import NO_SYMBOL, SECOND, split_market
+from booktape_storage.manifest import FileEntry
+from booktape_storage.merging.disputes import Disagreement, compare
+from booktape_storage.merging.intervals import quality_rows
+from booktape_storage.merging.output import write_table
+from booktape_storage.merging.planning import plan
+from booktape_storage.merging.spans import MAX_SKEW, spans_of
+from booktape_storage.merging.splicing import Splice, unmoved
+from booktape_storage.merging.stamps import Stamps
+from booktape_storage.merging.track import Track
+from booktape_storage.merging.uniting import unite
+from booktape_storage.reading import trust
+from booktape_storage.reading.roots import Root
+from booktape_storage.reading.shares import Share, share_out
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import QualityRow, Timeline
+from booktape_storage.schemas import SCHEMAS
+
+# By channel. A row of these replaces the one before, so they come from one source at a time.
+_SPLICED = {"book": "book", "quotes": "quotes", "ticker": "tickers", "candles": "candles"}
+_UNITED = ("trades", "funding", "liquidations", "instruments", "messages")
+
+
+@dataclass(frozen=True)
+class Coverage:
+    trusted: int
+    """Nanoseconds."""
+    gaps: int
+
+    @staticmethod
+    def of(timeline: Timeline) -> "Coverage":
+        runs = timeline.runs()
+        return Coverage(sum(end - start for start, end in runs), max(len(runs) - 1, 0))
+
+
+@dataclass(frozen=True)
+class MergedChannel:
+    channel: str
+    length: int
+    """Nanoseconds from the first trusted instant to the last."""
+    before: list[Coverage]
+    after: Coverage
+
+
+@dataclass
+class MergedMarket:
+    market: str
+    channels: list[MergedChannel] = field(default_factory=list)
+    compared: int = 0
+    """Books that two sources both had."""
+    disagreements: list[Disagreement] = field(default_factory=list)
+    files: list[FileEntry] = field(default_factory=list)
+
+
+def merge_market(sources: Sequence[Root], market: str, out: Root, name: str) -> MergedMarket:
+    with transfer.scratch(out, name) as staging:
+        return _Merger([Store(root.location) for root in sources], market, out, name, staging).run()
+
+
+class _Merger:
+    def __init__(self, stores: list[Store], market: str, out: Root, name: str, staging: Path) -> None:
+        self._stores, self._market, self._out, self._name, self._staging = stores, market, out, name, staging
+        self._result = MergedMarket(market)
+        self._seq_step = 0
+
+    def run(self) -> MergedMarket:
+        # Trust is read before the data, because a running recorder publishes them the other way round.
+        recorded = [self._quality(store) for store in self._stores]
+        suspect = {}
+        for table in _UNITED:
+            stamps = Stamps()
+            self._write(table, unite(table, self._event_tracks(table), stamps))
+            suspect[table] = stamps.suspect
+        rows: list[QualityRow] = []
+        for channel in sorted({channel for source in recorded for channel in source}):
+            timelines = [Timeline(source[channel]) for source in recorded]
+            rows += self._merge_channel(channel, timelines, suspect.get(channel, []))
+        rows.sort(key=lambda row: row.ts_recv)
+        if rows:
+            self._write(
+                "quality", [pa.Table.from_pylist(list(map(structs.asdict, rows)), SCHEMAS["quality"])]
+            )
+        return self._result
+
+    def _merge_channel(
+        self, channel: str, timelines: list[Timeline], suspect: list[tuple[int, int]]
+    ) -> list[QualityRow]:
+        table = _SPLICED.get(channel) or (channel if channel in _UNITED else None)
+        tracks = [self._track(store, table) if table else None for store in self._stores]
+        sources = [spans_of(index, *pair) for index, pair in enumerate(zip(tracks, timelines, strict=True))]
+        if channel == "book":
+            self._check_clocks([track.lag() if track else None for track in tracks])
+            self._seq_step = max(track.seq_step() for track in tracks if track)
+            comparison = compare(sources)
+            sources = comparison.sources
+            self._result.compared, self._result.disagreements = comparison.compared, comparison.disagreements
+        if channel in _SPLICED:
+            splice = Splice(plan(sources), self._seq_step)
+            self._write(_SPLICED[channel], splice.rows())
+            rows = list(quality_rows(splice.placed, splice.stamps.suspect))
+        else:
+            rows = list(quality_rows(unmoved(plan(sources)), suspect))
+        merged = Timeline(rows)
+        if spans := [span for timeline in (*timelines, merged) for span in timeline.spans]:
+            length = max(span.end for span in spans) - min(span.start for span in spans)
+            before = list(map(Coverage.of, timelines))
+            self._result.channels.append(MergedChannel(channel, length, before, Coverage.of(merged)))
+        return rows
+
+    def _check_clocks(self, lags: list[int | None]) -> None:
+        known = sorted(
+            (lag, str(store)) for lag, store in zip(lags, self._stores, strict=True) if lag is not None
+        )
+        if known and (apart := known[-1][0] - known[0][0]) > MAX_SKEW:
+            raise BooktapeError(
+                f"For {self._market}, the clock of {known[-1][1]} is {apart / SECOND:.0f} s ahead of that of "
+                f"{known[0][1]}. Merging allows for {MAX_SKEW // SECOND} s; leave out the wrong one."
+            )
+
+    def _quality(self, store: Store) -> dict[str, list[QualityRow]]:
+        by_channel = defaultdict(list)
+        for date in store.dates("quality", self._market):
+            for row in trust.quality_rows(store, self._market, date):
+                by_channel[row.channel].append(row)
+        return by_channel
+
+    def _track(self, store: Store, table: str) -> Track:
+        dates = store.dates(table, self._market)
+        return Track(table, (share for date in dates for share in store.shares(table, self._market, date)))
+
+    def _event_tracks(self, table: str) -> list[Track]:
+        if split_market(self._market)[1] != NO_SYMBOL:
+            return [self._track(store, table) for store in self._stores]
+        # Recorders that share a root all write messages of no market, at the same time.
+        shares: dict[tuple[int, str], list[Share]] = defaultdict(list)
+        for index, store in enumerate(self._stores):
+            for date in store.dates(table, self._market):
+                for file in store.files(table, self._market, date):
+                    shares[index, named_by(file.path).recorder] += share_out([file])
+        return [Track(table, each) for each in shares.values()]
+
+    def _write(self, table: str, stream: Iterable[pa.Table]) -> None:
+        self._result.files += write_table(
+            self._out, self._name, table, self._market, stream, self._staging, self._seq_step
+        )

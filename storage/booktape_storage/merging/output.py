@@ -1,0 +1,80 @@
+"""Cuts a market's merged rows into files and row groups that keep the format's promises."""
+
+from collections.abc import Iterable, Iterator
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+
+from booktape_storage import transfer
+from booktape_storage.book_rows import opens_whole
+from booktape_storage.layout import DAY, MICROSECOND, SegmentId
+from booktape_storage.manifest import FileEntry
+from booktape_storage.merging.splicing import restated
+from booktape_storage.parquet import write_table_file
+from booktape_storage.reading.files import rows_between, stamps
+from booktape_storage.reading.roots import Root
+from booktape_storage.tables import ROW_GROUP_ROWS
+
+FILE_ROWS = 30_000_000
+
+
+def write_table(
+    out: Root, name: str, table: str, market: str, stream: Iterable[pa.Table], staging: Path, seq_step: int
+) -> Iterator[FileEntry]:
+    """`stream` is in order, and none of its tables is empty."""
+    for start, groups in groupby(_row_groups(table == "book", _by_day(stream), seq_step), itemgetter(0)):
+        path, staged = SegmentId(start, name).table_path(table, market), staging / "staged"
+        entry = write_table_file(staged, path, table, market, (rows for _, rows in groups))
+        transfer.put_file(out, path, staged, entry.sha256)
+        yield entry
+
+
+def _by_day(stream: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    for rows in stream:
+        while len(rows):
+            first = _first(rows)
+            day = rows_between(rows, first, first - first % DAY + DAY)
+            yield day
+            rows = rows.slice(len(day))
+
+
+def _row_groups(is_book: bool, stream: Iterable[pa.Table], seq_step: int) -> Iterator[tuple[int, pa.Table]]:
+    """Each with the start of its file."""
+    held: list[pa.Table] = []
+    start = in_group = in_file = 0
+    for rows in stream:
+        first = _first(rows)
+        may_open = not is_book or opens_whole(rows)
+        while held and first // DAY > start // DAY:
+            yield start, (group := pa.concat_tables(held))
+            held, in_group, in_file, start = [], 0, 0, start - start % DAY + DAY
+            in_sync = is_book and group["kind"][-1].as_py() != "invalid"
+            if in_sync and first != start:
+                held = [restated(group, "checkpoint", start, seq_step)]
+        if not held:
+            start = first
+        elif is_book and first < start + MICROSECOND and rows["kind"][0].as_py() == "checkpoint":
+            # A source's day can open a moment after midnight, and ours has just restated that book.
+            if not len(rows := rows_between(rows, first + 1, start + DAY)):
+                continue
+            may_open = False
+        if in_group >= ROW_GROUP_ROWS // 2 and may_open:
+            yield start, pa.concat_tables(held)
+            stands_alone = not is_book or rows["kind"][0].as_py() == "checkpoint"
+            if in_file >= FILE_ROWS and stands_alone and first > stamps(held[-1])[-1]:
+                start, in_file = first, 0
+            held, in_group = [], 0
+        # A slice would keep all of the source's row group in memory.
+        held.append(rows.take(np.arange(len(rows))) if len(rows) < ROW_GROUP_ROWS // 10 else rows)
+        in_group += len(rows)
+        in_file += len(rows)
+    if held:
+        yield start, pa.concat_tables(held)
+
+
+def _first(rows: pa.Table) -> int:
+    first: int = rows["ts_recv"][0].value
+    return first

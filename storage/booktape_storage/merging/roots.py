@@ -1,0 +1,59 @@
+"""Merges whole roots: a task for each market, and then a manifest for each day."""
+
+import hashlib
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from functools import partial
+
+from booktape_storage import inventory, transfer
+from booktape_storage.errors import UsageError
+from booktape_storage.layout import DAY, SegmentId, decode_symbol
+from booktape_storage.manifest import FileEntry, Made, Manifest
+from booktape_storage.merging.market import MergedMarket, merge_market
+from booktape_storage.reading.roots import Root
+from booktape_storage.tasks import Runner, Task
+
+_RATE = 1e6
+"""Bytes of Parquet merged in a second, as a rough guess."""
+
+
+def merge(sources: Sequence[Root], out: Root, runner: Runner) -> list[MergedMarket]:
+    """Running it again on the same sources finishes or repairs `out`, and changes nothing that is intact."""
+    addresses = [inventory.address(root) for root in sources]
+    if len(sources) < 2 or len(set(addresses)) < len(addresses):
+        raise UsageError("Name two or more different recordings to merge, the preferred one first.")
+    if inventory.address(out) in addresses:
+        raise UsageError("--out needs a place of its own, because published files never change.")
+    for root in sources:
+        root.require_data()
+    listings = [
+        sorted(item for item in inventory.table_files(root).items() if inventory.date_of_file(item[0]))
+        for root in sources
+    ]
+    name = f"{Made.MERGE}-{hashlib.sha256(repr(listings).encode()).hexdigest()[:12]}"
+    held = (path for path in inventory.table_files(out) if inventory.date_of_file(path))
+    if any(inventory.named_by(path).recorder != name for path in held):
+        raise UsageError(
+            f"{out} holds other data, or a merge of sources that have since changed. "
+            "Give --out an empty folder."
+        )
+    transfer.prepare(out)
+    sizes: Counter[str] = Counter()
+    for path, size in (item for listing in listings for item in listing):
+        venue, symbol = (part.partition("=")[2] for part in path.split("/")[1:3])
+        sizes[f"{venue}:{decode_symbol(symbol)}"] += size
+    tasks = [
+        Task(partial(merge_market, sources, market, out, name), sizes[market] / _RATE)
+        for market in sorted(sizes)
+    ]
+    merged = list(runner.run("merging", tasks))
+    days: dict[int, list[FileEntry]] = defaultdict(list)
+    for entry in (entry for market in merged for entry in market.files):
+        days[entry.ts_min - entry.ts_min % DAY].append(entry)
+    for day, files in sorted(days.items()):
+        manifest = Manifest(
+            kind=Made.MERGE, source=name, decoders={}, segments=[], made_from=addresses, files=files
+        )
+        transfer.put_bytes(out, SegmentId(day, name).manifest_path, manifest.encode())
+    transfer.clear_scratch(out, name)
+    return merged

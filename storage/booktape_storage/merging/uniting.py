@@ -1,0 +1,117 @@
+"""Unites the sources' rows of a table of events, such as trades: each event once, in the venue's order."""
+
+from collections.abc import Iterator, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from booktape_storage.book_rows import NULL, Integers, Mask, integers
+from booktape_storage.fingerprints import Hashes, hash_rows, mix
+from booktape_storage.layout import SECOND
+from booktape_storage.merging.spans import MAX_SKEW
+from booktape_storage.merging.stamps import Stamps, in_order
+from booktape_storage.merging.track import Track
+from booktape_storage.reading.files import stamps as times_of
+from booktape_storage.schemas import SCHEMAS
+
+_WINDOW = 15 * MAX_SKEW
+_REMEMBERED = 100_000
+"""Ids kept from earlier windows, for a venue that replays old trades to a site that reconnects."""
+_NOT_CONTENT = ("ts_recv", "ts_original", "source")
+
+
+class _Events(NamedTuple):
+    row: Integers
+    """In all the sources' rows, end to end."""
+    key: Hashes
+    ts: Integers
+    due: Integers
+    """The venue's time, made to rise with the source's order."""
+
+    def where(self, chosen: Mask | Integers) -> "_Events":
+        return _Events(self.row[chosen], self.key[chosen], self.ts[chosen], self.due[chosen])
+
+
+def unite(table: str, tracks: Sequence[Track], stamps: Stamps) -> Iterator[pa.Table]:
+    """A window at a time. Rows near its end wait for the next, in which their twins may be."""
+    waiting = [SCHEMAS[table].empty_table()] * len(tracks)
+    seen: Hashes = np.zeros(0, np.uint64)
+    loaded = 0
+    while True:
+        unread = [ts for track in tracks if (ts := track.next_time(loaded)) is not None]
+        if not unread and not any(map(len, waiting)):
+            return
+        start, loaded = loaded, min(unread, default=loaded) + _WINDOW
+        for index, track in enumerate(tracks):
+            rows = pa.concat_tables([waiting[index], *track.rows(start, loaded)])
+            waiting[index] = rows.filter(~(_has_id(table, rows) & np.isin(_lasting_keys(table, rows), seen)))
+        offsets = np.cumsum([0, *map(len, waiting)]).tolist()
+        each = [_events(table, rows, offset) for rows, offset in zip(waiting, offsets, strict=False)]
+        united, rows = reduce(_interleave, each), pa.concat_tables(waiting)
+        opens = _message_opens(united, offsets)
+        placed = in_order(united.ts[opens], stamps.last)[np.cumsum(opens) - 1]
+        ready = placed < loaded - 2 * MAX_SKEW if unread else np.ones(len(placed), bool)
+        waiting = [w.filter(~np.isin(e.key, united.key[ready])) for w, e in zip(waiting, each, strict=True)]
+        if len(rows := rows.take(united.row[ready])):
+            seen = np.concatenate([seen, _lasting_keys(table, rows)[_has_id(table, rows)]])[-_REMEMBERED:]
+            stamps.change_source()
+            yield stamps.place(rows, opens[ready])
+
+
+def _message_opens(events: _Events, offsets: list[int]) -> Mask:
+    source = np.searchsorted(offsets, events.row, "right")
+    opens: Mask = (np.diff(events.ts, prepend=-1) != 0) | (np.diff(source, prepend=-1) != 0)
+    return opens
+
+
+def _has_id(table: str, rows: pa.Table) -> Mask:
+    """Whether a row is known by more than its content and its time."""
+    if table == "trades":
+        marked = rows["trade_id"].is_valid()
+    elif table == "funding":
+        marked = pc.equal(rows["kind"], "settled").fill_null(False)
+    else:
+        return np.zeros(len(rows), bool)
+    return np.asarray(marked.to_numpy(), bool)
+
+
+def _ids(table: str, rows: pa.Table) -> Hashes:
+    return hash_rows(rows, {"trades": ["trade_id", "type"], "funding": ["ts_funding"]}.get(table, []))
+
+
+def _lasting_keys(table: str, rows: pa.Table) -> Hashes:
+    """With a trade's terms, since a venue that starts counting again uses old ids for new trades."""
+    return mix(_ids(table, rows), hash_rows(rows, ["price", "size"] if table == "trades" else []))
+
+
+def _events(table: str, rows: pa.Table, offset: int) -> _Events:
+    has_id, keys = _has_id(table, rows), _ids(table, rows)
+    keys[~has_id] = hash_rows(rows.filter(~has_id), [n for n in rows.column_names if n not in _NOT_CONTENT])
+    # Equal rows of one source are separate events: its second matches another source's second.
+    order = np.argsort(keys, kind="stable")
+    repeat = np.zeros(len(keys), np.uint64)
+    repeat[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
+    ts, ts_event = times_of(rows), integers(rows["ts_event"])
+    due = np.where(ts_event == NULL, ts, np.clip(ts_event, ts - MAX_SKEW, ts + MAX_SKEW))
+    return _Events(np.arange(len(rows)) + offset, mix(keys, repeat), ts, np.maximum.accumulate(due))
+
+
+def _interleave(first: _Events, second: _Events) -> _Events:
+    """All of `first`, with what only `second` has put after the last event that they share."""
+    _, in_first, in_second = np.intersect1d(first.key, second.key, assume_unique=True, return_indices=True)
+    later_by = first.ts[in_first] - second.ts[in_second]
+    usual = np.clip(np.median(later_by), -MAX_SKEW, MAX_SKEW) if len(later_by) else 0
+    if (replayed := later_by > usual + SECOND).any():
+        # The first source got these only when it reconnected, and the second as they happened.
+        return _interleave(first.where(~np.isin(first.row, first.row[in_first[replayed]])), second)
+    anchors = [np.full(len(events.key), -1) for events in (first, second)]
+    anchors[0][in_first] = anchors[1][in_second] = in_first
+    is_own = np.concatenate(anchors) < 0
+    anchor = np.concatenate([np.maximum.accumulate(each) for each in anchors])
+    both = _Events._make(map(np.concatenate, zip(first, second, strict=True)))
+    order = np.lexsort((both.due, is_own, anchor))
+    both = both.where(order[(order < len(first.key)) | is_own[order]])
+    return both._replace(due=np.maximum.accumulate(both.due))
