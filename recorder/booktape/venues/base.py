@@ -125,8 +125,8 @@ class Venue(ABC):
     """The keep-alive text, where protocol pings do not count."""
     ping_interval: ClassVar[float] = 20
     subscribes_by_url: ClassVar[bool] = False
-    resnapshot_reconnects: ClassVar[bool] = False
-    """A broken book takes a new connection, because the venue numbers the connection."""
+    numbers_connection: ClassVar[bool] = False
+    """One sequence runs through all of a connection's frames, so none can be left out of a capture."""
     repeats_snapshot: ClassVar[bool] = False
     """Subscribing to a book once more, without leaving it, brings a snapshot and interrupts nothing."""
     open_ended: ClassVar[bool] = False

@@ -53,6 +53,6 @@ class Closing(Signal):
 
 
 class ConnectionFault(Signal):
-    """Something is missing, of any market on the connection."""
+    """Something is missing, of any market on the connection. The recorder connects anew."""
 
     reason: Reason

@@ -1,7 +1,10 @@
 """Small conversions that most decoders need."""
 
 import json
+import re
 from collections.abc import Callable, Iterable
+from datetime import UTC, datetime
+from functools import lru_cache
 from typing import Any
 
 import orjson
@@ -11,6 +14,7 @@ from booktape.venues.signals import Message
 from booktape_book.events import Instrument
 
 _numbers_as_text = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
+_split_iso = re.compile(r"([^.]+)(?:\.(\d{1,9})\d*)?(.*)").fullmatch
 
 
 def loads_exact(text: str) -> Any:
@@ -26,6 +30,28 @@ def dumps(message: object) -> str:
 
 def millis(value: int | str) -> int:
     return int(value) * 1_000_000
+
+
+def seconds(value: int | str) -> int:
+    return int(value) * 1_000_000_000
+
+
+def iso_time(text: str) -> int:
+    """Keeps the nanoseconds, which `datetime` would drop. A time without a zone is UTC."""
+    if (parts := _split_iso(text)) is None:
+        raise ValueError(f"{text!r:.40} is not a time")
+    return _whole_seconds(parts[1] + parts[3]) + int((parts[2] or "").ljust(9, "0"))
+
+
+@lru_cache(256)
+def _whole_seconds(text: str) -> int:
+    moment = datetime.fromisoformat(text)
+    return seconds(int(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()))
+
+
+def step_of(decimals: int | str) -> str:
+    """2 gives 0.01."""
+    return "1" if int(decimals) == 0 else f"0.{'1'.rjust(int(decimals), '0')}"
 
 
 def statistic(value: str | float | None) -> float | None:
