@@ -1,0 +1,261 @@
+"""Bybit v5. Its categories share symbols and topics, so each is a venue of its own."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+from urllib.parse import quote, unquote, urlsplit
+
+from orjson import loads
+
+from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.signals import Acknowledged, Message, Refused
+from booktape.venues.streams import follow_best, note_request
+from booktape.venues.wire import dumps, millis, read_listing, statistic
+from booktape_book.book import Book
+from booktape_book.events import (
+    BookDiff,
+    BookMessage,
+    BookSnapshot,
+    Candle,
+    Event,
+    Fault,
+    Funding,
+    Instrument,
+    Liquidation,
+    Quote,
+    Reason,
+    Ticker,
+    Trade,
+)
+
+_INTERVALS = {
+    **{f"{minutes}m": str(minutes) for minutes in (1, 3, 5, 15, 30)},
+    **{f"{hours}h": str(hours * 60) for hours in (1, 2, 4, 6, 12)},
+    "1d": "D",
+    "1w": "W",
+    "1M": "M",
+}
+_PERIODS = {interval: period for period, interval in _INTERVALS.items()}
+_FUNDING_FIELDS = {"fundingRate", "nextFundingTime", "markPrice", "indexPrice"}
+_IS_SNAPSHOT = {"snapshot": True, "delta": False}
+
+
+def _book(depth: int, frame: Any) -> BookMessage:
+    d = frame["data"]
+    symbol, ts_event, number = d["s"], millis(frame["ts"]), int(d["u"])
+    # After a restart the count begins again at 1, with a whole book whatever its label.
+    if _IS_SNAPSHOT[frame["type"]] or number == 1:
+        return BookSnapshot(symbol, ts_event, d["b"], d["a"], number, number, window=depth)
+    return BookDiff(symbol, ts_event, d["b"], d["a"], number, number, previous=number - 1)
+
+
+def _quote(message: BookMessage, memory: dict[str, Any]) -> Decoded:
+    """Depth 1 is all snapshots today, but older recordings have deltas."""
+    key = f"quote {message.symbol}"
+    before = memory.pop(key, None)
+    if isinstance(message, BookSnapshot):
+        book = Book(message.bids, message.asks, window=1)
+    elif before is None:
+        return ()
+    elif before["number"] + 1 == message.position:
+        book = Book(before["bids"], before["asks"], window=1)
+        book.apply(message.bids, message.asks)
+    else:
+        return (Fault(message.symbol, message.ts_event, Reason.SEQUENCE_GAP, of_channel="quotes"),)
+    bids, asks = book.bids.top(), book.asks.top()
+    memory[key] = {"number": message.position, "bids": bids, "asks": asks}
+    bid, ask = (side[0] if side else (None, None) for side in (bids, asks))
+    return (Quote(message.symbol, message.ts_event, bid[0], bid[1], ask[0], ask[1], message.seq),)
+
+
+def _trade(d: Any) -> Trade:
+    # Spot ids are numbers, but they skip.
+    side, block = d["S"].lower(), d.get("BT")
+    return Trade(d["s"], millis(d["T"]), d["i"], side, d["p"], d["v"], "off-book" if block else "ordinary")
+
+
+def _ticker(frame: Any, memory: dict[str, Any]) -> Iterable[Event]:
+    """A delta holds only the fields that changed; each row is the whole ticker."""
+    changes, ts_event = frame["data"], millis(frame["ts"])
+    symbol = changes["symbol"]
+    before = {} if _IS_SNAPSHOT[frame["type"]] else memory.get(f"ticker {symbol}", {})
+    d = memory[f"ticker {symbol}"] = {**before, **changes}
+    mark, index = statistic(d.get("markPrice")), statistic(d.get("indexPrice"))
+    yield Ticker(
+        symbol,
+        ts_event,
+        last=d.get("lastPrice") or None,
+        open_24h=statistic(d.get("prevPrice24h")),
+        high_24h=statistic(d.get("highPrice24h")),
+        low_24h=statistic(d.get("lowPrice24h")),
+        volume_24h=statistic(d.get("volume24h")),
+        quote_volume_24h=statistic(d.get("turnover24h")),
+        mark_price=mark,
+        index_price=index,
+        open_interest=statistic(d.get("openInterest")),
+    )
+    # Dated futures pay no funding.
+    if d.get("fundingRate") and not _FUNDING_FIELDS.isdisjoint(changes):
+        due = millis(d.get("nextFundingTime") or 0) or None
+        yield Funding(symbol, ts_event, "estimate", statistic(d["fundingRate"]), due, mark, index)
+
+
+def _candle(symbol: str, d: Any) -> Candle:
+    return Candle(
+        symbol,
+        millis(d["timestamp"]),
+        _PERIODS[d["interval"]],
+        millis(d["start"]),
+        *(d["open"], d["high"], d["low"], d["close"]),
+        volume=statistic(d["volume"]),
+        quote_volume=statistic(d["turnover"]),
+        closed=d["confirm"],
+    )
+
+
+def _liquidation(d: Any) -> Liquidation:
+    # S is the side of the position, and the order that closes it has the other.
+    closes_long = {"Buy": True, "Sell": False}[d["S"]]
+    return Liquidation(d["s"], millis(d["T"]), "order", "sell" if closes_long else "buy", d["p"], d["v"])
+
+
+def _instrument(d: Any) -> Instrument:
+    contract, lots = d.get("contractType", ""), d["lotSizeFilter"]
+    return Instrument(
+        d["symbol"],
+        None,
+        type="spot" if not contract else "perpetual" if contract.endswith("Perpetual") else "future",
+        status=d["status"].lower(),
+        base=d["baseCoin"],
+        quote=d["quoteCoin"],
+        settle=d.get("settleCoin"),
+        tick_size=d["priceFilter"]["tickSize"],
+        size_step=lots.get("qtyStep", lots.get("basePrecision")),
+        min_size=lots.get("minOrderQty"),
+        contract_size="1",
+        contract_unit=d["quoteCoin" if contract.startswith("Inverse") else "baseCoin"],
+        ts_listed=millis(d.get("launchTime") or 0) or None,
+        ts_expiry=millis(d.get("deliveryTime") or 0) or None,
+    )
+
+
+def _answer(frame: Any) -> Decoded:
+    if frame.get("success") is False:
+        return (Refused(str(frame.get("ret_msg"))),)
+    return () if frame["op"] in ("ping", "pong") else (Acknowledged(),)
+
+
+class _Bybit(Venue):
+    category: ClassVar[str]
+    rest_url = "https://api.bybit.com"
+    # 500 connections in five minutes, over all three categories. Too many REST requests earn HTTP 403.
+    limits = Limits(
+        send_interval=0.02,
+        connect_interval=2,
+        rest_weight=200,
+        rest_window=5,
+        ban_statuses={403: 600, 429: 60},
+    )
+    channels: ClassVar[tuple[str, ...]] = (
+        "book",
+        "trades",
+        "quotes",
+        "ticker",
+        "candles",
+        "funding",
+        "liquidations",
+    )
+    candle_periods = tuple(_INTERVALS)
+    depths = (50, 200, 1000)
+    ping = '{"op":"ping"}'
+    symbol_pattern = re.compile(r'"topic":\s*"[^"]*\.([^".]+)"')
+    channel_marks: ClassVar = {
+        "orderbook.1.": "quotes",
+        "orderbook.": "book",
+        "publicTrade.": "trades",
+        "tickers.": "ticker",
+        "kline.": "candles",
+        "iquidation.": "liquidations",
+    }
+
+    def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
+        streams = {
+            "book": [f"orderbook.{selection.depth or self.depths[-1]}"],
+            "trades": ["publicTrade"],
+            "quotes": ["orderbook.1"],
+            "ticker": ["tickers"],
+            "candles": [f"kline.{_INTERVALS[period]}" for period in selection.candles],
+            "funding": [] if "ticker" in selection.channels else ["tickers"],
+            "liquidations": ["allLiquidation"],
+        }
+        for channel in selection.channels:
+            yield from (Topic(f"{stream}.{symbol}", channel, symbol) for stream in streams[channel])
+
+    def requests(self, topics: Sequence[Topic], subscribe: bool) -> Iterable[str]:
+        # One each, because a request fails as a whole if any of its topics does.
+        return [dumps({"op": "subscribe" if subscribe else "unsubscribe", "args": [t.name]}) for t in topics]
+
+    def listing(self) -> Sequence[Request]:
+        return [Request(f"/v5/market/instruments-info?category={self.category}&limit=1000")]
+
+    def next_page(self, request: Request, text: str) -> Request | None:
+        # The cursor comes percent-encoded already.
+        cursor = quote(unquote(loads(text)["result"].get("nextPageCursor") or ""), safe="")
+        return Request(f"{self.listing()[0].path}&cursor={cursor}") if cursor else None
+
+    def note_sent(self, text: str, context: Context) -> None:
+        request = loads(text)
+        found = (re.fullmatch(r"orderbook\.(\d+)\.(.+)", str(name)) for name in request.get("args") or ())
+        note_request(context.memory, ((m[2], int(m[1])) for m in found if m), request["op"] == "subscribe")
+
+    def decode(self, text: str, context: Context) -> Decoded:
+        frame = loads(text)
+        if "topic" not in frame:
+            return _answer(frame)
+        match frame["topic"].split("."):
+            case "orderbook", "1", _:
+                return _quote(_book(1, frame), context.memory)
+            case "orderbook", depth, _ if depth.isdecimal():
+                return follow_best(context.memory, int(depth), _book(int(depth), frame))
+            case "publicTrade", _:
+                return list(map(_trade, frame["data"]))
+            case "tickers", _:
+                return list(_ticker(frame, context.memory))
+            case "kline", _, symbol:
+                return [_candle(symbol, d) for d in frame["data"]]
+            case "allLiquidation", _:
+                return list(map(_liquidation, frame["data"]))
+        return (Message(None, frame["topic"], "unrecognised"),)
+
+    def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
+        if not urlsplit(url).path.endswith("/instruments-info"):
+            return super().decode_reply(url, text, context)
+        reply = loads(text)
+        if reply["retCode"] != 0:
+            raise ValueError(f"{reply.get('retMsg')} ({reply['retCode']})")
+        if reply["result"].get("category", self.category) != self.category:
+            raise ValueError(f"it lists {reply['result']['category']} markets, not {self.category} ones")
+        return read_listing(reply["result"]["list"], _instrument)
+
+    def url(self, base: str, topics: Sequence[Topic]) -> str:
+        """The base may be the one that all categories share."""
+        return f"{base.rstrip('/')}/{self.category}" if base.rstrip("/").endswith("/public") else base
+
+
+class BybitSpot(_Bybit):
+    id = "bybit-spot"
+    category = "spot"
+    ws_url = "wss://stream.bybit.com/v5/public/spot"
+    channels = ("book", "trades", "quotes", "ticker", "candles")
+
+
+class BybitLinear(_Bybit):
+    id = "bybit-linear"
+    category = "linear"
+    ws_url = "wss://stream.bybit.com/v5/public/linear"
+
+
+class BybitInverse(_Bybit):
+    id = "bybit-inverse"
+    category = "inverse"
+    ws_url = "wss://stream.bybit.com/v5/public/inverse"
