@@ -1,0 +1,294 @@
+"""Kraken spot v2: no sequence numbers, but a checksum of the best ten levels on every book message."""
+
+import re
+from collections.abc import Iterable, Sequence
+from decimal import Decimal
+from itertools import product
+from typing import Any, ClassVar
+from urllib.parse import urlsplit
+from zlib import crc32
+
+from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.signals import Acknowledged, Message, Refused
+from booktape.venues.wire import dumps, iso_time, loads_exact, read_listing, statistic, step_of
+from booktape_book.book import Book
+from booktape_book.events import (
+    BookDiff,
+    BookMessage,
+    BookSnapshot,
+    Candle,
+    Event,
+    Instrument,
+    Quote,
+    Ticker,
+    Trade,
+)
+from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, Levels, vet_levels
+
+_DEPTHS = (10, 25, 100, 500, 1000)
+_CHECKSUM_DEPTH = 10
+_MINUTES = {
+    "1m": 1,
+    "5m": 5,
+    "15m": 15,
+    "30m": 30,
+    "1h": 60,
+    "4h": 240,
+    "1d": 1440,
+    "1w": 10080,
+    "15d": 21600,
+}
+_PERIODS = {str(minutes): period for period, minutes in _MINUTES.items()}
+_SOCKET_NAMES = {"XBT": "BTC", "XDG": "DOGE"}
+_PARAMETERS = {"book": "depth", "ohlc": "interval", "ticker": "event_trigger"}
+
+
+def _pad(number: str, decimals: int) -> str:
+    """Adds zeros, and never takes a digit away."""
+    if "e" in number or "E" in number:
+        number = f"{Decimal(number):f}"
+    whole, _, fraction = number.partition(".")
+    return f"{whole}.{fraction.rstrip('0').ljust(decimals, '0')}".rstrip(".")
+
+
+def _levels(levels: Any) -> Levels:
+    return [(level["price"], level["qty"]) for level in levels]
+
+
+def _padded(levels: Levels, decimals: Sequence[int]) -> Levels:
+    return [(_pad(price, decimals[0]), _pad(size, decimals[1])) for price, size in levels]
+
+
+def _checksum(best_bids: Levels, best_asks: Levels) -> int:
+    digits = (number.replace(".", "").lstrip("0") for level in (*best_asks, *best_bids) for number in level)
+    return crc32("".join(digits).encode())
+
+
+def _find_decimals(
+    bids: Levels, asks: Levels, claimed: int | None, listed: Instrument | None
+) -> Sequence[int]:
+    """The decimals of prices and sizes that give a snapshot its checksum.
+
+    The listing may be absent or out of date, and a recording that went through floats has lost its zeros.
+    """
+    book = Book(bids, asks)
+    best = book.bids.top(_CHECKSUM_DEPTH), book.asks.top(_CHECKSUM_DEPTH)
+    levels = [*best[0], *best[1]]
+    likely = [[max((len(level[i].partition(".")[2]) for level in levels), default=0) for i in (0, 1)]]
+    if listed is not None and listed.price_decimals is not None and listed.size_decimals is not None:
+        likely.insert(0, [listed.price_decimals, listed.size_decimals])
+    for decimals in (*likely, *product(range(PRICE_SCALE + 1), range(SIZE_SCALE + 1))):
+        if claimed in (None, _checksum(_padded(best[0], decimals), _padded(best[1], decimals))):
+            return list(decimals)
+    return likely[0]
+
+
+def _book(is_snapshot: bool, d: Any, context: Context) -> BookMessage:
+    symbol, memory = d["symbol"], context.memory
+    ts_event = iso_time(d["timestamp"]) if "timestamp" in d else None
+    bids, asks = _levels(d["bids"]), _levels(d["asks"])
+    vet_levels(bids, asks)
+    checksum = int(d["checksum"]) if "checksum" in d else None
+    # Zero is the true checksum of an empty book. On a snapshot with levels, it means "no checksums".
+    if is_snapshot:
+        memory[f"unchecked {symbol}"] = checksum == 0 and bool(bids or asks)
+    if checksum == 0 and memory.get(f"unchecked {symbol}"):
+        checksum = None
+    if is_snapshot:
+        memory[f"decimals {symbol}"] = _find_decimals(bids, asks, checksum, context.instruments.get(symbol))
+    if decimals := memory.get(f"decimals {symbol}"):
+        bids, asks = _padded(bids, decimals), _padded(asks, decimals)
+    if not is_snapshot:
+        return BookDiff(symbol, ts_event, bids, asks, checksum=checksum)
+    # Levels that leave the window get no removal, so it must be known. A recording may not say it.
+    levels = max(len(bids), len(asks))
+    window = memory.get(f"depth {symbol}") or next((depth for depth in _DEPTHS if depth >= levels), levels)
+    return BookSnapshot(symbol, ts_event, bids, asks, checksum=checksum, window=window)
+
+
+def _trade(d: Any) -> Trade:
+    number = int(d["trade_id"])
+    return Trade(
+        d["symbol"], iso_time(d["timestamp"]), str(number), d["side"], d["price"], d["qty"], number=number
+    )
+
+
+def _ticker(d: Any, memory: dict[str, Any]) -> Iterable[Event]:
+    symbol, ts_event = d["symbol"], iso_time(d["timestamp"]) if "timestamp" in d else None
+    yield Ticker(
+        symbol,
+        ts_event,
+        last=d["last"],
+        high_24h=statistic(d["high"]),
+        low_24h=statistic(d["low"]),
+        vwap_24h=statistic(d["vwap"]),
+        volume_24h=statistic(d["volume"]),
+    )
+    # A ticker that only trades trigger would pass off old prices as current.
+    if memory.get(f"trigger {symbol}") == "bbo":
+        bid, ask = ((d[s], d[f"{s}_qty"]) if float(d[f"{s}_qty"]) else (None, None) for s in ("bid", "ask"))
+        yield Quote(symbol, ts_event, *bid, *ask)
+
+
+def _candle(d: Any, ts_event: int | None) -> Candle:
+    return Candle(
+        d["symbol"],
+        ts_event,
+        _PERIODS[d["interval"]],
+        iso_time(d["interval_begin"]),
+        *(d["open"], d["high"], d["low"], d["close"]),
+        volume=statistic(d["volume"]),
+        trade_count=int(d["trades"]),
+    )
+
+
+def _instrument(d: Any) -> Instrument:
+    """In the socket's words."""
+    base, quote = d["symbol"].split("/")
+    return Instrument(
+        d["symbol"],
+        None,
+        type="spot",
+        status="trading" if d["status"] == "online" else d["status"],
+        base=base,
+        quote=quote,
+        tick_size=d.get("price_increment") or d.get("tick_size") or step_of(d["price_precision"]),
+        size_step=d.get("qty_increment") or step_of(d["qty_precision"]),
+        min_size=d.get("qty_min"),
+        contract_size="1",
+        contract_unit=base,
+        price_decimals=int(d["price_precision"]),
+        size_decimals=int(d["qty_precision"]),
+    )
+
+
+def _listed_pair(d: Any) -> Instrument:
+    # Only the assets that have always had these names are renamed, should another ever take one.
+    names = zip(d["wsname"].split("/"), (d["base"], d["quote"]), strict=True)
+    symbol = "/".join(_SOCKET_NAMES.get(name, name) if asset == f"X{name}" else name for name, asset in names)
+    renamed = {
+        "price_precision": d["pair_decimals"],
+        "qty_precision": d["lot_decimals"],
+        "qty_min": d.get("ordermin"),
+    }
+    return _instrument({"status": "online", **d, **renamed, "symbol": symbol})
+
+
+def _note_subscription(params: Any, symbols: Iterable[str], memory: dict[str, Any]) -> None:
+    for symbol in symbols:
+        if params["channel"] == "book":
+            memory[f"depth {symbol}"] = int(params.get("depth", _DEPTHS[0]))
+        elif params["channel"] == "ticker":
+            memory[f"trigger {symbol}"] = params.get("event_trigger")
+
+
+def _answer(frame: Any, memory: dict[str, Any]) -> Decoded:
+    if frame.get("success") is False or "error" in frame:
+        error, symbol = str(frame.get("error")), frame.get("symbol", "")
+        return (Refused(error if symbol in error else f"{error} ({symbol})"),)
+    if frame["method"] == "subscribe" and "symbol" in frame["result"]:
+        _note_subscription(frame["result"], [frame["result"]["symbol"]], memory)
+    return () if frame["method"] == "pong" else (Acknowledged(),)
+
+
+class Kraken(Venue):
+    id = "kraken"
+    ws_url = "wss://ws.kraken.com/v2"
+    rest_url = "https://api.kraken.com"
+    # About 150 connection attempts in ten minutes bring a ban. The REST limit is unconfirmed.
+    limits = Limits(connect_interval=5, books_per_connection=50, rest_weight=1)
+    channels = ("book", "trades", "quotes", "ticker", "candles")
+    candle_periods = tuple(_MINUTES)
+    depths = _DEPTHS
+    ping = '{"method":"ping"}'
+    symbol_pattern = re.compile(r'"symbol":\s*"([^"]+)"')
+    channel_marks: ClassVar = {
+        '"book"': "book",
+        '"trade"': "trades",
+        '"ticker"': "ticker",
+        '"ohlc"': "candles",
+    }
+
+    def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
+        for channel in selection.channels:
+            match channel:
+                case "book":
+                    yield Topic(f"book {selection.depth or _DEPTHS[-1]}", channel, symbol)
+                case "trades":
+                    yield Topic("trade", channel, symbol)
+                case "quotes":
+                    yield Topic("ticker bbo", channel, symbol)
+                case "ticker" if "quotes" not in selection.channels:
+                    yield Topic("ticker trades", channel, symbol)
+                case "candles":
+                    # A connection takes only one interval per symbol.
+                    for period in selection.candles:
+                        yield Topic(
+                            f"ohlc {_MINUTES[period]}", channel, symbol, "" if period == "1m" else period
+                        )
+
+    def url(self, base: str, topics: Sequence[Topic]) -> str:
+        return base
+
+    def requests(self, topics: Sequence[Topic], subscribe: bool) -> Iterable[str]:
+        for name in dict.fromkeys(topic.name for topic in topics):
+            channel, _, choice = name.partition(" ")
+            params: dict[str, Any] = {
+                "channel": channel,
+                "symbol": [t.symbol for t in topics if t.name == name],
+            }
+            if choice:
+                params[_PARAMETERS[channel]] = int(choice) if choice.isdecimal() else choice
+            if subscribe:
+                params["snapshot"] = True  # For trades, it fills the hole that a reconnect leaves.
+            yield dumps({"method": "subscribe" if subscribe else "unsubscribe", "params": params})
+
+    def listing(self) -> Sequence[Request]:
+        return [Request("/0/public/AssetPairs")]
+
+    def spell(self, typed: str) -> str:
+        return "/".join(_SOCKET_NAMES.get(name, name) for name in typed.upper().split("/"))
+
+    def checksum(self, book: Book, instrument: Instrument | None) -> int:
+        return _checksum(book.bids.top(_CHECKSUM_DEPTH), book.asks.top(_CHECKSUM_DEPTH))
+
+    def note_sent(self, text: str, context: Context) -> None:
+        request = loads_exact(text)
+        if request["method"] == "subscribe":
+            _note_subscription(request["params"], request["params"].get("symbol", ()), context.memory)
+
+    def decode(self, text: str, context: Context) -> Decoded:
+        frame = loads_exact(text)
+        match frame.get("channel"):
+            case "book":
+                is_snapshot = {"snapshot": True, "update": False}[frame["type"]]
+                if len({d["symbol"] for d in frame["data"]}) < len(frame["data"]):
+                    raise ValueError("it holds two book messages of one market")
+                return [_book(is_snapshot, d, context) for d in frame["data"]]
+            case "trade":
+                return sorted(map(_trade, frame["data"]), key=lambda trade: trade.number or 0)
+            case "ticker":
+                return [event for d in frame["data"] for event in _ticker(d, context.memory)]
+            case "ohlc":
+                ts_event = iso_time(frame["timestamp"]) if "timestamp" in frame else None
+                return [_candle(d, ts_event) for d in frame["data"]]
+            case "instrument":
+                return read_listing(frame["data"]["pairs"], _instrument)
+            case "heartbeat":
+                return ()
+            case "status":
+                return () if frame["data"][0]["system"] == "online" else (Message(None, "status"),)
+            case None:
+                return _answer(frame, context.memory)
+        if '"checksum"' in text and frame["channel"] != "level3":
+            raise ValueError(f"it looks like a book message, but the channel {frame['channel']!r} is unknown")
+        return (Message(None, frame["channel"], "unrecognised"),)
+
+    def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
+        if not urlsplit(url).path.endswith("/AssetPairs"):
+            return super().decode_reply(url, text, context)
+        reply = loads_exact(text)
+        if "result" not in reply:
+            raise ValueError(", ".join(reply["error"]))
+        # Dark pools have no name on the socket.
+        return read_listing((d for d in reply["result"].values() if "wsname" in d), _listed_pair)
