@@ -1,0 +1,187 @@
+"""Coinbase Advanced Trade: one counter numbers every frame of a connection."""
+
+import re
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar
+from urllib.parse import parse_qsl, urlencode, urlsplit
+
+from orjson import loads
+
+from booktape.venues.base import ALIAS_OF, Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.signals import Acknowledged, ConnectionFault, Message, Refused
+from booktape.venues.wire import dumps, iso_time, read_listing, seconds, statistic
+from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Candle, Instrument, Reason, Ticker, Trade
+from booktape_book.numbers import Level
+
+_CHANNELS = {"book": "level2", "trades": "market_trades", "ticker": "ticker", "candles": "candles"}
+_HEARTBEATS = "heartbeats"
+_PRODUCTS = "/api/v3/brokerage/market/products"
+
+
+def _books(events: Any, ts_event: int, number: int) -> Decoded:
+    """A market's events in one frame make one message."""
+    sides: dict[str, dict[str, list[Level]]] = {}
+    whole = set()
+    for event in events:
+        symbol = event["product_id"]
+        if {"snapshot": True, "update": False}[event["type"]]:
+            whole.add(symbol)
+            sides.pop(symbol, None)
+        levels = sides.setdefault(symbol, {"bid": [], "offer": []})
+        for update in event["updates"]:
+            levels[update["side"]].append((update["price_level"], update["new_quantity"]))
+    return [
+        (BookSnapshot if symbol in whole else BookDiff)(
+            symbol, ts_event, levels["bid"], levels["offer"], number, checks=SEQUENCE
+        )
+        for symbol, levels in sides.items()
+    ]
+
+
+def _trade(d: Any) -> Trade:
+    # `side` is the maker's.
+    maker_bought = {"BUY": True, "SELL": False}.get(d["side"])
+    return Trade(
+        d["product_id"],
+        iso_time(d["time"]),
+        d["trade_id"],
+        None if maker_bought is None else "sell" if maker_bought else "buy",
+        d["price"],
+        d["size"],
+        # Futures are matched elsewhere, and their ids are not known to leave none out.
+        number=int(d["trade_id"]) if d["product_id"].count("-") == 1 else None,
+    )
+
+
+def _ticker(d: Any, ts_event: int) -> Ticker:
+    # Its best bid and ask come only with a trade, so they make no quotes.
+    return Ticker(
+        d["product_id"],
+        ts_event,
+        last=d["price"] or None,
+        high_24h=statistic(d.get("high_24_h")),
+        low_24h=statistic(d.get("low_24_h")),
+        volume_24h=statistic(d.get("volume_24_h")),
+    )
+
+
+def _candle(d: Any, ts_event: int) -> Candle:
+    prices = d["open"], d["high"], d["low"], d["close"]
+    return Candle(d["product_id"], ts_event, "5m", seconds(d["start"]), *prices, statistic(d["volume"]))
+
+
+def _instrument(d: Any) -> Instrument:
+    future = d.get("future_product_details") or {}
+    base = d.get("base_currency_id") or future.get("contract_root_unit")
+    status = "trading" if d["status"] in ("online", "") else d["status"]
+    if status == "trading" and d.get("trading_disabled"):
+        status = "disabled"
+    kind = "perpetual" if future.get("contract_expiry_type") == "PERPETUAL" else d["product_type"].lower()
+    return Instrument(
+        d["product_id"],
+        None,
+        type=kind,
+        status=ALIAS_OF + d["alias"] if d.get("alias") else status,
+        base=base,
+        quote=d.get("quote_currency_id"),
+        tick_size=d.get("price_increment") or d.get("quote_increment") or None,
+        size_step=d.get("base_increment") or None,
+        min_size=d.get("base_min_size") or None,
+        contract_size=future.get("contract_size") or "1",
+        contract_unit=base,
+        ts_expiry=iso_time(future["contract_expiry"]) if future.get("contract_expiry") else None,
+    )
+
+
+def _read(frame: Any, ts_event: int, number: int) -> Decoded:
+    events = frame["events"]
+    match frame["channel"]:
+        case "l2_data":
+            return _books(events, ts_event, number)
+        case "market_trades":
+            # They come newest first.
+            trades = [_trade(d) for event in events for d in reversed(event["trades"])]
+            return sorted(trades, key=lambda trade: trade.number or 0)
+        case "ticker" | "ticker_batch":
+            return [_ticker(d, ts_event) for event in events for d in event["tickers"]]
+        case "candles":
+            return [_candle(d, ts_event) for event in events for d in event["candles"]]
+        case "subscriptions":
+            return (Acknowledged(),)
+        case "heartbeats":
+            return ()
+    if any("updates" in event for event in events):
+        raise ValueError(f"it looks like a book message, but the channel {frame['channel']!r} is unknown")
+    return (Message(None, frame["channel"], "unrecognised"),)
+
+
+class Coinbase(Venue):
+    id = "coinbase"
+    ws_url = "wss://advanced-trade-ws.coinbase.com"
+    rest_url = "https://api.coinbase.com"
+    # Eight messages a second from one address, so a connection must subscribe before the next one starts.
+    limits = Limits(
+        send_interval=0.25,
+        connect_interval=1,
+        books_per_connection=30,
+        topics_per_request=200,
+        rest_weight=10,
+    )
+    channels = tuple(_CHANNELS)
+    candle_periods = ("5m",)
+    numbers_connection = True
+    symbol_pattern = re.compile(r'"product_id":\s*"([^"]+)"')
+    channel_marks: ClassVar = {
+        '"l2_data"': "book",
+        '"market_trades"': "trades",
+        '"ticker': "ticker",
+        '"candles"': "candles",
+    }
+
+    def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
+        # They keep the connection open, and show a lost frame within a second. Each market asks for them,
+        # so that every connection has them.
+        yield Topic(_HEARTBEATS, _HEARTBEATS, symbol, audit=True)
+        yield from (Topic(_CHANNELS[channel], channel, symbol) for channel in selection.channels)
+
+    def requests(self, topics: Sequence[Topic], subscribe: bool) -> Iterable[str]:
+        action = "subscribe" if subscribe else "unsubscribe"
+        for name in dict.fromkeys(topic.name for topic in topics):
+            if subscribe or name != _HEARTBEATS:
+                products = [topic.symbol for topic in topics if topic.name == name]
+                which = {} if name == _HEARTBEATS else {"product_ids": products}
+                yield dumps({"type": action, **which, "channel": name})
+
+    def listing(self) -> Sequence[Request]:
+        return [Request(_PRODUCTS), Request(f"{_PRODUCTS}?product_type=FUTURE")]
+
+    def next_page(self, request: Request, text: str) -> Request | None:
+        reply, query = loads(text), dict(parse_qsl(urlsplit(request.path).query))
+        if not (reply["products"] and (reply.get("pagination") or {}).get("has_next")):
+            return None
+        offset = int(query.get("offset", 0)) + len(reply["products"])
+        return Request(f"{_PRODUCTS}?{urlencode({**query, 'offset': offset})}")
+
+    def decode(self, text: str, context: Context) -> Decoded:
+        frame, memory = loads(text), context.memory
+        if frame.get("type") == "error":
+            problem = str(frame.get("message"))
+            return (Refused(problem, retry="rate limit" in problem.lower()),)
+        number, ts_event = int(frame["sequence_num"]), iso_time(frame["timestamp"])
+        last, heard = memory.get("last", (number - 1, 0))
+        if number == last + 1:
+            memory["last"] = [number, ts_event]
+            return _read(frame, ts_event, number)
+        if number <= last and ts_event <= heard:
+            return ()
+        # A lower number with a later time is a new connection, which a recording need not mark.
+        fault = ConnectionFault(Reason.SEQUENCE_GAP if number > last else Reason.SEQUENCE_RESET)
+        decoded = [fault, *_read(frame, ts_event, number)]
+        # Only now: had this frame been unreadable, the next must show the gap instead.
+        memory["last"] = [number, ts_event]
+        return decoded
+
+    def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
+        if not urlsplit(url).path.endswith("/products"):
+            return super().decode_reply(url, text, context)
+        return read_listing(loads(text)["products"], _instrument)
