@@ -9,14 +9,19 @@ from urllib.parse import urlsplit
 from orjson import loads
 
 from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, Closing, Message, Refused, Reply
+from booktape.venues.signals import Acknowledged, ConnectionFault, Message, Refused, Reply
 from booktape.venues.wire import dumps
-from booktape_book.events import CROSS_CHECK, BookDiff, BookSnapshot, Quote, Role, Ticker, Trade
+from booktape_book.events import CROSS_CHECK, BookDiff, BookSnapshot, Quote, Reason, Role, Ticker, Trade
 from booktape_book.numbers import EXACT
 
 _SOCKET_IO_PREFIX = "4::/mtgox:"
 # Disconnect, connect, heartbeat, and nothing.
-_SOCKET_IO_CONTROL: dict[str, Decoded] = {"0": [Closing()], "1": [], "2": [Reply("2::")], "8": []}
+_SOCKET_IO_CONTROL: dict[str, Decoded] = {
+    "0": [ConnectionFault(Reason.DISCONNECT)],
+    "1": [],
+    "2": [Reply("2::")],
+    "8": [],
+}
 _AMOUNT_DIGITS = 8
 _CHANNEL_TYPES = {"book": "depth", "trades": "trades", "ticker": "ticker", "quotes": "ticker"}
 _CHANNEL_IDS = {
@@ -83,8 +88,22 @@ def _snapshot(symbol: str, d: Any) -> BookSnapshot:
     # Early replies have no `now`; their newest level dates them.
     now = int(d["now"]) if "now" in d else max(int(x["stamp"]) for x in (*d["bids"], *d["asks"]))
     fresh = int(d.get("cached", now)) - now < 1_000_000
+    # The smaller of the venue's two depth replies holds only a band of prices.
+    lowest, highest = (
+        _price(d[edge]["value_int"], symbol[3:]) if edge in d else None
+        for edge in ("filter_min_price", "filter_max_price")
+    )
     return BookSnapshot(
-        symbol, now * 1000, bids, asks, None, now, checks=CROSS_CHECK, role=Role.FETCHED, fresh=fresh
+        symbol,
+        now * 1000,
+        bids,
+        asks,
+        None,
+        now,
+        checks=CROSS_CHECK,
+        role=Role.FETCHED,
+        known=(lowest, highest),
+        fresh=fresh,
     )
 
 
@@ -102,8 +121,7 @@ class MtGox(Venue):
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
         # A connection carries one currency, so the route holds the symbol.
         route = f"{selection.options['transport']} {symbol}"
-        types = {_CHANNEL_TYPES[channel]: channel for channel in selection.channels}
-        return [Topic(name, channel, symbol, route) for name, channel in types.items()]
+        return [Topic(_CHANNEL_TYPES[channel], channel, symbol, route) for channel in selection.channels]
 
     def handshake_url(self, base: str, topics: Sequence[Topic]) -> str | None:
         transport, symbol = topics[0].route.split(" ", 1)
@@ -129,7 +147,7 @@ class MtGox(Venue):
 
     def decode(self, text: str, context: Context) -> Decoded:
         if text[:1].isdigit():  # Socket.IO: type, id, endpoint, data.
-            kind, _, _, text = (*text.split(":", 3), "")[:4]
+            kind, _, _, text = (*text.split(":", 3), "", "", "")[:4]
             if kind == "7":
                 return (Refused(text),)
             if kind not in ("3", "4"):
@@ -150,6 +168,8 @@ class MtGox(Venue):
 
     def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
         reply, pair = loads(text), re.search(r"/([A-Z]{6})/", urlsplit(url).path)
+        if isinstance(reply, dict) and reply.get("result") == "error":
+            raise ValueError(str(reply.get("error")))
         data: Any = reply.get("data", reply.get("return", reply)) if isinstance(reply, dict) else reply
         if isinstance(data, list):
             return list(map(_trade, data))
