@@ -1,18 +1,66 @@
-"""Finds venues by id: the built-in ones, and those of the entry-point group `booktape.venues`."""
+"""Finds venues by id: the built-in ones, and those of the entry-point group `booktape.venues`.
+
+`__all__` is what a plug-in may import.
+"""
 
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
-from booktape.venues.base import Venue
-from booktape_storage.errors import UsageError, suggestion
+from booktape.venues.base import Context, Limits, Request, Selection, Topic, Venue
+from booktape.venues.signals import Acknowledged, Message, Refused, Reply
+from booktape_book.events import (
+    BookDiff,
+    BookSnapshot,
+    Candle,
+    Funding,
+    Instrument,
+    Liquidation,
+    Quote,
+    Role,
+    Ticker,
+    Trade,
+)
+from booktape_storage.errors import BooktapeError, UsageError, suggestion
+
+__all__ = [
+    "Acknowledged",
+    "BookDiff",
+    "BookSnapshot",
+    "Candle",
+    "Context",
+    "Funding",
+    "Instrument",
+    "Limits",
+    "Liquidation",
+    "Message",
+    "Quote",
+    "Refused",
+    "Reply",
+    "Request",
+    "Role",
+    "Selection",
+    "Ticker",
+    "Topic",
+    "Trade",
+    "Venue",
+]
 
 _GROUP = "booktape.venues"
 _BUILT_IN = {
     "binance": "binance:BinanceSpot",
     "binance-usdm": "binance:BinanceFutures",
+    "bybit-inverse": "bybit:BybitInverse",
+    "bybit-linear": "bybit:BybitLinear",
+    "bybit-spot": "bybit:BybitSpot",
+    "coinbase": "coinbase:Coinbase",
+    "kraken": "kraken:Kraken",
     "mtgox": "mtgox:MtGox",
+    "okx": "okx:Okx",
+    "onyx": "onyx:Onyx",
+    "openware": "openware:Openware",
     "opnx": "oxfun:Opnx",
     "oxfun": "oxfun:OxFun",
+    "peatio": "peatio:Peatio",
 }
 
 
@@ -24,10 +72,23 @@ def venue_ids() -> list[str]:
 def get_venue(venue_id: str) -> Venue:
     wanted = venue_id.strip().lower()
     if wanted in _BUILT_IN:
-        found = [EntryPoint(wanted, f"{__name__}.{_BUILT_IN[wanted]}", _GROUP)]
-    else:
-        found = list(entry_points(group=_GROUP, name=wanted))
-    if not found:
-        raise UsageError(f"Unknown venue {venue_id!r}. {suggestion(wanted, venue_ids())}")
-    venue: Venue = found[0].load()()
+        venue: Venue = EntryPoint(wanted, f"{__name__}.{_BUILT_IN[wanted]}", _GROUP).load()()
+        return venue
+    for entry in entry_points(group=_GROUP, name=wanted):
+        return _load_plug_in(entry)
+    raise UsageError(f"Unknown venue {venue_id!r}. {suggestion(wanted, venue_ids())}")
+
+
+def _load_plug_in(entry: EntryPoint) -> Venue:
+    about = f"The plug-in for {entry.name} ({entry.value})"
+    try:
+        venue = entry.load()()
+    except Exception as error:
+        raise BooktapeError(
+            f"{about} cannot be loaded: {type(error).__name__}: {error}. Mend it or uninstall it."
+        ) from error
+    if not isinstance(venue, Venue) or getattr(venue, "id", None) != entry.name:
+        raise BooktapeError(f"{about} must be a subclass of Venue whose id is {entry.name!r}.")
+    if missing := [name for name in ("ws_url", "rest_url", "channels") if not hasattr(venue, name)]:
+        raise BooktapeError(f"{about} must set {' and '.join(missing)}.")
     return venue
