@@ -8,7 +8,7 @@ from fnmatch import fnmatchcase
 from booktape.config import Feed
 from booktape.live.rest import RestClient, RestError
 from booktape.pipeline.vetting import vet_symbol
-from booktape.venues.base import Context, Request, Venue
+from booktape.venues.base import ALIAS_OF, Context, Request, Venue
 from booktape_book.events import Instrument
 from booktape_storage.errors import UsageError, suggestion
 
@@ -30,7 +30,10 @@ async def fetch_listing(venue: Venue, rest: RestClient) -> Listing:
     listing = Listing()
     for first in venue.listing():
         request: Request | None = first
-        while request is not None and len(listing.replies) < _MAX_PAGES:
+        while request is not None:
+            # Half a listing would make the other half look delisted.
+            if len(listing.replies) >= _MAX_PAGES:
+                raise RestError(f"{venue.id} has more than {_MAX_PAGES} pages of markets")
             url, text = await rest.get(request)
             try:
                 events = await asyncio.to_thread(venue.decode_reply, url, text, Context({}, {}))
@@ -80,18 +83,31 @@ def resolve(
                 errors.append(UsageError(f"{feed.place}: {typed!r} matches no market of {venue.id}. {near}"))
             symbols += found
         elif (symbol := _look_up(typed, venue, listing)) is not None:
-            symbols.append(symbol)
+            if twin := _sent_as(symbol, listing):
+                problem = f"{venue.id} sends the data of {symbol!r} as {twin!r}. Record that market instead."
+                errors.append(UsageError(f"{feed.place}: {problem}"))
+            else:
+                symbols.append(symbol)
         elif not (recorded(typed) or recorded(venue.spell(typed))):
             near = suggestion(typed, listing.instruments) if listing else ""
             errors.append(UsageError(f"{feed.place}: {venue.id} does not list {typed!r}. {near}"))
     return list(dict.fromkeys(symbols)), errors
 
 
+def _sent_as(symbol: str, listing: Listing | None) -> str | None:
+    status = (listing.instruments[symbol].status if listing else None) or ""
+    return status.removeprefix(ALIAS_OF) if status.startswith(ALIAS_OF) else None
+
+
 def _expand(pattern: str, listing: Listing, recording: set[str]) -> list[str]:
     # A market that is only halted is kept, but not taken up.
     open_now = [s for s, instrument in listing.instruments.items() if instrument.status in (None, "trading")]
     candidates = [*open_now, *(symbol for symbol in sorted(recording) if listing.mentions(symbol))]
-    return [symbol for symbol in candidates if fnmatchcase(symbol.lower(), pattern.lower())]
+    return [symbol for symbol in candidates if matches(symbol, pattern)]
+
+
+def matches(symbol: str, pattern: str) -> bool:
+    return fnmatchcase(symbol.lower(), pattern.lower())
 
 
 def _look_up(typed: str, venue: Venue, listing: Listing | None) -> str | None:

@@ -42,6 +42,8 @@ class Subscriptions:
         self.listing_doubted = asyncio.Event()
         """Set on a refusal, which may mean that a market was renamed or delisted."""
         self._asked_when_synced: dict[str, int] = {}
+        self._singly: dict[Connection, tuple[int, list[str]]] = {}
+        """The generation in which a refusal named no market, and the symbols yet to ask again."""
         self._homes: dict[Topic, Connection] = {}
         self._keeper_tasks: dict[str, asyncio.Task[None]] = {}
 
@@ -55,6 +57,7 @@ class Subscriptions:
         # Before placing any: an emptied connection is still at the URL of its old route.
         for connection in [connection for connection in self.connections if not connection.topics]:
             self.connections.pop(connection).cancel()
+            self._singly.pop(connection, None)
         new = [topic for topic in wanted if topic not in self._homes]
         # A market's topics stay together, so that its book and its cross-check arrive in order.
         for _, of_market in groupby(new, lambda topic: topic.symbol):
@@ -74,14 +77,12 @@ class Subscriptions:
             if isinstance(signal, ConnectionFault):
                 connection.drop(f"every market on it needs to start again ({signal.reason})")
             elif isinstance(signal, Refused) and not (signal.login or signal.retry):
-                self.listing_doubted.set()
-                for symbol in {topic.symbol for topic in connection.topics}:
-                    if symbol is not None and _names(signal.text, symbol):
-                        self._note_refusal(f"{self._venue.id}:{symbol}", signal.text)
+                self._on_refusal(connection, signal.text)
 
     def patrol(self) -> None:
         now = time.monotonic()
         self._review_refusals()
+        self._ask_singly()
         for (name, channel), pulse in self.pulses.items():
             connection, market = self._homes[pulse.topic], self._market(name)
             # A book that is out of sync is its keeper's business.
@@ -89,6 +90,24 @@ class Subscriptions:
                 pulse.restart(now)
             elif pulse.check(market.heartbeat(channel), now):
                 self._probe(market, pulse, connection, now)
+
+    def _on_refusal(self, connection: Connection, text: str) -> None:
+        self.listing_doubted.set()
+        symbols = list(dict.fromkeys(topic.symbol for topic in connection.topics if topic.symbol))
+        named = [symbol for symbol in symbols if _names(text, symbol)]
+        for symbol in named:
+            self._note_refusal(f"{self._venue.id}:{symbol}", text)
+        if not named and len(symbols) > 1 and self._singly.get(connection, (0,))[0] != connection.generation:
+            self._singly[connection] = connection.generation, symbols
+
+    def _ask_singly(self) -> None:
+        """One bad symbol may have failed a whole request, so each market asks for what it lacks alone."""
+        for connection, (_, symbols) in self._singly.items():
+            if symbols:
+                symbol = symbols.pop(0)
+                topics = [topic for topic in connection.topics if topic.symbol == symbol]
+                delivered = _open_channels(self._market(f"{self._venue.id}:{symbol}")) if topics else set()
+                connection.change(join=[topic for topic in topics if topic.channel not in delivered])
 
     def _note_refusal(self, name: str, why: str) -> None:
         if name not in self.refusals:
@@ -104,8 +123,7 @@ class Subscriptions:
                 # Some venues accept any symbol, and then say nothing.
                 self._note_refusal(name, "no usable snapshot comes")
         for name in list(self.refusals):
-            market = self._market(name)
-            open_channels = {channel for channel, trust in market.channels.items() if trust.is_open}
+            open_channels = _open_channels(self._market(name))
             if "book" in open_channels or (open_channels and name not in self.keepers):
                 del self.refusals[name]
 
@@ -191,6 +209,10 @@ class Subscriptions:
 def _names(text: str, symbol: str) -> bool:
     """BTC-USD is not named by a text about BTC-USDT or BTC-USD-SWAP."""
     return re.search(rf"(?<![\w/-]){re.escape(symbol)}(?![\w/-])", text, re.IGNORECASE) is not None
+
+
+def _open_channels(market: Market) -> set[str]:
+    return {channel for channel, trust in market.channels.items() if trust.is_open}
 
 
 def _expects_diffs(market: Market) -> bool:
