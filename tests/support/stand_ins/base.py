@@ -1,0 +1,209 @@
+"""What every stand-in does: keep true books, serve one port, and lose what it is told to."""
+
+import asyncio
+import json
+import logging
+import time
+from collections import defaultdict
+from contextlib import asynccontextmanager, suppress
+from datetime import UTC, datetime
+from decimal import Decimal
+from urllib.parse import parse_qsl, urlsplit
+
+from websockets.asyncio.server import broadcast, serve
+from websockets.exceptions import ConnectionClosed
+
+from booktape.simulator.market import SimulatedMarket
+from support.naive import NaiveBook
+
+REPLAYED_TRADES = 3
+
+
+def render(value):
+    """Compact JSON, in which a Decimal is a bare number with all its digits."""
+    if isinstance(value, dict):
+        return "{" + ",".join(f'"{key}":{render(item)}' for key, item in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        return "[" + ",".join(map(render, value)) + "]"
+    return f"{value:f}" if isinstance(value, Decimal) else json.dumps(value)
+
+
+def texts(levels, *extra):
+    return [[str(price), str(size), *extra] for price, size in levels]
+
+
+def millis():
+    return time.time_ns() // 10**6
+
+
+def iso():
+    return f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S.%f}Z"
+
+
+class StandIn:
+    """Subclasses speak the protocol: `answer`, `rest`, and the frames `snapshot`, `diff`, `trades`, `news`.
+
+    Every trade is a taker's sale of 0.5 at 100.1. The values of `news` are in the conformance tests.
+    """
+
+    symbols = ()
+    """Two that work, and one that is refused."""
+    channels = ("book", "trades", "quotes", "ticker", "candles")
+    path = ""
+    window = None
+    one_level_a_message = False
+    first_number = 1000
+    numbers_trades = False
+    has_listing = True
+    keep_alive = "protocol"
+
+    def __init__(self, symbols=None, depth=14):
+        self.symbols = symbols or self.symbols
+        *self.working, self.refused = self.symbols
+        self.listed = list(self.symbols)
+        self.keys = {}
+        """For the feed's config."""
+        self._markets = {s: SimulatedMarket(s, seed, depth=depth) for seed, s in enumerate(self.working)}
+        self._books = {symbol: NaiveBook(*market.book()) for symbol, market in self._markets.items()}
+        self.history = {symbol: [self._visible(symbol)] for symbol in self.working}
+        """Every book that a market has shown."""
+        self.traded = defaultdict(list)
+        self.clients = set()
+        self.connects = self.listings = self.pings = 0
+        self.violations = []
+        """What the real venue would not have accepted."""
+
+    @asynccontextmanager
+    async def running(self):
+        options = {"logger": logging.Logger("stand-in", logging.CRITICAL), "compression": None}
+        async with serve(
+            self._attend, "127.0.0.1", 0, process_request=self._route, close_timeout=0.2, **options
+        ) as server:
+            address = f"127.0.0.1:{next(iter(server.sockets)).getsockname()[1]}"
+            self.ws_url, self.rest_url = f"ws://{address}{self.path}", f"http://{address}"
+            yield self
+
+    def number(self, symbol):
+        return self.first_number + len(self.history[symbol]) - 1
+
+    def book(self, symbol):
+        """Bids and asks, best first."""
+        book = self.history[symbol][-1]
+        return sorted(book.bids.items(), reverse=True), sorted(book.asks.items())
+
+    def subscribers(self, channel, symbol):
+        return [client for client in self.clients if (channel, symbol) in client.topics]
+
+    def send(self, client, frame):
+        broadcast([client], frame if isinstance(frame, str) else render(frame))
+
+    def publish(self, channel, symbol, frame):
+        for client in self.subscribers(channel, symbol):
+            self.send(client, frame)
+
+    def lose(self, client):
+        """A frame that was meant for this client never arrives."""
+
+    def subscribe(self, client, channel, symbol, joining=True):
+        if not joining:
+            client.topics.discard((channel, symbol))
+            return
+        client.topics.add((channel, symbol))
+        if channel == "book" and symbol in self.working and (frame := self.snapshot(symbol)):
+            self.send(client, frame)
+        if channel == "trades":
+            for frame in (
+                self.trades(symbol, self.traded[symbol][-REPLAYED_TRADES:]) if self.traded[symbol] else ()
+            ):
+                self.send(client, frame)
+
+    def step(self):
+        for symbol, market in self._markets.items():
+            step = market.step()
+            if not self.one_level_a_message:
+                self.change(symbol, step.bids, step.asks)
+                continue
+            changes = [([level], []) for level in step.bids] + [([], [level]) for level in step.asks]
+            for bids, asks in sorted(changes, key=lambda change: (change[0] or change[1])[0][1]):
+                self.change(symbol, bids, asks)
+
+    def change(self, symbol, bids, asks, lost=False):
+        before = self.history[symbol][-1]
+        self._books[symbol].apply(bids, asks)
+        self.history[symbol].append(after := self._visible(symbol))
+        if self.window:
+            bids, asks = (
+                [
+                    (price, new.get(price, Decimal(0)))
+                    for price in old | new
+                    if old.get(price) != new.get(price)
+                ]
+                for old, new in ((before.bids, after.bids), (before.asks, after.asks))
+            )
+        if lost:
+            for client in self.subscribers("book", symbol):
+                self.lose(client)
+        else:
+            self.publish("book", symbol, self.diff(symbol, bids, asks))
+
+    def lose_a_book_message(self, symbol):
+        """Then it changes another level, and the same one again, so that any kind of check can tell."""
+        (bid, size), (ask, _) = (side[0] for side in self.book(symbol))
+        self.change(symbol, [(bid, size + 1)], [], lost=True)
+        self.change(symbol, [], [(ask, Decimal(77))])
+        self.change(symbol, [(bid, size + 2)], [])
+
+    def trade(self, symbol, number):
+        self.traded[symbol].append(number)
+        for frame in self.trades(symbol, [number]):
+            self.publish("trades", symbol, frame)
+
+    def announce(self, symbol):
+        """Send one frame of each channel that is neither book nor trades."""
+        for channel, frame in self.news(symbol):
+            self.publish(channel, symbol, frame)
+
+    async def delivered(self):
+        """A pong shows that the client has read all that came before the ping."""
+        for client in list(self.clients):
+            with suppress(ConnectionClosed):
+                await (await client.ping())
+                self.pings += self.keep_alive == "protocol"
+
+    def disconnect(self):
+        for client in self.clients:
+            client.transport.abort()
+        self.clients = set()
+
+    def greet(self, client):
+        pass
+
+    def snapshot(self, symbol):
+        return None
+
+    def _visible(self, symbol):
+        book = self._books[symbol].copy()
+        book.trim(self.window)
+        return book
+
+    def _route(self, client, request):
+        if "Upgrade" in request.headers:
+            return None
+        url = urlsplit(request.path)
+        status, body = self.rest(url.path, dict(parse_qsl(url.query))) or (404, "")
+        return client.respond(status, body if isinstance(body, str) else render(body))
+
+    async def _attend(self, client):
+        client.topics, client.url = set(), urlsplit(client.request.path)
+        self.clients.add(client)
+        self.connects += 1
+        try:
+            self.greet(client)
+            async for text in client:
+                self.answer(client, text)
+        except (ConnectionClosed, asyncio.CancelledError):
+            pass
+        except Exception as error:
+            self.violations.append(f"{client.request.path}: {error!r}")
+        finally:
+            self.clients.discard(client)
