@@ -11,7 +11,7 @@ from booktape_storage.layout import format_stamp, parse_stamp
 from booktape_storage.parquet import write_table_file
 from support import naive
 from support.captures import SECOND, T0, BinanceScript
-from support.oracle import records
+from support.oracle import assert_same_book, records
 from support.stormy import MARKET
 
 TABLES = ("book", "trades", "quality")
@@ -177,21 +177,35 @@ def test_any_missing_book_file_is_an_error_and_never_a_stale_book(live, oracle, 
     assert tried > 8
 
 
+def flipped(path, groups):
+    """The file with one bit changed in each of these row groups."""
+    content, metadata = bytearray(path.read_bytes()), pq.read_metadata(path)
+    for column in (metadata.row_group(group).column(0) for group in groups):
+        content[
+            (column.dictionary_page_offset or column.data_page_offset) + column.total_compressed_size - 1
+        ] ^= 1
+    return content
+
+
+def test_a_book_takes_only_its_own_row_group(archive, oracle):
+    path = naive.files(archive, "book")[0]
+    file = pq.ParquetFile(path)
+    rows = [(n, row) for n in range(file.num_row_groups) for row in records(file.read_row_group(n))]
+    group, row = next((n, row) for n, row in rows if n > 1 and row["kind"] == "snapshot")
+    path.write_bytes(flipped(path, set(range(file.num_row_groups)) - {group}))
+    ts = row["ts_recv"]
+    assert_same_book(booktape.open(archive).book_at(MARKET, ts, partial=True), oracle.books([ts])[ts])
+
+
 @pytest.mark.parametrize("table", ["book", "quality"])
 @pytest.mark.parametrize("damage", ["a changed byte", "cut short", "empty", "another table"])
 def test_a_damaged_file_is_named(live, oracle, table, damage):
     path, ts = naive.files(live, table)[0], trusted_message_in(naive.files(live, "book")[0], oracle)
-    content = bytearray(path.read_bytes())
     if damage == "a changed byte":
-        file = pq.ParquetFile(path)
-        for group in range(file.num_row_groups):
-            column = file.metadata.row_group(group).column(0)
-            content[
-                (column.dictionary_page_offset or column.data_page_offset) + column.total_compressed_size - 1
-            ] ^= 1
+        content = flipped(path, range(pq.ParquetFile(path).num_row_groups))
     else:
         other = naive.files(live, "trades")[0].read_bytes()
-        content = {"cut short": content[:-20], "empty": b"", "another table": other}[damage]
+        content = {"cut short": path.read_bytes()[:-20], "empty": b"", "another table": other}[damage]
     path.write_bytes(content)
     for read in readers(booktape.open(live), ts):
         with pytest.raises(booktape.BooktapeError, match=f"{path} is damaged.*booktape verify"):

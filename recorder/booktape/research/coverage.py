@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from msgspec import Struct
 
+from booktape.research.level_index import Integers
 from booktape_book.events import Reason
 from booktape_storage.layout import DAY, date_of
 from booktape_storage.reading.files import stamps
@@ -88,16 +89,16 @@ def _add_up(day: Coverage, timeline: Timeline) -> Coverage:
 
 def latency(store: Store, market: str, table: str, start: int, end: int) -> Latency | None:
     """Over the messages that carry the venue's time; None if none does. Memory grows with the range."""
-    delays = []
-    for rows in store.scan(table, market, start, end, ["ts_event", "ts_original"]):
-        firsts = np.flatnonzero(np.diff(stamps(rows), prepend=-1))
-        messages = rows.take(firsts)
-        messages = messages.filter(messages["ts_event"].is_valid())
-        # Where a stamp was moved to keep order, the clock's own reading is the honest one.
-        arrived = pa.table({"ts_recv": pc.coalesce(messages["ts_original"], messages["ts_recv"])})
-        delays.append(stamps(arrived) - stamps(messages, "ts_event"))
-    if not (count := sum(map(len, delays))):
+    found = [delays(rows)[1] for rows in store.scan(table, market, start, end, ["ts_event", "ts_original"])]
+    if not (count := sum(map(len, found))):
         return None
-    return Latency(
-        count, *np.quantile(np.concatenate(delays), [0.5, 0.99, 1], method="inverted_cdf").tolist()
-    )
+    return Latency(count, *np.quantile(np.concatenate(found), [0.5, 0.99, 1], method="inverted_cdf").tolist())
+
+
+def delays(rows: pa.Table) -> tuple[Integers, Integers]:
+    """The `ts_recv` and the latency of each message that carries the venue's time."""
+    messages = rows.take(np.flatnonzero(np.diff(stamps(rows), prepend=-1)))
+    messages = messages.filter(messages["ts_event"].is_valid())
+    # Where a stamp was moved to keep order, the clock's own reading is the honest one.
+    arrived = pa.table({"ts_recv": pc.coalesce(messages["ts_original"], messages["ts_recv"])})
+    return stamps(messages), stamps(arrived) - stamps(messages, "ts_event")

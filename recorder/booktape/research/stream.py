@@ -102,10 +102,16 @@ class _Stream:
 
     def _groups(self, start: int, end: int) -> Iterator[tuple[Share, RowGroup]]:
         """The row group that holds the book at `start`, and those that follow."""
-        yield from islice(self._store.groups_back_from("book", self._market, start), 1)
+        lead = list(islice(self._store.groups_back_from("book", self._market, start), 1))
         if start + 1 < end:
-            later = self._store.groups("book", self._market, start + 1, end)
-            yield from (found for found in later if _first(*found) > start)
+            # The lead is chosen again, so that all come from one listing even if an upload ends just now.
+            groups = self._store.groups("book", self._market, _first(*lead[0]) if lead else start, end)
+            for found in groups:
+                if _first(*found) > start:
+                    yield from chain(lead, [found], groups)
+                    return
+                lead = [found]
+        yield from lead
 
     def _through(self, share: Share, group: RowGroup, until: int) -> Iterator[Stretch | Gap]:
         """The time up to `until`, where the next row group starts."""

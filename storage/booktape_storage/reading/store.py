@@ -8,7 +8,15 @@ from typing import TypeVar
 import pyarrow as pa
 
 from booktape_storage.errors import UsageError, suggestion
-from booktape_storage.layout import NO_SYMBOL, date_of, decode_symbol, market_folder, split_market
+from booktape_storage.layout import (
+    MAX_SYMBOL_PATH,
+    NO_SYMBOL,
+    date_of,
+    decode_symbol,
+    encode_symbol,
+    market_folder,
+    split_market,
+)
 from booktape_storage.reading.files import RowGroup, TableFile, Vanished, rows_between
 from booktape_storage.reading.roots import Location, Root
 from booktape_storage.reading.shares import Share, share_out, share_out_by_writer
@@ -21,6 +29,7 @@ END_OF_TIME = 2**63 - 1
 
 _is_table_file = re.compile(r"\d{8}T\d{6}\.\d{9}Z.*\.parquet").fullmatch
 _is_date = re.compile(r"\d{4}-\d\d-\d\d").fullmatch
+_is_venue_id = re.compile(r"[\w.-]{1,60}").fullmatch
 _share_out = lru_cache(maxsize=512)(share_out)
 
 
@@ -54,7 +63,7 @@ class Store:
         if not isinstance(market, str):
             raise UsageError(f"{market!r} is not a market. Write one like 'binance:BTCUSDT'.")
         venue, symbol = split_market(market)
-        if venue and symbol and venue.isprintable() and any(self.dates(table, market) for table in SCHEMAS):
+        if _can_be_stored(venue, symbol) and any(self.dates(table, market) for table in SCHEMAS):
             return
         markets = self.markets()
         same_symbol = [name for name in markets if split_market(name)[1].lower() == (symbol or venue).lower()]
@@ -150,6 +159,14 @@ class Store:
                 failures.add(str(error))
             else:
                 return
+
+
+def _can_be_stored(venue: str, symbol: str) -> bool:
+    """Any other name would trouble the file system, or lead out of the table's folder."""
+    try:
+        return bool(_is_venue_id(venue)) and 0 < len(encode_symbol(symbol)) <= MAX_SYMBOL_PATH
+    except UnicodeEncodeError:
+        return False
 
 
 def _is_venue_wide(market: str) -> bool:
