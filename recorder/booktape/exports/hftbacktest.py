@@ -126,9 +126,9 @@ def _rows(events: pa.Table, is_trade: NDArray[np.bool_], times: Integers, shift:
     if not len(trades := np.flatnonzero(is_trade)):
         return rows
     # A trade that overtook book changes, or fell behind them, is written twice: once for each clock.
-    changes_before = np.cumsum(~is_trade) - ~is_trade
+    changes_before: Integers = np.cumsum(~is_trade) - ~is_trade
     at_the_exchange = times[~is_trade].searchsorted(times[trades])
-    differs = at_the_exchange != changes_before[trades]
+    differs: NDArray[np.bool_] = at_the_exchange != changes_before[trades]
     split = trades[differs]
     copies = rows[split]
     copies["ev"] &= ~_LOCAL

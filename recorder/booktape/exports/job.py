@@ -1,7 +1,7 @@
 """One export: what was asked for, and how its work is cut into pieces that can run anywhere."""
 
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -11,7 +11,7 @@ from typing import TypeVar
 from booktape.exports.destination import Destination
 from booktape.exports.report import Report
 from booktape_storage.errors import BooktapeError
-from booktape_storage.layout import DAY, format_time, parse_stamp
+from booktape_storage.layout import format_time
 from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.tasks import R, Runner, Task
 
@@ -59,28 +59,29 @@ class Job:
     runner: Runner
     report: Report
 
-    def cut(self, start: int, end: int, sizes: Mapping[int, int], align: int = 1) -> list[Piece]:
-        """Pieces that tile the range. `sizes` has the bytes stored for each day, by its midnight."""
-        weights = {start: 0}
-        for midnight, size in sorted(sizes.items()):
-            count = -(-size // PIECE_BYTES)
-            for ts in (midnight + DAY * number // count for number in range(count)):
-                if ts < end and ts + DAY // count > start:
-                    cut = max(ts - ts % align, start)
-                    weights[cut] = weights.get(cut, 0) + size // count
+    def cut(self, start: int, end: int, sizes: Iterable[tuple[int, int]], align: int = 1) -> list[Piece]:
+        """Pieces that tile the range. Each of `sizes` is a time to cut at, and the bytes that follow it."""
+        weights, first = {start: 1}, start
+        for ts, size in sorted(sizes):
+            if weights[first] > PIECE_BYTES and first < ts - ts % align < end:
+                first = ts - ts % align
+            weights[first] = weights.get(first, 0) + size
         return [
-            Piece(self.store, first, last, first > start, weights[first] + 1, self.out.scratch)
+            Piece(self.store, first, last, first > start, weights[first], self.out.scratch)
             for first, last in pairwise([*weights, end])
         ]
 
-    def stored(self, market: str, tables: Iterable[str], start: int, end: int) -> dict[int, int]:
-        """The `sizes` of a market's tables."""
-        return bytes_by_day(
-            (parse_stamp(file.name), file.size)
-            for table in tables
-            for date in self.store.dates(table, market, start, end)
-            for file in self.store.files(table, market, date)
-        )
+    def stored(self, market: str, tables: Iterable[str], start: int, end: int) -> list[tuple[int, int]]:
+        """The `sizes` of a market's tables. A large file is taken to be spread evenly over its time."""
+        sizes = []
+        for table in tables:
+            for date in self.store.dates(table, market, start, end):
+                for share in self.store.shares(table, market, date):
+                    count = -(-share.file.size // PIECE_BYTES)
+                    step = (share.end - share.start) // count + 1
+                    times = range(share.start, min(share.end, end), step)
+                    sizes += [(ts, share.file.size // count) for ts in times if ts + step > start]
+        return sizes
 
     def run(
         self, what: str, work: Sequence[tuple[Callable[[Piece], R], Sequence[Piece]]], speed: float
@@ -102,11 +103,3 @@ class Job:
             )
         for market in lacking:
             self.report.tell(market, f"left out, because it has no {what}{when}.", left_out=True)
-
-
-def bytes_by_day(files: Iterable[tuple[int, int]]) -> dict[int, int]:
-    """From each file's time and size."""
-    sizes: dict[int, int] = {}
-    for ts, size in files:
-        sizes[ts - ts % DAY] = sizes.get(ts - ts % DAY, 0) + size
-    return sizes

@@ -118,8 +118,9 @@ def _deltas(instrument: _Instrument, events: pa.Table) -> Iterator[Any]:
 
 
 def _trades(instrument: _Instrument, events: pa.Table) -> Iterator[Any]:
-    side, times = model.AggressorSide, stamps(events)
+    side: Any = model.AggressorSide  # Its stub lacks NO_AGGRESSOR.
     sides = _pick([side.BUYER, side.SELLER, side.NO_AGGRESSOR], events["side"].to_numpy())
+    times = stamps(events)
     places = np.arange(len(times)) - times.searchsorted(times)
     trade_ids = (
         model.TradeId(shortened((given or "").strip() or f"{ts}-{place}", _LONGEST_TRADE_ID))

@@ -1,0 +1,48 @@
+"""What snapshots and bars share: a row for each interval, and a file for each market."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeAlias
+
+import pyarrow as pa
+
+from booktape.exports.destination import file_stem
+from booktape.exports.job import Job, Piece
+from booktape.exports.spooling import Spooled, count_rows
+from booktape.exports.tabular import PARQUET, join_rows, spool_rows
+from booktape_storage.layout import format_time
+from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_storage.reading.trust import Timeline, read_timeline
+
+Sampler: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
+
+SUFFIXES = (PARQUET, ".csv", ".csv.gz")
+_SPEED = 20e6
+
+
+def write_samples(
+    job: Job, table: str, every: int, sample: Sampler, schema: pa.Schema
+) -> list[tuple[str, Timeline, int, int]]:
+    """Returns each market that was written, with its trust and range. An open end is where trust ends."""
+    found = []
+    for market in job.markets:
+        timeline = read_timeline(job.store, market, table, job.start, job.end)
+        start = job.start or timeline.gaps[0].end
+        end = timeline.gaps[-1].start if job.end == END_OF_TIME else job.end
+        if timeline.runs(start, end):
+            found.append((market, timeline, start, end))
+    job.keep_markets((market for market, *_ in found), "trusted book" if table == "book" else table)
+    finals, work = {}, []
+    for market, _, start, end in found:
+        finals[market] = job.out.claim_file(f"{file_stem(market)}_{job.report.format}")
+        pieces = job.cut(start, end, job.stored(market, [table], start, end), align=every)
+        work.append((partial(_write_piece, sample, market, job.out.suffix), pieces))
+        job.report.tell(market, start=format_time(start), end=format_time(end))
+    for (market, final), spooled in zip(finals.items(), job.run("exporting", work, _SPEED), strict=True):
+        join_rows(staged := job.out.staged(final), spooled, schema, job.out.suffix)
+        job.report.wrote(final, staged, [market], count_rows(spooled))
+    return found
+
+
+def _write_piece(sample: Sampler, market: str, suffix: str, piece: Piece) -> Spooled:
+    return spool_rows(piece, sample(piece.store, market, piece.start, piece.end), suffix)
