@@ -1,0 +1,35 @@
+from pathlib import Path
+
+import click
+
+from booktape.cli import options, reader_options
+
+
+@click.command("report")
+@click.argument("patterns", metavar="[MARKET]...", nargs=-1)
+@reader_options.time_range
+@click.option(
+    "--out",
+    type=click.Path(dir_okay=False),
+    default="report.html",
+    show_default=True,
+    metavar="FILE",
+    help="The page to write.",
+)
+@reader_options.data
+@options.log_level
+def command(
+    patterns: tuple[str, ...], start: str | None, end: str | None, out: str, roots: tuple[str, ...]
+) -> None:
+    """Write one HTML page with coverage, a depth heatmap with trades, spread and latency."""
+    path = Path(out).resolve()
+    # The page is renamed into place, which would replace a device or a pipe.
+    if "://" in out or (path.exists() and not path.is_file()):
+        raise click.BadParameter("Name a local file, like report.html.", param_hint="--out")
+    store = reader_options.open_store(roots)
+
+    from booktape.report import write_report
+    from booktape.research.times import parse_range
+
+    write_report(store, reader_options.choose_markets(store, patterns), path, *parse_range(start, end))
+    click.echo(out)
