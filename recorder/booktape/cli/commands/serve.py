@@ -1,0 +1,48 @@
+import signal
+import sys
+import time
+
+import click
+
+from booktape.cli import options, reader_options
+
+
+@click.command("serve")
+@click.option(
+    "--listen",
+    default="127.0.0.1:8470",
+    show_default=True,
+    metavar="[HOST:]PORT",
+    help="There is no login: whoever reaches this address can read the data.",
+)
+@click.option(
+    "--allow-host",
+    "hosts",
+    multiple=True,
+    metavar="NAME",
+    help="A name by which clients call this machine. IP addresses and localhost always work.",
+)
+@click.option(
+    "--max-replays", type=click.IntRange(1, 1000), default=16, show_default=True, help="Replays at once."
+)
+@reader_options.data
+@options.log_level
+def command(listen: str, hosts: tuple[str, ...], max_replays: int, roots: tuple[str, ...]) -> None:
+    """Serve books over HTTP and replays over websocket, until SIGTERM or Ctrl-C.
+
+    \b
+      /markets
+      /book/MARKET?at=TIME&depth=N
+      /replay?market=MARKET&start=TIME&end=TIME&speed=N&format=json|raw|capture
+    """
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))
+    store = reader_options.open_store(roots)
+
+    from booktape.config_reader import parse_address
+    from booktape.serving.routes import serving_data
+
+    with serving_data(store, parse_address(listen), max_replays, hosts):
+        while True:
+            # Not signal.pause(): a signal that another thread takes would not wake this one.
+            time.sleep(0.2)
