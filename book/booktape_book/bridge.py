@@ -7,6 +7,8 @@ from booktape_book.sequence import Verdict, judge
 
 MAX_BUFFERED_LEVELS = 200_000
 """About two minutes of the busiest book seen."""
+_STAYS_FRESH = 30 * 10**9
+"""In an import, a snapshot may have been taken long before anyone listened."""
 
 
 class Unbridgeable(Exception):
@@ -45,7 +47,8 @@ class Bridge(Struct):
         previous = later[0].previous
         if previous is None:
             # Without links, the only proof is that we were listening when the snapshot was taken.
-            if len(later) < len(self.diffs) or (snapshot.fresh and not refreshing):
+            pause = (later[0].ts_event or 0) - (snapshot.ts_event or 0)
+            if len(later) < len(self.diffs) or (snapshot.fresh and not refreshing and pause < _STAYS_FRESH):
                 return later
             previous = later[0].position
         # A fetched snapshot can fall inside a diff's range. Sizes are absolute, so the overlap does no harm.

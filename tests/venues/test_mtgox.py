@@ -82,3 +82,15 @@ def test_a_snapshot_of_a_band_of_prices_says_nothing_about_the_rest(root):
         (Decimal("99.7"), True),
     ]
     assert naive.end_reasons(root, "mtgox:BTCUSD") == ["end-of-import"]
+
+
+def test_a_snapshot_from_long_before_the_log_gives_no_book(root):
+    log = Log()
+    reply = log.fetch()["data"]
+    reply["now"] = reply["cached"] = str(int(reply["now"]) - 3600 * 10**6)
+    log.lines.append(render(reply))
+    log.step()
+
+    log.load(root)
+
+    assert naive.rows(root, "book") == []
