@@ -146,6 +146,7 @@ def test_several_folders_are_served_as_one(recording, large, root):
         ("/nothing", 404, "/markets"),
         ("/markets?x=1", 400, "no parameter 'x'"),
         ("/book/binance:BTCUSD", 404, "Did you mean 'binance:BTCUSDT'"),
+        (f"/book/binance:{'X' * 300}", 404, "no market"),
         ("/book/", 404, "no market"),
         ("/book/%2E%2E%2F:%00%FF", 404, "no market"),
         (f"{BOOK}?at=1735689600", 400, "ambiguous"),

@@ -15,6 +15,7 @@ from msgspec import Struct
 
 from booktape.report.axes import Floats, TimeAxis
 from booktape.report.lanes import Lane, survey_trades
+from booktape.research.coverage import delays
 from booktape.research.level_index import ASK, BID, NO_ROW, Integers
 from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
 from booktape_storage.layout import MILLISECOND
@@ -191,12 +192,3 @@ def _add_trades(rows: pa.Table, found: Measures) -> None:
     for row in sums.aggregate([("size", "sum"), ("turnover", "sum")]).to_pylist():
         if total := row["size_sum"]:
             found.trades.append(Trades(row["column"], row["side"], row["turnover_sum"] / total, total))
-
-
-def delays(rows: pa.Table) -> tuple[Integers, Integers]:
-    """The `ts_recv` and the latency of each message that carries the venue's time."""
-    messages = rows.take(np.flatnonzero(np.diff(stamps(rows), prepend=-1)))
-    messages = messages.filter(messages["ts_event"].is_valid())
-    # Where a stamp was moved to keep order, the clock's own reading is the honest one.
-    arrived = pa.table({"ts_recv": pc.coalesce(messages["ts_original"], messages["ts_recv"])})
-    return stamps(messages), stamps(arrived) - stamps(messages, "ts_event")
