@@ -8,8 +8,8 @@ import pytest
 from booktape.config import Tuning
 from booktape.config_reader import load_config
 from booktape.config_table import Table
-from booktape.health.server import MAX_CLIENTS
 from booktape.live.rest import MAX_REPLY_BYTES
+from booktape.serving.http_server import MAX_CLIENTS
 from booktape.venues import get_venue, venue_ids
 from booktape_book.book import MAX_LEVELS
 from booktape_book.bridge import MAX_BUFFERED_LEVELS

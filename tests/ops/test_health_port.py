@@ -1,20 +1,23 @@
+import asyncio
 import errno
 import json
 import shutil
 import socket
 import threading
 import time
+from dataclasses import replace
 from decimal import Decimal
 
 import pytest
 from structlog.testing import capture_logs
 
-from booktape.config_reader import parse_address
-from booktape.health import disk, routes
+from booktape.config_reader import load_config, parse_address
+from booktape.health import disk, monitoring, routes
 from booktape.health.live_book import copy_book
-from booktape.health.server import MAX_CLIENTS, serving
 from booktape.health.status import DiskStatus
+from booktape.live.recorder import open_recorder
 from booktape.pipeline import Pipeline
+from booktape.serving.http_server import MAX_CLIENTS
 from booktape_storage import durable
 from booktape_storage.errors import BooktapeError
 from support.captures import T0
@@ -197,8 +200,14 @@ def test_no_secret_is_shown(root, monkeypatch):
     assert not [text for text in shown if "password" in text or "of-the-user" in text]
 
 
-def test_a_bare_port_is_on_loopback_and_a_taken_one_is_explained():
-    address = parse_address(str(free_port()))
-    assert address[0] == "127.0.0.1"
-    with serving(address, print), pytest.raises(BooktapeError, match="--health"), serving(address, print):
-        pass
+def test_a_bare_port_is_on_loopback_and_a_taken_one_is_explained(rig):
+    config = replace(load_config(rig.config_file), name="second", health=parse_address(str(rig.port)))
+    assert config.health == ("127.0.0.1", rig.port)
+    with pytest.raises(BooktapeError, match="--health"):
+        asyncio.run(start_monitoring(config))
+
+
+async def start_monitoring(config):
+    with open_recorder(config) as recorder:
+        async with monitoring(recorder):
+            pass

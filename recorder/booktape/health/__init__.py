@@ -46,8 +46,9 @@ async def monitoring(recorder: "Recorder") -> AsyncIterator[None]:
         clerk = stack.enter_context(closing(DiskClerk(config.root, recorder.name, config.tuning.min_free)))
         if config.health is not None:
             from booktape.health.routes import Routes
-            from booktape.health.server import serving
+            from booktape.serving.http_server import serving
 
-            stack.enter_context(serving(config.health, Routes(recorder, look).get))
+            setting = "--health, or with listen under [health]"
+            stack.enter_context(serving("health", config.health, Routes(recorder, look).get, setting))
         stack.callback(asyncio.create_task(keep_current()).cancel)
         yield

@@ -13,8 +13,8 @@ from urllib.parse import parse_qsl, unquote
 
 from booktape.health import metrics
 from booktape.health.live_book import copy_book
-from booktape.health.server import Reply, json_reply, refusal
 from booktape.health.status import Status
+from booktape.serving.http_server import Reply, Request, json_reply, refusal
 from booktape_storage.errors import suggestion
 
 if TYPE_CHECKING:
@@ -33,8 +33,8 @@ class Routes:
         self._loop = asyncio.get_running_loop()
         self._busy, self._rested_at = threading.Lock(), 0.0
 
-    def get(self, target: str) -> Reply:
-        path, _, query = target.partition("?")
+    def get(self, request: Request) -> Reply:
+        path, _, query = request.target.partition("?")
         try:
             with self._turn():
                 if path.startswith("/book/"):
