@@ -127,3 +127,10 @@ def test_samples_decode_and_can_be_stored(root, name, venue):
 
     rejected = [row for row in naive.rows(root, "messages") if row["reason"] != "no-table"]
     assert len(rejected) == sum(isinstance(expected, str) for expected in SAMPLES[name, venue])
+
+
+def test_an_inverse_contracts_quote_volume_is_in_dollars():
+    text = read_lines(real_capture("samples/bybit"))[3]["data"]
+    ticker = one(Ticker, "BTCUSD", volume_24h=661543991, quote_volume_24h=661543991)
+
+    check("bybit-inverse", text, ticker + one(Funding, "BTCUSD", rate=0.0001))

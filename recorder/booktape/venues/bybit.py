@@ -74,7 +74,7 @@ def _trade(d: Any) -> Trade:
     return Trade(d["s"], millis(d["T"]), d["i"], side, d["p"], d["v"], "off-book" if block else "ordinary")
 
 
-def _ticker(frame: Any, memory: dict[str, Any]) -> Iterable[Event]:
+def _ticker(frame: Any, quote_volume: str, memory: dict[str, Any]) -> Iterable[Event]:
     """A delta holds only the fields that changed; each row is the whole ticker."""
     changes, ts_event = frame["data"], millis(frame["ts"])
     symbol = changes["symbol"]
@@ -89,7 +89,7 @@ def _ticker(frame: Any, memory: dict[str, Any]) -> Iterable[Event]:
         high_24h=statistic(d.get("highPrice24h")),
         low_24h=statistic(d.get("lowPrice24h")),
         volume_24h=statistic(d.get("volume24h")),
-        quote_volume_24h=statistic(d.get("turnover24h")),
+        quote_volume_24h=statistic(d.get(f"{quote_volume}24h")),
         mark_price=mark,
         index_price=index,
         open_interest=statistic(d.get("openInterest")),
@@ -100,7 +100,7 @@ def _ticker(frame: Any, memory: dict[str, Any]) -> Iterable[Event]:
         yield Funding(symbol, ts_event, "estimate", statistic(d["fundingRate"]), due, mark, index)
 
 
-def _candle(symbol: str, d: Any) -> Candle:
+def _candle(symbol: str, quote_volume: str, d: Any) -> Candle:
     return Candle(
         symbol,
         millis(d["timestamp"]),
@@ -108,7 +108,7 @@ def _candle(symbol: str, d: Any) -> Candle:
         millis(d["start"]),
         *(d["open"], d["high"], d["low"], d["close"]),
         volume=statistic(d["volume"]),
-        quote_volume=statistic(d["turnover"]),
+        quote_volume=statistic(d[quote_volume]),
         closed=d["confirm"],
     )
 
@@ -147,6 +147,8 @@ def _answer(frame: Any) -> Decoded:
 
 class _Bybit(Venue):
     category: ClassVar[str]
+    quote_volume: ClassVar[str] = "turnover"
+    """The field that counts the quote currency."""
     rest_url = "https://api.bybit.com"
     # 500 connections in five minutes, over all three categories. Too many REST requests earn HTTP 403.
     limits = Limits(
@@ -220,9 +222,9 @@ class _Bybit(Venue):
             case "publicTrade", _:
                 return list(map(_trade, frame["data"]))
             case "tickers", _:
-                return list(_ticker(frame, context.memory))
+                return list(_ticker(frame, self.quote_volume, context.memory))
             case "kline", _, symbol:
-                return [_candle(symbol, d) for d in frame["data"]]
+                return [_candle(symbol, self.quote_volume, d) for d in frame["data"]]
             case "allLiquidation", _:
                 return list(map(_liquidation, frame["data"]))
         return (Message(None, frame["topic"], "unrecognised"),)
@@ -258,4 +260,5 @@ class BybitLinear(_Bybit):
 class BybitInverse(_Bybit):
     id = "bybit-inverse"
     category = "inverse"
+    quote_volume = "volume"  # A contract is one dollar, and `turnover` is in the coin.
     ws_url = "wss://stream.bybit.com/v5/public/inverse"
