@@ -159,3 +159,13 @@ def test_a_book_that_other_data_outlives_is_cleared(root, tmp_path, outlived_by)
 
     assert len(load(report["files"][0]["path"], kind=CLEAR)) == 2
     assert len(report["markets"][MARKET]["gaps"]) == 1
+
+
+def test_trades_that_were_recorded_both_singly_and_aggregated_are_pointed_out(root, tmp_path):
+    script = BinanceScript()
+    script.start()
+    script.trade(1)
+    script.trade(1, extra={"e": "aggTrade", "a": 1, "f": 1, "l": 1})
+    script.load(root)
+
+    assert any("twice" in note for note in export(root, MARKET, "hftbacktest", tmp_path / "x.npz")["notes"])

@@ -121,3 +121,21 @@ def test_one_tardis_file_can_hold_the_trades_instead(stormy_root, tmp_path):
 
     total = sum(row["size"] for row in naive.rows(stormy_root, "trades"))
     assert duckdb.sql(f"select sum(amount) from '{out}'").fetchall() == [(total,)]
+
+
+def test_a_channel_of_whole_books_becomes_their_differences(root, tmp_path):
+    books = [[(100, 1), (99, 1)], [(100, 2), (99, 1)], [(100, 2), (99, 1)], [(99, 1), (98, 3)]]
+    lines = ["exchange,symbol,timestamp,local_timestamp,is_snapshot,side,price,amount"]
+    for number, bids in enumerate(books):
+        ts = T0 // 1000 + number * 10
+        lines += [f"binance,BTCUSDT,{ts},{ts},true,bid,{price},{size}" for price, size in bids]
+    (tmp_path / "in.csv").write_text("\n".join(lines))
+    booktape("import", tmp_path / "in.csv", "--venue", "binance", "--data", root)
+
+    export(root, MARKET, "tardis", out := tmp_path / "out.csv")
+
+    assert [line.split(",", 4)[4] for line in out.read_text().splitlines()[1:]] == [
+        *("true,bid,100,1", "true,bid,99,1"),
+        "false,bid,100,2",
+        *("false,bid,100,0", "false,bid,98,3"),
+    ]

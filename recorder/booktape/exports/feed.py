@@ -34,7 +34,7 @@ class Feed:
         return _regrouped(book_changes(self.market, piece, self.clear_before, spell_out))
 
     def trades(self, piece: Piece, tally: Counter[str]) -> Iterator[pa.Table]:
-        """Counts those that it leaves out in `tally`."""
+        """`tally` counts those that it leaves out, and notes the types of the others."""
         return _regrouped(self._trades(piece, tally))
 
     def events(self, piece: Piece, tally: Counter[str]) -> Iterator[pa.Table]:
@@ -48,6 +48,7 @@ class Feed:
             tally["off_book_left_out"] += len(stored) - len(rows)
             sized = rows.filter(pc.greater(rows["size"], ZERO_SIZE))
             tally["empty_trades_left_out"] += len(rows) - len(sized)
+            tally.update(pc.unique(sized["type"]).to_pylist())
             sides = pc.if_else(pc.equal(sized["side"], "buy"), BUY, SELL).fill_null(NO_SIDE)
             columns = {name: sized[name] for name in ("ts_recv", "ts_event", "trade_id", "price", "size")}
             yield make_events(len(sized), action=TRADE, side=sides, **columns)
@@ -64,9 +65,8 @@ def plan_feeds(
         if runs["book"] if needs_book else any(runs.values()):
             times = [ts for channel in runs.values() for run in channel for ts in run]
             timelines[market], extents[market] = found, (min(times), max(times))
-    job.keep_markets(
-        extents, "trusted book" if needs_book else " or ".join(channels).replace("book", "trusted book")
-    )
+    wanted = ["trusted book" if name == "book" else name for name in channels]
+    job.keep_markets(extents, wanted[0] if needs_book else " or ".join(wanted))
     horizon = max(last for _, last in extents.values())
     feeds = {}
     for market, (start, last) in extents.items():
@@ -89,13 +89,17 @@ def tell_left_out(job: Job, market: str, tally: Counter[str]) -> None:
     job.report.tell(market, note if off_book else None, off_book_left_out=off_book)
     note = f"{counted(empty, 'trade')} of size 0 left out."
     job.report.tell(market, note if empty else None, empty_trades_left_out=empty)
+    if tally["ordinary"] and tally["aggregate"]:
+        job.report.tell(market, "it has single and aggregate trades. Where both ran, volume counts twice.")
 
 
 def _tell_book(job: Job, feed: Feed, book: Timeline, horizon: int, in_gaps: str) -> None:
     runs = book.runs(feed.start, feed.end)
     if not runs:
         job.report.tell(feed.market, "it has no trusted book in this range, only trades.")
-    end = min(feed.clear_before, job.end, max(horizon, feed.end, book.at(feed.end - 1).end % END_OF_TIME))
+    # A last gap is told up to where trust comes back, or else to the end of the other data.
+    comes_back = book.gaps[-1].start >= feed.end
+    end = min(job.end, feed.clear_before, book.at(feed.end - 1).end if comes_back else max(horizon, feed.end))
     parts = book.between(job.start or runs[0][0], end) if runs else []
     job.report.tell_book(feed.market, parts, in_gaps, "The levels that are known were exported.")
 

@@ -84,7 +84,7 @@ def command(
     from booktape.research.times import parse_interval, parse_range
     from booktape.workers import Workers
 
-    markets, times = reader_options.choose_markets(store, patterns), parse_range(start, end)
+    markets, times = store.choose_markets(patterns), parse_range(start, end)
     if "every" in given:
         given["every"] = parse_interval(given["every"])
     exporter, report = import_module(f"booktape.exports.{name}"), Report(name)
