@@ -17,7 +17,6 @@ from booktape_storage.journal import Damage
 from booktape_storage.layout import MANIFESTS, STAGING, SegmentId, date_of, unbuilt_segments
 from booktape_storage.locks import exclusive
 from booktape_storage.manifest import (
-    Made,
     Manifest,
     SegmentEntry,
     StagedFile,
@@ -69,7 +68,7 @@ def _outstanding(root: Path) -> list[SegmentId]:
     archived = {
         entry.path
         for date in {date_of(segment.start) for segment in segments}
-        for path in (root / MANIFESTS).glob(f"date={date}/[!.]*~{Made.ARCHIVE}.json")
+        for path in (root / MANIFESTS).glob(f"date={date}/[!.]*~*.json")
         for entry in decode_manifest(path.read_bytes(), path).segments
     }
     return [segment for segment in segments if segment.journal_path not in archived]

@@ -90,7 +90,7 @@ class Repairs:
 
     def stray(self, path: str) -> Repair:
         advice = (
-            "If a merge or rebuild into this root was stopped, run it again. Otherwise move the file away."
+            "If `merge`, `build --out` or `archive --repair` wrote it, run that again. Else move it away."
         )
         return Repair(advice, self._move(path, f".stray/{path}"))
 

@@ -103,12 +103,14 @@ class _Merger:
         sources = [spans_of(index, *pair) for index, pair in enumerate(zip(tracks, timelines, strict=True))]
         if channel == "book":
             self._check_clocks([track.lag() if track else None for track in tracks])
-            self._seq_step = max(track.seq_step() for track in tracks if track)
+            self._seq_step = int(any(track.numbers_diffs_early() for track in filter(None, tracks)))
+            for track in filter(None, tracks):
+                track.seq_step = self._seq_step
             comparison = compare(sources)
             sources = comparison.sources
             self._result.compared, self._result.disagreements = comparison.compared, comparison.disagreements
         if channel in _SPLICED:
-            splice = Splice(plan(sources), self._seq_step)
+            splice = Splice(plan(sources))
             self._write(_SPLICED[channel], splice.rows())
             rows = list(quality_rows(splice.placed, splice.stamps.suspect))
         else:

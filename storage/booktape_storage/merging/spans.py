@@ -12,9 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from booktape_book.events import Reason
-from booktape_storage.book_rows import DELTA, NULL, Mask, standing_levels
+from booktape_storage.book_rows import NULL, SNAPSHOT, Mask, standing_levels
 from booktape_storage.layout import SECOND
-from booktape_storage.merging.track import Messages, Track
+from booktape_storage.merging.track import Messages, Track, book_number
 from booktape_storage.reading import trust
 from booktape_storage.schemas import PRICE
 
@@ -138,8 +138,8 @@ class Span:
             return Messages.join([])
         sent = Messages.join(self.track.messages(max(start, self.start), min(end, self.end)))
         if self.is_book and start <= self.start < end and self.start not in sent.ts[:1]:
-            seq = self.track.standing(self.start)["seq"][-1].as_py()
-            opening = np.array([[self.start], [NULL if seq is None else seq], [NULL], [DELTA]])
+            seq = book_number(self.track.standing(self.start), self.track.seq_step)
+            opening = np.array([[self.start], [NULL if seq is None else seq], [NULL], [SNAPSHOT]])
             return Messages.join([Messages(*opening), sent])
         return sent
 
@@ -147,9 +147,9 @@ class Span:
 def _alike(near: Messages, mark: Messages) -> list[int]:
     """The times of the messages that may be the marked one, likeliest first."""
     if mark.seq[0] != NULL:
-        # Some venues give a diff the number of the book before it, and others that of the book after.
+        # Its neighbours too, since a message that changes nothing leaves no rows.
         near = near.where((near.seq >= mark.seq - 1) & (near.seq <= mark.seq + 1))
-        distance = 2 * np.abs(near.seq - mark.seq) + (near.kind != mark.kind)
+        distance = 2 * np.abs(near.seq - mark.seq) + (near.seq > mark.seq)
     else:
         near = near.where(near.ts_event == mark.ts_event)
         distance = np.zeros_like(near.ts)

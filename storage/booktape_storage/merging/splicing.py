@@ -10,6 +10,7 @@ from booktape_book.events import Reason
 from booktape_storage.book_rows import standing_levels
 from booktape_storage.merging.planning import Piece
 from booktape_storage.merging.stamps import Stamps, after_moves
+from booktape_storage.merging.track import book_number
 from booktape_storage.reading import trust
 from booktape_storage.schemas import SCHEMAS
 
@@ -25,8 +26,8 @@ class Placed:
 
 
 class Splice:
-    def __init__(self, pieces: Sequence[Piece], seq_step: int) -> None:
-        self._pieces, self._seq_step = pieces, seq_step
+    def __init__(self, pieces: Sequence[Piece]) -> None:
+        self._pieces = pieces
         self.stamps = Stamps()
         self.placed: list[Placed] = []
         """Complete once `rows` is exhausted."""
@@ -40,7 +41,7 @@ class Splice:
             start = piece.start
             same_stream = before is not None and piece.joins and before.span.source == span.source
             if span.is_book and not same_stream:
-                yield self.stamps.place(restated(track.standing(start), "snapshot", start, self._seq_step))
+                yield self.stamps.place(restated(track.standing(start), "snapshot", start, track.seq_step))
                 start += 1
             yield from map(self.stamps.place, track.rows(start, piece.stop))
             moves = self.stamps.take_moves()
@@ -63,17 +64,16 @@ def unmoved(pieces: Sequence[Piece]) -> list[Placed]:
 
 
 def restated(rows: pa.Table, kind: str, ts: int, seq_step: int) -> pa.Table:
-    """The book after `rows` as one message at `ts`. `Track.seq_step` explains the last argument."""
+    """The book after `rows` as one message at `ts`."""
     levels, last = standing_levels(rows), rows.slice(len(rows) - 1)
     is_that_message = last["ts_recv"][0].value == ts
-    seq = last["seq"][0].as_py()
     shared = {
         "ts_recv": ts,
         "ts_event": last["ts_event"][0] if is_that_message else None,
         "ts_original": last["ts_original"][0] if is_that_message else None,
         "source": last["source"][0],
         "kind": kind,
-        "seq": seq + seq_step if seq is not None and last["kind"][0].as_py() == "delta" else seq,
+        "seq": book_number(rows, seq_step),
     }
     count = len(levels) or 1
     columns = [

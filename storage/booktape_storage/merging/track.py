@@ -65,6 +65,8 @@ class Group:
 class Track:
     def __init__(self, table: str, shares: Iterable[Share]) -> None:
         self.table = table
+        self.seq_step = 0
+        """What to add to a diff's number to get that of the book that it makes. The merger sets it."""
         self._groups = [(share, group) for share in shares for group in share.groups()]
         self._firsts = [max(group.first, share.start) for share, group in self._groups]
         self._lasts = [min(group.last, share.end - 1) for share, group in self._groups]
@@ -103,19 +105,21 @@ class Track:
         )
 
     def messages(self, start: int, end: int, backward: bool = False) -> Iterator[Messages]:
-        """What the venue sent, so no checkpoints. None of the batches is empty."""
+        """What the venue sent, so no checkpoints, numbered by the book made. No batch is empty."""
         for group in self.groups(start, end, backward):
             near = group.messages.where(slice(*group.messages.ts.searchsorted([start, end])))
             if len((sent := near.where(near.kind != CHECKPOINT)).ts):
-                yield sent
+                yield sent._replace(
+                    seq=sent.seq + self.seq_step * ((sent.kind == DELTA) & (sent.seq != NULL))
+                )
 
-    def seq_step(self) -> int:
-        """1 if a diff carries the number of the book that it applies to, not of the one that it makes."""
+    def numbers_diffs_early(self) -> bool:
+        """Whether a diff carries the number of the book that it applies to, not of the one that it makes."""
         for group in islice(self.groups(0, END_OF_TIME), _GROUPS_TO_LEARN_FROM):
             seq, kind = group.messages.seq, group.messages.kind
             if ((kind[:-1] != DELTA) & (kind[1:] == DELTA) & (seq[:-1] == seq[1:]) & (seq[1:] != NULL)).any():
-                return 1
-        return 0
+                return True
+        return False
 
     def lag(self) -> int | None:
         """How far this source's clock is typically ahead of the venue's."""
@@ -123,6 +127,12 @@ class Track:
             if len((dated := sent.where(sent.ts_event != NULL)).ts):
                 return int(np.median(dated.ts - dated.ts_event))
         return None
+
+
+def book_number(rows: pa.Table, seq_step: int) -> int | None:
+    """The number that the venue's own snapshot of the book after these rows would carry."""
+    seq: int | None = rows["seq"][-1].as_py()
+    return seq + seq_step if seq is not None and rows["kind"][-1].as_py() == "delta" else seq
 
 
 def _load(share: Share, group: RowGroup, is_book: bool) -> Group:

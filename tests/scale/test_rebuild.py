@@ -1,0 +1,83 @@
+"""`build --out` repairs the past after a decoder fix."""
+
+from contextlib import contextmanager
+from decimal import Decimal
+
+import pytest
+
+from booktape.venues import oxfun
+from booktape_storage.journal import read_blocks
+from scale.sites import History, Site, as_json, contents, files_of, flip, verified
+from support import naive
+from support.commands import booktape
+from support.truth import assert_true_books
+
+HISTORY = History(120)
+
+
+@contextmanager
+def faulty_decoder():
+    """It reads every size as ten times what it is, which no check of this venue can notice."""
+    levels = oxfun._levels
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(oxfun, "_levels", lambda each: [(p, str(Decimal(s) * 10)) for p, s in levels(each)])
+        yield
+
+
+@pytest.fixture
+def root(root):
+    """Recorded with the faulty decoder. The venue sent snapshots at steps 0 and 90 only."""
+    with faulty_decoder():
+        return Site().hears(HISTORY, 0, 85).hears(HISTORY, 90, 120).load(root, "2s")
+
+
+def rebuilt_steps(*roots, out):
+    booktape("build", *(word for root in roots for word in ("--data", root)), "--out", out)
+    verified(out)
+    return {number - HISTORY.first for number in assert_true_books(out, "oxfun", HISTORY.truth)}
+
+
+def test_a_fixed_decoder_repairs_every_book_though_state_records_hold_the_wrong_ones(root, tmp_path):
+    with pytest.raises(AssertionError, match="a wrong book"):
+        assert_true_books(root, "oxfun", HISTORY.truth)
+    before = files_of(root, "*")
+    assert len(rebuilt_steps(root, out=tmp_path / "new")) > 100
+    assert naive.rows(tmp_path / "new", "quality") == naive.rows(root, "quality")
+    assert naive.rows(tmp_path / "new", "trades") == naive.rows(root, "trades")
+    assert files_of(root, "*") == before
+
+
+@pytest.mark.parametrize("loss", ["the first segment", "a later segment", "a block"])
+def test_after_a_hole_in_the_journal_books_wait_for_the_venues_next_snapshot(root, tmp_path, loss):
+    journals = sorted(root.glob("journal/*/*.journal"))
+    if loss == "a block":
+        flip(journals[1], list(read_blocks(journals[1]))[1].offset + 30)
+    else:
+        journals[loss == "a later segment"].unlink()
+    steps = rebuilt_steps(root, out=tmp_path / "new")
+    assert not steps & set(range(21, 90))
+    assert {90, 119} <= steps
+    result = as_json("build", "--data", root, "--out", tmp_path / "new")
+    assert result["without_journal"] == (loss != "a block")
+
+
+def test_the_journal_may_be_partly_in_an_archive(root, tmp_path):
+    whole = rebuilt_steps(root, out=tmp_path / "whole")
+    booktape("archive", root, tmp_path / "archive", "--journal", "--prune", "--keep-days", "0")
+    max((tmp_path / "archive").glob("journal/*/*.journal")).unlink()
+    assert rebuilt_steps(tmp_path / "archive", root, out=tmp_path / "new") == whole
+    assert contents(tmp_path / "new") == contents(tmp_path / "whole")
+
+
+def test_it_never_writes_over_other_data(root, tmp_path):
+    new = tmp_path / "new"
+    booktape("build", "--data", root, "--out", new)
+    before = files_of(new, "*")
+    with faulty_decoder():
+        assert "another build" in booktape("build", "--data", root, "--out", new, code=1).stderr
+    assert files_of(new, "*") == before
+    assert "of its own" in booktape("build", "--data", root, "--out", root, code=2).stderr
+    assert "no journal" in booktape("build", "--data", new, "--out", tmp_path / "x", code=2).stderr
+    assert "one local folder" in booktape("build", "--data", root, "--data", new, code=2).stderr
+    booktape("archive", root, tmp_path / "archive")
+    assert "other data" in booktape("build", "--data", root, "--out", tmp_path / "archive", code=2).stderr
