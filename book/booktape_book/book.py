@@ -13,6 +13,7 @@ from booktape_book.numbers import (
     Levels,
     Memo,
     TooFineForFloat,
+    not_levels,
     same_level,
 )
 
@@ -73,10 +74,15 @@ class Side:
     def apply(self, levels: Levels) -> Levels:
         """Set the levels and trim the side. Returns the changes: each price once, evictions as removals."""
         held, near, near_from, key_of = self._levels, self._near, self._near_from, self._key_of
+        if not isinstance(levels, (list, tuple)):
+            raise not_levels(levels)
         changes = {}
         for level in levels:
-            price, size = level
-            key = key_of[price]
+            match level:
+                case (price, size):
+                    key = key_of[price]
+                case _:
+                    raise not_levels(level)
             changes[key] = level
             if IS_ABOVE_ZERO[size]:
                 if key >= near_from and key not in held:

@@ -97,8 +97,19 @@ def vet_level(price: str, size: str) -> None:
 
 def vet_levels(*sides: Levels) -> None:
     for levels in sides:
-        for price, size in levels:
-            IS_ABOVE_ZERO[size], IS_PRICE[price]
+        if not isinstance(levels, list | tuple):
+            raise not_levels(levels)
+        for level in levels:
+            match level:
+                case (price, size):
+                    IS_ABOVE_ZERO[size], IS_PRICE[price]
+                case _:
+                    raise not_levels(level)
+
+
+def not_levels(value: object) -> ValueError:
+    """Plain unpacking would take the text "12" for a price and a size."""
+    return ValueError(f"{value!r:.40} is in the place of prices and sizes")
 
 
 def same_level(ours: Level, theirs: Level) -> bool:

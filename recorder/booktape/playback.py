@@ -3,10 +3,14 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import structlog
+
 from booktape.pipeline import Pipeline, State
 from booktape_book.events import Reason
 from booktape_storage.journal import Damage, Kind, read_blocks
 from booktape_storage.layout import DAY, MICROSECOND, parse_stamp
+
+log = structlog.get_logger()
 
 
 @dataclass
@@ -47,13 +51,16 @@ def play(
         if not block.is_state:
             for record in records:
                 pipeline.feed(record)
+        elif follows_on and not needs_state:
+            pipeline.open_segment(ts)
+        elif (state := _read_state(data, path)) is None:
+            needs_state = True
         elif needs_state:
             ts = min(max(ts, played.last_ts + MICROSECOND), last_of_day)
-            pipeline.recover(State.decode(data), ts)
+            pipeline.recover(state, ts)
             needs_state = False
         else:
-            if not follows_on:
-                pipeline.restore(State.decode(data))
+            pipeline.restore(state)
             pipeline.open_segment(ts)
         played.last_ts, sealed = ts, kind == Kind.SEAL
         played.continues = sealed and data == Reason.CONTINUES and not needs_state
@@ -61,6 +68,15 @@ def play(
         played.last_ts = min(played.last_ts + MICROSECOND, last_of_day)
         pipeline.interrupt(played.last_ts, Reason.CRASH)
     return played
+
+
+def _read_state(text: str, path: Path) -> State | None:
+    """It is only a cache, so one that a faulty decoder has spoiled must not cost the segment's frames."""
+    try:
+        return State.decode(text)
+    except ValueError as error:
+        log.warning("skipped a state record that cannot be read", path=str(path), problem=str(error))
+        return None
 
 
 def last_state_offset(path: Path) -> int:

@@ -87,6 +87,8 @@ def test_a_crash_at_any_step_and_again_during_recovery_loses_nothing_durable(tmp
         crashing(folder, 1 + step * 7 % 25, lambda: build_outstanding(root))  # noqa: B023
         assert build_outstanding(root)[1] == []
         assert_sound(root, durable)
+        if durable and not forgets:
+            booktape("verify", "--data", root, "--jobs", "1")
         if not failed:
             break
     assert step > 40 and durable == [2, 3, 4]
@@ -213,6 +215,16 @@ def test_a_build_keeps_the_damaged_bytes_and_says_where_they_are(small_journal, 
     assert [damage["offset"] for damage in manifest["segments"][0]["damage"]] == [hit.offset]
     assert small_journal.read_bytes() == content
     assert naive.end_reasons(root, MARKET) == ["journal-damage", "shutdown"]
+
+
+def test_a_state_record_that_cannot_be_read_costs_no_frames(small_journal, root):
+    first, second, *_ = read_blocks(small_journal)
+    spoiled = encode_block([(*first.records()[0][:5], '{"venues": 5}')])
+    small_journal.write_bytes(spoiled + small_journal.read_bytes()[second.offset :])
+
+    assert "skipped a state record" in booktape("build", "--data", root).stderr
+
+    assert_sound(root, [2, 3, 4, 5, 6, 7])
 
 
 def test_random_bytes_never_crash_or_hang_the_journal_reader(small_journal):

@@ -7,7 +7,7 @@ import msgspec
 from booktape.pipeline.market import HANDLERS, Market
 from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.ports import Arrival
-from booktape.pipeline.state import History, SavedVenue, decode_saved_venue
+from booktape.pipeline.state import History, SavedVenue, decode_saved_venue, storable_notes
 from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape.venues.base import Context, Decoded, Venue
 from booktape.venues.signals import ConnectionFault, Message, Refused, Signal
@@ -101,7 +101,7 @@ class Desk:
 
     def save(self) -> SavedVenue:
         markets = {symbol or "": market.save() for symbol, market in self.markets.items()}
-        memory = {origin: context.memory for origin, context in self._contexts.items()}
+        memory = {origin: storable_notes(context.memory) for origin, context in self._contexts.items()}
         return SavedVenue(markets, self._closed, self._instruments, memory)
 
     def restore(self, saved: SavedVenue, *, after_damage: bool = False) -> None:

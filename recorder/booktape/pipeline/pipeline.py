@@ -81,9 +81,9 @@ class Pipeline:
         venue, symbol = split_market(name)
         return self._desks[venue].markets.get(symbol) if venue in self._desks else None
 
-    def remembers(self, market: str) -> bool:
-        """Whether the market was recorded lately, though it is not now."""
-        return market in self._dormant
+    def recorded_lately(self, venue: str) -> list[str]:
+        """The symbols that were recorded in the last days, though they are not now."""
+        return [symbol for of, symbol in map(split_market, self._dormant) if of == venue]
 
     def decoder_versions(self) -> dict[str, int]:
         return {venue: desk.venue.version for venue, desk in sorted(self._desks.items())}

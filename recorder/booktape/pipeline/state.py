@@ -1,5 +1,6 @@
 """The content of a journal's state record: enough to carry on decoding from that point."""
 
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -34,6 +35,16 @@ class SavedVenue(msgspec.Struct):
     """Only the listed markets are recorded. An import, by contrast, takes whichever appear."""
     instruments: dict[str, Instrument]
     memory: dict[str, dict[str, Any]]
+
+
+def storable_notes(memory: dict[str, Any]) -> dict[str, Any]:
+    """Without what a malformed frame made a decoder note down, such as a key that is no text."""
+    notes = {}
+    for key, value in memory.items():
+        with suppress(TypeError, ValueError, RecursionError):
+            msgspec.json.decode(msgspec.json.encode({key: value}))
+            notes[key] = value
+    return notes
 
 
 def decode_saved_venue(text: str) -> SavedVenue:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from operator import index
 from typing import Any, ClassVar
 from urllib.parse import parse_qs, quote, urlsplit
 
@@ -27,6 +28,7 @@ from booktape_book.events import (
 
 _PERIODS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "8h", "12h", "1d", "3d", "1w", "1M")
 _OFF_BOOK = ("INSURANCE_FUND", "ADL", "NA")
+_ZEROS = {f"{0:.{decimals}f}" for decimals in range(20)}
 _NEVER_EXPIRES = 4133404800000  # The delivery date of perpetuals: 2100-12-25.
 # 300 connection attempts in five minutes, and each connection is ended after a day.
 _LIMITS = Limits(
@@ -42,10 +44,13 @@ def _diff(d: Any) -> BookDiff:
 
 
 def _quote(d: Any) -> Quote:
-    number, ts_event = int(d["u"]), millis(d["E"]) if "E" in d else None
+    number, ts_event = index(d["u"]), millis(d["E"]) if "E" in d else None
+    bid, bid_size, ask, ask_size = d["b"], d["B"], d["a"], d["A"]
     # An empty side is sent as zeros.
-    bid, bid_size = (d["b"], d["B"]) if float(d["B"]) else (None, None)
-    ask, ask_size = (d["a"], d["A"]) if float(d["A"]) else (None, None)
+    if bid_size in _ZEROS:
+        bid = bid_size = None
+    if ask_size in _ZEROS:
+        ask = ask_size = None
     return Quote(d["s"], ts_event, bid, bid_size, ask, ask_size, number, number)
 
 
