@@ -39,6 +39,25 @@ async def test_listings_and_delistings_are_followed_and_a_restart_still_works(ro
     assert_true_books(root, "oxfun", markets["A"])
 
 
+async def test_a_restart_outlives_a_glob_whose_markets_have_expired_or_are_halted(root):
+    class Halting(Binance):
+        halted = False
+
+        async def reply(self, path, query):
+            status, text, headers = await super().reply(path, query)
+            return status, text.replace("TRADING", "HALT") if self.halted else text, headers
+
+    async with Halting(map(TrueMarket, ("FUTURE1", "SPOT"))).running() as server:
+        config = write_config(root, feed(server, "future*", "SP*"))
+        async with recording(config) as recorder:
+            await in_sync(recorder, "binance:FUTURE1", "binance:SPOT")
+        server.halted = server.markets.pop("FUTURE1") is not None
+        async with recording(config) as recorder:
+            await in_sync(recorder, "binance:SPOT")
+
+    assert naive.end_reasons(root, "binance:SPOT") == ["shutdown"] * 2
+
+
 async def test_a_misspelled_symbol_names_its_line_and_the_nearest_market(root):
     async with Binance([TrueMarket("BTCUSDT"), TrueMarket("ETHUSDT")]).running() as server:
         with pytest.raises(UsageError, match=r"data\.toml, line 7 .*'btcusd'.*Did you mean 'BTCUSDT'"):

@@ -4,6 +4,7 @@ import os
 import random
 import signal
 import time
+from itertools import groupby
 
 import duckdb
 import pytest
@@ -11,7 +12,7 @@ import pytest
 from booktape_storage.journal import read_records
 from support import naive
 from support.binance import Binance
-from support.commands import Daemon, booktape_process, wait_until
+from support.commands import Daemon, booktape, booktape_process, wait_until
 from support.recording import feed, write_config
 from support.serving import in_background
 from support.truth import TrueMarket, assert_true_books
@@ -41,7 +42,7 @@ def test_a_signal_loses_nothing_and_exits_0(root, tmp_path, number, group):
 
 
 def test_after_kills_every_durable_frame_appears_once_and_each_gap_is_marked(root, tmp_path):
-    market, dice, kills = TrueMarket("A"), random.Random(1), []
+    market, dice = TrueMarket("A"), random.Random(1)
     server = Binance([market], interval=0.005)
     with in_background(server.running()):
         config = write_config(root, feed(server, "A"), segment="1s")
@@ -49,21 +50,24 @@ def test_after_kills_every_durable_frame_appears_once_and_each_gap_is_marked(roo
             with Daemon(tmp_path, "record", "--config", config) as daemon:
                 daemon.wait_for("book in sync")
                 time.sleep(1.1 + dice.random())
-                kills.append(market.number)
             if naive.files(root, "book"):
                 assert duckdb.sql(f"select count(*) > 0 from '{root}/book/**/*.parquet'").fetchall() == [
                     (True,)
                 ]
-        booktape_process("record", "--config", config, "--duration", "0.5")
+        with Daemon(tmp_path, "record", "--config", config) as daemon:
+            daemon.wait_for("book in sync")
+            daemon.stop()
 
     numbers = assert_true_books(root, "binance", market)
     frames = [record[5] for path in sorted(root.glob("journal/*/*.journal")) for record in read_records(path)]
     journaled = [frame.split('"t": ')[1].split(",")[0] for frame in frames if '"e": "trade"' in frame]
     assert [row["trade_id"] for row in naive.rows(root, "trades")] == journaled != []
     assert numbers == sorted(numbers)
-    assert naive.end_reasons(root, "binance:A")[:3] == ["crash"] * 3
+    # A kill just as a segment ends marks both it and its successor.
+    assert [reason for reason, _ in groupby(naive.end_reasons(root, "binance:A"))] == ["crash", "shutdown"]
     kinds = [step.kind for step in naive.steps(root, "binance:A") if step.kind in ("snapshot", "invalid")]
-    assert kinds[:6] == ["snapshot", "invalid"] * 3
+    assert [kind for kind, _ in groupby(kinds)] == ["snapshot", "invalid"] * 4
+    booktape("verify", "--data", root)
 
 
 def test_a_second_recorder_of_the_same_market_is_refused_and_sighup_reloads(root, tmp_path):

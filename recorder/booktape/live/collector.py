@@ -19,7 +19,7 @@ from booktape.venues.base import Request, Selection, Topic
 from booktape_book.events import Instrument, Reason
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.journal import Kind
-from booktape_storage.layout import market_folder
+from booktape_storage.layout import decode_symbol
 
 
 @dataclass
@@ -91,17 +91,11 @@ class Collector:
 
     def _make_plan(self, feeds: Sequence[Feed]) -> Plan:
         config, plan = self._site.config, Plan(feeds, {}, [])
-
-        def recorded(symbol: str) -> bool:
-            folder = config.root / market_folder("instruments", self._market(symbol))
-            known = symbol in self.plan.markets or self._site.pipeline.remembers(self._market(symbol))
-            if known or (len(folder.name) < 255 and folder.exists()):
-                self._log.debug("configured, but no longer listed", symbol=symbol)
-                return True
-            return False
-
+        recording = {*self.plan.markets, *self._site.pipeline.recorded_lately(self.venue.id)}
+        folders = (config.root / "instruments" / f"venue={self.venue.id}").glob("symbol=*")
+        recorded = recording | {decode_symbol(folder.name.partition("=")[2]) for folder in folders}
         for feed in feeds:
-            symbols, errors = resolve(feed, self.venue, self._listing, recorded, set(self.plan.markets))
+            symbols, errors = resolve(feed, self.venue, self._listing, recorded, recording)
             plan.errors += errors
             for symbol in symbols:
                 if config.shard.owns(self._market(symbol)):

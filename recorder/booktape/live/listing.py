@@ -1,7 +1,7 @@
 """Fetches a venue's listing, and works out which of its markets a feed means."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
@@ -62,19 +62,20 @@ def is_glob(typed: str) -> bool:
 
 
 def resolve(
-    feed: Feed, venue: Venue, listing: Listing | None, recorded: Callable[[str], bool], recording: set[str]
+    feed: Feed, venue: Venue, listing: Listing | None, recorded: Collection[str], recording: set[str]
 ) -> tuple[list[str], list[UsageError]]:
     """The feed's symbols as the venue spells them, and an error for each that means nothing.
 
-    Without a listing, names are taken on trust and globs have to wait. A name that is no longer listed is
-    no error if it was `recorded` before: a delisting must not keep the recorder from starting.
+    Without a listing, names are taken on trust and globs have to wait. A name or glob that finds nothing is
+    no error if it fits a market `recorded` before: a delisting must not keep the recorder from starting.
     """
     symbols: list[str] = []
     errors: list[UsageError] = []
     for typed in feed.symbols:
         if is_glob(typed):
             found = _expand(typed, listing, recording) if listing else []
-            if not found and not (venue.listing() and listing is None):
+            known = [*recorded, *listing.instruments] if listing else []
+            if not any(matches(symbol, typed) for symbol in known) and (listing or not venue.listing()):
                 near = (
                     suggestion(typed, listing.instruments)
                     if listing
@@ -88,7 +89,7 @@ def resolve(
                 errors.append(UsageError(f"{feed.place}: {problem}"))
             else:
                 symbols.append(symbol)
-        elif not (recorded(typed) or recorded(venue.spell(typed))):
+        elif not {typed.lower(), venue.spell(typed).lower()} & {symbol.lower() for symbol in recorded}:
             near = suggestion(typed, listing.instruments) if listing else ""
             errors.append(UsageError(f"{feed.place}: {venue.id} does not list {typed!r}. {near}"))
     return list(dict.fromkeys(symbols)), errors
