@@ -32,13 +32,23 @@ def demo(tmp_path_factory):
     return folder / "demo-data", booktape_process("demo", cwd=folder).stdout
 
 
-def test_the_demo_catches_and_heals_its_faults_and_says_what_to_try(demo):
+def test_the_demo_catches_and_heals_its_faults(demo):
     root, output = demo
 
     assert naive.end_reasons(root, "oxfun:BTC-USD-SWAP-LIN") == ["sequence-gap", "shutdown"]
     assert naive.end_reasons(root, "oxfun:ETH-USD-SWAP-LIN") == ["bad-checksum", "shutdown"]
     assert naive.end_reasons(root, "oxfun:SOL-USD-SWAP-LIN") == ["shutdown"]
-    assert all(text in output for text in ("sequence-gap", "bad-checksum", "Try next"))
+    assert all(text in output for text in ("sequence-gap", "bad-checksum", "spread", "report.html"))
+    assert (root / "report.html").exists()
+
+
+def test_what_the_demo_suggests_works(demo, tmp_path, monkeypatch):
+    shutil.copytree(demo[0], tmp_path / "demo-data")
+    monkeypatch.chdir(tmp_path)
+    *here, live = demo[1].partition("Try next\n")[2].splitlines()
+
+    assert here and all(booktape(*shlex.split(line)[1:]).stdout for line in here)
+    check_flags(f"$ {live.strip()}")
 
 
 def run_shell(script):

@@ -3,33 +3,43 @@
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import structlog
 
 log = structlog.get_logger()
 
-_LOG_EVERY = 5.0
+_BAR_AFTER, _LOG_EVERY = 0.3, 5.0
 
 
 @contextmanager
 def progress(what: str, total: float, bar: bool = True) -> Iterator[Callable[[float], None]]:
     """Yields a function to call with each further amount of work done."""
-    if bar and sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
-            task = display.add_task(what, total=total)
-            yield lambda amount: display.advance(task, amount)
-        return
-    done, due = 0.0, time.monotonic() + _LOG_EVERY
+    bar = bar and sys.stderr.isatty()
+    done, due = 0.0, time.monotonic() + (_BAR_AFTER if bar else _LOG_EVERY)
+    show: Callable[[float], None] | None = None
 
     def advance(amount: float) -> None:
-        nonlocal done, due
+        nonlocal done, due, show
         done += amount
-        if time.monotonic() >= due:
+        if time.monotonic() < due:
+            return
+        if bar:
+            show = show or stack.enter_context(_bar(what, total))
+            show(done)
+        else:
             due = time.monotonic() + _LOG_EVERY
             log.info(what, percent=min(round(100 * done / (total or 1)), 100))
 
-    yield advance
+    with ExitStack() as stack:
+        yield advance
+
+
+@contextmanager
+def _bar(what: str, total: float) -> Iterator[Callable[[float], None]]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
+        task = display.add_task(what, total=total)
+        yield lambda done: display.update(task, completed=done)

@@ -130,6 +130,28 @@ def test_the_exit_code_of_quality(data, arguments, code):
     assert ("Error" in result.stderr) == bool(code)
 
 
+def test_a_market_that_was_retired_earlier_fails_no_nightly_check_unless_it_is_named(root):
+    for symbol, seconds in (("OLD", 1), ("KEPT", 100)):
+        script = BinanceScript(symbol, start=MIDNIGHT - 10 * SECOND)
+        script.start()
+        script.diff(2, bids=[(99, 1)], at=script.now + seconds * SECOND)
+        script.load(root)
+    night = (
+        "quality",
+        "--data",
+        root,
+        "--start",
+        "2025-01-01",
+        "--end",
+        "2025-01-01T00:01",
+        "--min-coverage",
+        "1",
+    )
+
+    assert "OLD" not in booktape(*night).stdout
+    assert "binance:OLD" in booktape(*night, "binance:*", code=1).stderr
+
+
 def test_a_book_that_never_came_back_counts_as_missed_while_the_market_went_on(root):
     script = BinanceScript(start=START - SECOND)
     script.start(at=START)

@@ -1,4 +1,4 @@
-"""A book as a price ladder, or as JSON."""
+"""A book as a price ladder."""
 
 from collections.abc import Callable, Iterable
 from decimal import Decimal
@@ -9,7 +9,6 @@ from rich.text import Text
 from booktape.cli.output import print_table
 from booktape.research.book import Book
 from booktape.research.history import Level
-from booktape.research.instant import NoTrustedBook
 from booktape.research.times import format_length
 from booktape_book.numbers import EXACT
 from booktape_storage.layout import format_time
@@ -63,30 +62,6 @@ def print_ladder(book: Book, depth: int = 10) -> None:
         click.echo(f"\nComplete for {' and '.join(limits)}. Beyond that, levels may be missing.")
 
 
-def book_json(book: Book, depth: int | None) -> dict[str, object]:
-    """Numbers are text, so that no digit is lost."""
-    return {
-        "market": book.market,
-        "at": format_time(book.at),
-        "ts_recv": format_time(book.ts_recv),
-        "ts_event": _time(book.ts_event),
-        "age_ns": book.age,
-        "seq": book.seq,
-        "checks": book.checks,
-        "partial": book.partial,
-        **{
-            name: _number(getattr(book, name)) for name in ("known_min_bid", "known_max_ask", "mid", "spread")
-        },
-        "bids": [list(map(_number, level)) for level in book.bids[:depth]],
-        "asks": [list(map(_number, level)) for level in book.asks[:depth]],
-    }
-
-
-def refusal_json(refusal: NoTrustedBook) -> dict[str, object]:
-    times = {name: _time(getattr(refusal, name)) for name in ("at", "before", "after")}
-    return {"market": refusal.market, "error": "no-trusted-book", "reason": refusal.reason, **times}
-
-
 def _aligned(numbers: Iterable[Decimal]) -> Callable[[Decimal], str]:
     """Writes a number with as many decimals as the finest of these."""
     decimals = max(-int(number.as_tuple().exponent) for number in numbers)
@@ -96,11 +71,3 @@ def _aligned(numbers: Iterable[Decimal]) -> Callable[[Decimal], str]:
 def _bar(share: float) -> str:
     whole, eighths = divmod(max(round(share * _BAR_WIDTH * 8), 1), 8)
     return "█" * whole + _EIGHTHS[eighths].strip()
-
-
-def _time(ts: int | None) -> str | None:
-    return None if ts is None else format_time(ts)
-
-
-def _number(number: Decimal | None) -> str | None:
-    return None if number is None else f"{number:f}"

@@ -3,15 +3,19 @@
 import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 
 import click
 import orjson
 from rich import box
-from rich.console import Console
+from rich.console import Console, ConsoleOptions, RenderResult
+from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
 from booktape_storage.manifest import Manifest
+
+_WIDEST = 10_000
 
 
 def print_json(value: object) -> None:
@@ -19,23 +23,44 @@ def print_json(value: object) -> None:
     click.echo(orjson.dumps(value, default=str, option=orjson.OPT_INDENT_2))
 
 
-def make_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> Table:
-    """A header that starts with ">" is aligned right. Cells are plain text unless given as `Text`."""
-    table = Table(title=title and Text(title), title_justify="left", box=box.SIMPLE_HEAD, show_edge=False)
-    for header in headers:
-        table.add_column(
-            header.removeprefix(">"), justify="right" if header[:1] == ">" else "left", overflow="fold"
-        )
-    for row in rows:
-        table.add_row(
-            *(cell if isinstance(cell, Text) else Text("" if cell is None else str(cell)) for cell in row)
-        )
-    return table
+@dataclass
+class FittingTable:
+    """A table where the terminal is wide enough, and otherwise a paragraph per row. No value is ever cut.
+
+    A header that starts with ">" is aligned right. Cells are plain text unless given as `Text`.
+    """
+
+    headers: Sequence[str]
+    rows: Iterable[Sequence[object]]
+    title: str | None = None
+
+    def __post_init__(self) -> None:
+        self._cells = [
+            [cell if isinstance(cell, Text) else Text("" if cell is None else str(cell)) for cell in row]
+            for row in self.rows
+        ]
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        if self.title:
+            yield Text(self.title, "bold")
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+        for header in self.headers:
+            table.add_column(header.removeprefix(">"), justify="right" if header[:1] == ">" else "left")
+        for row in self._cells:
+            table.add_row(*row)
+        if console.measure(table, options=options.update_width(_WIDEST)).maximum <= options.max_width:
+            yield table
+            return
+        for first, *rest in self._cells:
+            yield Text.assemble(first, style="bold")
+            named = zip((header.strip("> ") for header in self.headers[1:]), rest, strict=False)
+            pairs = (Text.assemble((f"{name}=", "dim"), cell) for name, cell in named if cell.plain)
+            yield Padding.indent(Text("  ").join(pairs), 2)
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
-    # In a pipe nothing is folded, so that grep finds whole values.
-    Console(width=None if sys.stdout.isatty() else 1000).print(make_table(headers, rows, title))
+    # In a pipe it is always a table, so that grep finds whole rows.
+    Console(width=None if sys.stdout.isatty() else _WIDEST).print(FittingTable(headers, rows, title))
 
 
 def rows_written(manifests: Iterable[Manifest]) -> dict[str, dict[str, int]]:

@@ -1,7 +1,6 @@
 """Coverage, gaps and latency as tables, or as JSON."""
 
 from collections.abc import Sequence
-from math import floor
 from typing import TypeAlias
 
 import click
@@ -9,7 +8,7 @@ from rich.text import Text
 
 from booktape.cli.output import print_table
 from booktape.progress import progress
-from booktape.research.coverage import Coverage, Latency, daily_coverage, latency
+from booktape.research.coverage import Coverage, Latency, daily_coverage, format_share, latency
 from booktape.research.replay import CHANNELS
 from booktape.research.times import format_length
 from booktape_storage.layout import MILLISECOND, SECOND, format_time
@@ -94,11 +93,6 @@ def _day_row(day: Coverage, delay: Latency | None) -> list[object]:
 
 def _name(day: Coverage) -> str:
     return day.market if day.channel == "book" else f"{day.market} {day.channel}"
-
-
-def format_share(share: float) -> str:
-    """Rounded down, so that only a day without gaps shows 100%."""
-    return f"{floor(share * 10_000) / 100:.2f}%"
 
 
 def day_json(day: Coverage, delay: Latency | None) -> dict[str, object]:

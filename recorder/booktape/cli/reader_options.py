@@ -1,13 +1,11 @@
 """Options of the commands that read recorded data."""
 
 from collections.abc import Callable, Sequence
-from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from booktape.startup import load_arrow_without_pandas
-from booktape_storage.errors import UsageError
 
 if TYPE_CHECKING:
     from booktape_storage.reading.store import Store
@@ -39,19 +37,3 @@ def open_store(roots: Sequence[str]) -> "Store":
     from booktape_storage.reading.store import Store
 
     return Store(roots)
-
-
-def choose_markets(store: "Store", patterns: Sequence[str]) -> list[str]:
-    """The markets that are named, or matched by globs like `binance:*`. Without any, all of them."""
-    if not patterns:
-        return store.markets()
-    chosen = []
-    for pattern in patterns:
-        if not set(pattern) & set("*?"):
-            store.require_market(pattern)
-            chosen.append(pattern)
-        elif matches := [market for market in store.markets() if fnmatchcase(market, pattern)]:
-            chosen += matches
-        else:
-            raise UsageError(f"No market in {store} matches {pattern!r}. `booktape ls` lists them.")
-    return list(dict.fromkeys(chosen))

@@ -6,7 +6,7 @@ from datetime import timedelta
 from rich.console import Group, RenderableType
 from rich.text import Text
 
-from booktape.cli.output import make_table
+from booktape.cli.output import FittingTable
 from booktape.health.reading import Report
 from booktape.health.status import MarketStatus, Status
 from booktape.units import format_size
@@ -41,7 +41,7 @@ def _recorder(status: Status, most_rows: int | None) -> Iterator[RenderableType]
         # Trouble comes first, since --watch shows only what fits the screen.
         markets = sorted(status.markets, key=_urgency)
         yield Text("")
-        yield make_table(_HEADERS, map(_row, markets[:most_rows]))
+        yield FittingTable(_HEADERS, map(_row, markets[:most_rows]))
         if most_rows is not None and len(markets) > most_rows:
             yield Text(f" and {len(markets) - most_rows:,} more")
 

@@ -6,13 +6,13 @@ from importlib.resources import files
 import numpy as np
 from msgspec import structs
 
-from booktape.cli.quality_view import format_share
 from booktape.report import charts
 from booktape.report.axes import COLUMNS, TimeAxis
 from booktape.report.lanes import Lane
 from booktape.report.markup import Content, Markup, tag
 from booktape.report.measures import Measures
 from booktape.report.timeline import cause, causes, short_time, time_labels, track
+from booktape.research.coverage import format_share
 from booktape.research.times import format_length
 from booktape_storage.layout import SECOND, encode_symbol
 

@@ -1,7 +1,8 @@
 """How much of each day is trusted, by which checks, with what gaps, and how late the feed was."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from math import floor
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +16,8 @@ from booktape_storage.reading.files import stamps
 from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.trust import NOT_BUILT, Gap, Timeline, quality_rows, read_timeline
 
-_NO_FAULT = {NOT_BUILT, Reason.SHUTDOWN, Reason.END_OF_IMPORT, Reason.DELISTED, Reason.UNSUBSCRIBED}
+_ON_PURPOSE = {Reason.SHUTDOWN, Reason.END_OF_IMPORT, Reason.DELISTED, Reason.UNSUBSCRIBED}
+_NO_FAULT = {NOT_BUILT, *_ON_PURPOSE}
 
 
 class Latency(Struct, frozen=True):
@@ -46,6 +48,16 @@ class Coverage(Struct):
     @property
     def share(self) -> float:
         return self.trusted / (self.end - self.start)
+
+
+def format_share(share: float) -> str:
+    """Rounded down, so that only a day without gaps shows 100%."""
+    return f"{floor(share * 10_000) / 100:.2f}%"
+
+
+def was_off_duty(days: Iterable[Coverage]) -> bool:
+    """Whether the recording had been ended on purpose for all of these days."""
+    return all(not day.trusted and {gap.reason for gap in day.gaps} <= _ON_PURPOSE for day in days)
 
 
 def daily_coverage(

@@ -11,9 +11,8 @@ from urllib.parse import unquote
 
 import structlog
 
-from booktape.cli.ladder_view import book_json, refusal_json
-from booktape.cli.reader_options import choose_markets
 from booktape.exports.frames import original_frames
+from booktape.research.as_json import book_json, refusal_json
 from booktape.research.instant import NoTrustedBook, book_at
 from booktape.research.tape import Tape
 from booktape.research.times import parse_range, parse_time
@@ -113,7 +112,7 @@ class _Routes:
                 )
             stack.callback(self._replays.release)
             with _not_found():
-                markets = choose_markets(self._store, patterns)
+                markets = self._store.choose_markets(patterns)
             messages = self._messages(markets, query)
             upgrade = websocket.accept(request)
             # Reading the first now turns what is wrong with the data into an HTTP error.

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from fnmatch import fnmatchcase
 from functools import lru_cache
 from typing import TypeVar
 
@@ -69,6 +70,21 @@ class Store:
         same_symbol = [name for name in markets if split_market(name)[1].lower() == (symbol or venue).lower()]
         hint = f"Did you mean {' or '.join(map(repr, same_symbol))}?" if same_symbol else ""
         raise UsageError(f"There is no market {market!r} in {self}. {hint or suggestion(market, markets)}")
+
+    def choose_markets(self, patterns: Sequence[str]) -> list[str]:
+        """The markets that are named, or matched by globs like `binance:*`. Without any, all of them."""
+        if not patterns:
+            return self.markets()
+        chosen = []
+        for pattern in patterns:
+            if not set(pattern) & set("*?"):
+                self.require_market(pattern)
+                chosen.append(pattern)
+            elif matches := [market for market in self.markets() if fnmatchcase(market, pattern)]:
+                chosen += matches
+            else:
+                raise UsageError(f"No market in {self} matches {pattern!r}. `booktape ls` lists them.")
+        return list(dict.fromkeys(chosen))
 
     def dates(self, table: str, market: str, start: int = 0, end: int = END_OF_TIME) -> list[str]:
         """The dates that have a folder and reach into the range, in order."""

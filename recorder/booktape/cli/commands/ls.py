@@ -19,7 +19,7 @@ def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) ->
     from booktape.units import format_size
     from booktape_storage.layout import format_time
 
-    found = take_inventory(store, reader_options.choose_markets(store, patterns))
+    found = take_inventory(store, store.choose_markets(patterns))
     if as_json:
         print_json(
             [

@@ -1,3 +1,5 @@
+from collections import defaultdict
+
 import click
 
 from booktape.cli import options, reader_options
@@ -49,12 +51,20 @@ def command(
     store = reader_options.open_store(roots)
 
     from booktape.cli.output import print_json
-    from booktape.cli.quality_view import day_json, format_share, print_days, survey
+    from booktape.cli.quality_view import day_json, print_days, survey
+    from booktape.research.coverage import format_share, was_off_duty
     from booktape.research.times import parse_range
     from booktape_storage.errors import BooktapeError
 
     first, last = parse_range(start, end)
-    days = survey(store, reader_options.choose_markets(store, patterns), channel, first, last)
+    days = survey(store, store.choose_markets(patterns), channel, first, last)
+    if not patterns:
+        # Otherwise a market that was retired last month would fail every nightly check.
+        of_market = defaultdict(list)
+        for day, _ in days:
+            of_market[day.market].append(day)
+        retired = {market for market, its_days in of_market.items() if was_off_duty(its_days)}
+        days = [found for found in days if found[0].market not in retired]
     if as_json:
         print_json([day_json(*day) for day in days])
     else:

@@ -31,5 +31,5 @@ def command(
     from booktape.report import write_report
     from booktape.research.times import parse_range
 
-    write_report(store, reader_options.choose_markets(store, patterns), path, *parse_range(start, end))
+    write_report(store, store.choose_markets(patterns), path, *parse_range(start, end))
     click.echo(out)
