@@ -1,0 +1,44 @@
+"""Writes the current format's fixture, once: `PYTHONPATH=tests python tests/formats/generate.py`."""
+
+import shutil
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from booktape_storage.layout import FORMAT_VERSION
+from support.captures import MIDNIGHT, SECOND, BinanceScript
+from support.commands import booktape
+
+
+def traffic():
+    """Rows for every table, a segment boundary at midnight, and a gap."""
+    script = BinanceScript(venue="binance-usdm", start=MIDNIGHT - 5 * SECOND, step=SECOND)
+    filters = [{"filterType": "PRICE_FILTER", "tickSize": "0.1"}]
+    script.http(
+        "http://127.0.0.1/fapi/v1/exchangeInfo", {"symbols": [{"symbol": "BTCUSDT", "filters": filters}]}
+    )
+    script.start([("100.1", 1), (99, 2)], [(101, 3)])
+    script.trade(1, "100.1", "0.5")
+    script.quote(2, ("100.1", "0.5"), (101, 3))
+    script.diff(2, bids=[("100.1", "0.5")])
+    script.diff(4)
+    script.snapshot(4, [(98, 1)], [("102.00000000000001", "0.0000000001")])
+    script.trade(1, "100.1", "0.5")
+    script.trade(3, 102, 1)
+    order = {"s": "BTCUSDT", "S": "SELL", "p": "95", "q": "3", "z": "3", "ap": "96", "T": script.millis}
+    for name, fields in {
+        "24hrTicker": {"c": "102", "o": "95", "h": "110", "l": "90", "v": "7", "q": "700"},
+        "kline": {"k": {"t": MIDNIGHT // 10**6, "i": "1m", **dict.fromkeys("ohlcv", "102"), "x": False}},
+        "markPriceUpdate": {"p": "100", "r": "0.0001", "T": script.millis},
+        "forceOrder": {"o": order},
+        "news": {},
+    }.items():
+        script.ws({"e": name, "E": script.millis, "s": "BTCUSDT", **fields})
+    return script
+
+
+if __name__ == "__main__":
+    with TemporaryDirectory() as scratch:
+        traffic().load(live := Path(scratch, "live"))
+        booktape("archive", live, Path(scratch, "archive"))
+        kept = shutil.ignore_patterns(".*", "*.jsonl")
+        shutil.copytree(scratch, Path(__file__).with_name(f"v{FORMAT_VERSION}"), ignore=kept)

@@ -1,0 +1,53 @@
+"""What a released version stored still opens, whole. The fixtures are never regenerated."""
+
+import shutil
+from decimal import Decimal
+from pathlib import Path
+
+import pytest
+
+import booktape as api
+from booktape_storage.layout import FORMAT_VERSION
+from support import naive
+from support.captures import MIDNIGHT, SECOND
+from support.commands import booktape
+
+MARKET = "binance-usdm:BTCUSDT"
+FIXTURES = [Path(__file__).with_name(f"v{version}") for version in range(1, FORMAT_VERSION + 1)]
+ROWS = {
+    "trades": 2,
+    **dict.fromkeys(("quotes", "tickers", "candles", "funding", "liquidations", "instruments"), 1),
+}
+
+
+def assert_whole(root):
+    tape = api.open(root)
+    before = tape.book_at(MARKET, MIDNIGHT + SECOND // 10**6)
+    assert (list(before.bids), list(before.asks)) == (
+        [(Decimal("100.1"), Decimal("0.5")), (99, 2)],
+        [(101, 3)],
+    )
+    with pytest.raises(api.NoTrustedBook, match="sequence-gap"):
+        tape.book_at(MARKET, MIDNIGHT + SECOND)
+    after = tape.book_at(MARKET, MIDNIGHT + 2 * SECOND)
+    assert list(after.asks) == [(Decimal("102.00000000000001"), Decimal("1e-10"))]
+    assert {table: len(tape.read(table, MARKET)) for table in ROWS} == ROWS
+    assert len(tape.read("messages", "binance-usdm:_")) == 1
+    booktape("verify", "--data", root)
+
+
+@pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
+@pytest.mark.parametrize("name", ["live", "archive"])
+def test_its_tables_and_manifests_are_read(fixture, name, root):
+    assert_whole(shutil.copytree(fixture / name, root))
+
+
+@pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
+def test_its_journal_builds_to_the_same_rows(fixture, root):
+    shutil.copytree(fixture / "live/journal", root / "journal")
+
+    booktape("build", "--data", root)
+
+    assert_whole(root)
+    for table in ("book", "quality", *ROWS):
+        assert naive.rows(root, table) == naive.rows(fixture / "live", table)
