@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import tempfile
 import threading
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -50,7 +51,7 @@ class Workers:
         self._seconds = 0.0
         self._resources = ExitStack()
         if scheduler is not None:
-            _import_distributed()
+            _vet_address(scheduler)
 
     def __enter__(self) -> Self:
         return self
@@ -106,7 +107,10 @@ class Workers:
     def _start_pool(self) -> ProcessPoolExecutor:
         context = multiprocessing.get_context("spawn")
         far_end, lifeline = context.Pipe(duplex=False)
-        pool = ProcessPoolExecutor(self._size(), context, _start_worker, (far_end, logs.level()))
+        # Workers are ended without notice, so their temporary files are ours to remove.
+        temporary = tempfile.TemporaryDirectory(prefix="booktape-", ignore_cleanup_errors=True)
+        settings = far_end, logs.level(), self._resources.enter_context(temporary)
+        pool = ProcessPoolExecutor(self._size(), context, _start_worker, settings)
         for resource in (closing(far_end), pool, closing(lifeline)):
             self._resources.enter_context(resource)
         return pool
@@ -132,10 +136,6 @@ class Workers:
             client = _import_distributed().Client(
                 self._scheduler, timeout=_CONNECT_TIMEOUT, set_as_default=False
             )
-        except ValueError as error:
-            raise UsageError(
-                f"{self._scheduler!r} is not a scheduler's address ({error}). Write it like tcp://10.0.0.5:8786."
-            ) from None
         except OSError as error:
             raise BooktapeError(
                 f"Cannot reach a Dask scheduler at {self._scheduler}: {error}. Is `dask scheduler` running?"
@@ -162,6 +162,16 @@ def _import_distributed() -> Any:
     return distributed
 
 
+def _vet_address(address: str) -> None:
+    addressing = _import_distributed().comm.addressing
+    try:
+        addressing.get_address_host_port(address)
+    except ValueError as error:
+        raise UsageError(
+            f"{address!r} is not a scheduler's address ({error}). Write it like tcp://10.0.0.5:8786."
+        ) from None
+
+
 def _call(task: Task[R]) -> R:
     return task.run()
 
@@ -175,7 +185,7 @@ def _objection(wanted: str, folders: list[str]) -> str | None:
     return None
 
 
-def _start_worker(lifeline: Connection, log_level: str) -> None:
+def _start_worker(lifeline: Connection, log_level: str, temporary: str) -> None:
     def end_with_parent() -> None:
         with suppress(EOFError):
             lifeline.recv()
@@ -184,5 +194,6 @@ def _start_worker(lifeline: Connection, log_level: str) -> None:
     # The pipe closes when the command is done, interrupted or killed, so no worker outlives it.
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=end_with_parent, daemon=True).start()
+    tempfile.tempdir = temporary
     logs.configure(log_level)
     load_arrow_without_pandas()

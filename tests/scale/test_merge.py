@@ -57,7 +57,7 @@ def test_sites_with_random_outages_and_clocks_merge_into_the_truth(tmp_path, see
     sites, heard = [], []
     for n in range(2 + seed % 3 // 2):
         site = Site(choose.choice([2, 30, -700, 2500, -4000]) * MILLISECOND, 20 * MILLISECOND, seed + n)
-        cuts = sorted(choose.sample(range(0, 160, 3), 6))
+        cuts = sorted(choose.sample(range(0, 158, 3), 6))
         for first, last in zip(cuts[::2], cuts[1::2], strict=True):
             site.hears(history, first + n, last + n)
             heard.append((first + n, last + n))
@@ -82,6 +82,11 @@ def test_sites_with_random_outages_and_clocks_merge_into_the_truth(tmp_path, see
         fills = history.fills(sorted({n for first, last in heard for n in range(first + 1, last + 1)}))
         trades = naive.rows(out, "trades", history.market)
         assert [int(row["trade_id"]) % 10**6 for row in trades] == [fill.number for fill in fills]
+        quality = naive.intervals(out, history.market, "trades")
+        assert all(naive.is_trusted(quality, row["ts_recv"]) for row in trades)
+        for before, after in pairwise(trades):
+            if int(after["trade_id"]) - int(before["trade_id"]) > 1:
+                assert not naive.is_trusted(quality, before["ts_recv"] + 1)
 
 
 @pytest.mark.parametrize("offset", [3 * SECOND, -3 * SECOND, 5 * MILLISECOND])

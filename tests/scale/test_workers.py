@@ -121,6 +121,7 @@ def test_a_cluster_that_loses_a_worker_gives_what_a_local_run_gives(cluster, tmp
     assert files_of(tmp_path / "there", "*") == files_of(tmp_path / "here", "*")
     assert as_json("verify", "--data", "east", "--scheduler", address) == as_json("verify", "--data", "east")
 
+    assert "Write it like" in booktape("verify", "--scheduler", "tpc://127.0.0.1:1", code=2).stderr
     monkeypatch.setattr("booktape.workers.version", lambda name: "0.0.1")
     with Workers(scheduler=address) as runner, pytest.raises(BooktapeError, match=r"Install 0\.0\.1 there"):
         list(runner.run("test", [Task(os.getpid, 1)]))

@@ -1,7 +1,7 @@
 """Joins a recorder's consecutive files into few. Their rows stay exactly as they are."""
 
 import shutil
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,6 +20,7 @@ from booktape_storage.reading.roots import Root
 from booktape_storage.tables import ROW_GROUP_ROWS
 
 FILE_BYTES = 256 << 20
+_GROUP_BYTES = 32 << 20
 
 Run = list[FileEntry]
 """Files that become one, which takes the path of the first."""
@@ -33,6 +34,7 @@ def find_runs(parts: Mapping[str, Manifest]) -> list[Run]:
     """A run ends wherever the market's recording broke off, since files may yet arrive for that time."""
     runs: list[Run] = []
     current: dict[str, dict[str, Run]] = defaultdict(dict)
+    sizes: Counter[str] = Counter()
     closed_at: dict[str, int] = {}
     for path, manifest in parts.items():
         start, is_segment = named_by(path).start, manifest.kind in (Made.BUILD, Made.REBUILD)
@@ -43,10 +45,11 @@ def find_runs(parts: Mapping[str, Manifest]) -> list[Run]:
                 del current[market]
         for entry in manifest.files:
             run = current[entry.market].get(entry.table) if is_segment else None
-            if run is None or sum(file.bytes for file in run) + entry.bytes > FILE_BYTES:
+            if run is None or sizes[run[0].path] + entry.bytes > FILE_BYTES:
                 run = current[entry.market][entry.table] = []
                 runs.append(run)
             run.append(entry)
+            sizes[run[0].path] += entry.bytes
         closed_at = {entry.market: entry.ts_max for entry in manifest.files if entry.table == "quality"}
     return runs
 
@@ -82,13 +85,15 @@ def intact(root: Root, path: str, sha256: str) -> Iterator[Path]:
 def regroup(table: str, groups: Iterable[pa.Table]) -> Iterator[pa.Table]:
     """Join small row groups. In `book`, a new one starts only with a whole book."""
     held: list[pa.Table] = []
-    count = 0
+    count = size = 0
     for group in groups:
-        if count >= ROW_GROUP_ROWS // 2 and (table != "book" or opens_whole(group)):
+        is_full = count >= ROW_GROUP_ROWS // 2 or size >= _GROUP_BYTES
+        if is_full and (table != "book" or opens_whole(group)):
             yield pa.concat_tables(held)
-            held, count = [], 0
+            held, count, size = [], 0, 0
         held.append(group)
         count += len(group)
+        size += group.nbytes
     if held:
         yield pa.concat_tables(held)
 

@@ -18,10 +18,9 @@ from booktape_storage.merging.intervals import quality_rows
 from booktape_storage.merging.output import write_table
 from booktape_storage.merging.planning import plan
 from booktape_storage.merging.spans import MAX_SKEW, spans_of
-from booktape_storage.merging.splicing import Splice, unmoved
-from booktape_storage.merging.stamps import Stamps
+from booktape_storage.merging.splicing import Splice
 from booktape_storage.merging.track import Track
-from booktape_storage.merging.uniting import unite
+from booktape_storage.merging.uniting import Union
 from booktape_storage.reading import trust
 from booktape_storage.reading.roots import Root
 from booktape_storage.reading.shares import Share, share_out
@@ -79,15 +78,13 @@ class _Merger:
     def run(self) -> MergedMarket:
         # Trust is read before the data, because a running recorder publishes them the other way round.
         recorded = [self._quality(store) for store in self._stores]
-        suspect = {}
-        for table in _UNITED:
-            stamps = Stamps()
-            self._write(table, unite(table, self._event_tracks(table), stamps))
-            suspect[table] = stamps.suspect
+        channels = sorted({channel for source in recorded for channel in source})
         rows: list[QualityRow] = []
-        for channel in sorted({channel for source in recorded for channel in source}):
-            timelines = [Timeline(source[channel]) for source in recorded]
-            rows += self._merge_channel(channel, timelines, suspect.get(channel, []))
+        for channel in channels:
+            rows += self._merge_channel(channel, [Timeline(source[channel]) for source in recorded])
+        for table in _UNITED:
+            if table not in channels:
+                self._write(table, Union(table, self._event_tracks(table)).rows())
         rows.sort(key=lambda row: row.ts_recv)
         if rows:
             self._write(
@@ -95,9 +92,7 @@ class _Merger:
             )
         return self._result
 
-    def _merge_channel(
-        self, channel: str, timelines: list[Timeline], suspect: list[tuple[int, int]]
-    ) -> list[QualityRow]:
+    def _merge_channel(self, channel: str, timelines: list[Timeline]) -> list[QualityRow]:
         table = _SPLICED.get(channel) or (channel if channel in _UNITED else None)
         tracks = [self._track(store, table) if table else None for store in self._stores]
         sources = [spans_of(index, *pair) for index, pair in enumerate(zip(tracks, timelines, strict=True))]
@@ -114,7 +109,10 @@ class _Merger:
             self._write(_SPLICED[channel], splice.rows())
             rows = list(quality_rows(splice.placed, splice.stamps.suspect))
         else:
-            rows = list(quality_rows(unmoved(plan(sources)), suspect))
+            union = Union(channel, list(filter(None, tracks)), plan(sources))
+            if table is not None:
+                self._write(table, union.rows())
+            rows = list(quality_rows(list(union.placed()), union.stamps.suspect))
         merged = Timeline(rows)
         if spans := [span for timeline in (*timelines, merged) for span in timeline.spans]:
             length = max(span.end for span in spans) - min(span.start for span in spans)

@@ -58,11 +58,6 @@ class Splice:
             before = piece
 
 
-def unmoved(pieces: Sequence[Piece]) -> list[Placed]:
-    """For a channel whose rows do not come from its pieces."""
-    return [Placed(piece, piece.span.terms_between(piece.start, piece.stop)) for piece in pieces]
-
-
 def restated(rows: pa.Table, kind: str, ts: int, seq_step: int) -> pa.Table:
     """The book after `rows` as one message at `ts`."""
     levels, last = standing_levels(rows), rows.slice(len(rows) - 1)

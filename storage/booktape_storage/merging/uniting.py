@@ -1,5 +1,6 @@
 """Unites the sources' rows of a table of events, such as trades: each event once, in the venue's order."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
@@ -11,9 +12,12 @@ import pyarrow.compute as pc
 from booktape_storage.book_rows import NULL, Integers, Mask, integers
 from booktape_storage.fingerprints import Hashes, hash_rows, mix
 from booktape_storage.layout import SECOND
+from booktape_storage.merging.planning import Piece
 from booktape_storage.merging.spans import MAX_SKEW
+from booktape_storage.merging.splicing import Placed
 from booktape_storage.merging.stamps import Stamps, in_order
 from booktape_storage.merging.track import Track
+from booktape_storage.reading import trust
 from booktape_storage.reading.files import stamps as times_of
 from booktape_storage.schemas import SCHEMAS
 
@@ -35,30 +39,66 @@ class _Events(NamedTuple):
         return _Events(self.row[chosen], self.key[chosen], self.ts[chosen], self.due[chosen])
 
 
-def unite(table: str, tracks: Sequence[Track], stamps: Stamps) -> Iterator[pa.Table]:
-    """A window at a time. Rows near its end wait for the next, in which their twins may be."""
-    waiting = [SCHEMAS[table].empty_table()] * len(tracks)
-    seen: Hashes = np.zeros(0, np.uint64)
-    loaded = 0
-    while True:
-        unread = [ts for track in tracks if (ts := track.next_time(loaded)) is not None]
-        if not unread and not any(map(len, waiting)):
-            return
-        start, loaded = loaded, min(unread, default=loaded) + _WINDOW
-        for index, track in enumerate(tracks):
-            rows = pa.concat_tables([waiting[index], *track.rows(start, loaded)])
-            waiting[index] = rows.filter(~(_has_id(table, rows) & np.isin(_lasting_keys(table, rows), seen)))
-        offsets = np.cumsum([0, *map(len, waiting)]).tolist()
-        each = [_events(table, rows, offset) for rows, offset in zip(waiting, offsets, strict=False)]
-        united, rows = reduce(_interleave, each), pa.concat_tables(waiting)
-        opens = _message_opens(united, offsets)
-        placed = in_order(united.ts[opens], stamps.last)[np.cumsum(opens) - 1]
-        ready = placed < loaded - 2 * MAX_SKEW if unread else np.ones(len(placed), bool)
-        waiting = [w.filter(~np.isin(e.key, united.key[ready])) for w, e in zip(waiting, each, strict=True)]
-        if len(rows := rows.take(united.row[ready])):
-            seen = np.concatenate([seen, _lasting_keys(table, rows)[_has_id(table, rows)]])[-_REMEMBERED:]
-            stamps.change_source()
-            yield stamps.place(rows, opens[ready])
+class Union:
+    def __init__(self, table: str, tracks: Sequence[Track], pieces: Sequence[Piece] = ()) -> None:
+        """`pieces` are the plan of the table's channel, whose trust must end up where their rows do."""
+        self._table, self._tracks, self._pieces = table, tracks, pieces
+        self.stamps = Stamps()
+        self._edges = [
+            np.array(
+                [ts for p in pieces if p.span.source == source for ts in (p.start, p.stop - 1)], np.int64
+            )
+            for source in range(len(tracks))
+        ]
+        self._landed: dict[tuple[int, int], list[int]] = defaultdict(list)
+
+    def rows(self) -> Iterator[pa.Table]:
+        """A window at a time. Rows near its end wait for the next, in which their twins may be."""
+        table, waiting = self._table, [SCHEMAS[self._table].empty_table()] * len(self._tracks)
+        seen: Hashes = np.zeros(0, np.uint64)
+        loaded = 0
+        while True:
+            unread = [ts for track in self._tracks if (ts := track.next_time(loaded)) is not None]
+            if not unread and not any(map(len, waiting)):
+                return
+            start, loaded = loaded, min(unread, default=loaded) + _WINDOW
+            for index, track in enumerate(self._tracks):
+                rows = pa.concat_tables([waiting[index], *track.rows(start, loaded)])
+                waiting[index] = rows.filter(
+                    ~(_has_id(table, rows) & np.isin(_lasting_keys(table, rows), seen))
+                )
+            offsets = np.cumsum([0, *map(len, waiting)]).tolist()
+            each = [_events(table, rows, offset) for rows, offset in zip(waiting, offsets, strict=False)]
+            united, rows = reduce(_interleave, each), pa.concat_tables(waiting)
+            opens = _message_opens(united, offsets)
+            placed = in_order(united.ts[opens], self.stamps.last)[np.cumsum(opens) - 1]
+            ready = placed < loaded - 2 * MAX_SKEW if unread else np.ones(len(placed), bool)
+            self._note_edges(each, united.key[ready], placed[ready])
+            waiting = [
+                w.filter(~np.isin(e.key, united.key[ready])) for w, e in zip(waiting, each, strict=True)
+            ]
+            if len(rows := rows.take(united.row[ready])):
+                seen = np.concatenate([seen, _lasting_keys(table, rows)[_has_id(table, rows)]])[-_REMEMBERED:]
+                self.stamps.change_source()
+                yield self.stamps.place(rows, opens[ready])
+
+    def placed(self) -> Iterator[Placed]:
+        """Call it after `rows`. A piece's first and last events may be moved, or another site's copies."""
+        for piece in self._pieces:
+            span, last = piece.span, piece.stop - 1
+            start = min(self._landed[span.source, piece.start], default=piece.start)
+            end = max([start, *(self._landed[span.source, last] or [last])]) + 1
+            terms = span.terms_between(piece.start, piece.stop)
+            inner = [min(max(term.start, start + 1), end) for term in terms[1:]]
+            fitted = map(trust.Span, [start, *inner], [*inner, end], [term.row for term in terms])
+            yield Placed(piece, [term for term in fitted if term.start < term.end])
+
+    def _note_edges(self, each: list[_Events], keys: Hashes, times: Integers) -> None:
+        for source, events in enumerate(each):
+            edges = events.where(np.isin(events.ts, self._edges[source]))
+            _, in_edges, in_keys = np.intersect1d(edges.key, keys, assume_unique=True, return_indices=True)
+            for old, new in zip(edges.ts[in_edges].tolist(), times[in_keys].tolist(), strict=True):
+                self._landed[source, old].append(new)
 
 
 def _message_opens(events: _Events, offsets: list[int]) -> Mask:
