@@ -7,7 +7,10 @@ import orjson
 
 from booktape.importing.files import Entry, LineParser
 from booktape.pipeline.state import decode_saved_venue
+from booktape.venues import built_in_venues
+from booktape.venues.base import Venue
 from booktape_book.events import Reason
+from booktape_storage.errors import BooktapeError
 from booktape_storage.journal import Kind
 
 DEFAULT_CONNECTION = "import"
@@ -31,6 +34,10 @@ def vet_time(value: object) -> int:
 
 
 class CaptureLines(LineParser):
+    def __init__(self, venue: Venue) -> None:
+        self._venue = venue
+        self._last_url: object = None
+
     def parse(self, line: bytes) -> Iterable[Entry]:
         try:
             fields = orjson.loads(line)
@@ -44,6 +51,9 @@ class CaptureLines(LineParser):
             raise ValueError("it is not a JSON object with 't', 'kind' and 'data'") from None
         if type(ts) is not int or ts not in _NANOSECONDS:
             ts = vet_time(ts)
+        if (url := fields.get("url")) and url != self._last_url:
+            self._last_url = url
+            _refuse_other_venue(self._venue, str(url).partition("?")[0])
         origin = str(fields.get("conn", DEFAULT_CONNECTION)) or DEFAULT_CONNECTION
         if kind not in _WITH_TEXT:
             return ((ts, kind, *_read_happening(kind, origin, fields)),)
@@ -52,6 +62,20 @@ class CaptureLines(LineParser):
         if kind == Kind.RESUME:
             decode_saved_venue(data)
         return ((ts, kind, _required(fields, "url") if kind == Kind.HTTP else origin, data),)
+
+
+def _refuse_other_venue(venue: Venue, url: str) -> None:
+    """An exchange's spot and futures frames decode alike, and only their address tells them apart."""
+
+    def serves(candidate: Venue) -> bool:
+        bases = candidate.ws_url, candidate.rest_url
+        return any(base and f"{url}/".startswith(f"{base}/") for base in bases)
+
+    if not serves(venue) and (owners := [other.id for other in built_in_venues() if serves(other)]):
+        raise BooktapeError(
+            f"This traffic came from {url}, which is not {venue.id}, so nothing was imported. "
+            f"Use --venue {' or '.join(owners)}."
+        )
 
 
 def _read_happening(kind: str, connection: str, fields: dict[str, Any]) -> tuple[str, str]:

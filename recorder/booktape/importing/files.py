@@ -79,6 +79,11 @@ class ImportFile:
 
     @contextmanager
     def _open(self) -> Iterator[tuple[IO[bytes], "io.BufferedReader[Any]"]]:
+        if self.path.exists() and not self.path.is_file():
+            raise UsageError(
+                f"{self.path} is a pipe or a device, and an import reads its files twice. "
+                "Name the file itself, gzipped or not, or save the stream to one."
+            )
         try:
             raw = self.path.open("rb")
         except OSError as error:

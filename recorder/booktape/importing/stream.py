@@ -61,7 +61,7 @@ def _recognise(line: bytes, file: ImportFile, venue: Venue) -> LineParser:
     if venue.dated_logs and not re.search(rb'"(t|kind)"\s*:', line):
         return DatedLog(venue, file.path.name)
     if line.lstrip().startswith(b"{"):
-        return CaptureLines()
+        return CaptureLines(venue)
     raise ValueError("it starts neither a capture, an hftbacktest collector file nor a Tardis CSV file")
 
 

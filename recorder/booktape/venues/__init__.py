@@ -68,6 +68,10 @@ def venue_ids() -> list[str]:
     return sorted({*_BUILT_IN, *entry_points(group=_GROUP).names})
 
 
+def built_in_venues() -> list[Venue]:
+    return list(map(get_venue, _BUILT_IN))
+
+
 @cache
 def get_venue(venue_id: str) -> Venue:
     wanted = venue_id.strip().lower()
