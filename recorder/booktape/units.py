@@ -26,7 +26,18 @@ _SIZES = {
 
 def parse_duration(text: str) -> int:
     """Nanoseconds."""
-    return _parse(text, _DURATIONS, "a duration. Write it like 100ms, 30s, 15m or 1h")
+    if text.rstrip().endswith(("M", "MS")):
+        raise UsageError(
+            f"{text!r} could mean months. Write minutes as 1m, milliseconds as 1ms, or days as 30d."
+        )
+    return require_span(_parse(text, _DURATIONS, "a duration. Write it like 100ms, 30s, 15m or 1h"), text)
+
+
+def require_span(length: int, given: object) -> int:
+    """Times are 64-bit nanoseconds, so much more could not be added to one."""
+    if length > 36_500 * DAY:
+        raise UsageError(f"{given!r} is too long. A duration can be at most 100 years.")
+    return length
 
 
 def parse_size(text: str) -> int:

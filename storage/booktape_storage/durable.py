@@ -1,5 +1,6 @@
 """File operations that hold across a power cut. Every write to a data folder goes through here."""
 
+import errno
 import os
 from contextlib import suppress
 from pathlib import Path
@@ -17,7 +18,10 @@ def sync_path(path: Path) -> None:
 def make_folders(folder: Path) -> None:
     if not folder.is_dir():
         make_folders(folder.parent)
-        folder.mkdir(exist_ok=True)
+        try:
+            folder.mkdir(exist_ok=True)
+        except FileExistsError:
+            raise NotADirectoryError(errno.ENOTDIR, f"{folder} is not a folder") from None
         try:
             sync_path(folder.parent)
         except OSError:

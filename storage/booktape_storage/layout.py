@@ -19,6 +19,7 @@ MAX_SYMBOL_PATH = 240
 
 MICROSECOND, MILLISECOND, SECOND = 10**3, 10**6, 10**9
 DAY = 86_400 * SECOND
+_STAMP_GLOB = "########T######.#########Z".replace("#", "[0-9]")
 
 
 def split_market(market: str) -> tuple[str, str]:
@@ -88,7 +89,7 @@ class SegmentId:
 
 def list_segments(root: Path) -> list[SegmentId]:
     """Every journal segment, oldest first. Names that start with a dot are unfinished."""
-    paths = (root / JOURNAL).glob("[!.]*/[0-9]*Z.journal")
+    paths = (root / JOURNAL).glob(f"[!.]*/{_STAMP_GLOB}.journal")
     return sorted(SegmentId(parse_stamp(path.name), path.parent.name) for path in paths)
 
 

@@ -95,3 +95,24 @@ def test_a_pool_writes_the_same_file_as_one_pass(stormy_root, tmp_path, monkeypa
     export(stormy_root, MARKET, "tardis", tmp_path / "pieces.csv", "--jobs", 2)
 
     assert (tmp_path / "pieces.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
+
+
+@pytest.mark.parametrize("out", ["trades", "book/top.parquet", "quotes/x/y"])
+def test_nothing_is_exported_among_the_recorded_tables(root, out):
+    assert "only for recorded data" in refused(
+        root, small_market(root), "--format", "bars", "--out", root / out
+    )
+
+
+@pytest.mark.parametrize("name", ["hftbacktest", "tardis", "bars"])
+def test_a_missing_file_of_trades_stops_the_export(stormy_root, root, tmp_path, name):
+    shutil.copytree(stormy_root, root)
+    naive.files(root, "trades")[3].unlink()
+
+    assert "is missing" in refused(root, MARKET, "--format", name, "--out", tmp_path / "out", code=1)
+
+
+def test_a_file_without_rows_is_explained(stormy_root, tmp_path):
+    report = export(stormy_root, MARKET, "snapshots", tmp_path / "x.csv", "--every", "1000d")
+
+    assert report["files"][0]["rows"] == 0 and "no multiple of --every" in report["notes"][0]

@@ -1,6 +1,7 @@
 """`ls`, `book` and `quality`."""
 
 import json
+import shutil
 
 import pytest
 
@@ -166,3 +167,31 @@ def test_a_book_that_never_came_back_counts_as_missed_while_the_market_went_on(r
 @pytest.mark.parametrize("command", [["ls"], ["quality"], ["book", BTC]])
 def test_a_missing_folder_is_a_usage_error(command, root):
     assert f"no booktape data in {root}" in booktape(*command, "--data", root, code=2).stderr
+
+
+def test_a_market_may_be_in_any_letter_case(data):
+    assert json.loads(booktape("book", BTC.lower(), "--data", data, "--json").stdout)["market"] == BTC
+    assert lines(booktape("ls", "*:eth*", "--data", data))[2].startswith(ETH)
+
+
+def test_a_range_that_ends_where_it_starts_is_explained(data):
+    said = booktape("quality", "--start", "2025-01-01", "--end", "2025-01-01", "--data", data).stdout
+    assert "--end is not included" in said
+
+
+@pytest.mark.parametrize(
+    ("command", "code"),
+    [(["ls"], 0), (["quality"], 0), (["report"], 1), (["book", BTC], 2), (["ls", "*"], 2)],
+)
+def test_data_that_is_only_in_the_journal_is_pointed_out(data, root, command, code):
+    shutil.copytree(data / "journal", root / "journal")
+    shutil.copy(data / "booktape.json", root)
+
+    assert "booktape build" in booktape(*command, "--data", root, code=code).output
+
+
+def test_a_report_names_its_page_as_json_and_a_tilde_is_the_home_folder(data, tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    said = booktape("report", "--out=~/page.html", "--data", data, "--json").stdout
+
+    assert json.loads(said) == {"path": "~/page.html"} and (tmp_path / "page.html").exists()

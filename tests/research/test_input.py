@@ -6,6 +6,7 @@ from datetime import date, datetime, timedelta, timezone
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import booktape
@@ -32,6 +33,9 @@ from support.stormy import MARKET
         (pd.Timestamp(MIDNIGHT + 1001), 1001),
         (pd.Timestamp(MIDNIGHT + 1001, tz="Asia/Tokyo"), 1001),
         (np.datetime64(MIDNIGHT + 1001, "ns"), 1001),
+        (np.datetime64("2025-01-01T01"), 3600 * SECOND),
+        (pa.scalar(MIDNIGHT + 1001, pa.timestamp("ns", "UTC")), 1001),
+        (pa.scalar(MIDNIGHT // 1000 + 2, pa.timestamp("us", "Asia/Tokyo")), 2000),
     ],
 )
 def test_times(given, after_midnight):
@@ -85,6 +89,11 @@ def test_intervals():
         (lambda tape: tape.read("trades", MARKET, columns=["prize"]), "Did you mean 'price'"),
         (lambda tape: tape.snapshots(MARKET, every=100), "like '100ms'"),
         (lambda tape: tape.bars(MARKET, every="0s"), "not a duration"),
+        (lambda tape: tape.bars(MARKET, every="1M"), "could mean months"),
+        (lambda tape: tape.bars(MARKET, every="1MS"), "could mean months"),
+        (lambda tape: tape.bars(MARKET, every="999999999d"), "at most 100 years"),
+        (lambda tape: tape.bars(MARKET, every=timedelta.max), "at most 100 years"),
+        (lambda tape: booktape.Tape("data"), r"booktape.open\('data'\)"),
         (lambda tape: tape.snapshots(MARKET, depth=0), "from 1 to"),
         (lambda tape: tape.snapshots(MARKET, every="1ns"), "rows.*booktape export"),
         (lambda tape: tape.bars(MARKET, "1980-01-01", "2200-01-01", every="1s"), "rows.*booktape export"),
@@ -99,6 +108,15 @@ def test_intervals():
 def test_a_mistake_is_named_at_once(stormy_root, call, says):
     with pytest.raises(booktape.UsageError, match=says):
         call(booktape.open(stormy_root))
+
+
+def test_a_market_may_be_in_any_letter_case_and_a_replay_takes_globs(stormy_root):
+    tape = booktape.open(stormy_root)
+
+    assert tape.book_at("Binance:btcusdt", tape.trusted(MARKET)["ts_start"][0], partial=True).market == MARKET
+    assert len(tape.read("trades", "binance:btcusdt")) == len(tape.read("trades", MARKET)) > 0
+    assert tape.bars("binance:btcusdt") == tape.bars(MARKET)
+    assert next(tape.replay("binance:[be]tc*")).market == MARKET
 
 
 def test_a_folder_without_data_is_refused(tmp_path):

@@ -187,6 +187,19 @@ def flipped(path, groups):
     return content
 
 
+def test_a_missing_file_of_trades_is_an_error_and_never_a_quiet_market(live, archive, whole):
+    missing, following = naive.files(live, "trades")[3:5]
+    missing.unlink()
+    tape = booktape.open(live)
+
+    for read in (tape.bars, lambda m: tape.read("trades", m), lambda m: list(tape.replay(m))):
+        with pytest.raises(booktape.BooktapeError, match=f"{missing.name} is missing"):
+            read(MARKET)
+    assert len(tape.read("trades", MARKET, parse_stamp(following.name))) > 0
+    assert len(tape.read("funding", MARKET)) == 0
+    assert everything(live, archive) == whole
+
+
 def test_a_book_takes_only_its_own_row_group(archive, oracle):
     path = naive.files(archive, "book")[0]
     file = pq.ParquetFile(path)

@@ -10,7 +10,8 @@ from pathlib import Path
 
 from booktape_storage import durable
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.layout import encode_symbol, split_market
+from booktape_storage.layout import FORMAT_FILE, JOURNAL, MANIFESTS, encode_symbol, split_market
+from booktape_storage.schemas import SCHEMAS
 
 _FILE_SUFFIXES = (
     *(".npz", ".npy", ".csv", ".tsv", ".txt", ".parquet", ".pq", ".arrow", ".feather", ".xlsx"),
@@ -28,6 +29,7 @@ class Destination:
         if "://" in out or out in ("", "-"):
             raise UsageError(f"Cannot export to {out!r}. Give --out a local file or folder.")
         self.path = Path(out).expanduser()
+        _refuse_inside_data(self.path)
         self._overwrite = overwrite
         self._claimed: list[Path] = []
         name, choices = self.path.name.lower(), " or ".join(suffixes)
@@ -99,6 +101,14 @@ class Destination:
                 final.rename(self.scratch / f"replaced-{number}")
             if staged.exists():
                 durable.move_in(staged, final)
+
+
+def _refuse_inside_data(path: Path) -> None:
+    """Whoever globs a table's folder would take the export for recorded rows."""
+    whole = path.resolve()
+    for folder in (whole, *whole.parents):
+        if folder.name in (*SCHEMAS, JOURNAL, MANIFESTS) and (folder.parent / FORMAT_FILE).exists():
+            raise UsageError(f"{folder} is only for recorded data. Give --out a place outside it.")
 
 
 def file_stem(market: str) -> str:

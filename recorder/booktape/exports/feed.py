@@ -14,6 +14,7 @@ from booktape.exports.report import counted
 from booktape_book.events import Reason
 from booktape_storage.layout import format_time
 from booktape_storage.reading.files import rows_between, stamps
+from booktape_storage.reading.missing import require_files
 from booktape_storage.reading.store import END_OF_TIME
 from booktape_storage.reading.trust import NOT_BUILT, Timeline, read_timeline
 
@@ -43,6 +44,7 @@ class Feed:
         return _regrouped(_merged(self._trades(piece, tally), changes))
 
     def _trades(self, piece: Piece, tally: Counter[str]) -> Iterator[pa.Table]:
+        require_files(piece.store, "trades", self.market, piece.start, piece.end)
         for stored in piece.store.scan("trades", self.market, piece.start, piece.end, _TRADE_COLUMNS):
             rows = stored if self.off_book else stored.filter(pc.not_equal(stored["type"], "off-book"))
             tally["off_book_left_out"] += len(stored) - len(rows)

@@ -99,7 +99,7 @@ class Job:
         if len(lacking) == len(self.markets):
             raise BooktapeError(
                 f"There is nothing to export: {self.store} has no {what} of {', '.join(lacking)}{when}. "
-                "`booktape ls` and `booktape quality` show what is there."
+                f"`booktape ls` and `booktape quality` show what is there.{self.store.unbuilt_hint()}"
             )
         for market in lacking:
             self.report.tell(market, f"left out, because it has no {what}{when}.", left_out=True)

@@ -40,7 +40,9 @@ def write_samples(
         job.report.tell(market, start=format_time(start), end=format_time(end))
     for (market, final), spooled in zip(finals.items(), job.run("exporting", work, _SPEED), strict=True):
         join_rows(staged := job.out.staged(final), spooled, schema, job.out.suffix)
-        job.report.wrote(final, staged, [market], count_rows(spooled))
+        job.report.wrote(final, staged, [market], rows := count_rows(spooled))
+        if not rows:
+            job.report.tell(market, "no rows, because the range holds no multiple of --every.")
     return found
 
 

@@ -26,6 +26,7 @@ def write_report(
     if not any(lane.start < lane.end for lane in lanes):
         raise BooktapeError(
             f"Nothing was recorded in that time in {store}. `booktape ls` shows what is there."
+            + store.unbuilt_hint()
         )
     lanes.sort(key=lambda lane: (lane.share, -lane.partial, lane.market))
     charted = [lane for lane in lanes if lane.trusted][:CHARTED]

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from booktape.research.level_index import Integers
 from booktape.research.snapshots import grid
 from booktape_storage.reading.files import stamps
+from booktape_storage.reading.missing import require_files
 from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.trust import Timeline, read_timeline
 from booktape_storage.reading.values import to_floats, with_floats
@@ -58,6 +59,7 @@ def bar_batches(
     end = timeline.recorded[1] if end == END_OF_TIME else end
     if start >= end:
         return
+    require_files(store, "trades", market, start, end)
     for opens in grid(start - start % every, end, every, _BARS_AT_ONCE):
         first, last = max(start, int(opens[0])), min(end, int(opens[-1]) + every)
         trades = store.scan("trades", market, first, last, ["side", "price", "size", "type"])

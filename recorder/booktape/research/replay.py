@@ -12,6 +12,7 @@ from booktape.research.events import BookUpdate, Event
 from booktape.research.history import KINDS
 from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
 from booktape_storage.layout import SECOND
+from booktape_storage.reading.missing import require_files
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import Gap, read_timeline
 from booktape_storage.reading.values import to_python
@@ -105,6 +106,7 @@ def _gap_event(market: str, channel: str, gap: Gap, end: int) -> events.Gap:
 def _row_events(store: Store, market: str, table: str, start: int, end: int) -> Iterator[Event]:
     names = EVENT_TYPES[table].__struct_fields__[1:]
     make: Callable[..., Event] = EVENT_TYPES[table]
+    require_files(store, table, market, start, end)
     for rows in store.scan(table, market, start, end, names):
         for batch in rows.to_batches(_EVENTS_AT_ONCE):
             yield from map(make, repeat(market), *(to_python(batch[name]) for name in names))

@@ -16,6 +16,7 @@ from booktape.research.times import Interval, Time, parse_interval, parse_range,
 from booktape.units import format_size
 from booktape_book.book import MAX_LEVELS
 from booktape_storage.errors import UsageError, suggestion
+from booktape_storage.reading.missing import require_files
 from booktape_storage.reading.roots import Location
 from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.trust import read_timeline
@@ -36,6 +37,8 @@ class Tape:
     """
 
     def __init__(self, store: Store) -> None:
+        if not isinstance(store, Store):
+            raise UsageError(f"A Tape comes from booktape.open({store!r}).")
         self._store = store
 
     def __repr__(self) -> str:
@@ -51,8 +54,7 @@ class Tape:
         Raises NoTrustedBook inside a gap, and where the true best price is unknown unless `partial` is set.
         """
         ts = parse_time(at)
-        self._store.require_market(market)
-        return instant.book_at(self._store, market, ts, partial)
+        return instant.book_at(self._store, self._store.find_market(market), ts, partial)
 
     def replay(
         self,
@@ -63,14 +65,12 @@ class Tape:
         tables: str | Iterable[str] = ("book", "trades"),
         speed: float | None = None,
     ) -> Iterator[Event]:
-        """Events in `ts_recv` order. Each book opens as it stood, and gaps are events.
+        """Events in `ts_recv` order. Each book opens as it stood, and gaps are events. Globs work.
 
         With `speed`, they come that many times as fast as they were recorded.
         """
         first, last = parse_range(start, end)
-        markets, tables = _names(markets, "market"), _names(tables, "table")
-        for market in markets:
-            self._store.require_market(market)
+        markets, tables = self._store.choose_markets(_names(markets, "market")), _names(tables, "table")
         for table in tables:
             _require("table to replay", table, replay.TABLES)
         if speed is not None and not (isinstance(speed, Real) and speed > 0):
@@ -113,10 +113,11 @@ class Tape:
         names = SCHEMAS[table].names if columns is None else _names(columns, "column")
         for name in names:
             _require(f"{table} column", name, SCHEMAS[table].names)
-        first, last = self._range(market, start, end)
+        market, first, last = self._select(market, start, end)
         if table == "book" and not untrusted:
             parts = trusted_book_rows(self._store, market, first, last, names)
         else:
+            require_files(self._store, table, market, first, last)
             parts = self._store.scan(table, market, first, last, names)
 
         def shaped(rows: pa.Table) -> pa.Table:
@@ -144,7 +145,7 @@ class Tape:
         interval = parse_interval(every)
         if not isinstance(depth, Integral) or not 1 <= depth <= MAX_LEVELS:
             raise UsageError(f"The depth must be a whole number from 1 to {MAX_LEVELS:,}, not {depth!r}.")
-        first, last = self._range(market, start, end)
+        market, first, last = self._select(market, start, end)
         schema = snapshot_schema(depth, floats)
         self._require_room(market, "book", first, last, interval, schema)
         batches = snapshot_batches(
@@ -164,7 +165,7 @@ class Tape:
     ) -> pa.Table:
         """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing."""
         interval = parse_interval(every)
-        first, last = self._range(market, start, end)
+        market, first, last = self._select(market, start, end)
         self._require_room(market, "trades", first, last, interval, BAR_SCHEMA)
         bars = pa.Table.from_batches(
             bar_batches(self._store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
@@ -176,16 +177,15 @@ class Tape:
     ) -> pa.Table:
         """The unbroken stretches in which a channel is trusted, as `ts_start` and `ts_end`."""
         _require("channel", channel, replay.CHANNELS.values())
-        first, last = self._range(market, start, end)
+        market, first, last = self._select(market, start, end)
         runs = read_timeline(self._store, market, channel, first, last).runs(first, last)
         return pa.table(
             {name: pa.array([run[n] for run in runs], TIME) for n, name in enumerate(("ts_start", "ts_end"))}
         )
 
-    def _range(self, market: str, start: Time | None, end: Time | None) -> tuple[int, int]:
-        times = parse_range(start, end)
-        self._store.require_market(market)
-        return times
+    def _select(self, market: str, start: Time | None, end: Time | None) -> tuple[str, int, int]:
+        first, last = parse_range(start, end)
+        return self._store.find_market(market), first, last
 
     def _require_room(
         self, market: str, channel: str, start: int, end: int, every: int, schema: pa.Schema

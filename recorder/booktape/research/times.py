@@ -5,7 +5,9 @@ from datetime import UTC, date, datetime, timedelta
 from numbers import Integral
 from typing import TypeAlias
 
-from booktape.units import parse_duration
+import pyarrow as pa
+
+from booktape.units import parse_duration, require_span
 from booktape_storage.errors import UsageError
 from booktape_storage.layout import DAY, MICROSECOND, MILLISECOND, SECOND, format_time
 from booktape_storage.reading.store import END_OF_TIME
@@ -22,6 +24,7 @@ _ISO = re.compile(
 )
 # 1973. A smaller count is far more likely to be in seconds, milliseconds or microseconds.
 _LEAST_NANOSECONDS = 10**17
+_ARROW_UNITS = {"s": SECOND, "ms": MILLISECOND, "us": MICROSECOND, "ns": 1}
 _EXAMPLES = (
     "Write it like 2026-12-24, 2026-12-24T12:00:00.25, 2026-12-24T13:00+01:00 "
     "or 1798113600000000000 (nanoseconds). Without a zone it is UTC."
@@ -51,7 +54,7 @@ def parse_interval(value: Interval) -> int:
         return parse_duration(value)
     if not isinstance(value, timedelta) or value <= timedelta(0):
         raise UsageError(f"{value!r} is not a duration. Write it like '100ms', '30s', '15m' or '1h'.")
-    return _length(value)
+    return require_span(_length(value), value)
 
 
 def format_length(length: int) -> str:
@@ -79,7 +82,9 @@ def _nanoseconds(value: object) -> int:
             raise UsageError(f"{value} is ambiguous: as nanoseconds it is before 1974. {_EXAMPLES}")
         return int(value)
     if type(value).__name__ == "datetime64":
-        return _parse_text(str(value))
+        return _parse_text(re.sub(r"T\d\d$", r"\g<0>:00", str(value)))
+    if isinstance(value, pa.TimestampScalar) and value.is_valid:
+        return int(value.value) * _ARROW_UNITS[value.type.unit]
     raise UsageError(f"{value!r} is not a time. {_EXAMPLES}")
 
 

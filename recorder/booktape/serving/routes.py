@@ -91,7 +91,7 @@ class _Routes:
         at, depth = query.time("at"), query.count("depth")
         partial = query.choice("partial", "false", "true") == "true"
         with _not_found():
-            self._store.require_market(market)
+            market = self._store.find_market(market)
         try:
             book = book_at(self._store, market, END_OF_TIME - 1 if at is None else parse_time(at), partial)
         except NoTrustedBook as error:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
+from pathlib import Path
 from typing import TypeVar
 
 import pyarrow as pa
@@ -17,6 +18,7 @@ from booktape_storage.layout import (
     encode_symbol,
     market_folder,
     split_market,
+    unbuilt_segments,
 )
 from booktape_storage.reading.files import RowGroup, TableFile, Vanished, rows_between
 from booktape_storage.reading.roots import Location, Root
@@ -27,6 +29,10 @@ T = TypeVar("T")
 
 END_OF_TIME = 2**63 - 1
 """The end of a range that has none. Its start is 0."""
+_UNBUILT = (
+    "Some of the journal is not in Parquet yet. A recorder builds it as each segment ends (every 15 minutes "
+    "by default) and when it stops; after a crash, run `booktape build`."
+)
 
 _is_table_file = re.compile(r"\d{8}T\d{6}\.\d{9}Z.*\.parquet").fullmatch
 _is_date = re.compile(r"\d{4}-\d\d-\d\d").fullmatch
@@ -59,17 +65,19 @@ class Store:
         }
         return sorted(found)
 
-    def require_market(self, market: str) -> None:
-        """Raise UsageError, with the near matches, unless some table has the market."""
+    def find_market(self, market: str) -> str:
+        """The market as it is stored, given in any letter case. Or a UsageError with the near matches."""
         if not isinstance(market, str):
             raise UsageError(f"{market!r} is not a market. Write one like 'binance:BTCUSDT'.")
-        venue, symbol = split_market(market)
-        if _can_be_stored(venue, symbol) and any(self.dates(table, market) for table in SCHEMAS):
-            return
-        markets = self.markets()
+        if self._has(market):
+            return market
+        markets, (venue, symbol) = self.markets(), split_market(market)
+        if len(alike := [name for name in markets if name.lower() == market.lower()]) == 1:
+            return alike[0]
         same_symbol = [name for name in markets if split_market(name)[1].lower() == (symbol or venue).lower()]
         hint = f"Did you mean {' or '.join(map(repr, same_symbol))}?" if same_symbol else ""
-        raise UsageError(f"There is no market {market!r} in {self}. {hint or suggestion(market, markets)}")
+        hint = (hint or suggestion(market, markets)) + self.unbuilt_hint()
+        raise UsageError(f"There is no market {market!r} in {self}. {hint}")
 
     def choose_markets(self, patterns: Sequence[str]) -> list[str]:
         """The markets that are named, or matched by globs like `binance:*`. Without any, all of them."""
@@ -77,14 +85,23 @@ class Store:
             return self.markets()
         chosen = []
         for pattern in patterns:
-            if not set(pattern) & set("*?"):
-                self.require_market(pattern)
-                chosen.append(pattern)
-            elif matches := [market for market in self.markets() if fnmatchcase(market, pattern)]:
+            if not isinstance(pattern, str) or not set(pattern) & set("*?[") or self._has(pattern):
+                chosen.append(self.find_market(pattern))
+            elif matches := [name for name in self.markets() if fnmatchcase(name.lower(), pattern.lower())]:
                 chosen += matches
             else:
-                raise UsageError(f"No market in {self} matches {pattern!r}. `booktape ls` lists them.")
+                raise UsageError(
+                    f"No market in {self} matches {pattern!r}. `booktape ls` lists them.{self.unbuilt_hint()}"
+                )
         return list(dict.fromkeys(chosen))
+
+    def unbuilt_hint(self) -> str:
+        """Ends a message that says that data is not there. It is empty if no journal could supply it."""
+        waiting = any(unbuilt_segments(Path(root.base)) for root in self.roots if not root.is_remote)
+        return f" {_UNBUILT}" if waiting else ""
+
+    def _has(self, market: str) -> bool:
+        return _can_be_stored(*split_market(market)) and any(self.dates(table, market) for table in SCHEMAS)
 
     def dates(self, table: str, market: str, start: int = 0, end: int = END_OF_TIME) -> list[str]:
         """The dates that have a folder and reach into the range, in order."""
