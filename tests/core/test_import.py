@@ -1,7 +1,9 @@
 """`booktape import`: its formats, and what it does with files that are repeated, broken or overlapping."""
 
+import errno
 import gzip
 import json
+import os
 from decimal import Decimal
 
 import pytest
@@ -190,3 +192,39 @@ def test_an_unchecked_book_is_not_trusted_across_a_long_silence(root, tmp_path):
     load(root, path)
 
     assert naive.end_reasons(root, MARKET) == ["stall"]
+
+
+@pytest.mark.parametrize(
+    ("name", "typed", "meant"),
+    [
+        ("binance_usdm/alts_20210722", "binance", "binance-usdm"),
+        ("bybit/spot_20260809", "bybit-linear", "bybit-spot"),
+    ],
+)
+def test_futures_are_not_stored_as_spot_nor_spot_as_futures(root, name, typed, meant):
+    assert f"Use --venue {meant}." in load(root, real_capture(name), venue=typed, code=1).stderr
+    assert listing(root) == [root / "booktape.json"]
+
+
+def test_a_pipe_is_refused(root, tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    assert "is a pipe" in load(root, tmp_path / "pipe", code=2).stderr
+
+
+def test_a_tilde_is_the_home_folder_and_a_stray_file_in_the_journal_is_ignored(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    load("~/ticks", traffic().write(tmp_path / "a.jsonl"))
+    (next((tmp_path / "ticks/journal").glob("import-*")) / "1Z.journal").touch()
+
+    assert booktape("build", "--data=~/ticks").stdout == "Nothing to build.\n"
+
+
+def test_a_folder_that_cannot_be_written_to_is_explained(root, tmp_path, monkeypatch):
+    def refuse(folder):
+        raise PermissionError(errno.EACCES, "Permission denied", str(folder))
+
+    load(root, path := traffic().write(tmp_path / "a.jsonl"))
+    assert f"{path} is not a folder" in load(path / "data", path, code=1).stderr
+    monkeypatch.setattr("booktape_storage.durable.make_folders", refuse)
+    later = traffic(T0 + 60 * SECOND).write(tmp_path / "b.jsonl")
+    assert "Permission denied. Run booktape as a user" in load(root, later, code=1).stderr

@@ -4,11 +4,15 @@ import os
 import pty
 import subprocess
 
+import click
+import pytest
 from rich.console import Console
 
+from booktape.cli import main
+from booktape.cli.options import Seconds
 from booktape.cli.output import FittingTable
 from support.captures import BinanceScript
-from support.commands import BOOKTAPE
+from support.commands import BOOKTAPE, booktape, booktape_process
 
 
 def test_a_table_that_is_too_wide_becomes_paragraphs_with_no_value_cut():
@@ -38,3 +42,27 @@ def test_logs_are_readable_on_a_terminal_and_json_elsewhere(root, tmp_path):
     os.close(screen), os.close(terminal)
     assert b"skipped a broken line" in seen and b'"event"' not in seen
     assert b'"event": "skipped a broken line"' in piped
+
+
+def test_the_list_of_commands_is_not_cut_off_and_a_typo_gets_the_nearest():
+    assert "..." not in booktape("--help").stdout.partition("Commands:")[2]
+    assert "Did you mean 'quality'" in booktape("qualty", code=2).stderr
+
+
+@pytest.mark.parametrize("command", main.list_commands(None))
+def test_every_command_takes_a_log_level(command):
+    assert "--log-level" in booktape(command, "--help").stdout
+
+
+def test_a_duration_is_seconds_or_has_a_unit():
+    assert [Seconds()(given) for given in (10, "0.5", "90s", "2m")] == [10, 0.5, 90, 120]
+    for given in ("nan", "inf", "0", "-1", "", "0.5", "2h"):
+        with pytest.raises(click.BadParameter):
+            Seconds(1, 3600)(given)
+
+
+def test_a_recording_that_received_nothing_says_so(root):
+    nowhere = ["--ws-url", "ws://127.0.0.1:1", "--rest-url", "http://127.0.0.1:1"]
+    said = booktape_process("record", "oxfun:A", *nowhere, "--duration", "200ms", "--data", root).stderr
+
+    assert "no market data" in said and "booktape doctor" in said

@@ -39,7 +39,7 @@ def test_the_live_book_is_the_exchanges(rig):
     bids, asks = rig.exchange.markets["AAA"].book()
     reply = rig.book("AAA").json()
     assert levels(reply) == (bids, asks)
-    assert reply["checks"] == "sequence,checksum"
+    assert reply["checks"] == ["sequence", "checksum"]
     assert levels(rig.book("AAA", "?depth=3").json()) == (bids[:3], asks[:3])
 
 

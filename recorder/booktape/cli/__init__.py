@@ -1,5 +1,6 @@
 """The `booktape` command."""
 
+import errno
 import sys
 from importlib import import_module
 from pkgutil import iter_modules
@@ -8,7 +9,20 @@ from typing import Any
 import click
 
 from booktape.cli import commands
-from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.errors import BooktapeError, UsageError, suggestion
+
+_FIXES = {
+    errno.EACCES: "Run booktape as a user who has access to it, or name another folder.",
+    errno.EROFS: "Name a folder that can be written to.",
+    errno.ENOSPC: "Free some space, and run the command again.",
+}
+
+
+def _explain(error: Exception) -> str:
+    if not isinstance(error, OSError) or error.errno not in _FIXES:
+        return str(error)
+    where = f"Cannot use {error.filename}: " if error.filename else ""
+    return f"{where}{str(error.strerror).rstrip('.')}. {_FIXES[error.errno]}"
 
 
 class _Commands(click.Group):
@@ -21,7 +35,15 @@ class _Commands(click.Group):
         if (module := self._modules().get(cmd_name)) is None:
             return None
         command: click.Command = import_module(f"{commands.__name__}.{module}").command
+        command.short_help = command.get_short_help_str(limit=200)  # Wrapped in the list, not cut off.
         return command
+
+    def resolve_command(
+        self, ctx: click.Context, args: list[str]
+    ) -> tuple[str | None, click.Command | None, list[str]]:
+        if args[0] not in self._modules() and not args[0].startswith("-") and not ctx.resilient_parsing:
+            ctx.fail(f"There is no command {args[0]!r}. {suggestion(args[0], self._modules())}")
+        return super().resolve_command(ctx, args)
 
     @staticmethod
     def _modules() -> dict[str, str]:
@@ -35,7 +57,7 @@ class _Commands(click.Group):
         except (BooktapeError, OSError) as error:
             from booktape.logs import redact
 
-            click.echo(f"Error: {redact(str(error))}", err=True)
+            click.echo(f"Error: {redact(_explain(error))}", err=True)
             sys.exit(2 if isinstance(error, UsageError) else 1)
 
 

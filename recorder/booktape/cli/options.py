@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from booktape.units import parse_duration
 from booktape_storage.errors import UsageError
+from booktape_storage.layout import SECOND
 
 if TYPE_CHECKING:
     from booktape.config import Config
@@ -21,15 +23,20 @@ def _start_logging(context: click.Context, parameter: click.Parameter, level: st
     logs.configure(level)
 
 
-log_level = click.option(
-    "--log-level",
-    type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
-    default="info",
-    envvar="BOOKTAPE_LOG_LEVEL",
-    expose_value=False,
-    callback=_start_logging,
-    help="The least that is logged to stderr.  [default: info]",
-)
+def log_level_from(default: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    return click.option(
+        "--log-level",
+        type=click.Choice(["debug", "info", "warning", "error"], case_sensitive=False),
+        default=default,
+        metavar="LEVEL",
+        envvar="BOOKTAPE_LOG_LEVEL",
+        expose_value=False,
+        callback=_start_logging,
+        help=f"The least that is logged: debug, info, warning or error.  [default: {default}]",
+    )
+
+
+log_level = log_level_from("info")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print the result as JSON.")
 
 
@@ -39,7 +46,19 @@ class _LocalFolder(click.Path):
             self.fail(
                 "This command writes to a local folder; `booktape archive` moves days to S3.", param, ctx
             )
-        return super().convert(value, param, ctx)
+        return super().convert(Path(value).expanduser(), param, ctx)
+
+
+class Seconds(click.FloatRange):
+    """A number of seconds, or a duration like 10m."""
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        text = str(value)
+        try:
+            seconds = parse_duration(text if text[-1:].isalpha() else f"{text}s") / SECOND
+        except UsageError:
+            self.fail(f"{text!r} is not a number of seconds above 0, or a duration like 10m.", param, ctx)
+        return float(super().convert(seconds, param, ctx))
 
 
 LOCAL_FOLDER = _LocalFolder(file_okay=False, path_type=Path)
@@ -72,7 +91,7 @@ _FEED_OPTIONS = (
     click.option("--segment", metavar="DURATION", help="The time that a file covers.  [default: 15m]"),
     click.option("--health", metavar="[HOST:]PORT", help="Serve /healthz, /status and /metrics here."),
     click.option("--channels", metavar="LIST", help="With commas.  [default: book,trades,ticker,candles]"),
-    click.option("--depth", type=int, help="Levels a side.  [default: the venue's deepest]"),
+    click.option("--depth", type=int, metavar="N", help="Levels a side.  [default: the venue's deepest]"),
     click.option("--cross-check", is_flag=True, default=None, help="Audit books against a second channel."),
     click.option("--ws-url", metavar="URL", help="Instead of the venue's own."),
     click.option("--rest-url", metavar="URL", help="Instead of the venue's own."),

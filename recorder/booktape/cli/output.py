@@ -72,9 +72,9 @@ def rows_written(manifests: Iterable[Manifest]) -> dict[str, dict[str, int]]:
     return {market: dict(counts[market]) for market in sorted(counts)}
 
 
-def print_rows_written(manifests: Iterable[Manifest]) -> None:
+def print_rows_written(manifests: Iterable[Manifest], heading: str = "rows written") -> None:
     counts = rows_written(manifests)
     tables = list(dict.fromkeys(table for row in counts.values() for table in row))
     rows = [[market, *(f"{row[t]:,}" if t in row else "" for t in tables)] for market, row in counts.items()]
     if rows:
-        print_table(["rows written", *(f">{table}" for table in tables)], rows)
+        print_table([heading, *(f">{table}" for table in tables)], rows)

@@ -48,7 +48,6 @@ def _main_channels(store: Store, market: str) -> list[str]:
 
 def print_days(days: Sequence[Day]) -> None:
     if not days:
-        click.echo("Nothing was recorded in that time.")
         return
     headers = ["market", "date", ">coverage", ">trusted", ">gaps", ">partial", "checks", ">latency", ">p99"]
     print_table(headers, (_day_row(*day) for day in days))

@@ -25,7 +25,7 @@ def copy_book(market: Market, depth: int | None, partial: bool) -> dict[str, obj
         "known_max_ask": book.known[1],
         "ts_recv": format_time(trust.end - 1),
         "seq": market.sync.seq,
-        "checks": name_checks(trust.checks) if trust.checks >= 0 else None,
+        "checks": name_checks(trust.checks).split(",") if trust.checks > 0 else [],
         "bids": book.bids.top(depth) if partial else _complete(book.bids, depth, -1),
         "asks": book.asks.top(depth) if partial else _complete(book.asks, depth, 1),
     }

@@ -8,10 +8,13 @@ from booktape.cli import options, reader_options
 @click.option(
     "--at", metavar="TIME", help="ISO 8601, in UTC unless it has a zone.  [default: the last trusted instant]"
 )
-@click.option("--depth", type=click.IntRange(1), default=10, show_default=True, help="Levels a side.")
+@click.option(
+    "--depth", type=click.IntRange(1), default=10, show_default=True, metavar="N", help="Levels a side."
+)
 @click.option("--partial", is_flag=True, help="Show the book even where its true best price is unknown.")
 @reader_options.data
 @options.as_json
+@options.log_level
 def command(
     market: str, at: str | None, depth: int, partial: bool, roots: tuple[str, ...], as_json: bool
 ) -> None:
@@ -24,7 +27,7 @@ def command(
     from booktape.research.instant import NoTrustedBook, book_at, last_book
     from booktape.research.times import parse_time
 
-    store.require_market(market)
+    market = store.find_market(market)
     try:
         book = (
             last_book(store, market, partial)

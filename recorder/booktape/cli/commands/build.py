@@ -41,13 +41,13 @@ def command(
                 "Without --out, build works in one local folder: the one that was recorded into."
             )
         else:
-            _build(Path(roots[0]), runner, as_json)
+            _build(Path(roots[0]).expanduser(), runner, as_json)
 
 
 def _build(root: Path, runner: Runner, as_json: bool) -> None:
     from booktape.building import build_outstanding
     from booktape.cli.output import print_json, print_rows_written, rows_written
-    from booktape_storage.layout import JOURNAL, prepare_root
+    from booktape_storage.layout import JOURNAL, prepare_root, unbuilt_segments
 
     if not (root / JOURNAL).is_dir():
         raise UsageError(f"{root} has no journal. Name the folder that you recorded into with --data.")
@@ -58,6 +58,8 @@ def _build(root: Path, runner: Runner, as_json: bool) -> None:
     else:
         click.echo(f"Built {len(built)} segment(s)." if built or failures else "Nothing to build.")
         print_rows_written(built)
+        if len(unbuilt_segments(root)) > len(failures):
+            click.echo("The rest is still being recorded or built by another process.")
     if failures:
         raise BooktapeError(
             " ".join(failures) + " The journal is kept; run `booktape build` again once that is fixed."

@@ -18,7 +18,7 @@ from booktape.cli import options
 )
 @click.option(
     "--duration",
-    type=click.FloatRange(1),
+    type=options.Seconds(1),
     default=10,
     show_default=True,
     metavar="SECONDS",

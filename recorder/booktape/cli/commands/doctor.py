@@ -12,13 +12,14 @@ _STYLES = {"ok": "green", "warning": "yellow", "failed": "red"}
 @options.feeds
 @click.option(
     "--duration",
-    type=click.FloatRange(1, 3600),
+    type=options.Seconds(1, 3600),
     default=10,
     show_default=True,
     metavar="SECONDS",
     help="Listen for at least this long.",
 )
 @options.as_json
+@options.log_level_from("error")
 def command(duration: float, as_json: bool, **choices: Any) -> None:
     """Check the config, disk, clock and feeds, and estimate disk use. Takes the arguments of `record`.
 
@@ -27,11 +28,9 @@ def command(duration: float, as_json: bool, **choices: Any) -> None:
     import msgspec
     from rich.text import Text
 
-    from booktape import logs
     from booktape.cli.output import print_json, print_table
     from booktape.doctor import examine
 
-    logs.configure("error")
     config = options.read_feeds(**choices)
     click.echo(f"Listening for about {duration:g} s...", err=True)
     report = examine(config, duration)

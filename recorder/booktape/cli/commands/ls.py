@@ -28,7 +28,7 @@ def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) ->
             ]
         )
     elif not found:
-        click.echo(f"There are no tables in {store} yet. A recorder writes them as each segment ends.")
+        click.echo(f"There are no tables in {store} yet.{store.unbuilt_hint()}")
     else:
         rows = [
             [

@@ -67,8 +67,12 @@ def command(
         days = [found for found in days if found[0].market not in retired]
     if as_json:
         print_json([day_json(*day) for day in days])
-    else:
+    elif days:
         print_days(days)
+    elif first == last:
+        click.echo("That range is empty, because --end is not included. For one day, end at the next.")
+    else:
+        click.echo(f"Nothing was recorded in that time.{store.unbuilt_hint()}")
     if min_coverage and not days:
         raise BooktapeError("Nothing was recorded in that time, so its coverage is below the minimum.")
     if min_coverage and (low := [day for day, _ in days if day.share < min_coverage]):

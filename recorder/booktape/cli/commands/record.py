@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 @click.command("record")
 @options.feeds
 @click.option(
-    "--duration", type=click.FloatRange(0, min_open=True), metavar="SECONDS", help="Stop after this long."
+    "--duration", type=options.Seconds(0, min_open=True), metavar="SECONDS", help="Stop after this long."
 )
 @options.log_level
 def command(duration: float | None, **choices: Any) -> None:
@@ -26,6 +26,7 @@ def command(duration: float | None, **choices: Any) -> None:
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))  # Nothing has been received yet.
 
+    import structlog
     import uvloop
 
     from booktape.cli.output import print_rows_written
@@ -33,7 +34,12 @@ def command(duration: float | None, **choices: Any) -> None:
 
     config = options.read_feeds(**choices)
     name = uvloop.run(run_recorder(config, duration, lambda: options.read_feeds(**choices)))
-    print_rows_written(build_the_rest(config, name))
+    built = build_the_rest(config, name)
+    print_rows_written(built, "rows in the last segment")
+    if built and not any(entry.table != "messages" for manifest in built for entry in manifest.files):
+        structlog.get_logger().warning(
+            "the last segment has no market data", fix="run `booktape doctor` with the same arguments"
+        )
 
 
 def build_the_rest(config: "Config", name: str) -> "list[Manifest]":

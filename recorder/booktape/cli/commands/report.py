@@ -17,19 +17,29 @@ from booktape.cli import options, reader_options
     help="The page to write.",
 )
 @reader_options.data
+@options.as_json
 @options.log_level
 def command(
-    patterns: tuple[str, ...], start: str | None, end: str | None, out: str, roots: tuple[str, ...]
+    patterns: tuple[str, ...],
+    start: str | None,
+    end: str | None,
+    out: str,
+    roots: tuple[str, ...],
+    as_json: bool,
 ) -> None:
     """Write one HTML page with coverage, a depth heatmap with trades, spread and latency."""
-    path = Path(out).resolve()
+    path = Path(out).expanduser().resolve()
     # The page is renamed into place, which would replace a device or a pipe.
     if "://" in out or (path.exists() and not path.is_file()):
         raise click.BadParameter("Name a local file, like report.html.", param_hint="--out")
     store = reader_options.open_store(roots)
 
+    from booktape.cli.output import print_json
     from booktape.report import write_report
     from booktape.research.times import parse_range
 
     write_report(store, store.choose_markets(patterns), path, *parse_range(start, end))
-    click.echo(out)
+    if as_json:
+        print_json({"path": out})
+    else:
+        click.echo(out)

@@ -23,7 +23,12 @@ from booktape.cli import options, reader_options
     help="A name by which clients call this machine. IP addresses and localhost always work.",
 )
 @click.option(
-    "--max-replays", type=click.IntRange(1, 1000), default=16, show_default=True, help="Replays at once."
+    "--max-replays",
+    type=click.IntRange(1, 1000),
+    default=16,
+    show_default=True,
+    metavar="N",
+    help="Replays at once.",
 )
 @reader_options.data
 @options.log_level

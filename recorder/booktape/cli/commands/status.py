@@ -34,6 +34,7 @@ _LINES_AROUND_TABLE = 10
 @click.option("--url", metavar="URL", help="Ask a recorder's health port instead.")
 @click.option("--watch", is_flag=True, help="Keep the report current until Ctrl-C.")
 @options.as_json
+@options.log_level
 def command(root: Path | None, file: Path | None, url: str | None, watch: bool, as_json: bool) -> None:
     """Show how the running recorders are doing. Exits with 1 if one is unhealthy, or none is running."""
     read = _source(root, file, url)
