@@ -56,6 +56,8 @@ class Trust(Struct):
     audited: bool = False
     extent: Extent = Extent()
     missing_trades: int | None = None
+    end_before: int = 0
+    """Where it ended before the latest frame, on a channel whose frames can hold several events."""
 
     @property
     def is_open(self) -> bool:

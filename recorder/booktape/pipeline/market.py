@@ -74,7 +74,11 @@ class Market:
         if not is_new:
             return
         if missing:
-            self.end("trades", Reason.MISSING_TRADES)
+            trust = self.channels.get("trades")
+            if trust is not None and trust.missing_trades and trust.start == self._arrival.ts:
+                trust.missing_trades += missing  # One frame makes one gap.
+            else:
+                self.end("trades", Reason.MISSING_TRADES)
         self._arrival.write("trades", self.name, trade)
         trust = self.prove("trades", 0 if trade.number is None else SEQUENCE)
         if trust.start == self._arrival.ts and trust.missing_trades is None:
@@ -99,6 +103,8 @@ class Market:
         arrival = self._arrival
         trust = self.channels.get(channel) or self.channels.setdefault(channel, Trust(channel))
         trust.origin = arrival.origin
+        if trust.end <= arrival.ts:
+            trust.end_before = trust.end
         if finished := trust.prove(arrival.ts, checks, arrival.marks):
             self._write_quality(finished)
         return trust
@@ -114,6 +120,9 @@ class Market:
         if trust is self._book_trust:
             self._lose(self.sync.invalidate(reason, detail))
         elif trust is not None and trust.is_open:
+            if trust.end > self._arrival.ts:
+                # The loss is inside this frame, whose later events will start the next interval.
+                trust.end = max(trust.start, trust.end_before)
             self._write_quality(trust.close(reason))
 
     def drop(self, channel: str, reason: Reason, detail: str = "") -> None:
