@@ -34,7 +34,8 @@ class Session:
         self._venue = get_venue(endpoint.venue)
         self.deliver = deliver
         self.flushed = asyncio.Event()
-        """Set while every request has been sent."""
+        """Set while every request has been sent, and for good once the socket has closed."""
+        self._closed = False
         self.logged_in = False
         self.last_refusal: str | None = None
         self.failure: Exception | None = None
@@ -78,6 +79,7 @@ class Session:
             await self._socket.wait_closed()
             for task in tasks:
                 task.cancel()
+        self._closed = True
         self.flushed.set()
         if self.failure is not None:
             raise self.failure
@@ -88,6 +90,8 @@ class Session:
 
     def change(self, leave: Iterable[Topic] = (), join: Iterable[Topic] = ()) -> None:
         """Topics that are in both are left first."""
+        if self._closed:
+            return
         for topic in leave:
             self._leaving[topic] = None
             self._joining.pop(topic, None)

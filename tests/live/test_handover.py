@@ -1,0 +1,53 @@
+"""Moving to a new socket, when the two do not simply say the same."""
+
+import asyncio
+
+import pytest
+
+from booktape.live import connection
+from support import naive
+from support.recording import feed, hurry, position, recording, until, write_config
+from support.stand_ins import Okx
+
+NOTICE = {"event": "notice", "code": "64008", "msg": "upgrade"}
+
+
+@pytest.fixture(autouse=True)
+def quick_venues(monkeypatch):
+    monkeypatch.setattr(connection, "OVERLAP", 0.3)
+    hurry(monkeypatch, "okx")
+
+
+def switched(logged):
+    return any("socket" in line["event"] for line in logged)
+
+
+async def test_a_book_that_breaks_as_the_old_socket_dies_is_recovered(root, logged):
+    class Slow(Okx):
+        gate = None
+
+        async def _route(self, client, request):
+            if self.gate and "Upgrade" in request.headers:
+                self.knocked = True
+                await self.gate.wait()
+            return super()._route(client, request)
+
+    async with Slow().running() as server:
+        symbol, server.knocked = server.working[0], False
+        async with recording(write_config(root, feed(server, symbol, channels=["book"]))) as recorder:
+            await until(lambda: position(recorder, f"okx:{symbol}"))
+            (keeper,) = (k for c in recorder.collectors.values() for k in c.subscriptions.keepers.values())
+            server.gate = asyncio.Event()
+            server.publish("book", symbol, NOTICE)
+            await until(lambda: server.knocked)
+            server.lose_a_book_message(symbol)
+            await server.delivered()
+            server.disconnect()
+            await until(lambda: keeper.snapshots_asked)
+            server.gate.set()
+            await until(lambda: switched(logged) and position(recorder, f"okx:{symbol}"))
+
+            server.lose_a_book_message(symbol)
+            await until(lambda: position(recorder, f"okx:{symbol}") == server.number(symbol), timeout=10)
+
+    assert naive.end_reasons(root, f"okx:{symbol}") == ["sequence-gap", "sequence-gap", "shutdown"]
