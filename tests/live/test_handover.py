@@ -51,3 +51,26 @@ async def test_a_book_that_breaks_as_the_old_socket_dies_is_recovered(root, logg
             await until(lambda: position(recorder, f"okx:{symbol}") == server.number(symbol), timeout=10)
 
     assert naive.end_reasons(root, f"okx:{symbol}") == ["sequence-gap", "sequence-gap", "shutdown"]
+
+
+def quote(server, symbol, bid):
+    return server.push("bbo-tbt", symbol, bids=[[str(bid), "1", "0", "1"]], asks=[["101", "1", "0", "1"]])
+
+
+async def test_an_old_socket_that_has_gone_dead_is_a_gap(root, logged):
+    async with Okx().running() as server:
+        symbol = server.working[0]
+        async with recording(write_config(root, feed(server, symbol, channels=["quotes"]))):
+            (old,) = await until(lambda: server.subscribers("quotes", symbol))
+            server.send(old, quote(server, symbol, 1))
+            server.send(old, NOTICE)
+            # From here it carries nothing either way, so it misses the second quote.
+            old.topics.clear()
+            old.transport.pause_reading()
+            await until(lambda: server.subscribers("quotes", symbol))
+            server.publish("quotes", symbol, quote(server, symbol, 3))
+            await until(lambda: switched(logged))
+            old.transport.abort()
+
+    assert [row["bid_price"] for row in naive.rows(root, "quotes")] == [1, 3]
+    assert naive.end_reasons(root, f"okx:{symbol}", "quotes") == ["disconnect", "shutdown"]

@@ -166,9 +166,13 @@ class Connection:
                 old.deliver = self._record
                 self._closing.set()
                 return running
-            overlapped = not running.done() or bool(self._delivered & {data for _, data, _ in held.records})
+            was_open = not running.done()
             await old.close()
             await running
+            # A socket that is dead or far behind still looks open, but does not answer our goodbye.
+            overlapped = (was_open and old.closed_in_order) or any(
+                data in self._delivered for _, data, _ in held.records
+            )
         except BaseException:
             session.drop("not needed")
             successor.cancel()

@@ -127,6 +127,11 @@ class Session:
         """Frames that are already on their way are still delivered."""
         await self._socket.close()
 
+    @property
+    def closed_in_order(self) -> bool:
+        """The venue's closing frame came, and so did all that it sent before."""
+        return self._socket.protocol.close_rcvd is not None
+
     def _on_message(self, message: bytes) -> None:
         self._frames += 1
         try:
