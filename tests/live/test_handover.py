@@ -74,3 +74,28 @@ async def test_an_old_socket_that_has_gone_dead_is_a_gap(root, logged):
 
     assert [row["bid_price"] for row in naive.rows(root, "quotes")] == [1, 3]
     assert naive.end_reasons(root, f"okx:{symbol}", "quotes") == ["disconnect", "shutdown"]
+
+
+@pytest.mark.parametrize("later", [[2, 3], []], ids=["busy", "quiet"])
+async def test_what_the_new_socket_restates_is_not_stored_after_newer_data(root, logged, later):
+    async with Okx().running() as server:
+        symbol = server.working[0]
+        async with recording(write_config(root, feed(server, symbol, channels=["book", "quotes"]))):
+            (old,) = await until(lambda: server.subscribers("quotes", symbol))
+            server.send(old, first := quote(server, symbol, 1))
+            server.send(old, NOTICE)
+            (new,) = await until(lambda: set(server.subscribers("quotes", symbol)) - {old})
+            server.send(new, first)
+            for bid in later:
+                server.publish("quotes", symbol, quote(server, symbol, bid))
+                server.step()
+            await until(lambda: switched(logged))
+            server.step()
+            await server.delivered()
+
+    bids = [row["bid_price"] for row in naive.rows(root, "quotes")]
+    assert bids == sorted(bids) and set(bids) == {1, *later}
+    for channel in ("book", "quotes"):
+        assert naive.end_reasons(root, f"okx:{symbol}", channel) == ["shutdown"]
+    books = [step.book.copy() for step in naive.steps(root, f"okx:{symbol}") if step.book]
+    assert books[-1] == server.history[symbol][-1]

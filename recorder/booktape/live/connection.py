@@ -21,6 +21,7 @@ from booktape_storage.journal import Kind
 OVERLAP = 2.0
 """Seconds for which an old socket and its successor both run."""
 _MAX_HELD_BYTES = 64_000_000
+_RESTATED_CHANNELS = ("book", "quotes", "ticker", "candles", "funding")
 
 
 class _Held:
@@ -196,9 +197,26 @@ class Connection:
         self.session, session.deliver = session, self._record
         self._closing.clear()
         self._record(kind, url)
-        for held_kind, data, arrived in held.records:
-            if held_kind != Kind.FRAME or data not in self._delivered:
+        outdated = self._outdated(held) if self._delivered else set()
+        for index, (held_kind, data, arrived) in enumerate(held.records):
+            if held_kind != Kind.FRAME or not (data in self._delivered or index in outdated):
                 self._record(held_kind, data, arrived if kind == Kind.HANDOVER else None)
+
+    def _outdated(self, held: _Held) -> set[int]:
+        """Which records only restate, on subscribing, what the old socket has since brought up to date."""
+        opening: dict[tuple[str | None, str | None], list[int]] = {}
+        updated = set()
+        for index, (kind, data, _) in enumerate(held.records):
+            if kind != Kind.FRAME:
+                continue
+            symbol, channel = stream = self._venue.attribute(data)
+            if symbol is None or channel not in _RESTATED_CHANNELS or stream in updated:
+                continue
+            if data in self._delivered:
+                updated.add(stream)
+            else:
+                opening.setdefault(stream, []).append(index)
+        return {index for stream in updated for index in opening.get(stream, ())}
 
     def _stop_comparing(self, session: Session) -> None:
         if session.deliver == self._record_unless_delivered:
