@@ -12,6 +12,7 @@ from support import naive
 from support.binance import Binance
 from support.captures import MIDNIGHT, SECOND
 from support.recording import feed, hurry, in_sync, recording, until, write_config
+from support.stand_ins import Okx
 from support.truth import TrueMarket, assert_true_books
 
 
@@ -188,3 +189,32 @@ async def test_trades_that_a_venue_replays_after_a_restart_are_stored_once(root)
                     )
 
     assert [row["trade_id"] for row in naive.rows(root, "trades")] == list("12345678")
+
+
+@pytest.mark.parametrize("channel", ["quotes", "liquidations"])
+async def test_a_channel_that_is_dropped_and_taken_up_again_has_a_gap(root, monkeypatch, channel):
+    hurry(monkeypatch, "okx")
+    async with Okx().running() as server:
+        symbol = server.working[0]
+        config = write_config(root, feed(server, symbol, channels=["trades", channel]))
+        async with recording(config) as recorder:
+            (client,) = await until(lambda: server.subscribers(channel, symbol))
+            server.announce(symbol)
+            await server.delivered()
+
+            write_config(root, feed(server, symbol, channels=["trades"]))
+            await recorder.reload(lambda: load_config(config))
+            await until(lambda: not server.subscribers(channel, symbol))
+            server.send(client, dict(server.news(symbol))[channel])  # It was on its way already.
+            await server.delivered()
+            missed = time.time_ns()
+
+            write_config(root, feed(server, symbol, channels=["trades", channel]))
+            await recorder.reload(lambda: load_config(config))
+            await until(lambda: server.subscribers(channel, symbol))
+            server.announce(symbol)
+            await server.delivered()
+
+    quality = naive.intervals(root, f"okx:{symbol}", channel)
+    assert not naive.is_trusted(quality, missed)
+    assert [row["end_reason"] for row in quality[-2:]] == ["unsubscribed", "shutdown"]

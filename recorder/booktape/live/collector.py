@@ -40,6 +40,8 @@ class Collector:
         self.listing_problem: str | None = None
         self._listing: Listing | None = None
         self._defined: list[Instrument | None] = []
+        self._channels: dict[str, set[str]] = {}
+        """By symbol."""
         self._log = structlog.get_logger().bind(venue=self.venue.id)
         self._polls: dict[Request, asyncio.Task[None]] = {}
         self._following: asyncio.Task[None] | None = None
@@ -117,11 +119,31 @@ class Collector:
                 if "book" in selection.channels and not has_book:
                     snapshots[symbol] = self.venue.snapshot_request(symbol, selection)
         self.subscriptions.set(topics, snapshots)
+        self._end_changed_channels(plan, topics)
         for request in self._polls.keys() - polls.keys():
             self._polls.pop(request).cancel()
         for request in polls:
             if request not in self._polls:
                 self._polls[request] = self._site.spawn(self._poll(request))
+
+    def _end_changed_channels(self, plan: Plan, topics: Sequence[Topic]) -> None:
+        """Also those that begin: a frame that was under way when we left one has reopened its trust."""
+        before = self._channels
+        self._channels = {
+            symbol: {channel for selection in selections for channel in selection.channels}
+            for symbol, selections in plan.markets.items()
+        }
+        for topic in topics:
+            if topic.symbol in self._channels and not topic.audit:
+                self._channels[topic.symbol].add(topic.channel)
+        for symbol, channels in self._channels.items():
+            market = self._site.pipeline.market(self._market(symbol))
+            if market is None or before.get(symbol, channels) == channels:
+                continue
+            for channel, trust in market.channels.items():
+                if trust.is_open and channel not in channels & before[symbol]:
+                    data = orjson.dumps([channel, Reason.UNSUBSCRIBED]).decode()
+                    self._site.intake.add(Kind.END, self.venue.id, symbol, data)
 
     async def _fetch_listing(self, timeout: float | None = None) -> bool:
         if not self.venue.listing():
