@@ -3,8 +3,9 @@
 import asyncio
 import re
 import time
+from collections import Counter
 from collections.abc import Mapping, Sequence
-from itertools import groupby
+from itertools import groupby, islice
 
 import orjson
 import structlog
@@ -27,6 +28,8 @@ log = structlog.get_logger()
 # Silence on the others, such as liquidations, is the normal state.
 _WATCHED_CHANNELS = ("book", "trades", "quotes", "ticker", "candles", "funding")
 _ASKS_BEFORE_DOUBT = 2
+_Shape = tuple[str, int, int]
+"""A group's route, and its numbers of topics and of books."""
 
 
 class Subscriptions:
@@ -52,19 +55,23 @@ class Subscriptions:
         # One stream can serve two channels that different feeds ask for, and venues refuse it twice.
         streams = {(topic.name, topic.symbol, topic.route): topic for topic in topics}
         wanted = dict.fromkeys(streams.values())
+        staying = {(t.symbol, t.channel) for t in self._homes if t in wanted and not t.audit}
         for topic in [topic for topic in self._homes if topic not in wanted]:
             self._remove(topic)
+            if topic.symbol is not None and (topic.symbol, topic.channel) not in staying:
+                self._end(topic, Reason.UNSUBSCRIBED)
         # Before placing any: an emptied connection is still at the URL of its old route.
         for connection in [connection for connection in self.connections if not connection.topics]:
             self.connections.pop(connection).cancel()
             self._singly.pop(connection, None)
         new = [topic for topic in wanted if topic not in self._homes]
+        passed_over: Counter[_Shape] = Counter()
         # A market's topics stay together, so that its book and its cross-check arrive in order.
         for _, of_market in groupby(new, lambda topic: topic.symbol):
             for _, group in groupby(
                 sorted(of_market, key=lambda topic: topic.route), lambda topic: topic.route
             ):
-                self._place(list(group))
+                self._place(list(group), passed_over)
         for topic in wanted:
             if topic.symbol is not None and not topic.audit:
                 self._watch(topic, snapshots.get(topic.symbol))
@@ -146,9 +153,14 @@ class Subscriptions:
             if (topic.symbol, topic.channel) == (pulse.topic.symbol, channel):
                 connection.resubscribe(topic)
 
-    def _place(self, group: list[Topic]) -> None:
-        connection = next((c for c in self.connections if self._has_room(c, group)), None)
-        if connection is None:
+    def _place(self, group: list[Topic], passed_over: Counter[_Shape]) -> None:
+        """`passed_over` counts the first connections that are known to have no room for such a group."""
+        shape = group[0].route, len(group), _count_books(group)
+        for connection in islice(self.connections, passed_over[shape], None):
+            if self._has_room(connection, group):
+                break
+            passed_over[shape] += 1
+        else:
             site, venue = self._site, self._venue
             name = site.connection_name(venue)
             connection = Connection(name, self._endpoint, site.config.tuning, site.intake, site.gate(venue))
@@ -161,7 +173,7 @@ class Subscriptions:
         return (
             together[0].route == group[0].route
             and len(together) <= limits.topics_per_connection
-            and sum(t.channel == "book" and not t.audit for t in together) <= limits.books_per_connection
+            and _count_books(together) <= limits.books_per_connection
         )
 
     def _watch(self, topic: Topic, request: Request | None) -> None:
@@ -195,15 +207,14 @@ class Subscriptions:
             del self.keepers[name]
             self._asked_when_synced.pop(name, None)
             self._keeper_tasks.pop(name).cancel()
-        siblings = (
-            other for other in self._homes if (other.symbol, other.channel) == (topic.symbol, topic.channel)
-        )
-        if topic.symbol is not None and all(other.audit for other in siblings):
-            self._end(topic, Reason.UNSUBSCRIBED)
 
     def _end(self, topic: Topic, reason: Reason) -> None:
         data = orjson.dumps([topic.channel, reason]).decode()
         self._site.intake.add(Kind.END, self._venue.id, topic.symbol or "", data)
+
+
+def _count_books(topics: Sequence[Topic]) -> int:
+    return sum(topic.channel == "book" and not topic.audit for topic in topics)
 
 
 def _names(text: str, symbol: str) -> bool:
