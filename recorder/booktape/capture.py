@@ -1,8 +1,11 @@
 """Puts records in order, journals them, validates them, and cuts the journal into segments."""
 
+from copy import deepcopy
+
 import structlog
 
 from booktape.pipeline import Pipeline
+from booktape.pipeline.state import History
 from booktape.units import parse_duration
 from booktape_book.events import Reason
 from booktape_storage.errors import UsageError
@@ -34,6 +37,7 @@ class Capture:
         self.records = 0
         self.lost_records = 0
         self.dropping = False
+        self._before_drop: dict[str, History] = {}
         self._segment_end = 0
         self._block: list[Record] = []
         self._block_bytes = 0
@@ -73,7 +77,7 @@ class Capture:
         if self._writer.congested:
             log.error("the disk is not keeping up; frames are lost until it does")
             self._writer.seal(self._seal(Reason.RECORDER_OVERFLOW))
-            self.dropping = True
+            self.dropping, self._before_drop = True, deepcopy(self._pipeline.histories())
         elif self.floor >= self._state_due and self._bytes_until_state <= 0:
             state = self._state(self.floor - MICROSECOND)
             self._writer.append([state], len(state[5]))
@@ -108,8 +112,7 @@ class Capture:
     def _resume(self, now: int) -> None:
         """The books were validated all along, so the new segment opens with them and needs no resnapshot."""
         log.warning("recording again", lost_frames=self.lost_records)
-        for market in self._pipeline.markets():
-            market.forget_intervals()
+        self._pipeline.rewind(self._before_drop)
         self.dropping = False
         self._open_segment(now, None)
         self.floor = now + MICROSECOND

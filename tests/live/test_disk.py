@@ -66,11 +66,15 @@ async def test_a_hang_and_then_a_full_disk_bound_the_queue_and_make_a_gap_of_our
             assert recorder.writer.queued_bytes == queued
             disk.trouble = None
             await until(lambda: not recorder.capture.dropping)
+            await until(lambda: recorder.site.pipeline.market("binance:A").channels["trades"].is_open)
             await in_sync(recorder, "binance:A")
 
     assert_true_books(root, "binance", market)
     for channel in ("book", "trades"):
         assert naive.end_reasons(root, "binance:A", channel)[0] == "recorder-overflow"
+    stored = [int(row["trade_id"]) for row in naive.rows(root, "trades")]
+    counted = sum(row["missing_trades"] or 0 for row in naive.intervals(root, "binance:A", "trades"))
+    assert counted == stored[-1] - stored[0] + 1 - len(stored) > 0
     kinds = [step.kind for step in naive.steps(root, "binance:A") if step.kind != "delta"]
     assert kinds == ["snapshot", "invalid", "snapshot", "invalid"]
     assert (server.connects, len(server.requests)) == (1, 2)

@@ -152,8 +152,9 @@ class Market:
             if trust.is_open:
                 self._write_quality(trust.carry_on(CLOCK_SUSPECT if clock_stepped else 0))
 
-    def forget_intervals(self) -> None:
+    def rewind(self, history: History) -> None:
         """The journal missed the latest messages, so they prove nothing to its readers."""
+        self.history = history
         for trust in self.channels.values():
             trust.close(Reason.RECORDER_OVERFLOW)
 

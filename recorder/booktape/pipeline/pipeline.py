@@ -124,6 +124,13 @@ class Pipeline:
         """What the next run must remember of this one."""
         return {**self._dormant, **{market.name: market.save().history for market in self.markets()}}
 
+    def rewind(self, histories: dict[str, History]) -> None:
+        """Go back to the journal's last `histories`, so that the trades that it missed count as missing."""
+        self._dormant.clear()
+        self._dormant.update(histories)
+        for market in self.markets():
+            market.rewind(self._dormant.pop(market.name, History()))
+
     def _at(self, ts: int) -> None:
         self._arrival.ts, self._arrival.original, self._arrival.marks = ts, None, 0
 
