@@ -98,7 +98,7 @@ class BookSync:
         return Lost(reason, detail, revokes)
 
     def expect_refresh(self) -> None:
-        """Keep diffs from now on, to align a snapshot that is about to be fetched."""
+        """Keep diffs from now on, to align a snapshot that is about to be asked for."""
         if self._bridge is None:
             self._bridge = Bridge()
 
@@ -180,9 +180,13 @@ class BookSync:
                 if self._stale_run < MAX_STALE_RUN:
                     return ()
             return (self.invalidate(Reason.SEQUENCE_RESET), *self._join(snapshot))
-        if snapshot.role is Role.SAMPLE or book.agrees_with(_load(snapshot)):
+        sampled = snapshot.role is Role.SAMPLE
+        # A sample may differ from the last, unless we had to ask for it because the stream fell silent.
+        if (sampled and self._bridge is None) or book.agrees_with(_load(snapshot)):
             self._bridge = None
             return self._adopt(snapshot, [])
+        if sampled:
+            return (self.invalidate(Reason.STALL, "the book moved in silence"), *self._join(snapshot))
         same_number = ours is not None and ours == theirs
         reason = Reason.CROSS_CHECK_FAILED if same_number else Reason.SEQUENCE_GAP
         lost = self.invalidate(reason, "a new snapshot differs from the book", revokes=same_number)

@@ -12,6 +12,7 @@ from booktape.simulator.exchange import SimulatedExchange
 from support import naive
 from support.binance import Binance
 from support.recording import feed, hurry, in_sync, position, recording, until, write_config
+from support.stand_ins import Okx
 from support.truth import TrueMarket, assert_true_books
 
 
@@ -243,3 +244,29 @@ async def test_tasks_and_descriptors_level_off_over_many_reconnects(root, monkey
 
     assert all(late <= early + 5 for early, late in zip(usage[10], usage[100], strict=True))
     assert_true_books(root, "oxfun", busy)
+
+
+@pytest.mark.parametrize(("moved", "endings"), [(True, ["stall", "shutdown"]), (False, ["shutdown"])])
+async def test_a_silent_stream_of_whole_books_keeps_trust_only_if_the_next_is_the_same(
+    root, monkeypatch, moved, endings
+):
+    class Samples(Okx):
+        """It sends a book on subscribing, and then falls silent."""
+
+        sent = 0
+
+        def answer(self, client, text):
+            if '"subscribe"' in text:
+                self.sent += 1
+                number = 2 if moved and self.sent > 1 else 1
+                levels = {"bids": [["99", str(number)]], "asks": [["101", "1"]], "seqId": number}
+                self.send(client, self.push("books5", self.working[0], **levels))
+
+    hurry(monkeypatch, "okx")
+    async with Samples().running() as server:
+        wanted = feed(server, server.working[0], channels=["book"], depth=5)
+        async with recording(write_config(root, wanted, quiet_after="500ms")):
+            await until(lambda: server.sent == 2)
+            await server.delivered()
+
+    assert naive.end_reasons(root, f"okx:{server.working[0]}") == endings

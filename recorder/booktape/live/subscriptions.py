@@ -148,6 +148,7 @@ class Subscriptions:
         if pulse.stalled and not (channel == "book" and market.sync.book is None):
             self._end(pulse.topic, Reason.STALL)
         elif channel == "book" and market.sync.book is not None:
+            self._site.intake.add(Kind.REFRESH, self._venue.id, pulse.topic.symbol or "", "")
             self.keepers[market.name].refresh()
         for topic in connection.topics:
             if (topic.symbol, topic.channel) == (pulse.topic.symbol, channel):
