@@ -46,7 +46,9 @@ def measure(markets, seconds, depth):
         capture, root = Path(folder, "capture.jsonl"), Path(folder, "data")
         with capture.open("w") as file:
             file.writelines(json.dumps(line) + "\n" for line in generate(markets, seconds, depth))
-        importing = usage_of(*BOOKTAPE, "import", capture, "--venue", "binance", "--data", root)
+        importing = usage_of(
+            *BOOKTAPE, "import", capture, "--venue", "binance", "--data", root, "--log-level", "error"
+        )
         replaying = usage_of(sys.executable, "-c", REPLAY, root, markets * seconds * 10)
         return capture.stat().st_size / 1e6, *importing, *replaying
 

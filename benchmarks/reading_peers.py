@@ -5,7 +5,7 @@ The capture's trades are left out for all. Imports and numba's compilation are n
 """
 
 import gc
-import shutil
+import json
 import statistics
 import subprocess
 import time
@@ -18,7 +18,7 @@ import numpy as np
 
 import booktape
 from booktape_storage.layout import MILLISECOND
-from measure import BOOKTAPE, FUTURES, VENUES, capture_path, interleave, median_ratio, print_table
+from measure import BOOKTAPE, FUTURES, VENUES, capture_lines, interleave, median_ratio, print_table
 
 MARKET = "binance-usdm:BTCUSDT"
 EVERY, DEPTH = 100 * MILLISECOND, 20
@@ -33,8 +33,9 @@ def prepare(folder):
             [*BOOKTAPE, *map(str, words), "--data", folder / "data"], check=True, capture_output=True
         )
 
-    command("import", capture_path(FUTURES), "--venue", VENUES[FUTURES])
-    shutil.rmtree(folder / "data/trades")
+    lines = (line for line in capture_lines(FUTURES) if "@trade" not in line["data"])
+    (folder / "capture.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
+    command("import", folder / "capture.jsonl", "--venue", VENUES[FUTURES])
     command("export", MARKET, "--format", "nautilus", "--out", folder / "catalog")
     command("export", MARKET, "--format", "hftbacktest", "--out", folder / "book.npz")
 
