@@ -2,11 +2,13 @@
 
 import json
 import random
+import statistics
 import sys
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from measure import BOOKTAPE, print_table, usage_of
+from measure import BOOKTAPE, interleave, print_table, usage_of
 
 START = 1_735_689_600 * 10**9
 BASE = {"markets": 20, "seconds": 200, "depth": 500}
@@ -53,11 +55,12 @@ def measure(markets, seconds, depth):
         return capture.stat().st_size / 1e6, *importing, *replaying
 
 
-def run():
-    base = measure(**BASE)
+def run(rounds=3):
+    shapes = {None: BASE, **{name: {**BASE, name: 10 * value} for name, value in BASE.items()}}
+    runs = interleave({name: partial(measure, **shape) for name, shape in shapes.items()}, rounds)
+    base, *others = (list(map(statistics.median, zip(*each, strict=True))) for each in runs.values())
     rows = [[", ".join(f"{value} {name}" for name, value in BASE.items()), *(f"{x:.1f}" for x in base)]]
-    for name, value in BASE.items():
-        grown = measure(**{**BASE, name: 10 * value})
+    for name, grown in zip(BASE, others, strict=True):
         rows.append(
             [f"Ten times the {name}", *(f"{x / b:.1f} times" for x, b in zip(grown, base, strict=True))]
         )
