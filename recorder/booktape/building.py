@@ -98,7 +98,7 @@ def derive(journal: Path, segment: SegmentId, out: Path) -> Manifest:
         played, staged = stage(journal, segment, pipeline, staging)
         for damage in played.damage:
             problem = (
-                "trimmed the journal's torn tail"
+                "ignored the journal's torn tail"
                 if damage.at_end
                 else "the journal is damaged; books have a gap"
             )

@@ -2,10 +2,7 @@
 
 import asyncio
 import json
-import sys
 from collections import defaultdict
-from decimal import Decimal
-from functools import cache
 from itertools import groupby, islice
 from operator import itemgetter
 from urllib.parse import parse_qs, urlsplit
@@ -16,23 +13,10 @@ import pytest
 
 from support import naive
 from support.binance import Binance
-from support.captures import expected_counts, read_lines, real_capture
+from support.captures import BINANCE, expected_counts, read_lines, real_capture
 from support.commands import booktape
+from support.naive import canonical
 from support.recording import feed, hurry, position, recording, until, write_config
-
-CAPTURES = {
-    "binance_spot/alts_20211012": "binance",
-    "binance_spot/btcusdt_20240808": "binance",
-    "binance_spot/btcusdt_20260704_short": "binance",
-    "binance_usdm/alts_20210722": "binance-usdm",
-    "binance_usdm/btcusdt_20240808": "binance-usdm",
-}
-
-
-@cache
-def canonical(text):
-    """One object per value, which makes comparing whole books quick enough to do after every message."""
-    return sys.intern(f"{Decimal(text).normalize():f}")
 
 
 def set_levels(book, side, levels):
@@ -93,11 +77,11 @@ def assert_equal_to_the_capture(root, venue, name, lines, ending):
     assert naive.rows(root, "messages") == []
 
 
-@pytest.mark.parametrize("name", CAPTURES)
+@pytest.mark.parametrize("name", BINANCE)
 def test_import_equals_a_naive_rebuild_after_every_message(root, name):
-    booktape("import", real_capture(name), "--venue", CAPTURES[name], "--data", root)
+    booktape("import", real_capture(name), "--venue", BINANCE[name], "--data", root)
 
-    assert_equal_to_the_capture(root, CAPTURES[name], name, read_lines(real_capture(name)), "end-of-import")
+    assert_equal_to_the_capture(root, BINANCE[name], name, read_lines(real_capture(name)), "end-of-import")
     checks = {row["checks"] for row in naive.rows(root, "quality") if row["channel"] == "book"}
     assert ("sequence,cross-check" in checks) == ("bookticker_matched" in expected_counts(name))
 
@@ -116,7 +100,7 @@ class Playback(Binance):
 
 @pytest.mark.parametrize("name", ["binance_spot/alts_20211012", "binance_usdm/alts_20210722"])
 async def test_recording_over_a_socket_equals_a_naive_rebuild_after_every_message(root, name, monkeypatch):
-    venue, lines = CAPTURES[name], read_lines(real_capture(name))
+    venue, lines = BINANCE[name], read_lines(real_capture(name))
     hurry(monkeypatch, venue)
     snapshots, diffs = split_by_symbol(lines)
     channels = ["book", "trades", "quotes", "candles"]

@@ -10,6 +10,13 @@ import pytest
 from support.commands import PROJECT, booktape
 
 SHARED = Path(os.environ.get("BOOKTAPE_TEST_DATA", PROJECT.parent / "shared"))
+BINANCE = {
+    "binance_spot/alts_20211012": "binance",
+    "binance_spot/btcusdt_20240808": "binance",
+    "binance_spot/btcusdt_20260704_short": "binance",
+    "binance_usdm/alts_20210722": "binance-usdm",
+    "binance_usdm/btcusdt_20240808": "binance-usdm",
+}
 SECOND = 10**9
 T0 = 1_735_689_000 * SECOND
 """2024-12-31T23:50:00Z."""

@@ -1,12 +1,20 @@
 """The simplest possible readers and books, with no booktape code, to check booktape against."""
 
+import sys
 from decimal import Decimal
+from functools import cache
 from itertools import groupby
 from typing import NamedTuple
 from urllib.parse import quote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
+
+
+@cache
+def canonical(text):
+    """One object per value, which makes comparing whole books quick enough to do after every message."""
+    return sys.intern(f"{Decimal(text).normalize():f}")
 
 
 class NaiveBook:

@@ -2,10 +2,8 @@
 
 import gzip
 import json
-import sys
 from collections import Counter, defaultdict
 from decimal import Decimal
-from functools import cache
 from itertools import groupby, islice
 from operator import itemgetter
 from urllib.parse import parse_qs, urlsplit
@@ -16,8 +14,9 @@ import pytest
 
 from booktape.pipeline import Pipeline
 from support import naive
-from support.captures import expected_counts, read_lines, real_capture, shared
+from support.captures import BINANCE, expected_counts, read_lines, real_capture, shared
 from support.commands import booktape
+from support.naive import canonical
 
 CAPTURES = {
     "bybit/linear_20260809": ("bybit-linear", "sequence"),
@@ -34,18 +33,6 @@ CAPTURES = {
     "okx/btcusdt_seqid_20260824_short": ("okx", "sequence"),
     "okx/checksum_era_20220513": ("okx", "checksum"),
 }
-BINANCE = {
-    "binance_spot/alts_20211012": "binance",
-    "binance_spot/btcusdt_20240808": "binance",
-    "binance_spot/btcusdt_20260704_short": "binance",
-    "binance_usdm/alts_20210722": "binance-usdm",
-    "binance_usdm/btcusdt_20240808": "binance-usdm",
-}
-
-
-@cache
-def canonical(text):
-    return sys.intern(f"{Decimal(text).normalize():f}")
 
 
 class Ladder:

@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from booktape.exports.job import Piece
-from booktape.research.history import DELTA, History
+from booktape.research.history import History
 from booktape.research.level_index import ASK, BID, Integers
 from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
+from booktape_storage.book_rows import DELTA
 from booktape_storage.reading.values import one_array
 from booktape_storage.schemas import INTEGER, PRICE, SIZE, TEXT
 

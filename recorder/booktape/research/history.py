@@ -12,15 +12,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from booktape.research.level_index import ASK, BID, NO_ROW, Integers, LevelIndex
+from booktape_storage.book_rows import DELTA, INVALID, KINDS
 from booktape_storage.reading.files import RowGroup, stamps
 from booktape_storage.reading.values import one_array, to_python
 
 Level: TypeAlias = tuple[Decimal, Decimal]
 Sides: TypeAlias = Sequence[list[Level]]
 """Bids, then asks. The lists are shared: copy one before handing it out."""
-
-KINDS = ("delta", "snapshot", "checkpoint", "invalid")
-DELTA, SNAPSHOT, CHECKPOINT, INVALID = range(4)
 
 _CODED = ("source", "kind", "side")
 _MESSAGES_AT_ONCE = 512

@@ -9,8 +9,8 @@ from operator import attrgetter
 from booktape.research import events
 from booktape.research.book import Book
 from booktape.research.events import BookUpdate, Event
-from booktape.research.history import KINDS
 from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
+from booktape_storage.book_rows import KINDS
 from booktape_storage.layout import SECOND
 from booktape_storage.reading.missing import require_files
 from booktape_storage.reading.store import Store

@@ -8,8 +8,9 @@ import pyarrow as pa
 from msgspec import Struct
 
 from booktape.research.book import Book
-from booktape.research.history import CHECKPOINT, DELTA, SNAPSHOT, History
+from booktape.research.history import History
 from booktape.research.level_index import Integers
+from booktape_storage.book_rows import CHECKPOINT, DELTA, SNAPSHOT
 from booktape_storage.errors import BooktapeError
 from booktape_storage.layout import format_time
 from booktape_storage.reading.files import REPAIR_HINT, RowGroup
@@ -153,7 +154,8 @@ class _Stream:
         earlier = islice(self._store.groups_back_from("book", self._market, ts), 1, None)
         while True:
             times = history.times
-            if len(found := np.flatnonzero((history.kinds <= SNAPSHOT) & (times >= since) & (times <= ts))):
+            sent = (history.kinds == DELTA) | (history.kinds == SNAPSHOT)
+            if len(found := np.flatnonzero(sent & (times >= since) & (times <= ts))):
                 return history, int(found[-1])
             if times[0] <= since or (before := next(earlier, None)) is None:
                 return None
