@@ -4,7 +4,7 @@ from msgspec import Struct
 
 from booktape_book.events import Trade
 
-_IDS_PER_GENERATION = 500
+_IDS_KEPT = 500
 _MAX_RUNS = 64
 
 
@@ -17,9 +17,9 @@ class Series(Struct):
 
 class TradeLedger(Struct):
     series: dict[str, Series] = {}
-    # Two generations bound the memory without a queue. Dicts keep the saved state in a fixed order.
-    recent: dict[str, None] = {}
-    older: dict[str, None] = {}
+    ids: str = "\n"
+    """The latest ids that are not numbers, one on a line. As a set they would take six times the memory."""
+    id_count: int = 0
 
     def admit(self, trade: Trade) -> tuple[bool, int | None]:
         """Whether the trade is new, and how many were skipped just before it, if that can be known."""
@@ -27,12 +27,14 @@ class TradeLedger(Struct):
             return self._admit_number(trade, trade.number)
         if trade.trade_id is None:
             return True, None
-        key = f"{trade.type[:2]}{trade.trade_id}"
-        if key in self.recent or key in self.older:
+        line = f"\n{trade.type[:2]}{trade.trade_id!r}\n"
+        if line in self.ids:
             return False, None
-        if len(self.recent) >= _IDS_PER_GENERATION:
-            self.older, self.recent = self.recent, {}
-        self.recent[key] = None
+        if self.id_count < _IDS_KEPT:
+            self.id_count += 1
+        else:
+            self.ids = self.ids[self.ids.index("\n", 1) :]
+        self.ids += line[1:]
         return True, None
 
     def _admit_number(self, trade: Trade, number: int) -> tuple[bool, int | None]:
@@ -53,7 +55,7 @@ class TradeLedger(Struct):
                 runs[-1][1] = number
             series.ts_event = max(series.ts_event, ts_event)
             return True, missing
-        if ts_event > series.ts_event and number < runs[-1][1] - _IDS_PER_GENERATION:
+        if ts_event > series.ts_event and number < runs[-1][1] - _IDS_KEPT:
             # Far lower in number but later in time: the venue has started counting again.
             self.series[name] = Series([[first, number]], ts_event)
             return True, None
