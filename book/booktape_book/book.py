@@ -3,33 +3,49 @@
 from bisect import bisect_left, insort
 from collections.abc import Mapping
 from math import inf
+from operator import attrgetter
 
 from booktape_book.numbers import (
     EXACT_KEYS,
     FLOAT_KEYS,
-    IS_ABOVE_ZERO,
     PRICE_SCALE,
+    SIZES,
+    ZERO,
     Level,
     Levels,
     Memo,
     TooFineForFloat,
-    not_levels,
+    require_pairs,
     same_level,
 )
 
 MAX_LEVELS = 100_000
 """Per side. The deepest real book seen has 27,245."""
 _NEAR_LEVELS = 64
+_SPARE_RUNGS = 64
+
+
+class _Rung:
+    """A price that has been seen. It outlasts its level, since most levels soon come back."""
+
+    __slots__ = ("key", "message", "price", "size")
+
+    def __init__(self, key: float, price: str) -> None:
+        self.key, self.price, self.size = key, price, ZERO
+        self.message = 0
+        """The number of the last message that named it."""
+
+
+_as_level = attrgetter("price", "size")
 
 
 class Side:
     """Levels under keys that rise toward the touch.
 
-    Only the levels near the touch are kept in order, since most updates are far from it and no check
-    looks there. A side with a depth window is all near.
+    Waiting for memory is most of what a deep book costs. So an update finds its rung by the price's text,
+    and leaves no new object behind. Only the levels near the touch are kept in order, since no check looks
+    further. A side with a depth window is all near.
     """
-
-    __slots__ = ("_bound_key", "_key_of", "_levels", "_near", "_near_from", "_sign", "_window", "bound")
 
     def __init__(
         self,
@@ -40,14 +56,16 @@ class Side:
         bound: str | None,
     ) -> None:
         self._sign, self._key_of, self._window = sign, keys[sign], window
-        self._levels: dict[float, Level] = {}
+        self._by_text: dict[str, _Rung] = {}
+        self._by_key: dict[float, _Rung] = {}
+        self._count = self._messages = 0
         self._near: list[float] = []
         self._near_from = inf
         self.limit_to(bound)
         self.apply(levels)
 
     def __len__(self) -> int:
-        return len(self._levels)
+        return self._count
 
     def limit_to(self, bound: str | None) -> None:
         """Declare the side complete only from the touch to the price `bound`."""
@@ -56,15 +74,16 @@ class Side:
 
     def top(self, count: int | None = None) -> list[Level]:
         """The best levels, best first."""
-        count = len(self._levels) if count is None else count
-        keys = self._near if count <= len(self._near) or self._near_from == -inf else sorted(self._levels)
-        return list(map(self._levels.__getitem__, keys[: -count - 1 : -1]))
+        count = self._count if count is None else count
+        keys = self._near if count <= len(self._near) or self._near_from == -inf else self._all_keys()
+        return list(map(_as_level, map(self._by_key.__getitem__, keys[: -count - 1 : -1])))
 
     def get(self, price: str) -> Level | None:
         try:
-            return self._levels.get(self._key_of[price])
+            rung = self._by_key.get(self._key_of[price])
         except TooFineForFloat:
             return None
+        return None if rung is None or rung.size is ZERO else (rung.price, rung.size)
 
     def knows(self, price: str) -> bool:
         """Whether the size at this price is known, be it zero."""
@@ -73,37 +92,63 @@ class Side:
 
     def apply(self, levels: Levels) -> Levels:
         """Set the levels and trim the side. Returns the changes: each price once, evictions as removals."""
-        held, near, near_from, key_of = self._levels, self._near, self._near_from, self._key_of
-        if not isinstance(levels, (list, tuple)):
-            raise not_levels(levels)
-        changes = {}
-        for level in levels:
-            match level:
-                case (price, size):
-                    key = key_of[price]
-                case _:
-                    raise not_levels(level)
-            changes[key] = level
-            if IS_ABOVE_ZERO[size]:
-                if key >= near_from and key not in held:
-                    insort(near, key)
-                held[key] = level
-            elif held.pop(key, None) and key >= near_from:
-                del near[bisect_left(near, key)]
+        require_pairs(levels)
+        rungs, near, near_from, count = self._by_text, self._near, self._near_from, self._count
+        message = self._messages = self._messages + 1
+        repeats = False
+        for price, text in levels:
+            rung = rungs.get(price) or self._add_rung(price)
+            size = SIZES[text]
+            if rung.message is message:
+                repeats = True
+            if size is ZERO:
+                if rung.size is not ZERO:
+                    count -= 1
+                    if rung.key >= near_from:
+                        del near[bisect_left(near, rung.key)]
+            elif rung.size is ZERO:
+                count += 1
+                if rung.key >= near_from:
+                    insort(near, rung.key)
+            rung.size, rung.message = size, message
+        self._count = count
         if not near and near_from != -inf:
             self._choose_near()
-        if len(held) > (self._window or MAX_LEVELS):
-            return self._trim(changes)
-        return levels if len(changes) == len(levels) else list(changes.values())
+        evicted = self._trim() if count > (self._window or MAX_LEVELS) else ()
+        if len(rungs) > count + count // 2 + _SPARE_RUNGS:
+            self._drop_empty_rungs()
+        if repeats or evicted:
+            return list({self._key_of[level[0]]: level for level in (*levels, *evicted)}.values())
+        return levels
 
     def use_exact_keys(self) -> None:
         self._key_of = EXACT_KEYS[self._sign]
-        self._levels = {self._key_of[level[0]]: level for level in self._levels.values()}
+        for rung in self._by_text.values():
+            rung.key = self._key_of[rung.price]
+        self._drop_empty_rungs()
         self.limit_to(self.bound)
         self._choose_near()
 
+    def _add_rung(self, price: str) -> _Rung:
+        key = self._key_of[price]
+        if (rung := self._by_key.get(key)) is None:
+            rung = self._by_key[key] = _Rung(key, price)
+        else:  # 10.10 has become 10.1, and checksums follow the latest spelling.
+            del self._by_text[rung.price]
+            rung.price = price
+        self._by_text[price] = rung
+        return rung
+
+    def _drop_empty_rungs(self) -> None:
+        self._by_text = {price: rung for price, rung in self._by_text.items() if rung.size is not ZERO}
+        self._by_key = {rung.key: rung for rung in self._by_text.values()}
+        self._count = len(self._by_key)
+
+    def _all_keys(self) -> list[float]:
+        return sorted([key for key, rung in self._by_key.items() if rung.size is not ZERO])
+
     def _choose_near(self) -> None:
-        keys = sorted(self._levels)
+        keys = self._all_keys()
         # A share of the side, so that sorting costs the same per update however deep the book is.
         count = max(_NEAR_LEVELS, len(keys) // 16)
         if self._window or len(keys) <= count or len(keys) > MAX_LEVELS:
@@ -111,17 +156,19 @@ class Side:
         else:
             self._near, self._near_from = keys[-count:], keys[-count]
 
-    def _trim(self, changes: dict[float, Level]) -> Levels:
+    def _trim(self) -> Levels:
+        """Evict the levels beyond the window or the cap, and return their removals."""
         if self._near_from != -inf:
             self._choose_near()
-        held, keys = self._levels, self._near
-        excess = len(held) - (self._window or MAX_LEVELS)
-        for key in keys[:excess]:
-            changes[key] = (held.pop(key)[0], "0")
+        keys, excess = self._near, self._count - (self._window or MAX_LEVELS)
+        evicted = [self._by_key[key] for key in keys[:excess]]
+        for rung in evicted:
+            rung.size = ZERO
         del keys[:excess]
+        self._count -= excess
         if self._window is None and keys[0] > self._bound_key:
-            self.limit_to(held[keys[0]][0])
-        return list(changes.values())
+            self.limit_to(self._by_key[keys[0]].price)
+        return list(map(_as_level, evicted))
 
     @property
     def touch(self) -> float | None:

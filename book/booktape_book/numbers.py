@@ -18,6 +18,8 @@ SIZE_SCALE = 10
 FLOAT_DIGITS = 15
 """Up to this many significant digits, distinct decimals are distinct floats."""
 
+ZERO = "0"
+
 EXACT = Context(prec=200)
 """Arithmetic on vetted numbers never rounds in this context."""
 
@@ -26,6 +28,7 @@ _NUMBER = re.compile(r"-?(?:\d{1,60}(?:\.\d{0,60})?|\.\d{1,60})(?:[eE][-+]?\d{1,
 _is_plain_price = re.compile(r"\d{1,7}+(?:\.\d{1,8}+|)", re.ASCII).fullmatch
 _is_plain_size = re.compile(r"\d{1,20}+(?:\.\d{1,10}+|)", re.ASCII).fullmatch
 _MEMO_SIZE = 100_000
+_SEQUENCES = frozenset({list, tuple})
 
 
 class Unstorable(ValueError):
@@ -75,41 +78,41 @@ def _is_price(text: str) -> bool:
     return True
 
 
-def _is_above_zero(text: str) -> bool:
+def _size(text: str) -> str:
     if _is_plain_size(text):
-        return text.strip("0.") != ""
+        return text if text.strip("0.") else ZERO
     if (size := vet(text, SIZE_SCALE)) < 0:
         raise ValueError(f"the size {text} is negative")
-    return size > 0
+    return text if size else ZERO
 
 
 # Each vets the text that it is asked about. Keys are by the side's sign, and rise toward the touch.
 FLOAT_KEYS = {sign: Memo(partial(_float_key, sign)) for sign in (1, -1)}
 EXACT_KEYS = {sign: Memo(partial(_exact_key, sign)) for sign in (1, -1)}
-IS_ABOVE_ZERO = Memo(_is_above_zero)
 IS_PRICE = Memo(_is_price)
+SIZES = Memo(_size)
+"""One shared copy of each size's text, and the very object ZERO for every spelling of zero."""
 
 
 def vet_level(price: str, size: str) -> None:
     """Raise ValueError unless both can be stored."""
-    IS_ABOVE_ZERO[size], IS_PRICE[price]
+    SIZES[size], IS_PRICE[price]
 
 
 def vet_levels(*sides: Levels) -> None:
     for levels in sides:
-        if not isinstance(levels, list | tuple):
-            raise not_levels(levels)
-        for level in levels:
-            match level:
-                case (price, size):
-                    IS_ABOVE_ZERO[size], IS_PRICE[price]
-                case _:
-                    raise not_levels(level)
+        require_pairs(levels)
+        for price, size in levels:
+            SIZES[size], IS_PRICE[price]
 
 
-def not_levels(value: object) -> ValueError:
+def require_pairs(levels: Levels) -> None:
     """Plain unpacking would take the text "12" for a price and a size."""
-    return ValueError(f"{value!r:.40} is in the place of prices and sizes")
+    if type(levels) in _SEQUENCES and _SEQUENCES.issuperset(map(type, levels)):
+        return
+    for part in levels if isinstance(levels, list | tuple) else [levels]:
+        if not isinstance(part, list | tuple):
+            raise ValueError(f"{part!r:.40} is in the place of prices and sizes")
 
 
 def same_level(ours: Level, theirs: Level) -> bool:

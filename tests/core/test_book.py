@@ -64,3 +64,29 @@ def test_text_that_is_no_storable_number_is_refused(text):
     for level in ((text, "1"), ("1", text)):
         with pytest.raises(ValueError):
             Book([level], [])
+
+
+@pytest.mark.parametrize("levels", ["12", ["12"], [{"1": "2", "3": "4"}], {("1", "2"): 3}, [["1"]], None])
+def test_only_pairs_are_levels(levels):
+    with pytest.raises(ValueError):
+        Book(levels, [])
+
+
+def test_a_level_keeps_its_latest_spelling():
+    book = Book([("10.10", "1.50")], [])
+
+    book.apply([("10.1", "2.0")], [])
+
+    assert book.bids.top() == [("10.1", "2.0")]
+
+
+def test_a_locked_book_counts_as_crossed():
+    assert Book([("100", "1")], [("100.0", "1")]).crossed
+
+
+def test_prices_that_come_and_go_leave_nothing_behind():
+    book = Book([], [])
+    for price in range(1, 5000):
+        book.apply([(str(price), "1"), (str(price - 1), "0")], [])
+
+    assert len(book.bids._by_text) == len(book.bids._by_key) < 100

@@ -3,7 +3,7 @@
 import msgspec
 
 from booktape_book.events import Candle, Event, Instrument, Liquidation, Quote, Ticker, Trade
-from booktape_book.numbers import IS_ABOVE_ZERO, IS_PRICE, PRICE_SCALE, SIZE_SCALE, vet, vet_level
+from booktape_book.numbers import IS_PRICE, PRICE_SCALE, SIZE_SCALE, SIZES, vet, vet_level
 from booktape_storage.layout import MAX_SYMBOL_PATH, NO_SYMBOL, encode_symbol
 
 _INT64 = range(-(2**63), 2**63)
@@ -46,8 +46,8 @@ def vet_trade(trade: Trade) -> None:
 def vet_quote(quote: Quote) -> None:
     vet_seq(quote.seq)
     bid, bid_size, ask, ask_size = quote.bid_price, quote.bid_size, quote.ask_price, quote.ask_size
-    IS_PRICE["0" if bid is None else bid], IS_ABOVE_ZERO["0" if bid_size is None else bid_size]
-    IS_PRICE["0" if ask is None else ask], IS_ABOVE_ZERO["0" if ask_size is None else ask_size]
+    IS_PRICE["0" if bid is None else bid], SIZES["0" if bid_size is None else bid_size]
+    IS_PRICE["0" if ask is None else ask], SIZES["0" if ask_size is None else ask_size]
 
 
 def vet_event(event: Event) -> None:
