@@ -70,8 +70,10 @@ class Desk:
         for market in [known] if known else self.markets.values():
             if channel is None:
                 market.end_all(Reason.UNDECODABLE, self._arrival.origin, detail)
-            elif channel in market.channels and market.channels[channel].origin == self._arrival.origin:
-                market.end(channel, Reason.UNDECODABLE, detail)
+                continue
+            for name in (channel, *self.venue.shared_frames.get(channel, ())):
+                if name in market.channels and market.channels[name].origin == self._arrival.origin:
+                    market.end(name, Reason.UNDECODABLE, detail)
 
     def end_all(self, reason: Reason, origin: str | None = None) -> None:
         for market in self.markets.values():

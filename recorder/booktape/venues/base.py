@@ -133,11 +133,15 @@ class Venue(ABC):
     """A symbol may stand for a family of markets, so every market that the venue sends is recorded."""
     dated_logs: ClassVar[bool] = False
     """`import` takes bare frames, one a line, and dates each by the venue's own time."""
+    tardis_ids: ClassVar[tuple[str, ...]] = ()
+    """What the `exchange` column of a Tardis file may hold, besides `id`."""
 
     symbol_pattern: ClassVar[re.Pattern[str] | None] = None
     """Finds the symbol in a frame that cannot be decoded."""
     channel_marks: ClassVar[Mapping[str, str]] = {}
     """Text that gives away the channel of such a frame, and that channel. The first match counts."""
+    shared_frames: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """For such a channel, the others that its frames also carry."""
 
     @abstractmethod
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:

@@ -30,6 +30,8 @@ _PERIODS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "8h", "12h",
 _OFF_BOOK = ("INSURANCE_FUND", "ADL", "NA")
 _ZEROS = {f"{0:.{decimals}f}" for decimals in range(20)}
 _NEVER_EXPIRES = 4133404800000  # The delivery date of perpetuals: 2100-12-25.
+# The frames of @depth5, @depth10, @depth20 and @rpiDepth look like diffs, but are not this book's.
+_is_diff_stream = re.compile(r"@depth(@|$)").search
 # 300 connection attempts in five minutes, and each connection is ended after a day.
 _LIMITS = Limits(
     connect_interval=1.1, rest_window=60, used_weight_header="X-MBX-USED-WEIGHT-1M", lifetime=86_400
@@ -194,6 +196,8 @@ class _Binance(Venue):
         if type(data) is list:  # All-market streams.
             return [_READERS[item["e"]](item) for item in data]
         if reader := _READERS.get(data.get("e")):
+            if reader is _diff and not _is_diff_stream(frame.get("stream", "@depth")):
+                return (Message(data["s"], frame["stream"], "unrecognised"),)
             return (reader(data),)
         if "e" not in data and "B" in data:  # A spot quote has no event type.
             return (_quote(data),)
@@ -238,6 +242,7 @@ class BinanceSpot(_Binance):
 
 class BinanceFutures(_Binance):
     id = "binance-usdm"
+    tardis_ids = ("binance-futures",)
     ws_url = "wss://fstream.binance.com"
     rest_url = "https://fapi.binance.com"
     api = "/fapi/v1"

@@ -179,6 +179,7 @@ class _Bybit(Venue):
         "kline.": "candles",
         "iquidation.": "liquidations",
     }
+    shared_frames: ClassVar = {"ticker": ("funding",)}
 
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
         streams = {
@@ -253,12 +254,14 @@ class BybitSpot(_Bybit):
 
 class BybitLinear(_Bybit):
     id = "bybit-linear"
+    tardis_ids = ("bybit",)
     category = "linear"
     ws_url = "wss://stream.bybit.com/v5/public/linear"
 
 
 class BybitInverse(_Bybit):
     id = "bybit-inverse"
+    tardis_ids = ("bybit",)
     category = "inverse"
     quote_volume = "volume"  # A contract is one dollar, and `turnover` is in the coin.
     ws_url = "wss://stream.bybit.com/v5/public/inverse"

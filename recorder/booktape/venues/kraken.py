@@ -208,6 +208,7 @@ class Kraken(Venue):
         '"ticker"': "ticker",
         '"ohlc"': "candles",
     }
+    shared_frames: ClassVar = {"ticker": ("quotes",)}
 
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
         for channel in selection.channels:

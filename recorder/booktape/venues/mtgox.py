@@ -117,6 +117,7 @@ class MtGox(Venue):
     dated_logs = True
     symbol_pattern = re.compile(r'"channel_name":\s*"depth\.(\w+)"')
     channel_marks: ClassVar = {"depth": "book", '"tid"': "trades", '"ticker"': "ticker"}
+    shared_frames: ClassVar = {"ticker": ("quotes",)}
 
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
         # A connection carries one currency, so the route holds the symbol.

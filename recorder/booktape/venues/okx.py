@@ -164,6 +164,7 @@ _READERS: dict[str, Callable[[str, Any], Iterable[Event]]] = {
 
 class Okx(Venue):
     id = "okx"
+    tardis_ids = ("okex", "okex-swap", "okex-futures", "okex-options")
     ws_url = "wss://ws.okx.com/ws/v5"
     rest_url = "https://www.okx.com"
     limits = Limits(

@@ -294,5 +294,6 @@ class OxFun(Venue):
 
 class Opnx(OxFun):
     id = "opnx"
+    tardis_ids = ("coinflex",)
     ws_url = "wss://api.opnx.com/v2/websocket"
     rest_url = "https://api.opnx.com"
