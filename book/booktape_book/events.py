@@ -25,6 +25,7 @@ class Reason(StrEnum):
     CROSSED_BOOK = "crossed-book"
     CROSS_CHECK_FAILED = "cross-check-failed"
     SNAPSHOT_TOO_OLD = "snapshot-too-old"
+    NO_SNAPSHOT = "no-snapshot"
     MISSING_TRADES = "missing-trades"
     UNDECODABLE = "undecodable"
     UNSTORABLE_NUMBER = "unstorable-number"

@@ -52,7 +52,7 @@ class Trust(Struct):
     checks: int = _NOTHING_PROVED
     """Those that every message of the interval passed."""
     reveals_loss: bool = False
-    """Whether the latest message had any check."""
+    """Whether the latest message had a sequence number. A checksum may cover only a part of the book."""
     audited: bool = False
     extent: Extent = Extent()
     missing_trades: int | None = None
@@ -75,7 +75,7 @@ class Trust(Struct):
             self.begin(ts, marks, extent or self.extent)
         self.end = ts + 1
         self.checks &= checks
-        self.reveals_loss = checks != 0
+        self.reveals_loss = checks & SEQUENCE != 0
         return finished
 
     def begin(self, ts: int, marks: int, extent: Extent) -> None:

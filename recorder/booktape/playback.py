@@ -27,11 +27,12 @@ def play(
     *,
     offset: int = 0,
     follows_on: bool = False,
+    until_seal: bool = False,
 ) -> Played:
     """Play from the state record at byte `offset`.
 
     With `follows_on`, the pipeline has just played the segment before, and keeps its own state
-    instead of taking the saved one.
+    instead of taking the saved one. With `until_seal`, the books outlast the end of the recording.
     """
     start = parse_stamp(path.name)
     last_of_day = start - start % DAY + DAY - 1
@@ -48,6 +49,8 @@ def play(
             continue
         records = block.records()
         ts, _, kind, _, _, data = records[-1]
+        if until_seal and kind == Kind.SEAL:
+            return played
         if not block.is_state:
             for record in records:
                 pipeline.feed(record)

@@ -31,7 +31,6 @@ class Kind:
     WATCH: Final = "watch"
     RETIRE: Final = "retire"
     END: Final = "end"
-    SILENCE: Final = "silence"
     REFRESH: Final = "refresh"
     CLOCK_STEP: Final = "clock"
     RESUME: Final = "resume"

@@ -7,6 +7,7 @@ import sys
 from contextlib import closing, suppress
 from itertools import count
 
+import pyarrow.parquet as pq
 import pytest
 
 from booktape import capture as capture_module
@@ -66,7 +67,10 @@ def assert_sound(root, durable):
 def assert_readers_meet_only_whole_files_and_proved_trust(root):
     books = {path.name for path in naive.files(root, "book")}
     assert len(naive.rows(root, "book")) >= len(books)
-    assert all(path.name in books for path in naive.files(root, "quality"))
+    for path in naive.files(root, "quality"):
+        assert path.name in books or set(pq.ParquetFile(path).read()["end_reason"].to_pylist()) == {
+            "no-snapshot"
+        }
 
 
 @linux_only
@@ -153,7 +157,7 @@ class Books:
         self.steps, self.reasons = [], []
 
     def add(self, table, market, ts, original, event):
-        self.reasons += [event.end_reason] if table == "quality" else []
+        self.reasons += [event.end_reason] if table == "quality" and event.end_reason != "no-snapshot" else []
 
     def add_book(self, market, ts, original, ts_event, kind, seq, bids, asks):
         assert kind == "invalid" or [list(level) for level in bids] == [["100", str(seq)]]

@@ -97,6 +97,24 @@ def test_a_broken_line_is_named_and_nothing_is_imported_unless_it_is_skipped(roo
     assert naive.end_reasons(root, MARKET) == ["undecodable"]
 
 
+@pytest.mark.parametrize("damage", ["first line", "cut-off gzip"])
+def test_a_skipped_loss_between_two_files_ends_trust(root, tmp_path, damage):
+    early, late = BinanceScript(), BinanceScript(start=T0 + 100 * SECOND)
+    for number in range(900):
+        early.quote(number, (100, 1), (101, 1))
+        late.quote(1000 + number, (100, 1), (101, 1))
+    first, second = early.write(tmp_path / "a"), late.write(tmp_path / "b")
+    if damage == "first line":
+        second.write_text(second.read_text()[10:])
+    else:
+        first.write_bytes(gzip.compress(first.read_bytes(), 0)[:100_000])
+
+    assert load(root, first, second, "--skip-broken").stderr.count("skipped a broken line") == 1
+
+    assert naive.end_reasons(root, MARKET, "quotes") == ["undecodable", "end-of-import"]
+    assert len(naive.rows(root, "messages")) == 1
+
+
 def test_a_gzip_file_that_is_cut_off_is_named(root, tmp_path):
     (path := tmp_path / "a.gz").write_bytes(gzip.compress(traffic().write(tmp_path / "a").read_bytes())[:-20])
 
@@ -183,15 +201,14 @@ def test_half_a_tardis_message_is_never_published(root, tmp_path):
     assert [book for _, book in books(root)] == [NaiveBook([(90, 1)]), None]
 
 
-def test_an_unchecked_book_is_not_trusted_across_a_long_silence(root, tmp_path):
-    lines = BOOK_CSV.splitlines()
-    (path := tmp_path / "book.csv").write_text(
-        "\n".join([*lines[:4], lines[6].replace("1735689002", "1735699002")])
-    )
+@pytest.mark.parametrize(
+    ("exchange", "fix"), [("binance-futures", "Use --venue binance-usdm."), ("deribit", "plug-in")]
+)
+def test_a_tardis_file_of_another_exchange_is_refused(root, tmp_path, exchange, fix):
+    (path := tmp_path / "book.csv").write_text(BOOK_CSV.replace("binance,", f"{exchange},"))
 
-    load(root, path)
-
-    assert naive.end_reasons(root, MARKET) == ["stall"]
+    assert fix in load(root, path, "--skip-broken", code=1).stderr
+    assert listing(root) == [root / "booktape.json"]
 
 
 @pytest.mark.parametrize(

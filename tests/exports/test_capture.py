@@ -127,8 +127,8 @@ def test_outages_stalls_crashes_and_damage_survive(root, tmp_path):
 def test_a_quiet_market_is_not_taken_for_skipped_time_but_skipped_time_is(root, tmp_path):
     rows = [(0, "A", "true", 1), *((n, "B", "true", n) for n in range(100, 900, 100)), (900, "A", "false", 2)]
     lines = [
-        f"x,{symbol},{ts},{ts},{whole},bid,100,{size}\n"
-        for seconds, symbol, whole, size in [*rows, (2000, "A", "false", 3)]
+        f"binance,{symbol},{ts},{ts},{whole},bid,100,{size}\n"
+        for seconds, symbol, whole, size in [*rows, (90_000, "A", "false", 3)]
         for ts in [(T0 + seconds * SECOND) // 1000 + 7]
     ]
     header = "exchange,symbol,timestamp,local_timestamp,is_snapshot,side,price,amount\n"
@@ -139,6 +139,29 @@ def test_a_quiet_market_is_not_taken_for_skipped_time_but_skipped_time_is(root, 
 
     assert naive.end_reasons(again, "binance:A") == ["stall"]
     assert_same_books(root, again, "binance:A")
+
+
+def test_pieces_of_an_export_join_only_where_they_touch(root, tmp_path):
+    rows = "".join(
+        f"binance,A,{ts},{ts},{str(not second).lower()},bid,{100 - second},1\n"
+        for second in range(9)
+        for ts in [(T0 + second * SECOND) // 1000 + 7]
+    )
+    (tmp_path / "a.csv").write_text(
+        "exchange,symbol,timestamp,local_timestamp,is_snapshot,side,price,amount\n" + rows
+    )
+    booktape("import", tmp_path / "a.csv", "--venue", "binance", "--data", root)
+    pieces = [tmp_path / f"{number}.jsonl" for number in range(3)]
+    for number, piece in enumerate(pieces):
+        start = T0 + 3 * number * SECOND
+        export(root, "binance:A", "capture", piece, "--start", start, "--end", start + 3 * SECOND)
+
+    booktape("import", *pieces, "--venue", "binance", "--data", tmp_path / "all")
+    booktape("import", *pieces[::2], "--venue", "binance", "--data", tmp_path / "holed")
+
+    assert naive.end_reasons(tmp_path / "all", "binance:A") == ["end-of-import"]
+    assert naive.end_reasons(tmp_path / "holed", "binance:A") == ["stall", "end-of-import"]
+    assert_same_books(root, tmp_path / "holed", "binance:A", T0 + 6 * SECOND)
 
 
 def test_markets_of_two_recorders_do_not_share_a_connection(root, tmp_path):

@@ -68,7 +68,8 @@ def intervals(root, market, channel="book"):
 
 def end_reasons(root, market, channel="book"):
     """Why trust ended, each time that it did."""
-    return [row["end_reason"] for row in intervals(root, market, channel) if row["end_reason"] != "continues"]
+    reasons = (row["end_reason"] for row in intervals(root, market, channel))
+    return [reason for reason in reasons if reason not in ("continues", "no-snapshot")]
 
 
 def is_trusted(quality, ts):

@@ -4,6 +4,7 @@ import pytest
 
 from support import naive
 from support.captures import Script
+from support.commands import booktape
 from support.stories import story
 
 
@@ -50,3 +51,14 @@ def test_an_unreadable_coinbase_ticker_neither_makes_nor_hides_a_gap(root, numbe
     script.load(root)
 
     assert naive.end_reasons(root, "coinbase:A-B") == [ending]
+
+
+def test_files_of_two_connections_that_cannot_be_told_apart_are_refused(root, tmp_path):
+    paths = []
+    for symbol in ("A-B", "C-D"):
+        script = Script("coinbase")
+        coinbase(script, 0, l2("snapshot", 1, symbol))
+        coinbase(script, 1, l2("update", 2, symbol))
+        paths.append(script.write(tmp_path / symbol))
+
+    assert "one at a time" in booktape("import", *paths, "--venue", "coinbase", "--data", root, code=1).stderr

@@ -8,7 +8,7 @@ from rich.text import Text
 
 from booktape.cli.output import print_table
 from booktape.progress import progress
-from booktape.research.coverage import Coverage, Latency, daily_coverage, format_share, latency
+from booktape.research.coverage import Coverage, Latency, daily_coverage, format_share, latency, main_tables
 from booktape.research.replay import CHANNELS
 from booktape.research.times import format_length
 from booktape_storage.layout import MILLISECOND, SECOND, format_time
@@ -28,7 +28,7 @@ def survey(store: Store, markets: Sequence[str], channel: str | None, start: int
     days = [
         day
         for market in markets
-        for name in ([channel] if channel else _main_channels(store, market))
+        for name in ([channel] if channel else map(CHANNELS.__getitem__, main_tables(store, market)))
         for day in daily_coverage(store, market, name, start, end)
     ]
     found = []
@@ -37,13 +37,6 @@ def survey(store: Store, markets: Sequence[str], channel: str | None, start: int
             found.append((day, latency(store, day.market, _TABLES[day.channel], day.start, day.end)))
             advance(1)
     return found
-
-
-def _main_channels(store: Store, market: str) -> list[str]:
-    if store.dates("book", market):
-        return ["book"]
-    # A market that has delivered nothing is reported with no coverage, not left out.
-    return [channel for channel, table in _TABLES.items() if store.dates(table, market)] or ["book"]
 
 
 def print_days(days: Sequence[Day]) -> None:

@@ -11,7 +11,7 @@ from booktape.exports.journals import Journal, find_journals
 from booktape.exports.picker import NOTHING_SAVED, Picker
 from booktape.importing.capture_format import IDLE
 from booktape.importing.files import Entry
-from booktape.importing.importer import SILENCE
+from booktape.importing.silence import idle_times
 from booktape.pipeline import Pipeline, State
 from booktape.venues import get_venue
 from booktape_book.events import Reason
@@ -48,11 +48,10 @@ class Traffic:
         last: int | None = None
         for ts, entries in self._steps(journal, picker, start, end):
             # Without the other markets' frames, a quiet market's would look like files that skip some time.
-            while last is not None and picker.origins and min(ts, end) > last + SILENCE // 2:
-                last += SILENCE // 2
-                yield last, IDLE, "", ""
+            for idle in idle_times(last, min(ts, end)) if last is not None and picker.origins else ():
+                yield (last := idle), IDLE, "", ""
             for entry in entries:
-                last = None if entry[1] == Kind.SILENCE else entry[0]
+                last = entry[0]
                 yield entry
 
     def _steps(

@@ -89,8 +89,6 @@ class Picker:
             case Kind.RESUME:
                 self._take(saved := decode_saved_venue(data))
                 yield from self.resume(ts, saved)
-            case Kind.SILENCE:
-                yield ts, kind, origin, data
 
     def _pick_data(self, ts: int, kind: str, origin: str, data: str) -> Iterator[Entry]:
         events = self._decode(kind, origin, data)

@@ -18,7 +18,7 @@ IDLE = "idle"
 """The kind of a line that only says that no time was skipped. It is not journaled."""
 _WITH_TEXT = (Kind.FRAME, Kind.SENT, Kind.HTTP, Kind.BINARY, Kind.ROWS, Kind.RESUME)
 _OF_A_MARKET = (Kind.REFRESH, Kind.END, Kind.RETIRE)
-KINDS = (*_WITH_TEXT, Kind.OPEN, Kind.HANDOVER, Kind.CLOSE, *_OF_A_MARKET, Kind.SILENCE, IDLE)
+KINDS = (*_WITH_TEXT, Kind.OPEN, Kind.HANDOVER, Kind.CLOSE, *_OF_A_MARKET, IDLE)
 _REASONS = [reason.value for reason in Reason if reason is not Reason.CONTINUES]
 # 1973 to 2096. Seconds, milliseconds and microseconds all fall short of it.
 _NANOSECONDS = range(10**17, 4 * 10**18)
@@ -72,10 +72,14 @@ def _refuse_other_venue(venue: Venue, url: str) -> None:
         return any(base and f"{url}/".startswith(f"{base}/") for base in bases)
 
     if not serves(venue) and (owners := [other.id for other in built_in_venues() if serves(other)]):
-        raise BooktapeError(
-            f"This traffic came from {url}, which is not {venue.id}, so nothing was imported. "
-            f"Use --venue {' or '.join(owners)}."
-        )
+        raise other_venue(url, venue, owners)
+
+
+def other_venue(source: str, venue: Venue, owners: list[str]) -> BooktapeError:
+    fix = f"Use --venue {' or '.join(owners)}." if owners else "It needs a plug-in venue of its own."
+    return BooktapeError(
+        f"This traffic came from {source}, which is not {venue.id}, so nothing was imported. {fix}"
+    )
 
 
 def _read_happening(kind: str, connection: str, fields: dict[str, Any]) -> tuple[str, str]:
@@ -86,7 +90,7 @@ def _read_happening(kind: str, connection: str, fields: dict[str, Any]) -> tuple
             return connection, str(fields.get("url") or "")
         case Kind.CLOSE:
             return connection, reason
-        case _ if kind in (Kind.SILENCE, IDLE):
+        case _ if kind == IDLE:
             return "", ""
         case Kind.REFRESH:
             return _required(fields, "symbol"), ""

@@ -45,6 +45,7 @@ class ImportFile:
     path: Path
     on_read: Callable[[int], object] = lambda count: None
     """Told of each further stretch of the file's own bytes."""
+    on_skip: Callable[[BrokenLine], object] = lambda problem: None
 
     def lines(self) -> Iterator[tuple[int, bytes]]:
         """Numbered lines, without the blank ones."""

@@ -5,25 +5,27 @@ import shutil
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field
+from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 
 from booktape.building import collector_paused, staging_folder
 from booktape.capture import Capture
 from booktape.importing.capture_format import IDLE
 from booktape.importing.files import Entry, ImportFile
-from booktape.importing.stream import Reader, first_time, merged
+from booktape.importing.predecessor import last_books, markets_before
+from booktape.importing.stream import Reader, first_time, merged, refuse_interleaving
 from booktape.importing.writer import ImportWriter
+from booktape.pipeline import State
+from booktape.pipeline.state import History
 from booktape.venues.base import Venue
 from booktape_book.events import Reason
 from booktape_storage import durable
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal import Kind
-from booktape_storage.layout import DAY, JOURNAL, NO_SYMBOL, SECOND, date_of, format_time, split_market
+from booktape_storage.layout import DAY, JOURNAL, NO_SYMBOL, date_of, format_time, split_market
 from booktape_storage.locks import MarketLocks, exclusive
 from booktape_storage.manifest import FileEntry, Manifest, publish, read_manifests
-
-SILENCE = 300 * SECOND
-"""After this long without any line, the files probably skip some time."""
 
 
 @dataclass
@@ -33,6 +35,8 @@ class Imported:
     known: list[Path] = field(default_factory=list)
     """Files that were imported before."""
     manifests: list[Manifest] = field(default_factory=list)
+    missed_books: list[str] = field(default_factory=list)
+    """Markets whose diffs had no snapshot to join, to the end of a segment."""
 
 
 def import_files(
@@ -56,6 +60,7 @@ def import_files(
     name = result.recorder = (
         "import-" + hashlib.sha256(" ".join([venue.id, *sorted(new)]).encode()).hexdigest()[:12]
     )
+    entries, histories = _open_stream(root, sorted(new.values(), key=itemgetter(0)), venue, read)
     aside = root / JOURNAL / f".{name}"
     durable.make_folders(aside)
     with exclusive(aside) as held:
@@ -65,27 +70,38 @@ def import_files(
             for leftover in aside.iterdir():
                 leftover.unlink()
             with staging_folder(root, name) as staging, closing(ImportWriter(name, aside, staging)) as writer:
-                writer.pipeline.imported = sorted(new)
-                _run(
-                    merged(list(new.values()), read), venue, Capture(writer, writer.pipeline, segment_length)
-                )
+                writer.pipeline.restore(State(dormant=histories, imported=sorted(new)))
+                _run(entries, venue, writer, Capture(writer, writer.pipeline, segment_length))
                 _commit(root, aside, writer, venue)
                 result.manifests = [manifest for _, _, manifest in writer.segments]
+                result.missed_books = sorted(writer.missed_books)
         finally:
             shutil.rmtree(aside, ignore_errors=True)
     return result
 
 
-def _run(entries: Iterable[Entry], venue: Venue, capture: Capture) -> None:
-    venue_id, idle_at = venue.id, 0
+def _open_stream(
+    root: Path, files: Sequence[tuple[int, ImportFile]], venue: Venue, read: Reader
+) -> tuple[Iterable[tuple[int, Entry]], dict[str, History]]:
+    """The entries after the books that the last recording ended on, and the trades that it has stored."""
+    start, quietly = files[0][0], [(ts, ImportFile(file.path)) for ts, file in files]
+    before = markets_before(root, venue.id, start, map(itemgetter(1), merged(quietly, read)))
+    entries = merged(files, read)
+    if venue.numbers_connection:
+        entries = refuse_interleaving(entries, files)
+    books = ((0, entry) for entry in last_books(before, start))
+    return chain(books, entries), {market.name: market.save().history for market in before}
+
+
+def _run(entries: Iterable[tuple[int, Entry]], venue: Venue, writer: ImportWriter, capture: Capture) -> None:
+    silences = writer.silences
     with collector_paused():
-        for ts, kind, origin, data in entries:
-            if ts > capture.floor + SILENCE and ts > idle_at + SILENCE and capture.floor:
-                capture.add(capture.floor, capture.floor, Kind.SILENCE, venue_id, "", "")
-            if kind == IDLE:
-                idle_at = ts
-            else:
-                capture.add(ts, ts, kind, venue_id, origin, data)
+        for file, (ts, kind, origin, data) in entries:
+            for symbol, ending in silences.endings(ts) if ts > silences.due else ():
+                capture.add(capture.floor, capture.floor, Kind.END, venue.id, symbol, ending)
+            silences.hear(file, ts)
+            if kind != IDLE:
+                capture.add(ts, ts, kind, venue.id, origin, data)
         capture.close(Reason.END_OF_IMPORT)
 
 

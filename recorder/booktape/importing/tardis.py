@@ -4,12 +4,16 @@ import csv
 from collections.abc import Iterable
 from typing import Literal
 
-from booktape.importing.capture_format import DEFAULT_CONNECTION
+from booktape.importing.capture_format import DEFAULT_CONNECTION, IDLE, other_venue
 from booktape.importing.files import Entry, LineParser
+from booktape.importing.silence import idle_times
 from booktape.pipeline.normalized import Normalized
+from booktape.venues import built_in_venues
+from booktape.venues.base import Venue
 from booktape_book.events import BookDiff, BookSnapshot, Quote, Role, Trade
 from booktape_book.numbers import Level, Unstorable, vet_level
 from booktape_storage.journal import Kind
+from booktape_storage.layout import DAY
 
 _COMMON = ("symbol", "timestamp", "local_timestamp")
 _COLUMNS = {
@@ -36,7 +40,8 @@ def is_header(line: bytes) -> bool:
 class TardisCsv(LineParser):
     """Rows that share a symbol and a `local_timestamp` were one message."""
 
-    def __init__(self, header: bytes) -> None:
+    def __init__(self, header: bytes, venue: Venue) -> None:
+        self._venue = venue
         self._header = header.strip()
         self._delimiter = max(",;\t|", key=header.decode().count)
         names = [name.lower() for name in self._cells(header)]
@@ -45,6 +50,7 @@ class TardisCsv(LineParser):
         if dataset is None:
             raise ValueError(f"these are not the columns of Tardis's {', '.join(_COLUMNS)}")
         self._dataset, self._indexes = dataset, [names.index(column) for column in _COLUMNS[dataset]]
+        self._exchange = names.index("exchange") if "exchange" in names else None
         self._message: tuple[str, str, bool] | None = None
         self._spoiled_messages = 0
         self._ts = 0
@@ -64,6 +70,11 @@ class TardisCsv(LineParser):
         message = symbol, ts, is_book and _flag(rest[0])
         when, ts_recv = _nanoseconds(ts_event), _nanoseconds(ts)
         row = self._level(*rest[1:]) if is_book else self._event(symbol, when, rest)
+        if self._exchange is not None:
+            self._require_venue(cells[self._exchange].lower())
+        # Tardis restates a book after each outage of its own, so a pause in a day's deltas hides nothing.
+        is_quiet = is_book and not message[2] and ts_recv // DAY == self._ts // DAY
+        idle = [(at, IDLE, "", "") for at in idle_times(self._ts, ts_recv)] if is_quiet else []
         if message[2] and rest[1:] == GAP_ROW:
             return (*self.finish(), (ts_recv, Kind.END, symbol, _BOOK_ENDS))
         finished = self.finish() if message != self._message or isinstance(row, Quote) else ()
@@ -74,7 +85,7 @@ class TardisCsv(LineParser):
             self._rows.quotes.append(row)
         else:
             self._sides[row[0]].append(row[1])
-        return finished
+        return (*finished, *idle)
 
     def abandon_message(self) -> None:
         # The line may equally have been the first of the next message.
@@ -97,6 +108,11 @@ class TardisCsv(LineParser):
         entry = self._ts, Kind.ROWS, DEFAULT_CONNECTION, self._rows.encode()
         self._message, self._rows, self._sides = None, Normalized(), {"bid": [], "ask": []}
         return (entry,)
+
+    def _require_venue(self, exchange: str) -> None:
+        if exchange != self._venue.id and exchange not in self._venue.tardis_ids:
+            owners = [other.id for other in built_in_venues() if exchange in (other.id, *other.tardis_ids)]
+            raise other_venue(repr(exchange[:40]), self._venue, owners)
 
     def _cells(self, line: bytes) -> list[str]:
         text = line.decode()

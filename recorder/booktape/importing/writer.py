@@ -1,9 +1,13 @@
 """An import has no socket to keep up with, so it makes the tables in the same pass as the journal."""
 
 from pathlib import Path
+from typing import Any
 
 from booktape.building import describe
+from booktape.importing.silence import Silences
 from booktape.pipeline import Pipeline
+from booktape_book.events import Reason
+from booktape_book.numbers import Levels
 from booktape_storage.journal import Record
 from booktape_storage.journal_writer import SegmentFiles
 from booktape_storage.layout import SegmentId
@@ -15,7 +19,9 @@ class ImportWriter(SegmentFiles):
     def __init__(self, name: str, journal_folder: Path, staging: Path) -> None:
         super().__init__(journal_folder)
         self.name = name
-        self.pipeline = Pipeline()
+        self.pipeline = Pipeline(self)
+        self.silences = Silences(self.pipeline)
+        self.missed_books: set[str] = set()
         self.segments: list[tuple[SegmentId, list[StagedFile], Manifest]] = []
         self._journal_folder, self._staging = journal_folder, staging
         self._tables: SegmentTables | None = None
@@ -25,10 +31,33 @@ class ImportWriter(SegmentFiles):
         """False when every frame was rejected, as happens with another venue's traffic."""
         return any(trust.origin for market in self.pipeline.markets() for trust in market.channels.values())
 
+    def add(self, table: str, market: str, ts: int, original: int | None, event: Any) -> None:
+        assert self._tables is not None
+        self._tables.add(table, market, ts, original, event)
+        if table != "quality":
+            self.silences.feed(market, event.channel)
+        elif event.end_reason == Reason.NO_SNAPSHOT:
+            self.missed_books.add(market)
+
+    def add_book(
+        self,
+        market: str,
+        ts: int,
+        original: int | None,
+        ts_event: int | None,
+        kind: str,
+        seq: int | None,
+        bids: Levels,
+        asks: Levels,
+    ) -> None:
+        assert self._tables is not None
+        self._tables.add_book(market, ts, original, ts_event, kind, seq, bids, asks)
+        if kind != "checkpoint":
+            self.silences.feed(market, "book")
+
     def open_segment(self, state: Record, seal: Record | None) -> None:
         super().open_segment(state, seal)
         self._tables = SegmentTables(SegmentId(state[0], self.name), self._staging)
-        self.pipeline.write_to(self._tables)
 
     def seal(self, seal: Record) -> None:
         super().seal(seal)

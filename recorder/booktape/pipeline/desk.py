@@ -97,6 +97,7 @@ class Desk:
         if reason is Reason.DELISTED:
             self._define(Instrument(symbol, None, status="delisted"))
         market.end_all(reason)
+        market.report_missed_book()
         self._dormant[market.name] = market.save().history
         del self.markets[symbol]
         self._instruments.pop(symbol, None)
@@ -129,7 +130,7 @@ class Desk:
             if (market := self.markets.get(symbol)) is None:
                 market = self._begin_market(symbol)
                 market.history = saved_market.history
-            market.recover(saved_market)
+            market.resume(saved_market)
 
     def _context(self, origin: str) -> Context:
         return self._contexts.setdefault(origin, Context({}, self._instruments))

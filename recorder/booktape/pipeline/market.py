@@ -45,12 +45,14 @@ class Market:
         self.lag: int | None = None
         """From the venue's time to ours, for the latest message that had one."""
         self._arrival = arrival
-        self._rows_to_checkpoint = 0
+        self._rows_to_checkpoint = self._missed_since = 0
         self._refresh_margins: tuple[float, float] | None = None
 
     def on_diff(self, diff: BookDiff) -> None:
         vet_seq(diff.seq)
         self._book_trust.origin = self._arrival.origin
+        if self.sync.book is None:
+            self.miss_book()
         self._settle(self.sync.on_diff(diff))
 
     def on_snapshot(self, snapshot: BookSnapshot) -> None:
@@ -117,7 +119,9 @@ class Market:
     def end(self, channel: str, reason: Reason, detail: str = "") -> None:
         """Stop trusting a channel, as of its last proved message."""
         trust = self.channels.get(channel)
-        if trust is self._book_trust:
+        if reason is Reason.NO_SNAPSHOT and self.sync.book is None:
+            self.miss_book()
+        elif trust is self._book_trust:
             self._lose(self.sync.invalidate(reason, detail))
         elif trust is not None and trust.is_open:
             if trust.end > self._arrival.ts:
@@ -134,11 +138,16 @@ class Market:
                 self._write_quality(trust.close(reason))
             self.end(channel, reason, detail)
 
-    def end_unchecked(self, reason: Reason) -> None:
-        """End the channels on which a lost message would go unnoticed."""
-        for channel, trust in self.channels.items():
-            if trust.is_open and not trust.reveals_loss:
-                self.end(channel, reason)
+    def miss_book(self) -> None:
+        """The book is wanted, but there is no snapshot to start it from."""
+        self._missed_since = self._missed_since or self._arrival.ts
+
+    def report_missed_book(self) -> None:
+        """Without this empty interval, a book that never syncs would pass for one that nobody asked for."""
+        if self._missed_since:
+            (missed := Trust("book")).begin(self._missed_since, 0, Extent())
+            self._write_quality(missed.close(Reason.NO_SNAPSHOT))
+            self._missed_since = 0
 
     def end_all(self, reason: Reason, origin: str | None = None, detail: str = "") -> None:
         """End every channel, or those that one connection delivered."""
@@ -179,12 +188,21 @@ class Market:
         self._book_trust = self.channels["book"]
         self.history, self.proved_whole = saved.history, saved.proved_whole
 
+    def resume(self, saved: SavedMarket) -> None:
+        """Catch up with the recorder of a capture, which may have seen messages that the files lack."""
+        for theirs in saved.channels:
+            ours = self.channels.get(theirs.channel)
+            if ours is not None and ours.is_open and (theirs.end > ours.end or not theirs.is_open):
+                self.end(theirs.channel, Reason.STALL)
+        self.recover(saved)
+
     def recover(self, saved: SavedMarket) -> None:
         """After journal damage, take the book from a later state record."""
         if self.sync.book is None:
             self.sync.restore(saved.sync)
             self._book_trust.origin, self.proved_whole = saved.channels[0].origin, saved.proved_whole
             if (book := self.sync.book) is not None:
+                self._missed_since = 0
                 self._write_whole(book, "snapshot")
                 self._book_trust.begin(self._arrival.ts, PARTIAL if book.partial else 0, _extent(book))
 
@@ -241,7 +259,7 @@ class Market:
             self._rows_to_checkpoint = max(CHECKPOINT_ROWS, 10 * len(book))
 
     def _restated(self, book: Book) -> None:
-        self._rows_to_checkpoint = max(CHECKPOINT_ROWS, 10 * len(book))
+        self._rows_to_checkpoint, self._missed_since = max(CHECKPOINT_ROWS, 10 * len(book)), 0
         cut_off = book.known != (None, None)
         self._refresh_margins = (book.bids.margin / 2, book.asks.margin / 2) if cut_off else None
 

@@ -39,6 +39,7 @@ class Pipeline:
         elif kind in (Kind.SEAL, Kind.CLOCK_STEP):
             for market in self.markets():
                 market.carry_on(clock_stepped=kind == Kind.CLOCK_STEP)
+                market.report_missed_book()
 
     def _on_venue_record(self, desk: Desk, kind: str, origin: str, data: str) -> None:
         match kind:
@@ -66,9 +67,6 @@ class Pipeline:
                 desk.markets[origin].sync.expect_refresh()
             case Kind.RESUME:
                 desk.resume(data)
-            case Kind.SILENCE:
-                for market in desk.markets.values():
-                    market.end_unchecked(Reason.STALL)
 
     def write_to(self, rows: Rows) -> None:
         self._arrival.rows = rows
@@ -94,6 +92,8 @@ class Pipeline:
         for desk in self._desks.values():
             desk.end_all(reason)
             desk.forget()
+        for market in self.markets():
+            market.report_missed_book()
 
     def open_segment(self, ts: int) -> None:
         self._at(ts)

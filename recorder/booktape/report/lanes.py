@@ -4,7 +4,7 @@ from collections import Counter
 
 from msgspec import Struct
 
-from booktape.research.coverage import daily_coverage
+from booktape.research.coverage import daily_coverage, main_tables
 from booktape.research.replay import CHANNELS
 from booktape_book.events import Reason
 from booktape_storage.reading.store import Store
@@ -37,7 +37,7 @@ class Lane(Struct):
 
 def survey(store: Store, market: str, start: int, end: int, table: str | None = None) -> Lane:
     """Of the book, or for a market without one, of the first other table that it has."""
-    lane = Lane(market, table or next((name for name in CHANNELS if store.dates(name, market)), "book"))
+    lane = Lane(market, table or main_tables(store, market)[0])
     if not (days := list(daily_coverage(store, market, lane.channel, start, end))):
         return lane
     lane.start, lane.end = days[0].start, days[-1].end

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from msgspec import Struct
 
 from booktape.research.level_index import Integers
+from booktape.research.replay import CHANNELS
 from booktape_book.events import Reason
 from booktape_storage.layout import DAY, date_of
 from booktape_storage.reading.files import stamps
@@ -58,6 +59,15 @@ def format_share(share: float) -> str:
 def was_off_duty(days: Iterable[Coverage]) -> bool:
     """Whether the recording had been ended on purpose for all of these days."""
     return all(not day.trusted and {gap.reason for gap in day.gaps} <= _ON_PURPOSE for day in days)
+
+
+def main_tables(store: Store, market: str) -> list[str]:
+    """The book; or for a market that is recorded without one, all that it has."""
+    # A book that never synced has no table, only rows in `quality`.
+    if store.dates("book", market) or read_timeline(store, market).horizon:
+        return ["book"]
+    # A market that has delivered nothing is reported with no coverage, not left out.
+    return [table for table in CHANNELS if store.dates(table, market)] or ["book"]
 
 
 def daily_coverage(

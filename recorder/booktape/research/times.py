@@ -60,7 +60,9 @@ def parse_interval(value: Interval) -> int:
 def format_length(length: int) -> str:
     """Nanoseconds in the unit that suits them."""
     seconds = abs(length) / SECOND
-    if seconds < 1:
+    if abs(length) < MICROSECOND:
+        return "0 ms"
+    if round(seconds, 3) < 1:
         return f"{length / MILLISECOND:.3g} ms" if seconds < 0.01 else f"{length / MILLISECOND:.0f} ms"
     if seconds < 60:
         return f"{length / SECOND:.2f} s"

@@ -37,6 +37,8 @@ def command(
     """
     load_arrow_without_pandas()
 
+    import structlog
+
     from booktape.building import build_outstanding
     from booktape.capture import parse_segment_length
     from booktape.cli.output import print_json, print_rows_written, rows_written
@@ -49,12 +51,17 @@ def command(
     from booktape_storage.layout import prepare_root
 
     venue, segment_length = get_venue(venue_id), parse_segment_length(segment)
+    log = structlog.get_logger()
+
+    def skipped(problem: BrokenLine) -> None:
+        log.warning("skipped a broken line", problem=str(problem))
+
     prepare_root(root)
     if failures := build_outstanding(root)[1]:
         raise BooktapeError(" ".join(failures) + " Nothing was imported; fix that first.")
     try:
         with progress("importing", sum(path.stat().st_size for path in paths)) as advance:
-            files = [ImportFile(path, advance) for path in paths]
+            files = [ImportFile(path, advance, skipped) for path in paths]
             result = import_files(
                 root,
                 files,
@@ -64,6 +71,12 @@ def command(
             )
     except BrokenLine as error:
         raise BooktapeError(f"{error}. Nothing was imported. Mend the line, or pass --skip-broken.") from None
+    if result.missed_books:
+        log.warning(
+            "some diffs have no snapshot to join, and are only in the journal",
+            markets=result.missed_books,
+            see="booktape quality",
+        )
     if as_json:
         rows = rows_written(result.manifests)
         print_json({"source": result.recorder, "already_imported": result.known, "rows": rows})
