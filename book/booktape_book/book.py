@@ -95,10 +95,13 @@ class Side:
         require_pairs(levels)
         rungs, near, near_from, count = self._by_text, self._near, self._near_from, self._count
         message = self._messages = self._messages + 1
-        repeats = False
+        repeats, known_size = False, SIZES.get
         for price, text in levels:
-            rung = rungs.get(price) or self._add_rung(price)
-            size = SIZES[text]
+            try:
+                rung = rungs[price]
+            except KeyError:
+                rung = self._add_rung(price)
+            size = known_size(text) or SIZES[text]  # `get` is twice as quick on a subclass of dict.
             if rung.message is message:
                 repeats = True
             if size is ZERO:
@@ -115,7 +118,7 @@ class Side:
         if not near and near_from != -inf:
             self._choose_near()
         evicted = self._trim() if count > (self._window or MAX_LEVELS) else ()
-        if len(rungs) > count + count // 2 + _SPARE_RUNGS:
+        if len(rungs) > 2 * count + _SPARE_RUNGS:
             self._drop_empty_rungs()
         if repeats or evicted:
             return list({self._key_of[level[0]]: level for level in (*levels, *evicted)}.values())

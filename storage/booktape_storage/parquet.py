@@ -15,6 +15,8 @@ FORMAT_KEY = "booktape.format"
 _RISING = ("ts_recv", "ts_event", "seq")
 # Nine tenths of a file, but only dictionary indexes, so a higher level costs little.
 _BULKY = ("price", "size")
+# In `book` every row group spans nearly all their values, so statistics on them could skip nothing.
+_PER_LEVEL = ("kind", "side", "price", "size")
 
 
 def write_table_file(
@@ -31,6 +33,7 @@ def write_table_file(
         compression_level={name: 9 if name in _BULKY else 3 for name in schema.names},
         use_dictionary=[name for name in schema.names if name not in _RISING],
         column_encoding=dict.fromkeys(rising, "DELTA_BINARY_PACKED") or None,
+        write_statistics=[name for name in schema.names if table != "book" or name not in _PER_LEVEL],
         write_page_checksum=True,
         sorting_columns=[pq.SortingColumn(0)],
     ) as writer:

@@ -154,7 +154,7 @@ class Desk:
                 market = self.markets.get(event.symbol) or self._admit(event)
                 ts_event = event.ts_event
                 if ts_event is not None and market is not None:
-                    if -ts < (lag := ts - ts_event) < ts - _EARLIEST:
+                    if ts_event > _EARLIEST and ((lag := ts - ts_event) > 0 or lag > -ts):
                         market.lag = lag
                     else:
                         self._doubt_time(market, event, text)

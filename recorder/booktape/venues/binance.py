@@ -3,10 +3,11 @@
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from operator import index
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, Literal, TypeVar
 from urllib.parse import parse_qs, quote, urlsplit
 
+from msgspec import Struct, ValidationError, convert
+from msgspec.json import Decoder
 from orjson import loads
 
 from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
@@ -26,6 +27,8 @@ from booktape_book.events import (
     Trade,
 )
 
+T = TypeVar("T")
+
 _PERIODS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "8h", "12h", "1d", "3d", "1w", "1M")
 _OFF_BOOK = ("INSURANCE_FUND", "ADL", "NA")
 _ZEROS = {f"{0:.{decimals}f}" for decimals in range(20)}
@@ -38,22 +41,49 @@ _LIMITS = Limits(
 )
 
 
-def _diff(d: Any) -> BookDiff:
-    last = int(d["u"])
+class _Diff(Struct, gc=False):
+    e: Literal["depthUpdate"]
+    E: int
+    s: str
+    U: int
+    u: int
+    b: list[tuple[str, str]]
+    a: list[tuple[str, str]]
+    pu: int | None = None
+
+
+class _Quote(Struct, gc=False):
+    s: str
+    u: int
+    b: str
+    B: str
+    a: str
+    A: str
+    E: int | None = None
+
+
+class _Streamed(Struct, Generic[T], gc=False):
+    stream: str
+    data: T
+
+
+# Diffs and quotes are most of the traffic, and decode in half the time without a dict in between.
+_streamed_diff, _streamed_quote = Decoder(_Streamed[_Diff]).decode, Decoder(_Streamed[_Quote]).decode
+
+
+def _diff(d: _Diff) -> BookDiff:
     # Futures name the previous diff. Spot numbers every change, so the link is the one before the first.
-    previous = int(d["pu"]) if "pu" in d else int(d["U"]) - 1
-    return BookDiff(d["s"], millis(d["E"]), d["b"], d["a"], last, last, previous=previous)
+    return BookDiff(d.s, millis(d.E), d.b, d.a, d.u, d.u, previous=d.U - 1 if d.pu is None else d.pu)
 
 
-def _quote(d: Any) -> Quote:
-    number, ts_event = index(d["u"]), millis(d["E"]) if "E" in d else None
-    bid, bid_size, ask, ask_size = d["b"], d["B"], d["a"], d["A"]
+def _quote(d: _Quote) -> Quote:
+    quote = Quote(d.s, d.E and d.E * 1_000_000, d.b, d.B, d.a, d.A, d.u, d.u)
     # An empty side is sent as zeros.
-    if bid_size in _ZEROS:
-        bid = bid_size = None
-    if ask_size in _ZEROS:
-        ask = ask_size = None
-    return Quote(d["s"], ts_event, bid, bid_size, ask, ask_size, number, number)
+    if d.B in _ZEROS:
+        quote.bid_price = quote.bid_size = None
+    if d.A in _ZEROS:
+        quote.ask_price = quote.ask_size = None
+    return quote
 
 
 def _trade(d: Any) -> Trade:
@@ -128,8 +158,8 @@ def _instrument(d: Any) -> Instrument:
 
 
 _READERS: dict[str | None, Callable[[Any], Event]] = {
-    "depthUpdate": _diff,
-    "bookTicker": _quote,
+    "depthUpdate": lambda d: _diff(convert(d, _Diff)),
+    "bookTicker": lambda d: _quote(convert(d, _Quote)),
     "trade": _trade,
     "aggTrade": _trade,
     "24hrTicker": _ticker,
@@ -191,16 +221,23 @@ class _Binance(Venue):
         return Request(path, self.snapshot_weights[limit])
 
     def decode(self, text: str, context: Context) -> Decoded:
+        try:
+            if '@bookTicker"' in text:
+                return (_quote(_streamed_quote(text).data),)
+            if "@depth" in text and _is_diff_stream((streamed := _streamed_diff(text)).stream):
+                return (_diff(streamed.data),)
+        except ValidationError:
+            pass  # An error reply can name a stream too.
         frame = loads(text)
         data = frame.get("data", frame) if type(frame) is dict else frame
         if type(data) is list:  # All-market streams.
             return [_READERS[item["e"]](item) for item in data]
         if reader := _READERS.get(data.get("e")):
-            if reader is _diff and not _is_diff_stream(frame.get("stream", "@depth")):
+            if data["e"] == "depthUpdate" and not _is_diff_stream(frame.get("stream", "@depth")):
                 return (Message(data["s"], frame["stream"], "unrecognised"),)
             return (reader(data),)
         if "e" not in data and "B" in data:  # A spot quote has no event type.
-            return (_quote(data),)
+            return (_READERS["bookTicker"](data),)
         if data.get("e") == "serverShutdown":
             return (Closing(),)
         if "error" in data or "code" in data:
