@@ -9,7 +9,6 @@ from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 Integers: TypeAlias = NDArray[np.int64]
@@ -18,7 +17,7 @@ Marks: TypeAlias = NDArray[np.int32]
 BID, ASK = 0, 1
 NO_ROW = -1
 
-_BOOKS_AT_ONCE = 64
+_BOOKS_AT_ONCE = 96
 """More make fewer NumPy calls, but the price moves further among them, so that more slots matter."""
 
 
@@ -118,12 +117,21 @@ def _slots(prices: pa.Array, sides: NDArray[np.int8]) -> tuple[Integers, int]:
     coded = prices.dictionary_encode(null_encoding="encode")
     count = len(coded.dictionary)
     ranks = np.empty(count, np.int64)
-    ranks[pc.sort_indices(coded.dictionary).to_numpy()] = np.arange(count)
+    ranks[np.lexsort(_words(coded.dictionary))] = np.arange(count)
     by_side = np.concatenate([count - 1 - ranks, count + ranks, np.full(count, 2 * count)])
-    return by_side.take(sides.astype(np.int32) * count + coded.indices.to_numpy()), count
+    # In place, since fresh memory costs more than the arithmetic.
+    slots = np.multiply(sides, count, dtype=np.int64)
+    slots += coded.indices.to_numpy()
+    return by_side.take(slots, out=slots, mode="clip"), count
 
 
 def _above_zero(sizes: pa.Array) -> NDArray[np.bool_]:
-    words = np.frombuffer(sizes.buffers()[1], np.int64)[2 * sizes.offset : 2 * (sizes.offset + len(sizes))]
-    above: NDArray[np.bool_] = (words[::2] | words[1::2]) != 0
+    low, high = _words(sizes)
+    above: NDArray[np.bool_] = np.logical_or(low, high)
     return above
+
+
+def _words(decimals: pa.Array) -> tuple[NDArray[np.uint64], Integers]:
+    """The low and the high 64 bits of each, which NumPy can work on."""
+    words = np.frombuffer(decimals.buffers()[1], np.int64, 2 * len(decimals), 16 * decimals.offset)
+    return words[::2].view(np.uint64), words[1::2]

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from booktape.research.level_index import ASK, BID, NO_ROW, Integers
-from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
+from booktape.research.stream import LEVEL_COLUMNS, Stretch, book_stream
 from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.trust import read_timeline
 from booktape_storage.reading.values import one_array, to_floats
@@ -46,7 +46,7 @@ def snapshot_batches(
     if end == END_OF_TIME:
         end = timeline.recorded[1]
     schema = snapshot_schema(depth, floats)
-    for part in book_stream(store, market, start, end, timeline=timeline, columns=BOOK_COLUMNS):
+    for part in book_stream(store, market, start, end, timeline=timeline, columns=LEVEL_COLUMNS):
         span = part.span if isinstance(part, Stretch) else part
         for times in grid(span.start, span.end, every, max(_LEVELS_AT_ONCE // depth, 1)):
             status = "gap" if not isinstance(part, Stretch) else "partial" if part.span.partial else "trusted"

@@ -21,6 +21,8 @@ from booktape_storage.schemas import SCHEMAS
 
 BOOK_COLUMNS = ["ts_recv", "ts_event", "kind", "side", "price", "size", "seq"]
 """All that books are made from. `Stretch.rows` needs every column."""
+LEVEL_COLUMNS = ["ts_recv", "kind", "side", "price", "size"]
+"""Enough for `Stretch.history` to find levels. Stretches then have no opening book."""
 _MESSAGE_COLUMNS = ["ts_recv", "ts_event", "kind", "seq"]
 
 
@@ -136,7 +138,8 @@ class _Stream:
             history = history or History(group, self._columns)
             if not history.holds_book(history.message_at(span.start), history.message_at(span.end - 1)):
                 raise _file_missing(self._store, self._market, span.start)
-            stretch = Stretch(span, history, None if self._in_run else self._opening(history, span))
+            opens = not self._in_run and self._columns != LEVEL_COLUMNS
+            stretch = Stretch(span, history, self._opening(history, span) if opens else None)
             self._reached, self._in_run = span.end, True
             yield stretch
 
