@@ -3,14 +3,16 @@
 import dataclasses
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote, urlsplit
+from urllib.parse import urlsplit
 
 from booktape.capture import DEFAULT_SEGMENT, parse_segment_length
 from booktape.config import Config, Endpoint, Feed, Shard, Tuning
 from booktape.config_table import Table, read_text
+from booktape.live.addresses import proxy_for, vet_proxy, vet_url
 from booktape.logs import keep_secret
 from booktape.units import parse_duration, parse_size
 from booktape.venues import get_venue, venue_ids
@@ -79,7 +81,7 @@ def parse_shard(text: str) -> Shard:
 def parse_address(text: str) -> tuple[str, int]:
     """A bare port means loopback."""
     host, _, port = text.strip().rpartition(":")
-    if not port.isdecimal() or int(port) > 65535:
+    if not re.fullmatch(r"[0-9]{1,5}", port) or int(port) > 65535 or not host.isprintable():
         raise UsageError(f'{text!r} is not an address. Write a port, like 9100, or "HOST:PORT".')
     return host.strip("[]") or "127.0.0.1", int(port)
 
@@ -98,6 +100,8 @@ def _read(top: Table) -> Config:
         raise storage.error(
             "path", "The recorder writes to a local folder; `booktape archive` moves days to S3."
         )
+    with storage.blame("path"):
+        root = _path(path)
     tuning: dict[str, Any] = {
         key: recorder.parsed(
             key, parse_size if key in _SIZE_KEYS else lambda text: parse_duration(text) / SECOND
@@ -106,7 +110,7 @@ def _read(top: Table) -> Config:
         if key in recorder.values
     }
     return Config(
-        root=Path(path).expanduser(),
+        root=root,
         segment_length=storage.parsed("segment", parse_segment_length) or DEFAULT_SEGMENT,
         feeds=feeds,
         name=recorder.parsed("name", parse_name),
@@ -127,16 +131,19 @@ def _feed(table: Table) -> Feed:
     symbols = table.texts("symbols")
     if symbols is None:
         raise table.error(None, 'It needs symbols, like symbols = ["BTCUSDT", "ETH*"].')
-    ws_url = _url(table, "ws_url", ("ws", "wss")) or venue.ws_url
+    ws_url = _url(table, "ws_url", partial(vet_url, schemes=("ws", "wss"))) or venue.ws_url
+    rest_url = _url(table, "rest_url", partial(vet_url, schemes=("http", "https"))) or venue.rest_url
     endpoint = Endpoint(
         venue.id,
         ws_url,
-        (_url(table, "rest_url", ("http", "https")) or venue.rest_url or _http_origin(ws_url)).rstrip("/"),
+        (rest_url or _http_origin(ws_url)).rstrip("/"),
         _credentials(table, venue),
-        _url(table, "proxy", ("http", "https", "socks5", "socks5h")),
+        _url(table, "proxy", vet_proxy),
     )
     if not endpoint.ws_url:
         raise table.error(None, f"{venue.id} is run by many exchanges. Name yours with ws_url (--ws-url).")
+    for url in (endpoint.ws_url, endpoint.rest_url):
+        proxy_for(endpoint, url)  # Vets the environment's, before anything depends on it.
     selection = dataclasses.replace(_selection(table, venue), ws_url=ws_url)
     if endpoint.credentials is None and (private := set(selection.channels) & set(venue.private_channels)):
         raise table.error("channels", f"{min(private)!r} needs a login. Set api_key_env or api_key_file.")
@@ -165,21 +172,24 @@ def _selection(table: Table, venue: Venue) -> Selection:
     )
 
 
-def _url(table: Table, key: str, schemes: Sequence[str]) -> str | None:
+def _url(table: Table, key: str, vet: Callable[[str], object]) -> str | None:
     url = table.get(key, str)
     if url is None:
         return None
-    try:
-        parts = urlsplit(url.strip())
-        keep_secret([parts.password or "", unquote(parts.password or "")])
-        valid = parts.scheme in schemes and parts.hostname and parts.port != 0
-    except ValueError:
-        valid = False
-    if not valid:
-        raise table.error(
-            key, f"It must be a URL that starts with {' or '.join(f'{s}://' for s in schemes)}."
-        )
+    with table.blame(key):
+        vet(url.strip())
     return url.strip()
+
+
+def _path(text: str) -> Path:
+    if "\0" in text:
+        raise UsageError("A path cannot hold a NUL character. Type it again.")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:
+        raise UsageError(
+            f"{Path(text).parts[0]!r} names no user's home folder. Write ~/ for your own, or the full path."
+        ) from None
 
 
 def _http_origin(ws_url: str) -> str:
@@ -210,9 +220,11 @@ def _secret(table: Table, name: str) -> str | None:
             # A secret pasted here by mistake must not be repeated.
             shown = f" {variable}" if re.fullmatch(r"[A-Z][A-Z0-9_]*", variable) else " that it names"
             raise table.error(f"{name}_env", f"The environment variable{shown} is not set.")
+        if value != value.encode(errors="replace").decode():
+            raise table.error(f"{name}_env", "The variable's value is not UTF-8 text. Set it again.")
     elif file is not None:
         with table.blame(f"{name}_file"):
-            value = read_text(Path(os.path.expandvars(file)).expanduser()).strip()
+            value = read_text(_path(os.path.expandvars(file))).strip()
         if not value:
             raise table.error(f"{name}_file", f"{file} is empty.")
     else:

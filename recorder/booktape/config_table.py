@@ -44,7 +44,7 @@ class Table:
         text = read_text(path)
         try:
             return Table(tomllib.loads(text), str(path), tuple(text.split("\n")))
-        except (tomllib.TOMLDecodeError, RecursionError) as error:
+        except (ValueError, RecursionError) as error:
             hint = ""
             if re.search(r'"[^"\n]*\\', text):
                 hint = " A Windows path needs single quotes or forward slashes."

@@ -87,6 +87,35 @@ async def test_a_reload_touches_only_what_changed_and_a_bad_one_nothing(root):
     assert endings == {"KEPT": ["shutdown"], "GONE": ["unsubscribed"], "NEW": ["shutdown"]}
 
 
+@pytest.mark.parametrize(
+    "step",
+    [
+        "booktape.config_reader._read",
+        "booktape.live.collector.RestClient",
+        "booktape.venues.oxfun.OxFun.topics",
+    ],
+)
+async def test_a_reload_that_fails_in_a_way_nobody_foresaw_is_only_refused(root, monkeypatch, step):
+    def fail(*_):
+        raise RuntimeError("out of the blue")
+
+    async with (
+        Binance([TrueMarket("A")]).running() as kept,
+        SimulatedExchange([TrueMarket("B")]).running() as new,
+    ):
+        config = write_config(root, feed(kept, "A"))
+        async with recording(config) as recorder:
+            await in_sync(recorder, "binance:A")
+            write_config(root, feed(new, "B"))
+            monkeypatch.setattr(step, fail)
+            await recorder.reload(lambda: load_config(config))
+            await in_sync(recorder, "binance:A")
+
+    assert recorder.reload_problem == "RuntimeError: out of the blue"
+    assert [endpoint.venue for endpoint in recorder.collectors] == ["binance"]
+    assert naive.end_reasons(root, "binance:A") == ["shutdown"]
+
+
 async def test_a_market_can_move_to_another_url_by_reload(root):
     market = TrueMarket("A")
     async with Binance([market]).running() as first, Binance([TrueMarket("A")]).running() as second:

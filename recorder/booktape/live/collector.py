@@ -55,6 +55,7 @@ class Collector:
         plan = self._make_plan(feeds)
         if plan.errors:
             raise plan.errors[0]
+        self._requests(plan)  # What the venue's module cannot ask for must fail now, and not in `apply`.
         self._site.locks.acquire(map(self._market, plan.markets))
         return plan
 
@@ -104,7 +105,8 @@ class Collector:
                     plan.markets.setdefault(symbol, []).append(feed.selection)
         return plan
 
-    def _subscribe(self, plan: Plan) -> None:
+    def _requests(self, plan: Plan) -> tuple[list[Topic], dict[str, Request | None], dict[Request, None]]:
+        """The topics, each book's snapshot request, and the polls."""
         topics: list[Topic] = []
         snapshots: dict[str, Request | None] = {}
         polls: dict[Request, None] = {}
@@ -118,6 +120,10 @@ class Collector:
                 polls.update(dict.fromkeys(self.venue.polls(symbol, selection)))
                 if "book" in selection.channels and not has_book:
                     snapshots[symbol] = self.venue.snapshot_request(symbol, selection)
+        return topics, snapshots, polls
+
+    def _subscribe(self, plan: Plan) -> None:
+        topics, snapshots, polls = self._requests(plan)
         self.subscriptions.set(topics, snapshots)
         self._end_changed_channels(plan, topics)
         for request in self._polls.keys() - polls.keys():

@@ -22,6 +22,7 @@ from booktape.live.resume import claim_name, inherit
 from booktape.live.site import Site
 from booktape.live.systemd import Notifier
 from booktape.live.watcher import Watcher
+from booktape.logs import redact
 from booktape.pipeline import Pipeline
 from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError, UsageError
@@ -77,7 +78,7 @@ class Recorder:
         """Streams that stay the same are not touched. A bad config changes nothing."""
         async with self._reconfiguring:
             self.notifier.reloading()
-            old, new_collectors = self.site.config, []
+            old, running = self.site.config, set(self.collectors)
             try:
                 config = load()
                 self.site.config = dataclasses.replace(old, feeds=config.feeds, shard=config.shard)
@@ -85,14 +86,16 @@ class Recorder:
                     log.warning("only [[feed]] and shard are reloaded; the other changes need a restart")
                 plans: dict[Endpoint, Plan] = {}
                 for endpoint, feeds in _by_endpoint(config).items():
-                    if endpoint not in self.collectors:
-                        new_collectors.append(endpoint)
                     plans[endpoint] = await self._collector(endpoint).prepare(feeds)
                 _refuse_doubles(plans)
-            except BooktapeError as error:
-                log.error("the new config is refused; the old one stays", problem=str(error))
-                self.site.config, self.reload_problem = old, str(error)
-                for endpoint in new_collectors:
+            except Exception as error:  # Nothing in a new config is a reason to stop recording the old.
+                foreseen = isinstance(error, BooktapeError)
+                problem = redact(str(error) if foreseen else f"{type(error).__name__}: {error}")
+                log.error(
+                    "the new config is refused; the old one stays", problem=problem, exc_info=not foreseen
+                )
+                self.site.config, self.reload_problem = old, problem
+                for endpoint in self.collectors.keys() - running:
                     await self.collectors.pop(endpoint).close()
             else:
                 await self._switch_to(plans)

@@ -11,7 +11,8 @@ import httpx
 import structlog
 
 from booktape.config import Endpoint, Tuning
-from booktape.live.transport import proxy_for, tls
+from booktape.live.addresses import proxy_for
+from booktape.live.transport import tls
 from booktape.logs import redact
 from booktape.venues.base import Limits, Request
 from booktape_storage import durable

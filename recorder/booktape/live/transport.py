@@ -1,19 +1,17 @@
-"""Opens websockets, and picks the TLS settings and the proxy that sockets and REST share."""
+"""Opens websockets, and picks the TLS settings that sockets and REST share."""
 
 import ssl
 import sys
-import urllib.request
 from collections.abc import Callable
 from functools import cache
 from typing import Any
-from urllib.parse import unquote, urlsplit
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.frames import Frame, Opcode
 from websockets.protocol import Event, State
 
 from booktape.config import Endpoint, Tuning
-from booktape.logs import keep_secret
+from booktape.live.addresses import proxy_for
 
 _TEXT, _BINARY, _CONTINUATION = Opcode.TEXT, Opcode.BINARY, Opcode.CONT
 # The first two bytes of a frame, in RFC 6455.
@@ -24,22 +22,6 @@ _WHOLE_TEXT, _TWO_BYTE_LENGTH = 0x81, 126
 def tls() -> ssl.SSLContext:
     """Always verifying. OpenSSL itself honours SSL_CERT_FILE."""
     return ssl.create_default_context()
-
-
-def proxy_for(endpoint: Endpoint, url: str) -> str | None:
-    """The feed's proxy; otherwise the environment's, chosen the same way for both transports."""
-    if endpoint.proxy:
-        return endpoint.proxy
-    address, proxies = urlsplit(url), urllib.request.getproxies_environment()
-    if urllib.request.proxy_bypass(address.netloc):
-        return None
-    secure = address.scheme in ("https", "wss")
-    proxy = proxies.get("https" if secure else "http") or proxies.get("all")
-    if proxy is not None:
-        proxy = proxy if "://" in proxy else f"http://{proxy}"
-        password = urlsplit(proxy).password or ""
-        keep_secret([password, unquote(password)])
-    return proxy
 
 
 class Socket(ClientConnection):
