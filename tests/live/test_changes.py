@@ -6,7 +6,11 @@ import duckdb
 import pytest
 
 from booktape.config_reader import load_config
+from booktape.health.disk import measure_disk
+from booktape.health.survey import survey
+from booktape.live.rest import ban_file
 from booktape.simulator.exchange import SimulatedExchange
+from booktape_storage import durable
 from booktape_storage.errors import UsageError
 from support import naive
 from support.binance import Binance
@@ -57,6 +61,80 @@ async def test_a_restart_outlives_a_glob_whose_markets_have_expired_or_are_halte
             await in_sync(recorder, "binance:SPOT")
 
     assert naive.end_reasons(root, "binance:SPOT") == ["shutdown"] * 2
+
+
+class Unlisted(SimulatedExchange):
+    listing_down = False
+
+    def reply_to(self, path):
+        return None if self.listing_down else super().reply_to(path)
+
+
+async def listing_problems(recorder):
+    status = await survey(recorder, measure_disk(recorder.site.config.root, 0), 0)
+    return [problem for problem in status.problems if "listing" in problem]
+
+
+@pytest.mark.parametrize("cause", ["down", "banned"])
+async def test_a_restart_without_a_listing_goes_on_with_what_its_globs_matched(root, cause):
+    async with Unlisted(map(TrueMarket, ("A", "X-1", "X-2", "DROPPED")), 0.02).running() as server:
+        async with recording(write_config(root, feed(server, "A", "x-*", "DROPPED"))) as recorder:
+            await in_sync(recorder, "oxfun:X-1", "oxfun:X-2")
+        server.listing_down = cause == "down"
+        if cause == "banned":
+            durable.write_file(ban_file(root, "oxfun"), str(time.time() + 3600).encode())
+        async with recording(write_config(root, feed(server, "A", "x-*"))) as recorder:
+            await in_sync(recorder, "oxfun:A")
+            assert sorted(market.name for market in recorder.site.pipeline.markets()) == [
+                f"oxfun:{symbol}" for symbol in ("A", "X-1", "X-2")
+            ]
+            await in_sync(recorder, "oxfun:X-1", "oxfun:X-2")
+            assert await listing_problems(recorder) == []
+
+    assert naive.end_reasons(root, "oxfun:X-2") == ["shutdown"] * 2
+
+
+async def test_a_glob_with_nothing_to_go_on_is_unhealthy_until_the_listing_comes(root):
+    async with Unlisted(map(TrueMarket, ("A", "X-1")), 0.02).running() as server:
+        server.listing_down = True
+        async with recording(write_config(root, feed(server, "A", "X-*"), listing_every="100ms")) as recorder:
+            await in_sync(recorder, "oxfun:A")
+            assert await listing_problems(recorder) == [
+                "oxfun is waiting for its listing, to find the markets of X-*"
+            ]
+            server.listing_down = False
+            await in_sync(recorder, "oxfun:X-1")
+            assert await listing_problems(recorder) == []
+
+
+async def test_a_glob_without_a_listing_does_not_take_the_markets_of_another_url(root):
+    async with (
+        Unlisted([TrueMarket("A")], 0.02).running() as first,
+        Unlisted([TrueMarket("B")], 0.02).running() as second,
+    ):
+        config = write_config(root, feed(first, "*"), feed(second, "*"))
+        async with recording(config) as recorder:
+            await in_sync(recorder, "oxfun:A", "oxfun:B")
+        first.listing_down = True
+        async with recording(config) as recorder:
+            await in_sync(recorder, "oxfun:B")
+            assert len(await listing_problems(recorder)) == 1 and not first.clients
+
+
+async def test_a_glob_that_moves_to_a_url_without_a_listing_keeps_its_markets(root):
+    async with (
+        Unlisted([TrueMarket("A")], 0.02).running() as first,
+        Unlisted([TrueMarket("A")], 0.02).running() as second,
+    ):
+        config, second.listing_down = write_config(root, feed(first, "*")), True
+        async with recording(config) as recorder:
+            await in_sync(recorder, "oxfun:A")
+            write_config(root, feed(second, "*"))
+            await recorder.reload(lambda: load_config(config))
+            assert recorder.site.pipeline.market("oxfun:A")
+            await in_sync(recorder, "oxfun:A")
+
+    assert naive.end_reasons(root, "oxfun:A") == ["unsubscribed", "shutdown"]
 
 
 async def test_a_misspelled_symbol_names_its_line_and_the_nearest_market(root):

@@ -42,6 +42,19 @@ def test_a_sound_setup_passes_and_the_data_folder_is_left_alone(root):
     assert not root.exists()
 
 
+def test_a_glob_without_a_listing_fails_although_the_named_market_works(root):
+    class Unlisted(SimulatedExchange):
+        def reply_to(self, path):
+            return None
+
+    exchange = simulated("AAA", "BBB", interval=0.05, kind=Unlisted)
+    with in_background(exchange.running()):
+        config = write_config(root, feed(exchange, "AAA", "B*", channels=["book"]), min_free="1MB")
+        result = booktape("doctor", "--config", config, "--duration", 1, "--json", code=1)
+    checks = {check["name"]: check for check in json.loads(result.stdout)["checks"]}
+    assert checks["oxfun"]["result"] == "failed" and "the markets of B*" in checks["oxfun"]["detail"]
+
+
 def test_a_silent_channel_a_wrong_clock_and_a_short_disk_are_each_named(root, monkeypatch):
     monkeypatch.setattr("booktape.simulator.exchange._millis", lambda: int((time.time() + 90) * 1000))
     _, checks = examine(root, code=1, kind=NoQuotesForBBB, min_free="9000TB")

@@ -76,6 +76,8 @@ def venues(trial: Trial) -> Iterator[Check]:
         faults += [] if venue.connections else ["nothing was subscribed to"]
         faults += ["the login failed"] if name in trial.failed_logins else []
         faults += [f"it refused a request ({trial.refusals[name]})"] if name in trial.refusals else []
+        if name in trial.unresolved:
+            faults.append(f"there is no listing to find the markets of {some(trial.unresolved[name])}")
         if faults:
             yield Check(name, "failed", "; ".join(dict.fromkeys(faults)))
         else:

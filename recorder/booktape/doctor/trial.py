@@ -35,6 +35,8 @@ class Trial:
     refusals: dict[str, str] = field(default_factory=dict)
     """By venue."""
     failed_logins: set[str] = field(default_factory=set)
+    unresolved: dict[str, list[str]] = field(default_factory=dict)
+    """By venue: globs that had no listing to choose from."""
     queued: set[str] = field(default_factory=set)
     """Markets whose diffs arrive, but whose turn for a snapshot has not come."""
     steady_from: int = 0
@@ -94,6 +96,8 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
     trial.state_bytes = len(encode_block([state]))
     for endpoint, collector in recorder.collectors.items():
         trial.queued |= _queued_for_snapshot(collector, recorder.site.pipeline, trial)
+        if globs := collector.plan.unresolved:
+            trial.unresolved.setdefault(endpoint.venue, []).extend(globs)
         for session in filter(None, (c.session for c in collector.subscriptions.connections)):
             if session.last_refusal:
                 trial.refusals[endpoint.venue] = redact(session.last_refusal)

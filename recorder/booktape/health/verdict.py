@@ -41,7 +41,9 @@ def problems(status: Status, recorder: "Recorder") -> Iterator[str]:
     if not recorder.collectors:
         yield "the recorder is starting"
     for collector in recorder.collectors.values():
-        if not collector.plan.feeds or (collector.listing_problem and not collector.plan.markets):
+        if globs := collector.plan.unresolved:
+            yield f"{collector.venue.id} is waiting for its listing, to find the markets of {some(globs)}"
+        elif not collector.plan.feeds or (collector.listing_problem and not collector.plan.markets):
             yield f"{collector.venue.id} is waiting for its listing"
     down: dict[str, list[str]] = {}
     for venue in status.venues:

@@ -3,13 +3,13 @@
 import asyncio
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import orjson
 import structlog
 
 from booktape.config import Endpoint, Feed
-from booktape.live.listing import Listing, fetch_listing, resolve
+from booktape.live.listing import Listing, fetch_listing, is_glob, matches, resolve
 from booktape.live.pacing import Backoff, wait_for_event
 from booktape.live.rest import RestClient, RestError, describe
 from booktape.live.site import Site
@@ -19,7 +19,7 @@ from booktape.venues.base import Request, Selection, Topic
 from booktape_book.events import Instrument, Reason
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.journal import Kind
-from booktape_storage.layout import decode_symbol
+from booktape_storage.layout import decode_symbol, split_market
 
 
 @dataclass
@@ -28,11 +28,13 @@ class Plan:
     markets: dict[str, list[Selection]]
     """By symbol. Several feeds may want different channels of one market."""
     errors: list[UsageError]
+    unresolved: list[str] = field(default_factory=list)
+    """Globs whose markets are not being recorded, for want of a listing."""
 
 
 class Collector:
     def __init__(self, site: Site, endpoint: Endpoint) -> None:
-        self._site = site
+        self._site, self._endpoint = site, endpoint
         self.venue = get_venue(endpoint.venue)
         self.rest = RestClient(endpoint, site.config.tuning, site.budget(self.venue))
         self.subscriptions = Subscriptions(site, endpoint, self.rest)
@@ -97,6 +99,8 @@ class Collector:
         recording = {*self.plan.markets, *self._site.pipeline.recorded_lately(self.venue.id)}
         folders = (config.root / "instruments" / f"venue={self.venue.id}").glob("symbol=*")
         recorded = recording | {decode_symbol(folder.name.partition("=")[2]) for folder in folders}
+        if self._listing is None:
+            recording, plan.unresolved = self._recall(feeds, recording)
         for feed in feeds:
             symbols, errors = resolve(feed, self.venue, self._listing, recorded, recording)
             plan.errors += errors
@@ -104,6 +108,28 @@ class Collector:
                 if config.shard.owns(self._market(symbol)):
                     plan.markets.setdefault(symbol, []).append(feed.selection)
         return plan
+
+    def _recall(self, feeds: Sequence[Feed], lately: set[str]) -> tuple[set[str], list[str]]:
+        """The symbols that stand in for a missing listing, and the globs that they do not settle."""
+        config = self._site.config
+        # On a reload, markets may be on their way here from another endpoint.
+        now = (split_market(market.name) for market in self._site.pipeline.markets())
+        known = lately | {symbol for venue, symbol in now if venue == self.venue.id}
+        known = {symbol for symbol in known if config.shard.owns(self._market(symbol))}
+        # Only a listing can tell whose a market is, if a feed at another endpoint fits it too.
+        rivals = [
+            typed if is_glob(typed) else self.venue.spell(typed)
+            for feed in config.feeds
+            if feed.endpoint.venue == self.venue.id and feed.endpoint != self._endpoint
+            for typed in feed.symbols
+        ]
+        contested = {s for s in known - self.plan.markets.keys() if any(matches(s, r) for r in rivals)}
+        unresolved = []
+        for glob in dict.fromkeys(typed for feed in feeds for typed in feed.symbols if is_glob(typed)):
+            found = {symbol for symbol in known if matches(symbol, glob)}
+            if not found or found & contested:
+                unresolved.append(glob)
+        return known - contested, unresolved
 
     def _requests(self, plan: Plan) -> tuple[list[Topic], dict[str, Request | None], dict[Request, None]]:
         """The topics, each book's snapshot request, and the polls."""

@@ -66,14 +66,14 @@ def resolve(
 ) -> tuple[list[str], list[UsageError]]:
     """The feed's symbols as the venue spells them, and an error for each that means nothing.
 
-    Without a listing, names are taken on trust and globs have to wait. A name or glob that finds nothing is
-    no error if it fits a market `recorded` before: a delisting must not keep the recorder from starting.
+    Without a listing, names are taken on trust and globs choose among `recording`. A name or glob that finds
+    nothing is no error if it fits a market `recorded` before: a delisting must not prevent a start.
     """
     symbols: list[str] = []
     errors: list[UsageError] = []
     for typed in feed.symbols:
         if is_glob(typed):
-            found = _expand(typed, listing, recording) if listing else []
+            found = _expand(typed, listing, recording)
             known = [*recorded, *listing.instruments] if listing else []
             if not any(matches(symbol, typed) for symbol in known) and (listing or not venue.listing()):
                 near = (
@@ -100,7 +100,9 @@ def _sent_as(symbol: str, listing: Listing | None) -> str | None:
     return status.removeprefix(ALIAS_OF) if status.startswith(ALIAS_OF) else None
 
 
-def _expand(pattern: str, listing: Listing, recording: set[str]) -> list[str]:
+def _expand(pattern: str, listing: Listing | None, recording: set[str]) -> list[str]:
+    if listing is None:
+        return [symbol for symbol in sorted(recording) if matches(symbol, pattern)]
     # A market that is only halted is kept, but not taken up.
     open_now = [s for s, instrument in listing.instruments.items() if instrument.status in (None, "trading")]
     candidates = [*open_now, *(symbol for symbol in sorted(recording) if listing.mentions(symbol))]
