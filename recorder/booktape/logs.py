@@ -7,6 +7,8 @@ from collections.abc import Iterable
 import structlog
 from structlog.typing import EventDict, Processor, WrappedLogger
 
+REDACTED = "[redacted]"
+
 _secrets: set[str] = set()
 _settings = {"level": "info"}
 
@@ -17,8 +19,9 @@ def keep_secret(secrets: Iterable[str]) -> None:
 
 
 def redact(text: str) -> str:
-    for secret in _secrets:
-        text = text.replace(secret, "[redacted]")
+    """For what people read. Never for data, in which a short password may occur by chance."""
+    for secret in sorted(_secrets, key=len, reverse=True):  # One may hold another.
+        text = text.replace(secret, REDACTED)
     return text
 
 

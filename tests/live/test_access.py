@@ -13,13 +13,14 @@ from urllib.parse import urlsplit
 import pytest
 import trustme
 
+from booktape import logs
 from booktape.live import transport
 from booktape.simulator.exchange import SimulatedExchange
 from booktape_storage.journal import read_records
 from support import naive
 from support.binance import Binance
 from support.recording import feed, hurry, in_sync, recording, until, write_config
-from support.truth import TrueMarket
+from support.truth import TrueMarket, assert_true_books
 
 KEY, SECRET, PASSWORD = "key-4f9a1c", "secret-77b2e0", "pass-d41d8c"
 
@@ -28,6 +29,17 @@ KEY, SECRET, PASSWORD = "key-4f9a1c", "secret-77b2e0", "pass-d41d8c"
 def quick_venues(monkeypatch):
     hurry(monkeypatch, "oxfun")
     hurry(monkeypatch, "binance")
+
+
+@pytest.fixture(autouse=True)
+def no_secrets_left_behind(monkeypatch):
+    """Short ones would garble the errors of later tests."""
+    monkeypatch.setattr(logs, "_secrets", set())
+
+
+def journaled(root, kind):
+    paths = sorted(root.glob("journal/*/*.journal"))
+    return [record[5] for path in paths for record in read_records(path) if record[2] == kind]
 
 
 def everything_written(root, logged):
@@ -85,11 +97,67 @@ async def test_a_login_opens_the_account_channels_and_a_failed_one_spares_the_re
     assert not any(hidden in everything_written(root, logged) for hidden in (KEY, secret, server.signature))
 
 
+class Remembering(SimulatedExchange):
+    def __init__(self, market):
+        super().__init__([market], 0.02)
+        self.published = []
+
+    def publish(self, topic, text):
+        if any(topic in topics for topics in self.clients.values()):
+            self.published.append(text)
+        super().publish(topic, text)
+
+
+@pytest.mark.parametrize("key", ["1", "e", "true", "1234567890", "BTC-USD-SWAP-LIN"])
+async def test_a_key_that_occurs_in_the_data_changes_none_of_it(root, monkeypatch, key):
+    monkeypatch.setenv("OX_KEY", key)
+    market = TrueMarket("BTC-USD-SWAP-LIN", number=12345678900)
+    login = {"api_key_env": "OX_KEY", "api_secret_env": "OX_KEY"}
+    balance = json.dumps({"table": "balance", "data": [{"instrumentId": "OX", "total": "1"}]})
+    async with Remembering(market).running() as server:
+        wanted = feed(server, "*", channels=["book", "trades", "balance"], **login)
+        async with recording(write_config(root, wanted)) as recorder:
+            await until(lambda: server.published)
+            server.publish("balance:all", balance)
+            sent = list(server.published)
+            await in_sync(recorder, f"oxfun:{market.symbol}")
+
+    assert set(sent) <= set(journaled(root, "ws"))
+    assert journaled(root, "http") == [server.reply_to("/v3/markets")]
+    assert [row["text"] for row in naive.rows(root, "messages")] == [balance]
+    assert naive.end_reasons(root, f"oxfun:{market.symbol}") == ["shutdown"]
+    assert_true_books(root, "oxfun", market)
+
+
+@pytest.mark.parametrize("key", ["4711", "k3y", "made/up+key=="])
+async def test_a_key_that_the_venue_echoes_is_hidden_however_short_or_escaped(root, monkeypatch, key):
+    def echoes(key):
+        value = int(key) if key.isdigit() else key
+        return [
+            {"event": "login", "success": False, "message": f"Bad key {key}.", "apiKey": value},
+            {"event": "notice", "message": f"This key expires soon:\n{key}"},
+        ]
+
+    class Echoing(SimulatedExchange):
+        def answer(self, client, text):
+            if '"login"' in text:
+                return [json.dumps(echo).replace("/", r"\/") for echo in echoes(key)]
+            return super().answer(client, text)
+
+    monkeypatch.setenv("OX_KEY", key)
+    async with Echoing([TrueMarket("A")], 0.02).running() as server:
+        wanted = feed(server, "A", api_key_env="OX_KEY", api_secret_env="OX_KEY")
+        async with recording(write_config(root, wanted)) as recorder:
+            await in_sync(recorder, "oxfun:A")
+
+    assert [json.loads(row["text"]) for row in naive.rows(root, "messages")] == echoes("[redacted]")
+
+
 class Proxy:
     """HTTP or SOCKS5, with a password. It takes everything to `port`, whichever port was asked for."""
 
-    def __init__(self, scheme, port):
-        self.scheme, self._port = scheme, port
+    def __init__(self, scheme, port, password=PASSWORD):
+        self.scheme, self._port, self._password = scheme, port, password
         self.refused = 0
 
     @asynccontextmanager
@@ -111,7 +179,7 @@ class Proxy:
 
     async def _http(self, reader, writer):
         head = await reader.readuntil(b"\r\n\r\n")
-        if base64.b64encode(f"me:{PASSWORD}".encode()) not in head:
+        if base64.b64encode(f"me:{self._password}".encode()) not in head:
             return writer.write(b"HTTP/1.1 407 Proxy Authentication Required\r\nContent-Length: 0\r\n\r\n")
         if head.startswith(b"CONNECT"):
             writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
@@ -122,7 +190,7 @@ class Proxy:
     async def _socks(self, reader, writer):
         await reader.read(256)
         writer.write(b"\x05\x02")
-        if not (await reader.read(256)).endswith(PASSWORD.encode()):
+        if not (await reader.read(256)).endswith(self._password.encode()):
             return writer.write(b"\x01\x01")
         writer.write(b"\x01\x00")
         await reader.read(256)
@@ -155,6 +223,29 @@ async def test_sockets_and_rest_both_go_through_the_proxy(
                 await in_sync(recorder, "binance:A")
 
     assert len(server.requests) == 2
+    assert PASSWORD not in everything_written(root, logged)
+
+
+@pytest.mark.parametrize("password", ["1234", "USDT"])
+async def test_a_proxy_password_that_occurs_in_a_reply_or_its_url_changes_neither(root, password):
+    market = TrueMarket("AUSDT", number=51234000000)
+    async with Binance([market]).running() as server, Proxy("http", server.port, password).running() as proxy:
+        wanted = feed(server, "AUSDT", proxy=f"http://me:{password}@{proxy.address}")
+        async with recording(write_config(root, wanted)) as recorder:
+            await in_sync(recorder, "binance:AUSDT")
+
+    assert naive.rows(root, "messages") == []
+    assert_true_books(root, "binance", market)
+
+
+async def test_passwords_in_a_venues_urls_stay_out_of_the_journal(root, logged):
+    async with Binance([TrueMarket("A")]).running() as server:
+        urls = {
+            key: getattr(server, key).replace("//", f"//me:{PASSWORD}@") for key in ("ws_url", "rest_url")
+        }
+        async with recording(write_config(root, feed(server, "A", **urls))) as recorder:
+            await in_sync(recorder, "binance:A")
+
     assert PASSWORD not in everything_written(root, logged)
 
 

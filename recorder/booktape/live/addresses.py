@@ -46,6 +46,11 @@ def vet_proxy(url: str) -> None:
         raise UsageError(f"A proxy's URL ends with its host and port. {_ENCODE}")
 
 
+def without_login(url: str) -> str:
+    """For the journal. The rest stays as it is, because decoders read symbols and depths from it."""
+    return re.sub(r"^(\w+://)[^/?#]*@", r"\1", url)
+
+
 def proxy_for(endpoint: Endpoint, url: str) -> str | None:
     """The feed's proxy; otherwise the environment's, which raises UsageError if it is malformed."""
     if endpoint.proxy:

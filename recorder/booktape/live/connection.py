@@ -106,7 +106,7 @@ class Connection:
             self.problem = redact(f"cannot connect to {self._endpoint.ws_url}: {describe(error)}")
             return None
         self._catch_up(session, topics)
-        return session, held, redact(url)
+        return session, held, url
 
     def _catch_up(self, session: Session, had: list[Topic]) -> None:
         """Pass on the changes that were made while the session was not the current one."""

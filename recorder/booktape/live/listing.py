@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 
 from booktape.config import Feed
 from booktape.live.rest import RestClient, RestError
+from booktape.logs import redact
 from booktape.pipeline.vetting import vet_symbol
 from booktape.venues.base import ALIAS_OF, Context, Request, Venue
 from booktape_book.events import Instrument
@@ -39,7 +40,8 @@ async def fetch_listing(venue: Venue, rest: RestClient) -> Listing:
                 events = await asyncio.to_thread(venue.decode_reply, url, text, Context({}, {}))
                 request = venue.next_page(request, text)
             except Exception as error:
-                raise RestError(f"{url}: cannot read the listing ({error!r}): {text[:200]}") from None
+                problem = f"{url}: cannot read the listing ({redact(repr(error))}): {redact(text)[:200]}"
+                raise RestError(problem) from None
             listing.replies.append((url, text))
             listing.instruments.update(
                 (e.symbol, e) for e in events if isinstance(e, Instrument) and _usable(e.symbol)

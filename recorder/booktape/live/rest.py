@@ -6,12 +6,14 @@ from collections import deque
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import httpx
 import structlog
 
 from booktape.config import Endpoint, Tuning
-from booktape.live.addresses import proxy_for
+from booktape.live.addresses import proxy_for, without_login
+from booktape.live.scrubbing import Scrubber
 from booktape.live.transport import tls
 from booktape.logs import redact
 from booktape.venues.base import Limits, Request
@@ -106,6 +108,9 @@ class RestClient:
     def __init__(self, endpoint: Endpoint, tuning: Tuning, budget: Budget) -> None:
         self._base = endpoint.rest_url
         self._timeout = tuning.snapshot_timeout
+        self._scrubber = Scrubber(endpoint)
+        prefix = urlsplit(self._base).path
+        self._shown_base = self._base.removesuffix(prefix) + self._scrubber.opaque(prefix)
         self.budget = budget
         # A few at a time, so that the first refusal stops the others before they are sent.
         self._slots = asyncio.Semaphore(4)
@@ -114,8 +119,9 @@ class RestClient:
         )
 
     async def get(self, request: Request) -> tuple[str, str]:
-        """The URL and the reply's text."""
+        """The URL and the reply's text, both fit for the journal."""
         url = request.path if "://" in request.path else self._base + request.path
+        shown = without_login(url.replace(self._base, self._shown_base, 1))
         async with self._slots:
             await self.budget.spend(request.weight)
             try:
@@ -126,15 +132,15 @@ class RestClient:
                     async for chunk in response.aiter_bytes():
                         body += chunk
                         if len(body) > MAX_REPLY_BYTES:
-                            raise RestError(f"{url}: the reply is larger than {MAX_REPLY_BYTES:,} bytes")
+                            raise RestError(f"{shown}: the reply is larger than {MAX_REPLY_BYTES:,} bytes")
             except RestError:
                 raise
             except Exception as error:  # Each proxy library has exceptions of its own.
-                raise RestError(redact(f"{url}: {describe(error)}")) from None
-        text = redact(body.decode(errors="replace"))
+                raise RestError(redact(f"{shown}: {describe(error)}")) from None
+        text = body.decode(errors="replace")
         if response.status_code != 200:
-            raise RestError(redact(f"{url}: HTTP {response.status_code} {text[:200]}"))
-        return redact(url), text
+            raise RestError(f"{shown}: HTTP {response.status_code} {redact(text)[:200]}")
+        return shown, self._scrubber.reply(shown, text)
 
     async def aclose(self) -> None:
         await self._client.aclose()

@@ -12,10 +12,11 @@ from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 
 from booktape.config import Endpoint, Tuning
+from booktape.live.addresses import without_login
 from booktape.live.pacing import Allowance, Turnstile, wait_for_event
 from booktape.live.rest import Budget, RestClient
+from booktape.live.scrubbing import Scrubber
 from booktape.live.transport import Socket, open_socket
-from booktape.logs import redact
 from booktape.venues import get_venue
 from booktape.venues.base import Request, Topic
 from booktape.venues.signals import Acknowledged, LoggedIn, Refused, Reply, Signal
@@ -32,6 +33,7 @@ class Session:
         self._endpoint = endpoint
         self._tuning = tuning
         self._venue = get_venue(endpoint.venue)
+        self._scrubber = Scrubber(endpoint)
         self.deliver = deliver
         self.flushed = asyncio.Event()
         """Set while every request has been sent, and for good once the socket has closed."""
@@ -55,7 +57,7 @@ class Session:
         self._problem: str | None = None
 
     async def open(self, topics: list[Topic]) -> str:
-        """Connect, and return the URL."""
+        """Connect, and return the URL as the journal may have it."""
         base = self._endpoint.ws_url
         if (handshake := self._venue.handshake_url(base, topics)) is None:
             url = self._venue.url(base, topics)
@@ -70,7 +72,7 @@ class Session:
         else:
             self.change(join=topics)
         self._socket = await open_socket(url, self._endpoint, self._tuning, self._on_message)
-        return url
+        return self._scrubber.opaque(without_login(url))
 
     async def run(self) -> str:
         """Talk until the socket closes, and return why it did."""
@@ -137,10 +139,13 @@ class Session:
         try:
             kind, text = Kind.FRAME, message.decode()
         except UnicodeDecodeError:
+            message = self._scrubber.opaque(message.decode("latin-1")).encode("latin-1")
             kind, text = Kind.BINARY, base64.b64encode(message).decode()
         try:
             # A venue may echo the key in an error reply.
-            self.deliver(kind, text if self._endpoint.credentials is None else redact(text))
+            if self._endpoint.credentials is not None and kind == Kind.FRAME:
+                text = self._scrubber.frame(text)
+            self.deliver(kind, text)
         except Exception as error:
             self.failure = error
             self._socket.transport.abort()
