@@ -1,11 +1,13 @@
 """Tables, bars, and replays of several markets and tables."""
 
 import time
+from collections import Counter
 from decimal import Decimal
 from itertools import groupby
 
 import msgspec
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import booktape
@@ -142,6 +144,38 @@ def test_a_print_that_is_no_market_trade_is_kept_but_stays_out_of_bars(root):
     assert (bar["low"], bar["vwap"], bar["trade_count"], bar["missing_trades"]) == (100, 101.5, 2, 0)
     (bar,) = records(tape.bars(script.market, off_book=True))
     assert (bar["low"], bar["trade_count"]) == (0, 3)
+
+
+def aggregate(script, number, size, millis, at):
+    data = {"a": number, "p": "100", "q": str(size), "T": millis, "m": False}
+    script.ws({"e": "aggTrade", "E": millis, "s": script.symbol, **data}, at=at)
+
+
+@pytest.mark.parametrize("lag", [-2, 2], ids=["aggregates-first", "singles-first"])
+def test_bars_count_a_trade_once_whichever_series_recorded_it(root, tmp_path, lag):
+    """Each second has two fills, of 1 and 2, and their aggregate arrives in the bar before or after."""
+    script, singles, aggregates = BinanceScript(), {3, 4, 5, 8, 9, 10, 12}, {1, 2, 3, 4, 6, 7, 9, 10, 11}
+    expected = Counter()
+    for second in range(1, 13):
+        at, millis = T0 + second * SECOND - lag * 10**6 // 2, T0 // 10**6 + second * 1000 - 10
+        for size in (1, 2) if second in singles else ():
+            script.trade(2 * second + size, size=size, extra={"T": millis + 2 * size}, at=at + size * 1000)
+        if second in aggregates:
+            aggregate(script, second, 3, millis + 2 + second % 3, at + lag * 10**6)
+        expected[(at if second in singles else at + lag * 10**6) // SECOND * SECOND] += 3
+    script.lines.sort(key=lambda line: line["t"])
+    script.load(root, "--segment", "2s")
+    tape, out = booktape.open(root), tmp_path / "bars.parquet"
+    commands.booktape(
+        "export", script.market, "--format", "bars", "--every", "1s", "--out", out, "--data", root
+    )
+
+    opens = range(T0, T0 + 13 * SECOND, SECOND)
+    one_by_one = pa.concat_tables(tape.bars(script.market, at, at + SECOND, every="1s") for at in opens)
+    for bars in (tape.bars(script.market, every="1s"), one_by_one, pq.read_table(out)):
+        assert {bar["ts_open"]: bar["volume"] for bar in records(bars) if bar["volume"]} == expected
+    (whole,) = records(tape.bars(script.market))
+    assert (whole["volume"], whole["trade_count"]) == (36, 2 * len(singles) + len(aggregates - singles))
 
 
 def test_a_market_without_a_channel_gives_empty_results(root):

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from booktape.research.level_index import Integers
 from booktape.research.snapshots import grid
+from booktape_storage.layout import SECOND
 from booktape_storage.reading.files import stamps
 from booktape_storage.reading.missing import require_files
 from booktape_storage.reading.store import END_OF_TIME, Store
@@ -41,6 +42,8 @@ _FOLDS = {
     "trade_count": "sum",
 }
 _BARS_AT_ONCE = 50_000
+_SKEW = 60 * SECOND
+"""How long before or after an aggregate its single trades may have arrived."""
 
 
 def bar_batches(
@@ -62,11 +65,51 @@ def bar_batches(
     require_files(store, "trades", market, start, end)
     for opens in grid(start - start % every, end, every, _BARS_AT_ONCE):
         first, last = max(start, int(opens[0])), min(end, int(opens[-1]) + every)
-        trades = store.scan("trades", market, first, last, ["side", "price", "size", "type"])
+        trades = _counted_once(store, market, first, last)
         parts = [_fold(_as_bars(rows, every, off_book)) for rows in trades]
         bars = _fill(parts, opens) | _trust(timeline, opens, every, start, end)
         table = pa.table(bars, BAR_SCHEMA)
         yield from (with_floats(table) if floats else table).combine_chunks().to_batches()
+
+
+def _counted_once(store: Store, market: str, start: int, end: int) -> Iterator[pa.Table]:
+    """The trades, less the aggregates of the times at which single trades were recorded too."""
+    runs = None
+    for trades in store.scan("trades", market, start, end, ["ts_event", "side", "price", "size", "type"]):
+        aggregate = pc.equal(trades["type"], "aggregate").to_numpy()
+        if not aggregate.any():
+            yield trades
+            continue
+        firsts, lasts = runs = runs or _runs_of_singles(store, market, start, end)
+        times = _venue_times(trades)
+        # Inside a run, more runs have begun than have ended.
+        doubled = aggregate & (firsts.searchsorted(times, "right") > lasts.searchsorted(times))
+        yield trades.filter(pa.array(~doubled))
+
+
+def _runs_of_singles(store: Store, market: str, start: int, end: int) -> tuple[Integers, Integers]:
+    """The venue's first and last times of single trades with consecutive ids. Each array is sorted."""
+    none: Integers = np.empty(0, np.int64)
+    firsts, lasts, times, numbers = [none], [none], none, none
+    around = max(start - _SKEW, 0), min(end + _SKEW, END_OF_TIME)
+    for trades in store.scan("trades", market, *around, ["ts_event", "trade_id", "type"]):
+        singles = trades.filter(pc.not_equal(trades["type"], "aggregate"))
+        if not len(singles):
+            continue
+        ids = singles["trade_id"]
+        numbered = pc.if_else(pc.match_substring_regex(ids, r"^\d{1,18}$"), ids, None).cast(pa.int64())
+        # With the trade before, so that a run goes on across files. No id follows -2.
+        numbers = np.concatenate([numbers[-1:], numbered.fill_null(-2).to_numpy()])
+        times = np.concatenate([times[-1:], _venue_times(singles)])
+        begins = np.flatnonzero(np.concatenate([[True], np.diff(numbers) != 1]))
+        firsts.append(np.minimum.reduceat(times, begins))
+        lasts.append(np.maximum.reduceat(times, begins))
+    return np.sort(np.concatenate(firsts)), np.sort(np.concatenate(lasts))
+
+
+def _venue_times(trades: pa.Table) -> Integers:
+    times: Integers = pc.coalesce(trades["ts_event"], trades["ts_recv"]).cast(pa.int64()).to_numpy()
+    return times
 
 
 def _as_bars(trades: pa.Table, every: int, off_book: bool) -> pa.Table:
