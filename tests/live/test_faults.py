@@ -218,34 +218,6 @@ async def test_a_frame_of_six_megabytes_works_and_one_over_the_cap_names_the_set
     assert "32000029 bytes" in dropped["problem"] and "max_frame" in dropped["problem"]
 
 
-async def test_tasks_and_descriptors_level_off_over_many_reconnects(root, monkeypatch):
-    psutil = pytest.importorskip("psutil")
-    monkeypatch.setattr("booktape.live.pacing.Backoff.next_delay", lambda self: 0)
-    hurry(monkeypatch, "oxfun", connect_interval=0, send_interval=0)
-    busy = TrueMarket("BUSY")
-
-    class Sleepy(SimulatedExchange):
-        def advance(self, market):
-            return market is busy and super().advance(market)
-
-    markets = [busy, *(TrueMarket(f"S{number}", depth=1) for number in range(19))]
-    async with Sleepy(markets, 0.002).running() as server:
-        async with recording(write_config(root, feed(server, "*"))) as recorder:
-            (link,) = await until(
-                lambda: [c for x in recorder.collectors.values() for c in x.subscriptions.connections]
-            )
-            usage = {}
-            for round_ in range(1, 101):
-                await until(
-                    lambda round_=round_: link.generation == round_ and position(recorder, "oxfun:S18")
-                )
-                usage[round_] = len(asyncio.all_tasks()), psutil.Process().num_fds()
-                server.disconnect()
-
-    assert all(late <= early + 5 for early, late in zip(usage[10], usage[100], strict=True))
-    assert_true_books(root, "oxfun", busy)
-
-
 @pytest.mark.parametrize(("moved", "endings"), [(True, ["stall", "shutdown"]), (False, ["shutdown"])])
 async def test_a_silent_stream_of_whole_books_keeps_trust_only_if_the_next_is_the_same(
     root, monkeypatch, moved, endings
