@@ -38,6 +38,11 @@ class Kind:
     SEAL: Final = "seal"
 
 
+def ending(channel: str, reason: str) -> str:
+    """The data of an `end` record."""
+    return orjson.dumps([channel, reason]).decode()
+
+
 MAX_BLOCK_BYTES = 1 << 30
 """Uncompressed. Only a state record of thousands of deep books comes near it."""
 

@@ -11,6 +11,7 @@ from booktape.live import connection
 from booktape.simulator.exchange import SimulatedExchange
 from support import naive
 from support.binance import Binance
+from support.commands import booktape
 from support.recording import feed, hurry, in_sync, position, recording, until, write_config
 from support.stand_ins import Okx
 from support.truth import TrueMarket, assert_true_books
@@ -60,6 +61,19 @@ async def test_one_bad_market_resyncs_alone_and_backs_off(root):
     for symbol in ("GOOD", "THIN"):
         assert naive.end_reasons(root, f"oxfun:{symbol}") == ["shutdown"]
         assert len(server.times(f"depthUpdate:{symbol}")) == 1
+
+
+async def test_a_book_that_never_comes_has_no_coverage_although_trades_do(root, logged):
+    class Bookless(SimulatedExchange):
+        def answer(self, client, text):
+            return super().answer(client, text.replace("depthUpdate:", "ignored:"))
+
+    async with Bookless([TrueMarket("A")], 0.02).running() as server:
+        async with recording(write_config(root, feed(server, "A"), snapshot_timeout="1s")):
+            await until(lambda: events(logged, "no snapshot came in time"))
+
+    assert naive.rows(root, "trades")
+    assert "oxfun:A" in booktape("quality", "--data", root, "--min-coverage", "50%", code=1).stderr
 
 
 async def test_every_kind_of_fault_is_healed(root, logged):

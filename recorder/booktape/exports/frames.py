@@ -5,8 +5,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from operator import itemgetter
 
-import orjson
-
 from booktape.exports.journals import Journal, find_journals
 from booktape.exports.picker import NOTHING_SAVED, Picker
 from booktape.importing.capture_format import IDLE
@@ -16,12 +14,12 @@ from booktape.pipeline import Pipeline, State
 from booktape.venues import get_venue
 from booktape_book.events import Reason
 from booktape_storage.errors import UsageError
-from booktape_storage.journal import Kind
+from booktape_storage.journal import Kind, ending
 from booktape_storage.layout import split_market
 from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.trust import Gap, read_timeline
 
-_REVOKED = orjson.dumps(["book", Reason.CROSS_CHECK_FAILED.value]).decode()
+_REVOKED = ending("book", Reason.CROSS_CHECK_FAILED)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from booktape.venues import built_in_venues
 from booktape.venues.base import Venue
 from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
-from booktape_storage.journal import Kind
+from booktape_storage.journal import Kind, ending
 
 DEFAULT_CONNECTION = "import"
 IDLE = "idle"
@@ -97,7 +97,7 @@ def _read_happening(kind: str, connection: str, fields: dict[str, Any]) -> tuple
         case Kind.RETIRE:
             return _required(fields, "symbol"), reason
         case Kind.END:
-            return _required(fields, "symbol"), orjson.dumps([_required(fields, "channel"), reason]).decode()
+            return _required(fields, "symbol"), ending(_required(fields, "channel"), reason)
     raise ValueError(f"'kind' is {kind!r:.40}, but must be one of {', '.join(KINDS)}")
 
 

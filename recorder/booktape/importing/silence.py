@@ -2,10 +2,9 @@
 
 from collections.abc import Iterator
 
-import orjson
-
 from booktape.pipeline import Pipeline
 from booktape_book.events import Reason
+from booktape_storage.journal import ending
 from booktape_storage.layout import SECOND, split_market
 
 SILENCE = 300 * SECOND
@@ -44,4 +43,4 @@ class Silences:
             market = self._pipeline.market(name)
             trust = market and market.channels.get(channel)
             if trust and trust.is_open and not trust.reveals_loss:
-                yield split_market(name)[1], orjson.dumps([channel, Reason.STALL]).decode()
+                yield split_market(name)[1], ending(channel, Reason.STALL)

@@ -10,9 +10,9 @@ from booktape.importing.silence import idle_times
 from booktape.pipeline.normalized import Normalized
 from booktape.venues import built_in_venues
 from booktape.venues.base import Venue
-from booktape_book.events import BookDiff, BookSnapshot, Quote, Role, Trade
+from booktape_book.events import BookDiff, BookSnapshot, Quote, Reason, Role, Trade
 from booktape_book.numbers import Level, Unstorable, vet_level
-from booktape_storage.journal import Kind
+from booktape_storage.journal import Kind, ending
 from booktape_storage.layout import DAY
 
 _COMMON = ("symbol", "timestamp", "local_timestamp")
@@ -30,7 +30,7 @@ _AGGRESSORS: dict[str, Literal["buy", "sell"] | None] = {
 _MICROSECOND_DIGITS = 16
 GAP_ROW = ["bid", "0", "0"]
 """The side, price and amount of the snapshot row with which our own export marks a gap."""
-_BOOK_ENDS = '["book","disconnect"]'
+_BOOK_ENDS = ending("book", Reason.DISCONNECT)
 
 
 def is_header(line: bytes) -> bool:

@@ -18,7 +18,7 @@ from booktape.venues import get_venue
 from booktape.venues.base import Request, Selection, Topic
 from booktape_book.events import Instrument, Reason
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.journal import Kind
+from booktape_storage.journal import Kind, ending
 from booktape_storage.layout import decode_symbol, split_market
 
 
@@ -174,7 +174,7 @@ class Collector:
                 continue
             for channel, trust in market.channels.items():
                 if trust.is_open and channel not in channels & before[symbol]:
-                    data = orjson.dumps([channel, Reason.UNSUBSCRIBED]).decode()
+                    data = ending(channel, Reason.UNSUBSCRIBED)
                     self._site.intake.add(Kind.END, self.venue.id, symbol, data)
 
     async def _fetch_listing(self, timeout: float | None = None) -> bool:

@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from itertools import groupby, islice
 
-import orjson
 import structlog
 
 from booktape.config import Endpoint
@@ -21,7 +20,7 @@ from booktape.venues import get_venue
 from booktape.venues.base import Request, Topic
 from booktape.venues.signals import ConnectionFault, Refused, Signal
 from booktape_book.events import Reason
-from booktape_storage.journal import Kind
+from booktape_storage.journal import Kind, ending
 
 log = structlog.get_logger()
 
@@ -210,7 +209,7 @@ class Subscriptions:
             self._keeper_tasks.pop(name).cancel()
 
     def _end(self, topic: Topic, reason: Reason) -> None:
-        data = orjson.dumps([topic.channel, reason]).decode()
+        data = ending(topic.channel, reason)
         self._site.intake.add(Kind.END, self._venue.id, topic.symbol or "", data)
 
 
