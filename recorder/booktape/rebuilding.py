@@ -58,8 +58,7 @@ class _SnapshotsOnly(Pipeline):
 def rebuild(roots: Sequence[Root], out: Root, runner: Runner) -> Rebuilt:
     """Each recorder's segments are one task, since each segment needs the books of the one before."""
     addresses = [inventory.address(root) for root in roots]
-    if inventory.address(out) in addresses:
-        raise UsageError("--out needs a place of its own, because published files never change.")
+    transfer.require_own_place(out, roots)
     found = {
         segment: (root, size)
         for root in reversed(roots)

@@ -3,7 +3,7 @@
 import hashlib
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -12,10 +12,32 @@ from pyarrow import fs
 
 from booktape_storage import durable
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.layout import FORMAT_FILE, FORMAT_VERSION, STAGING, check_format_file
+from booktape_storage.inventory import address
+from booktape_storage.layout import (
+    FORMAT_FILE,
+    FORMAT_VERSION,
+    JOURNAL,
+    MANIFESTS,
+    STAGING,
+    check_format_file,
+)
 from booktape_storage.reading.roots import Root
+from booktape_storage.schemas import SCHEMAS
 
 _CHUNK = 8 << 20
+
+
+def require_own_place(destination: Root, sources: Iterable[Root]) -> None:
+    """Neither root may be where the other's readers glob, or where its writers clean up."""
+    place = f"{address(destination).rstrip('/')}/"
+    its_folders = tuple(f"{place}{name}/" for name in (*SCHEMAS, JOURNAL, MANIFESTS, STAGING))
+    for source in sources:
+        origin = f"{address(source).rstrip('/')}/"
+        if place.startswith(origin) or origin.startswith(its_folders):
+            raise UsageError(
+                f"{destination} overlaps {source}, and published files never change. "
+                "Give the result a place of its own, outside what is read."
+            )
 
 
 def prepare(root: Root) -> None:

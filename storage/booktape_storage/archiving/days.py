@@ -10,7 +10,7 @@ from booktape_storage.archiving.compaction import Refused
 from booktape_storage.archiving.job import Job
 from booktape_storage.archiving.pruning import prune
 from booktape_storage.archiving.uploading import Upload
-from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.errors import BooktapeError
 from booktape_storage.layout import DAY, MANIFESTS, date_of
 from booktape_storage.locks import exclusive
 from booktape_storage.manifest import Manifest
@@ -20,8 +20,7 @@ from booktape_storage.reading.roots import Root
 def archive(job: Job, now: int, keep_days: int | None = None) -> None:
     """Fills in `job.report`. With `keep_days`, it prunes all but today and that many days before."""
     job.source.require_data()
-    if inventory.address(job.source) == inventory.address(job.destination):
-        raise UsageError("An archive needs a place of its own, because published files never change.")
+    transfer.require_own_place(job.destination, [job.source])
     prune_before = "" if keep_days is None else date_of(max(now - keep_days * DAY, 0))
     with _alone(job.source):
         job.table_files = inventory.table_files(job.source)

@@ -22,8 +22,7 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> list[MergedMark
     addresses = [inventory.address(root) for root in sources]
     if len(sources) < 2 or len(set(addresses)) < len(addresses):
         raise UsageError("Name two or more different recordings to merge, the preferred one first.")
-    if inventory.address(out) in addresses:
-        raise UsageError("--out needs a place of its own, because published files never change.")
+    transfer.require_own_place(out, sources)
     for root in sources:
         root.require_data()
     listings = [

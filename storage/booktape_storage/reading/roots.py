@@ -1,6 +1,7 @@
 """A root is a data folder or an `s3://bucket/prefix`, behind one small interface."""
 
 import os
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,13 +16,14 @@ from booktape_storage.schemas import SCHEMAS
 Location: TypeAlias = str | os.PathLike[str]
 
 _S3 = "s3://"
+_looks_like_url = re.compile(r".*://|\s*(s3:|s3//|[a-z][a-z0-9]+:/)", re.IGNORECASE).match
 
 
 class Root:
     """Paths given to it are relative, with forward slashes. Making one touches nothing."""
 
     def __init__(self, location: Location) -> None:
-        if not isinstance(location, str | os.PathLike):
+        if not isinstance(location, str | os.PathLike) or not os.fspath(location).strip():
             raise UsageError(f"{location!r} is not a data folder. Give a path or s3://bucket/prefix.")
         self.location = os.fspath(location)
         self.is_remote = self.location.startswith(_S3)
@@ -30,9 +32,13 @@ class Root:
             self.base = self.location.removeprefix(_S3).strip("/")
             if not self.base:
                 raise UsageError(f"{self.location} names no bucket. Write it like s3://bucket/prefix.")
+            if {"", ".", ".."} & set(self.base.split("/")):
+                raise UsageError(
+                    f"{self.location} has `//`, `.` or `..` in its path. Write it like s3://bucket/prefix."
+                )
             self.fs = _s3_from_environment()
-        elif "://" in self.location:
-            raise UsageError(f"Cannot read {self.location}. Give a folder or s3://bucket/prefix.")
+        elif _looks_like_url(self.location):
+            raise UsageError(f"Cannot use {self.location}. Give a folder or s3://bucket/prefix.")
         else:
             self.base = str(Path(self.location).expanduser().resolve())
             self.fs = fs.LocalFileSystem()
