@@ -87,13 +87,9 @@ def rebuild(roots: Sequence[Root], out: Root, runner: Runner) -> Rebuilt:
     return total
 
 
-def _manifest_paths(root: Root) -> list[str]:
-    return [path for date in inventory.manifest_dates(root) for path in inventory.manifest_paths(root, date)]
-
-
 def _ever_built(root: Root) -> set[SegmentId]:
     segments = set()
-    for path in _manifest_paths(root):
+    for path in inventory.all_manifest_paths(root):
         name = inventory.named_by(path)
         if path == name.manifest_path and not name.recorder.startswith(f"{Made.MERGE}-"):
             segments.add(name)
@@ -104,7 +100,7 @@ def _ever_built(root: Root) -> set[SegmentId]:
 
 def _refuse_other_data(out: Root, segments: set[SegmentId]) -> None:
     ours = {segment.manifest_path for segment in segments}
-    if any(path not in ours for path in _manifest_paths(out)):
+    if any(path not in ours for path in inventory.all_manifest_paths(out)):
         raise UsageError(f"{out} already holds other data. Give --out an empty folder.")
 
 

@@ -56,6 +56,10 @@ def manifest_paths(root: Root, date: str, suffix: str = ".json") -> list[str]:
     return sorted(f"{folder}/{name}" for name in names if re.match(_STAMP, name) and name.endswith(suffix))
 
 
+def all_manifest_paths(root: Root) -> list[str]:
+    return [path for date in manifest_dates(root) for path in manifest_paths(root, date)]
+
+
 def load_manifest(root: Root, path: str) -> Manifest:
     if (content := root.read_bytes(path)) is None:
         raise BooktapeError(f"{root.describe(path)} was deleted while it was being read. Try again.")

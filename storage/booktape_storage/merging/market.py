@@ -11,7 +11,7 @@ from msgspec import structs
 from booktape_storage import transfer
 from booktape_storage.errors import BooktapeError
 from booktape_storage.inventory import named_by
-from booktape_storage.layout import NO_SYMBOL, SECOND, split_market
+from booktape_storage.layout import NO_SYMBOL, SECOND, format_time, split_market
 from booktape_storage.manifest import FileEntry
 from booktape_storage.merging.disputes import Disagreement, compare
 from booktape_storage.merging.intervals import quality_rows
@@ -22,9 +22,10 @@ from booktape_storage.merging.splicing import Splice
 from booktape_storage.merging.track import Track
 from booktape_storage.merging.uniting import Union
 from booktape_storage.reading import trust
+from booktape_storage.reading.files import REPAIR_HINT
 from booktape_storage.reading.roots import Root
 from booktape_storage.reading.shares import Share, share_out
-from booktape_storage.reading.store import Store
+from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.trust import QualityRow, Timeline
 from booktape_storage.schemas import SCHEMAS
 
@@ -97,6 +98,8 @@ class _Merger:
         tracks = [self._track(store, table) if table else None for store in self._stores]
         sources = [spans_of(index, *pair) for index, pair in enumerate(zip(tracks, timelines, strict=True))]
         if channel == "book":
+            for store, track, timeline in zip(self._stores, filter(None, tracks), timelines, strict=True):
+                self._require_books(store, track, timeline)
             self._check_clocks([track.lag() if track else None for track in tracks])
             self._seq_step = int(any(track.numbers_diffs_early() for track in filter(None, tracks)))
             for track in filter(None, tracks):
@@ -119,6 +122,15 @@ class _Merger:
             before = list(map(Coverage.of, timelines))
             self._result.channels.append(MergedChannel(channel, length, before, Coverage.of(merged)))
         return rows
+
+    def _require_books(self, store: Store, track: Track, timeline: Timeline) -> None:
+        """This finds a lost file even in a copy of the tables that has no manifests."""
+        for ts in timeline.restated_between(0, END_OF_TIME):
+            if isinstance(timeline.at(ts), trust.Span) and not track.reaches(ts):
+                raise BooktapeError(
+                    f"The book of {self._market} was trusted at {format_time(ts)}, but the file with its "
+                    f"rows is missing from {store}. {REPAIR_HINT}"
+                )
 
     def _check_clocks(self, lags: list[int | None]) -> None:
         known = sorted(

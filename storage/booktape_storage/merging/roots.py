@@ -10,6 +10,7 @@ from booktape_storage.errors import UsageError
 from booktape_storage.layout import DAY, SegmentId, decode_symbol
 from booktape_storage.manifest import FileEntry, Made, Manifest
 from booktape_storage.merging.market import MergedMarket, merge_market
+from booktape_storage.merging.sources import complete_listing, require_still_there
 from booktape_storage.reading.roots import Root
 from booktape_storage.tasks import Runner, Task
 
@@ -25,10 +26,7 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> list[MergedMark
     transfer.require_own_place(out, sources)
     for root in sources:
         root.require_data()
-    listings = [
-        sorted(item for item in inventory.table_files(root).items() if inventory.date_of_file(item[0]))
-        for root in sources
-    ]
+    listings = [sorted(complete_listing(root).items()) for root in sources]
     name = f"{Made.MERGE}-{hashlib.sha256(repr(listings).encode()).hexdigest()[:12]}"
     held = (path for path in inventory.table_files(out) if inventory.date_of_file(path))
     if any(inventory.named_by(path).recorder != name for path in held):
@@ -46,6 +44,8 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> list[MergedMark
         for market in sorted(sizes)
     ]
     merged = list(runner.run("merging", tasks))
+    for root, listing in zip(sources, listings, strict=True):
+        require_still_there(root, dict(listing))
     days: dict[int, list[FileEntry]] = defaultdict(list)
     for entry in (entry for market in merged for entry in market.files):
         days[entry.ts_min - entry.ts_min % DAY].append(entry)

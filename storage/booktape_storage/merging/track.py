@@ -82,6 +82,10 @@ class Track:
             if len(rows := rows_between(group.rows, start, end)):
                 yield rows
 
+    def reaches(self, ts: int) -> bool:
+        """Whether a row group has rows at this time, or on both sides of it."""
+        return bisect_left(self._lasts, ts) < bisect_left(self._firsts, ts + 1)
+
     def next_time(self, ts: int) -> int | None:
         """Of the first row at or after `ts`."""
         for group in self.groups(ts, END_OF_TIME):
