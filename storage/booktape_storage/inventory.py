@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterable
 from pathlib import PurePosixPath
 
+import msgspec
+
 from booktape_storage.errors import BooktapeError
 from booktape_storage.layout import JOURNAL, MANIFESTS, SegmentId, parse_stamp
-from booktape_storage.manifest import Manifest, decode_manifest
+from booktape_storage.manifest import Manifest, Plan, decode_manifest
 from booktape_storage.reading.roots import Root
 from booktape_storage.schemas import SCHEMAS
 
@@ -69,6 +71,17 @@ def load_manifest(root: Root, path: str) -> Manifest:
 def load_manifests(root: Root, date: str) -> dict[str, Manifest]:
     """By path, oldest first."""
     return {path: load_manifest(root, path) for path in manifest_paths(root, date)}
+
+
+def load_plans(root: Root, date: str) -> dict[str, Plan]:
+    """By path. One that is damaged, or has just been deleted, is empty."""
+    plans = {}
+    for path in manifest_paths(root, date, PLAN):
+        try:
+            plans[path] = msgspec.json.decode(root.read_bytes(path) or b"", type=Plan)
+        except (msgspec.DecodeError, UnicodeDecodeError):
+            plans[path] = Plan([], [])
+    return plans
 
 
 def address(root: Root) -> str:

@@ -10,7 +10,7 @@ import msgspec
 from booktape_storage import durable
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal import Damage
-from booktape_storage.layout import FORMAT_VERSION, MANIFESTS, require_known_format
+from booktape_storage.layout import FORMAT_VERSION, MANIFESTS, NO_SYMBOL, require_known_format, split_market
 
 
 class FileEntry(msgspec.Struct):
@@ -23,6 +23,21 @@ class FileEntry(msgspec.Struct):
     sha256: str
     ts_min: int
     ts_max: int
+
+
+class Claim(msgspec.Struct):
+    """The time that a file covers, which is known before the file is made."""
+
+    path: str
+    table: str
+    market: str
+    ts_min: int
+    ts_max: int
+
+
+def has_one_writer(claim: Claim) -> bool:
+    """Whether another recorder's file of the same market and time means a second recording."""
+    return claim.table != "quality" and split_market(claim.market)[1] != NO_SYMBOL
 
 
 class SegmentEntry(msgspec.Struct):
@@ -53,6 +68,13 @@ class Part(msgspec.Struct):
     digest: str
 
 
+class Plan(msgspec.Struct):
+    """An upload to an archive that has begun."""
+
+    parts: list[Part]
+    claims: list[Claim]
+
+
 class Manifest(msgspec.Struct, kw_only=True):
     format: int = FORMAT_VERSION
     kind: str = Made.BUILD
@@ -73,6 +95,13 @@ class Manifest(msgspec.Struct, kw_only=True):
     def digest(self) -> str:
         """The same for two manifests only if they list the same files, byte for byte."""
         return hashlib.sha256("".join(f"{f.sha256}  {f.path}\n" for f in self.files).encode()).hexdigest()
+
+    @property
+    def claims(self) -> list[Claim]:
+        return [Claim(f.path, f.table, f.market, f.ts_min, f.ts_max) for f in self.files]
+
+    def as_part(self, path: str) -> Part:
+        return Part(path, self.kind, self.decoders, self.digest)
 
     def encode(self) -> bytes:
         return msgspec.json.format(msgspec.json.encode(self), indent=1) + b"\n"

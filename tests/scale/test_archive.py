@@ -235,7 +235,8 @@ def test_wrong_arguments_are_explained(root, archive):
     archive.symlink_to(root)
     assert "of its own" in booktape("archive", root, archive, "--prune", code=2).stderr
     assert "Add --prune" in booktape("archive", root, "x", "--keep-days", "1", code=2).stderr
-    assert "is a file" in booktape("archive", root, root / "booktape.json", code=2).stderr
+    (file := root.with_name("file")).touch()
+    assert "is a file" in booktape("archive", root, file, code=2).stderr
     assert "s3://" in booktape("archive", root, "gs://bucket", code=2).stderr
 
 

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from booktape_storage import inventory, transfer
+from booktape_storage.archiving.claims import Claims
 from booktape_storage.archiving.compaction import Refused
 from booktape_storage.archiving.job import Job
 from booktape_storage.archiving.pruning import prune
@@ -50,16 +51,16 @@ def _archive_day(job: Job, date: str, pruning: bool, held_up: set[str]) -> None:
     for recorder in sorted(unbuilt):
         job.report.waiting.append(f"{date} of {recorder} is not all built. Run `booktape build`.")
     held_up |= unbuilt
-    archived = inventory.load_manifests(job.destination, date)
+    claims = Claims(job, date)
     for recorder, local in sorted(by_recorder.items()):
         if recorder in unbuilt:
             continue
         try:
-            upload = Upload(job, date, recorder, local, archived)
+            upload = Upload(job, date, recorder, local, claims)
             upload.tables()
             upload.journal()
             if pruning and recorder not in held_up:
-                prune(job, date, recorder, local, archived)
+                prune(job, date, recorder, local, claims)
         except Refused as error:
             job.report.problems.append(str(error))
             held_up.add(recorder)

@@ -1,26 +1,34 @@
 """Deletes one recorder's day from the source, as far as it has just been read back from the archive."""
 
 from booktape_storage import transfer
+from booktape_storage.archiving.claims import Claims
 from booktape_storage.archiving.compaction import Refused
 from booktape_storage.archiving.job import Job, Moved
 from booktape_storage.inventory import address, segment_of
-from booktape_storage.manifest import Made, Manifest, SegmentEntry
+from booktape_storage.manifest import Made, Manifest, Plan, SegmentEntry
 
 
-def prune(
-    job: Job, date: str, recorder: str, local: dict[str, Manifest], archived: dict[str, Manifest]
-) -> None:
+def prune(job: Job, date: str, recorder: str, local: dict[str, Manifest], claims: Claims) -> None:
     """The manifests stay, so that nothing is built or imported a second time."""
-    holders = {part.path: manifest for manifest in archived.values() for part in manifest.parts}
+    archived = claims.manifests
+    done = {part.path for manifest in archived.values() for part in manifest.parts}
     due = {
         path: manifest
         for path, manifest in local.items()
-        if path in holders
-        and (not manifest.pruned_to or any(e.path in job.table_files for e in manifest.files))
+        if path in done and (not manifest.pruned_to or any(e.path in job.table_files for e in manifest.files))
     }
     journals = _spare_journals(job, recorder, local, archived) if job.journal else {}
     # The journal is the last means of making the tables again, so it goes only if they are sound too.
-    needed = [holders[path] for path in local if path in due or (journals and path in holders)]
+    needed = [
+        manifest
+        for manifest in archived.values()
+        if any(part.path in due or (journals and part.path in local) for part in manifest.parts)
+    ]
+    if needed:
+        claims.refresh()
+    for upload in (Plan(manifest.parts, manifest.claims) for manifest in needed):
+        claims.refuse_rivals(upload)
+        claims.refuse_strays(upload)
     copies = {entry.path: entry for manifest in needed for entry in manifest.files}
     if not job.dry_run and (damaged := job.damaged([*copies.values(), *journals.values()])):
         raise Refused(

@@ -10,12 +10,13 @@ from pathlib import Path
 
 import msgspec
 
-from booktape_storage import inventory, transfer
+from booktape_storage import transfer
+from booktape_storage.archiving.claims import Claims
 from booktape_storage.archiving.compaction import Refused, Run, compact, find_runs, intact
 from booktape_storage.archiving.job import COPY_RATE, Job, Moved
 from booktape_storage.inventory import PLAN, address, named_by, segment_of
-from booktape_storage.layout import NO_SYMBOL, SegmentId, format_time, split_market
-from booktape_storage.manifest import FileEntry, Made, Manifest, Part, SegmentEntry
+from booktape_storage.layout import SegmentId
+from booktape_storage.manifest import Claim, FileEntry, Made, Manifest, Plan, SegmentEntry
 from booktape_storage.reading.roots import Root
 from booktape_storage.tasks import Task
 
@@ -24,21 +25,16 @@ _COMPACTION_RATE = 5e6
 
 class Upload:
     def __init__(
-        self, job: Job, date: str, recorder: str, local: dict[str, Manifest], archived: dict[str, Manifest]
+        self, job: Job, date: str, recorder: str, local: dict[str, Manifest], claims: Claims
     ) -> None:
-        """`local` are the recorder's manifests of the day. `archived` are the archive's, kept current."""
+        """`local` are the recorder's manifests of the day. `claims` are kept current."""
         self._job, self._date, self._recorder = job, date, recorder
-        self._local, self._archived = local, archived
+        self._local, self._claims, self._archived = local, claims, claims.manifests
 
     def tables(self) -> None:
         job = self._job
-        done = {part.path: part for manifest in self._archived.values() for part in manifest.parts}
-        for path, manifest in self._local.items():
-            if path in done and done[path].digest != manifest.digest:
-                raise Refused(
-                    f"{job.destination} holds another build of {job.source.describe(path)}, and "
-                    "archived files never change. Archive this one to a new destination."
-                )
+        done = {part.path for manifest in self._archived.values() for part in manifest.parts}
+        self._claims.refuse_other_builds(manifest.as_part(path) for path, manifest in self._local.items())
         if job.derive is not None:
             self._repair()
         # In a repair, what was pruned is wanted again if the archive has lost its manifest.
@@ -49,8 +45,10 @@ class Upload:
             if path not in done and manifest.kind != Made.JOURNAL and manifest.pruned_to in wanted
         }
         # What was begun is finished as planned, or files of the new plan would overlap those of the old.
-        for plan in inventory.manifest_paths(job.destination, self._date, f"-{self._recorder}{PLAN}"):
-            planned = (job.destination.read_bytes(plan) or b"").decode(errors="replace").split()
+        for plan, begun in list(self._claims.plans.items()):
+            if named_by(plan).recorder != self._recorder:
+                continue
+            planned = [part.path for part in begun.parts]
             if planned and all(path in new for path in planned):
                 self._publish({path: new.pop(path) for path in planned})
             elif all(path in done for path in planned) and not job.dry_run:
@@ -106,12 +104,15 @@ class Upload:
         job, first = self._job, named_by(next(iter(parts)))
         path = _manifest_path(first, Made.ARCHIVE)
         plan = first.manifest_path.removesuffix(".json") + PLAN
-        files, kept = list(sound), {entry.path for entry in sound}
-        runs = [run for run in find_runs(parts) if run[0].path not in kept]
-        self._refuse_overlap(runs, path)
+        files, kept, runs = list(sound), {entry.path for entry in sound}, find_runs(parts)
+        ours = Plan(
+            [manifest.as_part(name) for name, manifest in parts.items()],
+            [Claim(run[0].path, run[0].table, run[0].market, run[0].ts_min, run[-1].ts_max) for run in runs],
+        )
+        runs = [run for run in runs if run[0].path not in kept]
+        self._claim(plan, ours)
         if not job.dry_run:
             with self._tables_of(parts) as source:
-                transfer.put_bytes(job.destination, plan, "\n".join(parts).encode())
                 files += self._compact(source, [run for run in runs if run[0].table != "quality"], first.name)
                 # Latest first, so that no trust appears before the row that revokes it.
                 files += self._compact(source, [r for r in runs[::-1] if r[0].table == "quality"], first.name)
@@ -136,25 +137,23 @@ class Upload:
             entry for written in self._job.runner.run(f"archiving {self._date}", tasks) for entry in written
         ]
 
-    def _refuse_overlap(self, runs: list[Run], own_manifest: str) -> None:
-        others: dict[str, list[FileEntry]] = defaultdict(list)
-        for path, manifest in self._archived.items():
-            for entry in manifest.files:
-                if (
-                    path != own_manifest
-                    and entry.table != "quality"
-                    and split_market(entry.market)[1] != NO_SYMBOL
-                ):
-                    others[entry.market].append(entry)
-        for run in runs:
-            for entry in others[run[0].market] if run[0].table != "quality" else ():
-                if entry.ts_min <= run[-1].ts_max and run[0].ts_min <= entry.ts_max:
-                    raise Refused(
-                        f"{self._job.destination} already has {entry.market} from "
-                        f"{format_time(entry.ts_min)} to {format_time(entry.ts_max)}, which overlaps what "
-                        f"{self._recorder} recorded. Archive each recording to a place of its own, "
-                        "and combine them with `booktape merge`."
-                    )
+    def _claim(self, path: str, plan: Plan) -> None:
+        """Of two hosts that start at once, the later to write its plan sees the other's."""
+        destination, claims = self._job.destination, self._claims
+        try:
+            claims.refresh()
+            claims.refuse_rivals(plan)
+            claims.refuse_strays(plan)
+            if not self._job.dry_run:
+                transfer.put_bytes(destination, path, msgspec.json.encode(plan))
+                claims.refresh()
+                claims.refuse_rivals(plan)
+        except Refused:
+            # A plan that led to no file must not hold up the other host for good.
+            is_ours = claims.plans.get(path) == plan and not self._job.dry_run
+            if is_ours and not any(transfer.sha256_at(destination, claim.path) for claim in plan.claims):
+                transfer.delete(destination, path)
+            raise
 
     @contextmanager
     def _tables_of(self, parts: dict[str, Manifest]) -> Iterator[Root]:
@@ -179,7 +178,7 @@ class Upload:
             segments=[msgspec.structs.replace(e, pruned_to=None) for m in parts.values() for e in m.segments],
             imported=sorted({fingerprint for m in parts.values() for fingerprint in m.imported}),
             made_from=[address(self._job.source)],
-            parts=[Part(path, m.kind, m.decoders, m.digest) for path, m in parts.items()],
+            parts=[m.as_part(path) for path, m in parts.items()],
             files=sorted(files, key=lambda entry: (entry.table == "quality", entry.path)),
         )
 

@@ -1,0 +1,99 @@
+"""Keeps a second recording of a market's time out of an archive, where it would double the rows."""
+
+from collections import defaultdict
+from collections.abc import Container, Iterable, Sequence
+from functools import partial
+
+from booktape_storage import inventory
+from booktape_storage.archiving.compaction import Refused
+from booktape_storage.archiving.job import Job
+from booktape_storage.layout import format_time
+from booktape_storage.manifest import Claim, Manifest, Part, Plan, has_one_writer
+from booktape_storage.reading.files import TableFile
+from booktape_storage.reading.roots import Root
+from booktape_storage.tasks import Task
+
+_LISTING_SECONDS = 0.002
+
+
+class Claims:
+    """What one day of the archive holds, or is about to."""
+
+    def __init__(self, job: Job, date: str) -> None:
+        self._job, self._date = job, date
+        self.manifests: dict[str, Manifest] = {}
+        self.plans: dict[str, Plan] = {}
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Plans first: one is deleted only after its manifest is written, so no upload escapes both."""
+        root = self._job.destination
+        self.plans = inventory.load_plans(root, self._date)
+        for path in inventory.manifest_paths(root, self._date):
+            if path not in self.manifests:
+                self.manifests[path] = inventory.load_manifest(root, path)
+
+    def refuse_other_builds(self, parts: Iterable[Part]) -> None:
+        digests = {part.path: part.digest for part in parts}
+        source, destination = self._job.source, self._job.destination
+        for path, upload in self._uploads().items():
+            for part in upload.parts:
+                if digests.get(part.path, part.digest) != part.digest:
+                    undo = f"Or delete the unfinished {destination.describe(path)} and its files."
+                    raise Refused(
+                        f"{destination} holds another build of {source.describe(part.path)}, and archived "
+                        "files never change. Archive this one to a new destination."
+                        + (f" {undo}" if path in self.plans else "")
+                    )
+
+    def refuse_rivals(self, ours: Plan) -> None:
+        """Other uploads, finished or not."""
+        self.refuse_other_builds(ours.parts)
+        others = (upload for upload in self._uploads().values() if upload.parts != ours.parts)
+        self._refuse_overlap(ours, (claim for upload in others for claim in upload.claims))
+
+    def refuse_strays(self, ours: Plan) -> None:
+        """Files that no manifest or plan accounts for."""
+        known: dict[str, set[str]] = defaultdict(set)
+        for upload in [ours, *self._uploads().values()]:
+            for claim in upload.claims:
+                known[_folder(claim.path)].add(claim.path)
+        by_folder = {_folder(claim.path): claim for claim in ours.claims if has_one_writer(claim)}
+        tasks = [
+            Task(partial(_strays_beside, self._job.destination, claim, known[folder]), _LISTING_SECONDS)
+            for folder, claim in by_folder.items()
+        ]
+        found = self._job.runner.run("listing the archive", tasks)
+        self._refuse_overlap(ours, [claim for claims in found for claim in claims])
+
+    def _uploads(self) -> dict[str, Manifest | Plan]:
+        return {**self.manifests, **self.plans}
+
+    def _refuse_overlap(self, ours: Plan, others: Iterable[Claim]) -> None:
+        by_market: dict[str, list[Claim]] = defaultdict(list)
+        for claim in filter(has_one_writer, ours.claims):
+            by_market[claim.market].append(claim)
+        for other in filter(has_one_writer, others):
+            if any(
+                own.ts_min <= other.ts_max and other.ts_min <= own.ts_max for own in by_market[other.market]
+            ):
+                raise Refused(
+                    f"{self._job.destination} has or is receiving {other.market} from "
+                    f"{format_time(other.ts_min)} to {format_time(other.ts_max)}, as {other.path}. That "
+                    f"overlaps the recording in {self._job.source}. Archive each recording to a place of its "
+                    "own, and combine them with `booktape merge`."
+                )
+
+
+def _folder(path: str) -> str:
+    return path.rpartition("/")[0]
+
+
+def _strays_beside(root: Root, claim: Claim, known: Container[str]) -> Sequence[Claim]:
+    strays = []
+    for entry in root.entries(folder := _folder(claim.path)):
+        path = f"{folder}/{entry.base_name}"
+        if path not in known and inventory.date_of_file(path):
+            groups = TableFile(root, path, entry.size, entry.mtime_ns).groups()
+            strays += [Claim(path, claim.table, claim.market, group.first, group.last) for group in groups]
+    return strays
