@@ -1,7 +1,7 @@
 """Takes a root's closed days in order. It can be stopped at any point, and run again."""
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -9,6 +9,7 @@ from booktape_storage import inventory, transfer
 from booktape_storage.archiving.claims import Claims
 from booktape_storage.archiving.compaction import Refused
 from booktape_storage.archiving.job import Job
+from booktape_storage.archiving.omissions import account_for_pruned, lacks_a_recorder, refuse_unlisted
 from booktape_storage.archiving.pruning import prune
 from booktape_storage.archiving.uploading import Upload
 from booktape_storage.errors import BooktapeError
@@ -29,19 +30,29 @@ def archive(job: Job, now: int, keep_days: int | None = None) -> None:
         if not job.dry_run:
             transfer.prepare(job.destination)
         held_up: set[str] = set()
-        for date in _dates(job):
+        files = _files_by_day(job)
+        for date in _dates(job, files):
             if date < date_of(now):
-                _archive_day(job, date, date < prune_before, held_up)
+                _archive_day(job, date, files[date], date < prune_before, held_up)
 
 
-def _dates(job: Job) -> list[str]:
-    """Those that still have files, so that a run's cost does not grow with the days that are pruned."""
-    dates = {date for path in job.table_files if (date := inventory.date_of_file(path))}
-    dates |= {date_of(segment.start) for segment in job.segments}
-    return sorted(dates.union(inventory.manifest_dates(job.source) if job.derive else ()))
+def _files_by_day(job: Job) -> dict[str, dict[str, list[str]]]:
+    """By date and recorder."""
+    files: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
+    for path in job.table_files:
+        if date := inventory.date_of_file(path):
+            files[date][inventory.named_by(path).recorder].append(path)
+    return files
 
 
-def _archive_day(job: Job, date: str, pruning: bool, held_up: set[str]) -> None:
+def _dates(job: Job, with_files: Iterable[str]) -> list[str]:
+    """Without those that are archived and pruned, whose manifests would make every run slower."""
+    dates = {*with_files, *(date_of(segment.start) for segment in job.segments)}
+    rest = set(inventory.manifest_dates(job.source)) - dates
+    return sorted(dates | {date for date in rest if job.derive or lacks_a_recorder(job, date)})
+
+
+def _archive_day(job: Job, date: str, files: dict[str, list[str]], pruning: bool, held_up: set[str]) -> None:
     """A `held_up` recorder keeps its later days too, since they may revoke trust in the one that stays."""
     by_recorder: dict[str, dict[str, Manifest]] = defaultdict(dict)
     for path, manifest in inventory.load_manifests(job.source, date).items():
@@ -52,13 +63,14 @@ def _archive_day(job: Job, date: str, pruning: bool, held_up: set[str]) -> None:
         job.report.waiting.append(f"{date} of {recorder} is not all built. Run `booktape build`.")
     held_up |= unbuilt
     claims = Claims(job, date)
-    for recorder, local in sorted(by_recorder.items()):
-        if recorder in unbuilt:
-            continue
+    for recorder in sorted({*by_recorder, *files} - unbuilt):
+        local = by_recorder[recorder]
         try:
+            refuse_unlisted(job, files.get(recorder, ()), local)
             upload = Upload(job, date, recorder, local, claims)
             upload.tables()
             upload.journal()
+            account_for_pruned(job, date, local, claims.manifests)
             if pruning and recorder not in held_up:
                 prune(job, date, recorder, local, claims)
         except Refused as error:

@@ -32,6 +32,8 @@ class Report:
     """Files are counted as they are in the archive; bytes as they were read."""
     pruned: list[Moved] = field(default_factory=list)
     waiting: list[str] = field(default_factory=list)
+    elsewhere: dict[str, list[str]] = field(default_factory=dict)
+    """The dates that this archive lacks, by the archive that they were pruned to."""
     problems: list[str] = field(default_factory=list)
 
 

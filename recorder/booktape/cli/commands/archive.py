@@ -85,5 +85,10 @@ def _print(report: "Report", dry_run: bool) -> None:
             print_table(["date", "source", "what", ">files", ">size"], rows, verb)
     for line in report.waiting:
         click.echo(line)
-    if not (report.archived or report.pruned or report.waiting or report.problems):
+    for place, dates in report.elsewhere.items():
+        click.echo(
+            f"{len(dates):,} day(s) from {dates[0]} to {dates[-1]} were pruned to {place}, so this archive "
+            "lacks them. To add them, run `booktape archive` with that as SRC."
+        )
+    if not any(vars(report).values()):
         click.echo("Nothing to do: every day before today is archived.")
