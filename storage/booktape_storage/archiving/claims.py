@@ -33,6 +33,10 @@ class Claims:
             if path not in self.manifests:
                 self.manifests[path] = inventory.load_manifest(root, path)
 
+    def archived_parts(self) -> set[str]:
+        """The paths of the sources' manifests whose upload is finished."""
+        return {part.path for manifest in self.manifests.values() for part in manifest.parts}
+
     def refuse_other_builds(self, parts: Iterable[Part]) -> None:
         digests = {part.path: part.digest for part in parts}
         source, destination = self._job.source, self._job.destination

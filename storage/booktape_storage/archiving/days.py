@@ -11,6 +11,7 @@ from booktape_storage.archiving.compaction import Refused
 from booktape_storage.archiving.job import Job
 from booktape_storage.archiving.omissions import account_for_pruned, lacks_a_recorder, refuse_unlisted
 from booktape_storage.archiving.pruning import prune
+from booktape_storage.archiving.revocations import first_revoked_dates
 from booktape_storage.archiving.uploading import Upload
 from booktape_storage.errors import BooktapeError
 from booktape_storage.layout import DAY, MANIFESTS, date_of
@@ -27,6 +28,7 @@ def archive(job: Job, now: int, keep_days: int | None = None) -> None:
     with _alone(job.source):
         job.table_files = inventory.table_files(job.source)
         job.segments = inventory.journal_segments(job.source)
+        job.revoked_since = first_revoked_dates(job, date_of(now))
         if not job.dry_run:
             transfer.prepare(job.destination)
         held_up: set[str] = set()
@@ -63,8 +65,16 @@ def _archive_day(job: Job, date: str, files: dict[str, list[str]], pruning: bool
         job.report.waiting.append(f"{date} of {recorder} is not all built. Run `booktape build`.")
     held_up |= unbuilt
     claims = Claims(job, date)
+    done = claims.archived_parts()
     for recorder in sorted({*by_recorder, *files} - unbuilt):
         local = by_recorder[recorder]
+        is_revoked = recorder in job.revoked_since and job.revoked_since[recorder] <= date
+        if is_revoked and any(m.pruned_to is None and path not in done for path, m in local.items()):
+            job.report.waiting.append(
+                f"{date} of {recorder} waits until tomorrow, because a check today revoked trust in it."
+            )
+            held_up.add(recorder)
+            continue
         try:
             refuse_unlisted(job, files.get(recorder, ()), local)
             upload = Upload(job, date, recorder, local, claims)

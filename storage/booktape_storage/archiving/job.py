@@ -51,6 +51,8 @@ class Job:
     table_files: dict[str, int] = field(default_factory=dict)
     segments: dict[SegmentId, int] = field(default_factory=dict)
     """The source's journal files. Both listings give sizes, and are from when the job began."""
+    revoked_since: dict[str, str] = field(default_factory=dict)
+    """By recorder, the first date in which today's `quality` revokes trust."""
 
     def damaged(self, entries: Iterable[FileEntry | SegmentEntry]) -> set[str]:
         """The paths that do not read back from the destination as these entries describe them."""

@@ -11,7 +11,7 @@ from booktape_storage.manifest import Made, Manifest, Plan, SegmentEntry
 def prune(job: Job, date: str, recorder: str, local: dict[str, Manifest], claims: Claims) -> None:
     """The manifests stay, so that nothing is built or imported a second time."""
     archived = claims.manifests
-    done = {part.path for manifest in archived.values() for part in manifest.parts}
+    done = claims.archived_parts()
     due = {
         path: manifest
         for path, manifest in local.items()

@@ -33,7 +33,7 @@ class Upload:
 
     def tables(self) -> None:
         job = self._job
-        done = {part.path for manifest in self._archived.values() for part in manifest.parts}
+        done = self._claims.archived_parts()
         self._claims.refuse_other_builds(manifest.as_part(path) for path, manifest in self._local.items())
         if job.derive is not None:
             self._repair()

@@ -24,7 +24,7 @@ from booktape_storage.merging.uniting import Union
 from booktape_storage.reading import trust
 from booktape_storage.reading.files import REPAIR_HINT
 from booktape_storage.reading.roots import Root
-from booktape_storage.reading.shares import Share, share_out
+from booktape_storage.reading.shares import Share
 from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.trust import QualityRow, Timeline
 from booktape_storage.schemas import SCHEMAS
@@ -65,9 +65,10 @@ class MergedMarket:
     files: list[FileEntry] = field(default_factory=list)
 
 
-def merge_market(sources: Sequence[Root], market: str, out: Root, name: str) -> MergedMarket:
+def merge_market(recordings: Sequence[Sequence[Root]], market: str, out: Root, name: str) -> MergedMarket:
+    stores = [Store([root.location for root in roots]) for roots in recordings]
     with transfer.scratch(out, name) as staging:
-        return _Merger([Store(root.location) for root in sources], market, out, name, staging).run()
+        return _Merger(stores, market, out, name, staging).run()
 
 
 class _Merger:
@@ -160,8 +161,8 @@ class _Merger:
         shares: dict[tuple[int, str], list[Share]] = defaultdict(list)
         for index, store in enumerate(self._stores):
             for date in store.dates(table, self._market):
-                for file in store.files(table, self._market, date):
-                    shares[index, named_by(file.path).recorder] += share_out([file])
+                for share in store.shares(table, self._market, date):
+                    shares[index, named_by(share.file.path).recorder].append(share)
         return [Track(table, each) for each in shares.values()]
 
     def _write(self, table: str, stream: Iterable[pa.Table]) -> None:

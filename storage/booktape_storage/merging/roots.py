@@ -3,6 +3,7 @@
 import hashlib
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 from booktape_storage import inventory, transfer
@@ -10,6 +11,7 @@ from booktape_storage.errors import UsageError
 from booktape_storage.layout import DAY, SegmentId, decode_symbol
 from booktape_storage.manifest import FileEntry, Made, Manifest
 from booktape_storage.merging.market import MergedMarket, merge_market
+from booktape_storage.merging.recordings import by_recording
 from booktape_storage.merging.sources import complete_listing, require_still_there
 from booktape_storage.reading.roots import Root
 from booktape_storage.tasks import Runner, Task
@@ -18,7 +20,14 @@ _RATE = 1e6
 """Bytes of Parquet merged in a second, as a rough guess."""
 
 
-def merge(sources: Sequence[Root], out: Root, runner: Runner) -> list[MergedMarket]:
+@dataclass(frozen=True)
+class Merged:
+    sources: list[str]
+    """What to call each recording. The markets' reports are in this order."""
+    markets: list[MergedMarket]
+
+
+def merge(sources: Sequence[Root], out: Root, runner: Runner) -> Merged:
     """Running it again on the same sources finishes or repairs `out`, and changes nothing that is intact."""
     addresses = [inventory.address(root) for root in sources]
     if len(sources) < 2 or len(set(addresses)) < len(addresses):
@@ -39,8 +48,9 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> list[MergedMark
     for path, size in (item for listing in listings for item in listing):
         venue, symbol = (part.partition("=")[2] for part in path.split("/")[1:3])
         sizes[f"{venue}:{decode_symbol(symbol)}"] += size
+    recordings = by_recording(sources)
     tasks = [
-        Task(partial(merge_market, sources, market, out, name), sizes[market] / _RATE)
+        Task(partial(merge_market, recordings, market, out, name), sizes[market] / _RATE)
         for market in sorted(sizes)
     ]
     merged = list(runner.run("merging", tasks))
@@ -55,4 +65,4 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> list[MergedMark
         )
         transfer.put_bytes(out, SegmentId(day, name).manifest_path, manifest.encode())
     transfer.clear_scratch(out, name)
-    return merged
+    return Merged([" and ".join(map(str, roots)) for roots in recordings], merged)

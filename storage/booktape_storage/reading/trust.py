@@ -11,7 +11,7 @@ from msgspec import Struct, structs
 from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
 from booktape_storage.layout import format_time
-from booktape_storage.reading.files import rows_between
+from booktape_storage.reading.files import TableFile, rows_between
 from booktape_storage.reading.shares import Share
 from booktape_storage.reading.store import END_OF_TIME, Store
 from booktape_storage.reading.values import to_python
@@ -208,6 +208,14 @@ def quality_rows(store: Store, market: str, date: str) -> list[QualityRow]:
         yield [row for share in store.shares("quality", market, date) for row in _rows_of(share)]
 
     return next(store.despite_pruning(read))
+
+
+def revoked_times(file: TableFile) -> list[int]:
+    """Each `revoked_from` in a `quality` file."""
+    if file.holds_only("end_reason", Reason.CONTINUES):
+        return []
+    columns = (group.read(["revoked_from"])["revoked_from"] for group in file.groups())
+    return [ts for column in columns for ts in to_python(column) if ts is not None]
 
 
 def _channel_rows(share: Share, channel: str) -> list[QualityRow]:

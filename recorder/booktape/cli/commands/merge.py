@@ -33,14 +33,14 @@ def command(
     from booktape_storage.reading.roots import Root
 
     with Workers(jobs, scheduler, folders=[*sources, out]) as workers:
-        markets = merge([Root(source) for source in sources], Root(out), workers)
+        merged = merge([Root(source) for source in sources], Root(out), workers)
     if as_json:
-        print_json(_summary(markets, sources))
+        print_json(_summary(merged.markets, merged.sources))
     else:
-        _print(markets, sources)
+        _print(merged.markets, merged.sources)
 
 
-def _summary(markets: list["MergedMarket"], sources: tuple[str, ...]) -> dict[str, object]:
+def _summary(markets: list["MergedMarket"], sources: list[str]) -> dict[str, object]:
     def coverage(of: "Coverage", length: int) -> dict[str, float]:
         return {"coverage": of.trusted / length, "trusted_ns": of.trusted, "gaps": of.gaps}
 
@@ -68,7 +68,7 @@ def _summary(markets: list["MergedMarket"], sources: tuple[str, ...]) -> dict[st
     }
 
 
-def _print(markets: list["MergedMarket"], sources: tuple[str, ...]) -> None:
+def _print(markets: list["MergedMarket"], sources: list[str]) -> None:
     from booktape.cli.output import print_table
 
     def cell(of: "Coverage", length: int) -> str:
