@@ -1,9 +1,9 @@
 """Compares two sources' books at each sequence number. Where they differ, neither is believed."""
 
-from collections import defaultdict
+from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from itertools import combinations
+from dataclasses import dataclass, replace
+from itertools import combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +21,9 @@ from booktape_storage.book_rows import (
     message_starts,
 )
 from booktape_storage.fingerprints import hash_rows
+from booktape_storage.merging.lineage import Lineage
 from booktape_storage.merging.spans import MAX_SKEW, Known, Span
+from booktape_storage.reading.store import END_OF_TIME
 
 _WINDOW = 10 * MAX_SKEW
 
@@ -33,7 +35,7 @@ class Disagreement:
     """The first number at which the books differed."""
     start: int
     end: int
-    """What the first source loses: all from the agreement before to the one after."""
+    """What the first source loses: all the time in which its book may have had the error."""
 
 
 @dataclass
@@ -54,21 +56,55 @@ class _Pairs(NamedTuple):
     same_book: Mask
 
 
+class _Run(NamedTuple):
+    """Consecutive comparisons with one outcome. Times come in pairs: on our clock, and on theirs."""
+
+    same_book: bool
+    seq: int
+    first: tuple[int, int]
+    last: tuple[int, int]
+
+
 def compare(sources: Sequence[Sequence[Span]]) -> Comparison:
     result = Comparison([], 0, [])
-    withdrawn: dict[Span, list[tuple[int, int]]] = defaultdict(list)
-    for first, second in combinations(sources, 2):
-        for ours, theirs in _near_each_other(first, second):
-            compared, disputes = _disputes(ours, theirs)
+    withdrawn: list[list[tuple[int, int]]] = [[] for _ in sources]
+    for pair in combinations(range(len(sources)), 2):
+        runs: list[_Run] = []
+        for ours, theirs in _near_each_other(sources[pair[0]], sources[pair[1]]):
+            compared, found = _runs(ours, theirs)
             result.compared += compared
-            for seq, our_range, their_range in disputes:
-                withdrawn[ours].append(our_range)
-                withdrawn[theirs].append(their_range)
-                result.disagreements.append(Disagreement((ours.source, theirs.source), seq, *our_range))
+            runs += found
+        doubted = [list(_doubted(runs, side, Lineage(sources[source]))) for side, source in enumerate(pair)]
+        for source, ranges in zip(pair, doubted, strict=True):
+            withdrawn[source] += ranges
+        numbers = (run.seq for run in runs if not run.same_book)
+        each = [Disagreement(pair, seq, *lost) for seq, lost in zip(numbers, doubted[0], strict=True)]
+        result.disagreements += _joined(each)
     result.sources = [
-        [rest for span in spans for rest in _without(span, withdrawn[span])] for spans in sources
+        [rest for span in spans for rest in _without(span, ranges)]
+        for spans, ranges in zip(sources, withdrawn, strict=True)
     ]
     return result
+
+
+def _doubted(runs: Sequence[_Run], side: int, lineage: Lineage) -> Iterator[tuple[int, int]]:
+    """For each run that differs, one side's time from the agreement before it to the one after."""
+    agreed = sorted(ts[side] for run in runs if run.same_book for ts in (run.first, run.last))
+    edges = [-1, *agreed, END_OF_TIME]
+    for first, last in ((run.first[side], run.last[side]) for run in runs if not run.same_book):
+        before, after = edges[bisect_left(edges, first) - 1], edges[bisect_right(edges, last)]
+        yield lineage.since(first, before + 1), lineage.until(last, after)
+
+
+def _joined(disagreements: Sequence[Disagreement]) -> list[Disagreement]:
+    """One that goes on through several spans is reported once."""
+    joined: list[Disagreement] = []
+    for each in sorted(disagreements, key=lambda each: each.start):
+        if joined and each.start < joined[-1].end:
+            joined[-1] = replace(joined[-1], end=max(joined[-1].end, each.end))
+        else:
+            joined.append(each)
+    return joined
 
 
 def _near_each_other(first: Sequence[Span], second: Sequence[Span]) -> Iterator[tuple[Span, Span]]:
@@ -82,32 +118,26 @@ def _near_each_other(first: Sequence[Span], second: Sequence[Span]) -> Iterator[
             yield ours, second[index]
 
 
-def _disputes(ours: Span, theirs: Span) -> tuple[int, list[tuple[int, tuple[int, int], tuple[int, int]]]]:
-    disputes = []
+def _runs(ours: Span, theirs: Span) -> tuple[int, list[_Run]]:
+    """With the number of books that were compared."""
+    runs: list[_Run] = []
     compared = same_messages = 0
-    since, differed_at = (ours.start, theirs.start), None
     end = min(ours.end, theirs.end + MAX_SKEW)
     for start in range(max(ours.start, theirs.start - MAX_SKEW), end, _WINDOW):
         pairs = _pairs(ours, theirs, start, min(start + _WINDOW, end))
+        if not len(pairs.seq):
+            continue
         compared += len(pairs.seq)
         same_messages += int(pairs.same_message.sum())
-        turns = np.flatnonzero(np.diff(pairs.same_book, prepend=differed_at is None)).tolist()
-        for index in turns:
-            if differed_at is not None:
-                disputes.append(
-                    (differed_at, (since[0], int(pairs.ours[index])), (since[1], int(pairs.theirs[index])))
-                )
-                differed_at = None
-                continue
-            differed_at = int(pairs.seq[index])
-            if index:
-                since = int(pairs.ours[index - 1]) + 1, int(pairs.theirs[index - 1]) + 1
-        if differed_at is None and len(pairs.seq):
-            since = int(pairs.ours[-1]) + 1, int(pairs.theirs[-1]) + 1
-    if differed_at is not None:
-        disputes.append((differed_at, (since[0], ours.end), (since[1], theirs.end)))
+        turns = (np.flatnonzero(np.diff(pairs.same_book)) + 1).tolist()
+        for low, high in pairwise([0, *turns, len(pairs.seq)]):
+            first, last = ((int(pairs.ours[index]), int(pairs.theirs[index])) for index in (low, high - 1))
+            if runs and runs[-1].same_book == pairs.same_book[low]:
+                runs[-1] = runs[-1]._replace(last=last)
+            else:
+                runs.append(_Run(bool(pairs.same_book[low]), int(pairs.seq[low]), first, last))
     # After a reset, or where a venue numbers each connection, equal numbers are on different messages.
-    return (compared, disputes) if 2 * same_messages >= compared else (0, [])
+    return (compared, runs) if 2 * same_messages >= compared else (0, [])
 
 
 def _pairs(ours: Span, theirs: Span, start: int, end: int) -> _Pairs:
@@ -161,7 +191,7 @@ def _states(span: Span, start: int, end: int, known: Known) -> npt.NDArray[np.vo
 
 def _without(span: Span, ranges: list[tuple[int, int]]) -> Iterator[Span]:
     start = span.start
-    for low, high in sorted(ranges):
+    for low, high in sorted((low, high) for low, high in ranges if low <= span.end and high > span.start):
         if start < low:
             yield Span(
                 span.source, span.track, span.terms_between(start, low), Reason.CROSS_CHECK_FAILED.value

@@ -21,7 +21,9 @@ from booktape_storage.book_rows import (
     message_starts,
 )
 from booktape_storage.errors import BooktapeError
-from booktape_storage.layout import format_time
+from booktape_storage.inventory import named_by
+from booktape_storage.layout import SegmentId, format_time
+from booktape_storage.manifest import Made
 from booktape_storage.reading.files import REPAIR_HINT, RowGroup, rows_between, stamps
 from booktape_storage.reading.shares import Share
 from booktape_storage.reading.store import END_OF_TIME
@@ -85,6 +87,17 @@ class Track:
     def reaches(self, ts: int) -> bool:
         """Whether a row group has rows at this time, or on both sides of it."""
         return bisect_left(self._lasts, ts) < bisect_left(self._firsts, ts + 1)
+
+    def opens_file(self, ts: int) -> bool:
+        """Whether the file with the rows of `ts` starts then."""
+        return self._file_at(ts).start == ts
+
+    def is_merged(self, ts: int) -> bool:
+        """Whether a merge wrote the rows of `ts`."""
+        return self._file_at(ts).recorder.startswith(f"{Made.MERGE}-")
+
+    def _file_at(self, ts: int) -> SegmentId:
+        return named_by(self._groups[bisect_left(self._lasts, ts)][0].file.path)
 
     def next_time(self, ts: int) -> int | None:
         """Of the first row at or after `ts`."""
