@@ -4,6 +4,7 @@ import shlex
 import socket
 import socketserver
 import threading
+import time
 from contextlib import contextmanager, suppress
 from urllib.parse import urlsplit
 
@@ -11,10 +12,16 @@ import pytest
 
 import booktape as library
 from booktape_storage import inventory, transfer
+from booktape_storage.layout import DAY
 from booktape_storage.reading.roots import Root
 from scale.sites import History, Site, as_json, contents, files_of, recorded, verified
+from support import naive
+from support.binance import Binance
 from support.captures import MIDNIGHT, SECOND
 from support.commands import Daemon, booktape, wait_until
+from support.recording import feed, write_config
+from support.serving import in_background
+from support.truth import TrueMarket
 
 PRUNE_ALL = ("--journal", "--prune", "--keep-days", "0")
 
@@ -80,6 +87,37 @@ def test_a_process_that_is_killed_in_an_upload_is_resumed(root, bucket, s3_endpo
     verified(root)
     booktape("archive", root, bucket, *PRUNE_ALL)
     assert contents(bucket) == everything
+
+
+def test_sigterm_with_the_store_down_loses_nothing_and_the_upload_resumes(
+    root, bucket, s3_endpoint, monkeypatch, tmp_path
+):
+    server, numbers = Binance([TrueMarket("A")], interval=3600), [str(n) for n in range(1000)]
+
+    def send_trades():
+        for n in numbers:
+            server.publish(
+                "a@trade", e="trade", s="A", t=int(n), p="1", q="1", m=True, T=time.time_ns() // 10**6
+            )
+
+    with failing_after(s3_endpoint, monkeypatch, uploads=1) as down, in_background(server.running()) as call:
+        config = write_config(root, feed(server, "A", channels=["trades"]))
+        with Daemon(tmp_path, "record", "--config", config) as daemon:
+            wait_until(lambda: server.clients)
+            booktape("archive", root, bucket, *PRUNE_ALL, code=1)
+            assert down.is_set()
+            call(send_trades)
+            daemon.stop()
+    assert [row["trade_id"] for row in naive.rows(root, "trades", "binance:A")] == numbers
+    assert len(inventory.table_files(Root(bucket))) == 1
+
+    everything, tomorrow = contents(root), time.time_ns() + DAY
+    monkeypatch.setattr(time, "time_ns", lambda: tomorrow)
+    booktape("archive", root, bucket, *PRUNE_ALL)
+    assert not files_of(root)
+    assert contents(bucket) == everything
+    assert library.open(bucket).read("trades", "binance:A")["trade_id"].to_pylist() == numbers
+    verified(bucket)
 
 
 def test_readers_and_commands_give_what_they_give_on_a_folder(bucket, tmp_path):
