@@ -1,7 +1,8 @@
 """Derives history again from the venue's own snapshots, so that a decoder fix repairs the past."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -13,12 +14,15 @@ from booktape_book.sync import BookSync
 from booktape_book.trust import Trust
 from booktape_storage import inventory, transfer
 from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.invariants import find_rivals
 from booktape_storage.journal import Block, read_blocks
 from booktape_storage.layout import SegmentId
 from booktape_storage.locks import exclusive
-from booktape_storage.manifest import Made, Manifest, StagedFile, decode_manifest
+from booktape_storage.manifest import DamagedManifest, Made, Manifest, StagedFile, decode_manifest
 from booktape_storage.reading.roots import Root
 from booktape_storage.tasks import Runner, Task
+
+_MERGE_ADVICE = "Rebuild each recording into a folder of its own, and combine them with `booktape merge`."
 
 
 @dataclass
@@ -59,17 +63,16 @@ def rebuild(roots: Sequence[Root], out: Root, runner: Runner) -> Rebuilt:
     """Each recorder's segments are one task, since each segment needs the books of the one before."""
     addresses = [inventory.address(root) for root in roots]
     transfer.require_own_place(out, roots)
-    found = {
-        segment: (root, size)
-        for root in reversed(roots)
-        for segment, size in inventory.journal_segments(root).items()
-    }
+    journals = {root: inventory.journal_segments(root) for root in roots}
+    found = {segment: (root, size) for root in reversed(roots) for segment, size in journals[root].items()}
     if not found:
         raise UsageError(
             f"There is no journal in {' or '.join(map(str, roots))}. "
             "Name the folder that you recorded into, or an archive made with --journal."
         )
     _refuse_other_data(out, set(found))
+    if clash := _second_recording(journals):
+        raise UsageError(f"{clash} {_MERGE_ADVICE}")
     transfer.prepare(out)
     chains: dict[str, dict[SegmentId, Root]] = defaultdict(dict)
     for segment in sorted(found):
@@ -84,7 +87,26 @@ def rebuild(roots: Sequence[Root], out: Root, runner: Runner) -> Rebuilt:
         for market, tables in result.rows.items():
             for table, rows in tables.items():
                 total.count(market, table, rows)
+    # What a segment holds is known beforehand only if it has been built before.
+    if clash := _second_recording({out: found}):
+        raise BooktapeError(f"{clash} Delete {out}, which has those rows twice. {_MERGE_ADVICE}")
     return total
+
+
+def _second_recording(journals: Mapping[Root, Container[SegmentId]]) -> str | None:
+    """Describes two recordings of the same time, if the manifests of these segments show any."""
+    for date in sorted({date for root in journals for date in inventory.manifest_dates(root)}):
+        manifests = {}
+        for root, segments in journals.items():
+            for path in inventory.manifest_paths(root, date):
+                # A rebuild is one of the cures for a damaged manifest.
+                with suppress(DamagedManifest):
+                    manifest = inventory.load_manifest(root, path)
+                    if any(inventory.segment_of(entry.path) in segments for entry in manifest.segments):
+                        manifests[root.describe(path)] = manifest
+        if rivals := find_rivals(manifests):
+            return f"{' and '.join(rivals)} are different recordings of the same time."
+    return None
 
 
 def _ever_built(root: Root) -> set[SegmentId]:

@@ -1,7 +1,8 @@
 """Checks one market's day of files against their manifests and the format's promises. It needs no journal."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -25,7 +26,7 @@ from booktape_storage.book_rows import (
 from booktape_storage.fingerprints import Fingerprint, hash_rows, mix
 from booktape_storage.inventory import date_of_file, named_by
 from booktape_storage.layout import DAY, NO_SYMBOL, date_of, format_time, split_market
-from booktape_storage.manifest import FileEntry, sha256_of
+from booktape_storage.manifest import FileEntry, Manifest, has_one_writer, sha256_of
 from booktape_storage.reading.roots import Root
 from booktape_storage.schemas import SCHEMAS
 
@@ -66,6 +67,25 @@ def check_market_day(root: Root, entries: Sequence[FileEntry]) -> list[CheckedFi
             if unbacked := [start for start, end in file.trusted if not _is_known(turns, start, end)]:
                 file.fault = f"trusts the book from {format_time(unbacked[0])}, which `book` does not hold"
     return files
+
+
+def find_rivals(manifests: Mapping[str, Manifest]) -> tuple[str, str] | None:
+    """Two that cover one market's time from different journals, or give one name to different journals."""
+    journals = {name: {(e.path, e.bytes) for e in manifest.segments} for name, manifest in manifests.items()}
+    seen: dict[str, tuple[int, str]] = {}
+    for name, segments in journals.items():
+        for path, size in segments:
+            if seen.setdefault(path, (size, name))[0] != size:
+                return seen[path][1], name
+    claims = [(claim, name) for name, m in manifests.items() for claim in m.claims if has_one_writer(claim)]
+    reaching: dict[str, dict[str, int]] = defaultdict(dict)
+    for claim, name in sorted(claims, key=lambda each: each[0].ts_min):
+        ends = {other: end for other, end in reaching[claim.market].items() if end >= claim.ts_min}
+        for other in ends:
+            if journals[name].isdisjoint(journals[other]):
+                return other, name
+        reaching[claim.market] = {**ends, name: max(claim.ts_max, ends.get(name, 0))}
+    return None
 
 
 def fingerprint_of(path: Path) -> Fingerprint:

@@ -1,5 +1,6 @@
 """`build --out` repairs the past after a decoder fix."""
 
+import shutil
 from contextlib import contextmanager
 from decimal import Decimal
 
@@ -7,8 +8,9 @@ import pytest
 
 from booktape.venues import oxfun
 from booktape_storage.journal import read_blocks
-from scale.sites import History, Site, as_json, contents, files_of, flip, verified
+from scale.sites import History, Site, as_json, contents, files_of, flip, recorded, verified
 from support import naive
+from support.captures import SECOND
 from support.commands import booktape
 from support.truth import assert_true_books
 
@@ -81,3 +83,33 @@ def test_it_never_writes_over_other_data(root, tmp_path):
     assert "one local folder" in booktape("build", "--data", root, "--data", new, code=2).stderr
     booktape("archive", root, tmp_path / "archive")
     assert "other data" in booktape("build", "--data", root, "--out", tmp_path / "archive", code=2).stderr
+
+
+def test_two_recordings_of_the_same_time_are_refused(root, tmp_path):
+    other, new = Site(SECOND).hears(HISTORY, 60, 80).load(tmp_path / "other"), tmp_path / "new"
+    both = ("build", "--data", root, "--data", other, "--out", new)
+    assert "booktape merge" in booktape(*both, code=2).stderr
+    assert not new.exists()
+    shutil.rmtree(other / "manifests")
+    assert f"Delete {new}" in booktape(*both, code=1).stderr
+
+
+def test_recordings_of_other_markets_and_of_an_outage_are_rebuilt_together(tmp_path):
+    roots = [
+        Site().hears(HISTORY, 0, 20).hears(HISTORY, 80, 90).load(tmp_path / "first", "2s"),
+        Site().hears(HISTORY, 45, 55).load(tmp_path / "outage", "2s"),
+        recorded(tmp_path / "shard", 30, symbol="BBB-USD"),
+    ]
+    booktape("build", *(word for root in roots for word in ("--data", root)), "--out", tmp_path / "new")
+    assert contents(tmp_path / "new") == contents(*roots)
+
+
+def test_two_hosts_of_one_name_are_not_taken_for_copies(tmp_path):
+    roots = [
+        recorded(tmp_path / symbol, steps, symbol=symbol) for symbol, steps in (("A-USD", 5), ("B-USD", 9))
+    ]
+    for root in roots:
+        next(root.glob("journal/import-*")).rename(root / "journal/host")
+        booktape("build", "--data", root)
+    both = ("--data", roots[0], "--data", roots[1])
+    assert "different recordings" in booktape("build", *both, "--out", tmp_path / "new", code=2).stderr
