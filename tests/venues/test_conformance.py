@@ -110,7 +110,9 @@ async def record_all(root, logged):
     async with AsyncExitStack() as stack:
         servers = [await stack.enter_async_context(kind().running()) for kind in STAND_INS]
         feeds = [feed(server, *server.symbols, channels=server.channels, **server.keys) for server in servers]
-        async with recording(write_config(root, *feeds, snapshot_timeout="3s")) as recorder:
+        # A story that is over is silent while the others go on.
+        config = write_config(root, *feeds, snapshot_timeout="3s", stall_after="5m")
+        async with recording(config) as recorder:
             stories = (Story(server, recorder, logged).tell() for server in servers)
             failures = await asyncio.gather(*stories, return_exceptions=True)
     return {type(server): (server, failure) for server, failure in zip(servers, failures, strict=True)}

@@ -49,7 +49,7 @@ class BinanceSpot(StandIn):
 
     def event(self, name, symbol, **fields):
         return {
-            "stream": f"{symbol.lower()}@{name}",
+            "stream": f"{symbol.lower()}@{name.replace('depthUpdate', 'depth@100ms')}",
             "data": {"e": name, "E": millis(), "s": symbol, **fields},
         }
 
