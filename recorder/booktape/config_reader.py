@@ -19,6 +19,7 @@ from booktape.venues import get_venue, venue_ids
 from booktape.venues.base import Credentials, Selection, Venue
 from booktape_storage.errors import UsageError
 from booktape_storage.layout import SECOND, split_market
+from booktape_storage.paths import local_path
 
 _SECRET_KEYS = ("api_key_env", "api_key_file", "api_secret_env", "api_secret_file")
 _FEED_KEYS = (
@@ -101,7 +102,7 @@ def _read(top: Table) -> Config:
             "path", "The recorder writes to a local folder; `booktape archive` moves days to S3."
         )
     with storage.blame("path"):
-        root = _path(path)
+        root = local_path(path)
     tuning: dict[str, Any] = {
         key: recorder.parsed(
             key, parse_size if key in _SIZE_KEYS else lambda text: parse_duration(text) / SECOND
@@ -181,17 +182,6 @@ def _url(table: Table, key: str, vet: Callable[[str], object]) -> str | None:
     return url.strip()
 
 
-def _path(text: str) -> Path:
-    if "\0" in text:
-        raise UsageError("A path cannot hold a NUL character. Type it again.")
-    try:
-        return Path(text).expanduser()
-    except RuntimeError:
-        raise UsageError(
-            f"{Path(text).parts[0]!r} names no user's home folder. Write ~/ for your own, or the full path."
-        ) from None
-
-
 def _http_origin(ws_url: str) -> str:
     """An exchange that runs a venue's software serves REST from the socket's host."""
     parts = urlsplit(ws_url)
@@ -224,7 +214,7 @@ def _secret(table: Table, name: str) -> str | None:
             raise table.error(f"{name}_env", "The variable's value is not UTF-8 text. Set it again.")
     elif file is not None:
         with table.blame(f"{name}_file"):
-            value = read_text(_path(os.path.expandvars(file))).strip()
+            value = read_text(local_path(os.path.expandvars(file))).strip()
         if not value:
             raise table.error(f"{name}_file", f"{file} is empty.")
     else:

@@ -236,6 +236,11 @@ def test_a_tilde_is_the_home_folder_and_a_stray_file_in_the_journal_is_ignored(t
     assert booktape("build", "--data=~/ticks").stdout == "Nothing to build.\n"
 
 
+@pytest.mark.parametrize("command", ["ls", "build", "status"])
+def test_the_home_folder_of_no_user_is_explained(command):
+    assert "names no user's home" in booktape(command, "--data=~no-such-user/ticks", code=2).stderr
+
+
 def test_a_folder_that_cannot_be_written_to_is_explained(root, tmp_path, monkeypatch):
     def refuse(folder):
         raise PermissionError(errno.EACCES, "Permission denied", str(folder))

@@ -10,6 +10,7 @@ import click
 from booktape.units import parse_duration
 from booktape_storage.errors import UsageError
 from booktape_storage.layout import SECOND
+from booktape_storage.paths import local_path
 
 if TYPE_CHECKING:
     from booktape.config import Config
@@ -46,7 +47,7 @@ class _LocalFolder(click.Path):
             self.fail(
                 "This command writes to a local folder; `booktape archive` moves days to S3.", param, ctx
             )
-        return super().convert(Path(value).expanduser(), param, ctx)
+        return super().convert(local_path(value), param, ctx)
 
 
 class Seconds(click.FloatRange):

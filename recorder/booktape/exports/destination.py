@@ -11,6 +11,7 @@ from pathlib import Path
 from booktape_storage import durable
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.layout import FORMAT_FILE, JOURNAL, MANIFESTS, encode_symbol, split_market
+from booktape_storage.paths import local_path
 from booktape_storage.schemas import SCHEMAS
 
 _FILE_SUFFIXES = (
@@ -28,7 +29,7 @@ class Destination:
         """`suffixes` are those that the format's files can have, the usual one first."""
         if "://" in out or out in ("", "-"):
             raise UsageError(f"Cannot export to {out!r}. Give --out a local file or folder.")
-        self.path = Path(out).expanduser()
+        self.path = local_path(out)
         _refuse_inside_data(self.path)
         self._overwrite = overwrite
         self._claimed: list[Path] = []

@@ -11,6 +11,7 @@ from pyarrow import fs
 
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.layout import FORMAT_FILE, check_format_file
+from booktape_storage.paths import local_path
 from booktape_storage.schemas import SCHEMAS
 
 Location: TypeAlias = str | os.PathLike[str]
@@ -40,7 +41,7 @@ class Root:
         elif _looks_like_url(self.location):
             raise UsageError(f"Cannot use {self.location}. Give a folder or s3://bucket/prefix.")
         else:
-            self.base = str(Path(self.location).expanduser().resolve())
+            self.base = str(local_path(self.location).resolve())
             self.fs = fs.LocalFileSystem()
 
     def __reduce__(self) -> tuple[type["Root"], tuple[str]]:

@@ -22,7 +22,13 @@ NOT_BUILT = "not-built"
 """Trust was to continue, but the next segment is not here: still being recorded, or left out of a copy."""
 
 # After these the recorder may go on with the same book, so later evidence can still revoke the time before.
-_BOOK_MAY_SURVIVE = {Reason.CONTINUES, Reason.CRASH, Reason.JOURNAL_DAMAGE, Reason.RECORDER_OVERFLOW}
+_BOOK_MAY_SURVIVE = {
+    Reason.CONTINUES,
+    Reason.NO_SNAPSHOT,
+    Reason.CRASH,
+    Reason.JOURNAL_DAMAGE,
+    Reason.RECORDER_OVERFLOW,
+}
 
 
 class QualityRow(Struct, frozen=True, gc=False):

@@ -5,6 +5,7 @@ import click
 from booktape.cli import options, worker_options
 from booktape.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.paths import local_path
 from booktape_storage.tasks import Runner
 
 
@@ -41,7 +42,7 @@ def command(
                 "Without --out, build works in one local folder: the one that was recorded into."
             )
         else:
-            _build(Path(roots[0]).expanduser(), runner, as_json)
+            _build(local_path(roots[0]), runner, as_json)
 
 
 def _build(root: Path, runner: Runner, as_json: bool) -> None:

@@ -1,8 +1,7 @@
-from pathlib import Path
-
 import click
 
 from booktape.cli import options, reader_options
+from booktape_storage.paths import local_path
 
 
 @click.command("report")
@@ -28,7 +27,7 @@ def command(
     as_json: bool,
 ) -> None:
     """Write one HTML page with coverage, a depth heatmap with trades, spread and latency."""
-    path = Path(out).expanduser().resolve()
+    path = local_path(out).resolve()
     # The page is renamed into place, which would replace a device or a pipe.
     if "://" in out or (path.exists() and not path.is_file()):
         raise click.BadParameter("Name a local file, like report.html.", param_hint="--out")

@@ -9,6 +9,7 @@ import click
 
 from booktape.cli import options
 from booktape_storage.errors import UsageError
+from booktape_storage.paths import local_path
 
 if TYPE_CHECKING:
     from booktape.health.reading import Report
@@ -58,7 +59,7 @@ def _source(root: Path | None, file: Path | None, url: str | None) -> "Callable[
             config.section("storage").get("path", str),
             config.section("recorder").parsed("name", str),
         )
-    return lambda: reading.from_folder(root or Path(path or "data").expanduser(), name)
+    return lambda: reading.from_folder(root or local_path(path or "data"), name)
 
 
 def _show(report: "Report", as_json: bool) -> "Report":
