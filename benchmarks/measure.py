@@ -1,5 +1,6 @@
 """What the benchmarks share: the real captures, interleaved runs, and tables."""
 
+import compileall
 import gzip
 import json
 import os
@@ -13,6 +14,10 @@ PROJECT = Path(__file__).parents[1]
 BOOKTAPE = [sys.executable, "-m", "booktape"]
 FUTURES, SPOT = "binance_usdm/btcusdt_20240808", "binance_spot/btcusdt_20240808"
 VENUES = {FUTURES: "binance-usdm", SPOT: "binance"}
+
+# pip has compiled the peers. An editable install may be compiled at every start, with PYTHONDONTWRITEBYTECODE.
+for package in ("book", "storage", "recorder"):
+    compileall.compile_dir(PROJECT / package, quiet=1)
 
 
 def capture_path(name):
