@@ -15,7 +15,7 @@ BOOKTAPE = [sys.executable, "-m", "booktape"]
 FUTURES, SPOT = "binance_usdm/btcusdt_20240808", "binance_spot/btcusdt_20240808"
 VENUES = {FUTURES: "binance-usdm", SPOT: "binance"}
 
-# pip has compiled the peers. An editable install may be compiled at every start, with PYTHONDONTWRITEBYTECODE.
+# pip has compiled the peers. With PYTHONDONTWRITEBYTECODE, we would be compiled anew at every start.
 for package in ("book", "storage", "recorder"):
     compileall.compile_dir(PROJECT / package, quiet=1)
 

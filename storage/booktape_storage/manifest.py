@@ -35,9 +35,9 @@ class Claim(msgspec.Struct):
     ts_max: int
 
 
-def has_one_writer(claim: Claim) -> bool:
+def has_one_writer(claim: Claim | FileEntry) -> bool:
     """Whether another recorder's file of the same market and time means a second recording."""
-    return claim.table != "quality" and split_market(claim.market)[1] != NO_SYMBOL
+    return split_market(claim.market)[1] != NO_SYMBOL
 
 
 class SegmentEntry(msgspec.Struct):

@@ -192,8 +192,10 @@ def test_old_mac_line_endings_are_named(root, tmp_path):
     assert "carriage return" in load(root, path, code=1).stderr
 
 
-def test_half_a_tardis_message_is_never_published(root, tmp_path):
-    (path := tmp_path / "book.csv").write_text(BOOK_CSV.replace("ask,101,2", "ask,101,two"))
+@pytest.mark.parametrize("damage", [lambda line: line + "x", lambda line: line[3:]], ids=["size", "exchange"])
+def test_half_a_tardis_message_is_never_published(root, tmp_path, damage):
+    line = BOOK_CSV.splitlines()[3]
+    (path := tmp_path / "book.csv").write_text(BOOK_CSV.replace(line, damage(line)))
 
     assert "book.csv, line 4" in load(root, path, code=1).stderr
     load(root, path, "--skip-broken")

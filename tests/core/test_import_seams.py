@@ -4,9 +4,11 @@ import json
 
 import pytest
 
+import booktape as api
 from support import naive
 from support.captures import SECOND, T0, BinanceScript, Script, read_lines, real_capture
 from support.commands import booktape
+from support.exported import export
 from support.stand_ins import OxFun
 from support.stand_ins.base import render
 
@@ -106,6 +108,63 @@ def test_a_later_import_stores_no_trade_again_and_no_book_that_does_not_join(roo
     assert [step.kind for step in naive.steps(root, early.market)] == ["snapshot", "invalid"]
 
 
+def test_a_counter_that_started_again_never_joins_the_last_book(root):
+    early, late = BinanceScript(), BinanceScript(start=T0 + MINUTE)
+    early.start(number=5)
+    for number in range(2, 9):
+        late.diff(number, bids=[(99, number)])
+
+    early.load(root)
+    late.load(root)
+
+    assert [step.kind for step in naive.steps(root, early.market)] == ["snapshot", "invalid"]
+
+
+def test_each_market_carries_on_from_its_own_last_recording(root, tmp_path):
+    def trades(symbol, numbers, minute):
+        script = BinanceScript(symbol, start=NOON + minute * MINUTE, step=MINUTE)
+        for number in numbers:
+            script.trade(number)
+        return script.write(tmp_path / f"{symbol}{minute}")
+
+    load(root, trades("B", range(1, 40), 0))
+    load(root, trades("A", range(1, 40), 20), trades("B", range(38, 50), 41))
+
+    stored = api.open(root).read("trades", "binance:B")["trade_id"].to_pylist()
+    assert stored == [str(number) for number in range(1, 50)]
+
+
+def test_an_export_from_another_recorder_repeats_no_trade(root, tmp_path):
+    ours, theirs = BinanceScript(step=SECOND), BinanceScript(start=T0 + 2 * SECOND, step=SECOND)
+    for script, last in ((ours, 10), (theirs, 20)):
+        for number in range(1, last + 1):
+            script.trade(number)
+    ours.load(root)
+    theirs.load(other := tmp_path / "other")
+    export(
+        other, ours.market, "capture", piece := tmp_path / "piece.jsonl", "--start", ours.now + SECOND // 2
+    )
+
+    load(root, piece)
+
+    assert [row["trade_id"] for row in naive.rows(root, "trades")] == [str(n) for n in range(1, 21)]
+
+
+def test_a_channel_that_a_resumed_recorder_lacks_is_not_trusted_across_the_hole(root, tmp_path):
+    script = BinanceScript(start=NOON + 2 * MINUTE, step=SECOND)
+    for number in range(1, 6):
+        script.trade(number)
+    script.quote(9, (100, 1), (101, 1))
+    script.load(other := tmp_path / "other")
+    export(
+        other, script.market, "capture", piece := tmp_path / "piece.jsonl", "--start", script.now - 2 * SECOND
+    )
+
+    load(root, quotes(tmp_path / "early", "BTCUSDT", [0]), piece)
+
+    assert naive.end_reasons(root, script.market, "quotes") == ["stall", "end-of-import"]
+
+
 @pytest.mark.parametrize("synced_once", [False, True])
 @pytest.mark.parametrize("with_trades", [False, True])
 def test_a_book_that_stays_out_of_sync_fails_the_coverage_check(root, synced_once, with_trades):
@@ -123,3 +182,19 @@ def test_a_book_that_stays_out_of_sync_fails_the_coverage_check(root, synced_onc
 
     (day,) = json.loads(result.stdout)
     assert day["channel"] == "book" and day["coverage"] < 0.05
+    assert day["gaps"][-1]["reason"] == ("sequence-gap" if synced_once else "no-snapshot")
+    script.load(other := root.with_name("other"), "--segment", "1s")
+    booktape("merge", root, other, "--out", merged := root.with_name("merged"))
+    booktape("quality", "--data", merged, "--min-coverage", "50%", code=1)
+    booktape("verify", "--data", merged)
+
+
+def test_diffs_without_a_snapshot_overlap_a_recording_all_the_same(root):
+    recorded, bare = BinanceScript(step=MINUTE), BinanceScript(start=T0 + 3 * MINUTE)
+    recorded.start()
+    for number in range(2, 9):
+        recorded.diff(number, bids=[(99, number)])
+    bare.diff(4)
+    recorded.load(root)
+
+    assert "already recorded" in bare.load(root, code=1).stderr

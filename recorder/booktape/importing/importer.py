@@ -13,7 +13,7 @@ from booktape.building import collector_paused, staging_folder
 from booktape.capture import Capture
 from booktape.importing.capture_format import IDLE
 from booktape.importing.files import Entry, ImportFile
-from booktape.importing.predecessor import last_books, markets_before
+from booktape.importing.predecessor import inherit
 from booktape.importing.stream import Reader, first_time, merged, refuse_interleaving
 from booktape.importing.writer import ImportWriter
 from booktape.pipeline import State
@@ -23,9 +23,9 @@ from booktape_book.events import Reason
 from booktape_storage import durable
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal import Kind
-from booktape_storage.layout import DAY, JOURNAL, NO_SYMBOL, date_of, format_time, split_market
+from booktape_storage.layout import DAY, JOURNAL, date_of, format_time
 from booktape_storage.locks import MarketLocks, exclusive
-from booktape_storage.manifest import FileEntry, Manifest, publish, read_manifests
+from booktape_storage.manifest import FileEntry, Manifest, has_one_writer, publish, read_manifests
 
 
 @dataclass
@@ -85,12 +85,11 @@ def _open_stream(
 ) -> tuple[Iterable[tuple[int, Entry]], dict[str, History]]:
     """The entries after the books that the last recording ended on, and the trades that it has stored."""
     start, quietly = files[0][0], [(ts, ImportFile(file.path)) for ts, file in files]
-    before = markets_before(root, venue.id, start, map(itemgetter(1), merged(quietly, read)))
+    inherited = inherit(root, venue, start, map(itemgetter(1), merged(quietly, read)))
     entries = merged(files, read)
     if venue.numbers_connection:
         entries = refuse_interleaving(entries, files)
-    books = ((0, entry) for entry in last_books(before, start))
-    return chain(books, entries), {market.name: market.save().history for market in before}
+    return chain(((0, entry) for entry in inherited.entries(start)), entries), inherited.histories
 
 
 def _run(entries: Iterable[tuple[int, Entry]], venue: Venue, writer: ImportWriter, capture: Capture) -> None:
@@ -107,10 +106,7 @@ def _run(entries: Iterable[tuple[int, Entry]], venue: Venue, writer: ImportWrite
 
 def _commit(root: Path, aside: Path, writer: ImportWriter, venue: Venue) -> None:
     entries = [
-        entry
-        for _, _, manifest in writer.segments
-        for entry in manifest.files
-        if entry.table != "quality" and split_market(entry.market)[1] != NO_SYMBOL
+        entry for _, _, manifest in writer.segments for entry in manifest.files if has_one_writer(entry)
     ]
     if not writer.recognised_anything:
         raise BooktapeError(f"Found no {venue.id} market data, so nothing was imported. Is --venue right?")
@@ -135,7 +131,7 @@ def _refuse_overlap(root: Path, entries: list[FileEntry]) -> None:
     ):
         for entry in manifest.files:
             first, last = spans.get(entry.market, (0, -1))
-            if entry.table != "quality" and entry.ts_min <= last and first <= entry.ts_max:
+            if entry.ts_min <= last and first <= entry.ts_max:
                 raise BooktapeError(
                     f"{entry.market} is already recorded from {format_time(entry.ts_min)} to "
                     f"{format_time(entry.ts_max)}, which overlaps these files, so nothing was imported. "

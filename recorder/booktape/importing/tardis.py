@@ -110,9 +110,12 @@ class TardisCsv(LineParser):
         return (entry,)
 
     def _require_venue(self, exchange: str) -> None:
-        if exchange != self._venue.id and exchange not in self._venue.tardis_ids:
-            owners = [other.id for other in built_in_venues() if exchange in (other.id, *other.tardis_ids)]
-            raise other_venue(repr(exchange[:40]), self._venue, owners)
+        if exchange == self._venue.id or exchange in self._venue.tardis_ids:
+            return
+        owners = [other.id for other in built_in_venues() if exchange in (other.id, *other.tardis_ids)]
+        if self._ts and not owners:
+            raise ValueError(f"the exchange is {exchange!r:.40}, unlike in the lines before")
+        raise other_venue(repr(exchange[:40]), self._venue, owners)
 
     def _cells(self, line: bytes) -> list[str]:
         text = line.decode()

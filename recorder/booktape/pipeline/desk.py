@@ -129,7 +129,8 @@ class Desk:
         for symbol, saved_market in saved.markets.items():
             if (market := self.markets.get(symbol)) is None:
                 market = self._begin_market(symbol)
-                market.history = saved_market.history
+                if not market.history.ts:  # Our own says which trades this folder has.
+                    market.history = saved_market.history
             market.resume(saved_market)
 
     def _context(self, origin: str) -> Context:

@@ -190,10 +190,10 @@ class Market:
 
     def resume(self, saved: SavedMarket) -> None:
         """Catch up with the recorder of a capture, which may have seen messages that the files lack."""
-        for theirs in saved.channels:
-            ours = self.channels.get(theirs.channel)
-            if ours is not None and ours.is_open and (theirs.end > ours.end or not theirs.is_open):
-                self.end(theirs.channel, Reason.STALL)
+        theirs = {trust.channel: trust.end for trust in saved.channels if trust.is_open}
+        for channel, ours in self.channels.items():
+            if ours.is_open and (channel not in theirs or theirs[channel] > ours.end):
+                self.end(channel, Reason.STALL)
         self.recover(saved)
 
     def recover(self, saved: SavedMarket) -> None:

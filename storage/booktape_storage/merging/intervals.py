@@ -1,7 +1,7 @@
 """The `quality` rows of a merged channel."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise, zip_longest
 
 from msgspec import structs
@@ -33,6 +33,12 @@ def quality_rows(placed: Sequence[Placed], suspect: Sequence[tuple[int, int]]) -
                 missing_trades=missing_trades if start == term.start else None,
             )
             continues_at = end if reason == Reason.CONTINUES else None
+
+
+def still_missed(merged: Sequence[QualityRow], recorded: Iterable[QualityRow]) -> list[QualityRow]:
+    """The `no-snapshot` rows after all merged trust. Without them, coverage would end with that trust."""
+    end = max((row.ts_end for row in merged), default=0)
+    return [row for row in recorded if row.end_reason == Reason.NO_SNAPSHOT and row.ts_start >= end]
 
 
 def _terms(placed: Sequence[Placed]) -> Iterator[tuple[Span, str, int | None]]:

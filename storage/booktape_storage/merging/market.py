@@ -14,7 +14,7 @@ from booktape_storage.inventory import named_by
 from booktape_storage.layout import NO_SYMBOL, SECOND, format_time, split_market
 from booktape_storage.manifest import FileEntry
 from booktape_storage.merging.disputes import Disagreement, compare
-from booktape_storage.merging.intervals import quality_rows
+from booktape_storage.merging.intervals import quality_rows, still_missed
 from booktape_storage.merging.output import write_table
 from booktape_storage.merging.planning import plan
 from booktape_storage.merging.spans import MAX_SKEW, spans_of
@@ -83,7 +83,8 @@ class _Merger:
         channels = sorted({channel for source in recorded for channel in source})
         rows: list[QualityRow] = []
         for channel in channels:
-            rows += self._merge_channel(channel, [Timeline(source[channel]) for source in recorded])
+            merged = self._merge_channel(channel, [Timeline(source[channel]) for source in recorded])
+            rows += [*merged, *still_missed(merged, (row for source in recorded for row in source[channel]))]
         for table in _UNITED:
             if table not in channels:
                 self._write(table, Union(table, self._event_tracks(table)).rows())

@@ -152,7 +152,8 @@ def _revoke(spans: list[Span], rows: Sequence[QualityRow]) -> Iterator[Span]:
 def _gaps(spans: Sequence[Span], rows: Sequence[QualityRow]) -> Iterator[Gap]:
     reasons = {row.ts_end: row.end_reason for row in reversed(rows) if row.end_reason != Reason.CONTINUES}
     reasons |= {row.revoked_from: row.end_reason for row in rows if row.revoked_from is not None}
-    reasons[0] = NOT_RECORDED
+    never_synced = not spans and any(row.end_reason == Reason.NO_SNAPSHOT for row in rows)
+    reasons[0] = Reason.NO_SNAPSHOT.value if never_synced else NOT_RECORDED
     end = 0
     for span in spans:
         if span.start < end:
