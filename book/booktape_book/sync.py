@@ -181,15 +181,17 @@ class BookSync:
                     return ()
             return (self.invalidate(Reason.SEQUENCE_RESET), *self._join(snapshot))
         sampled = snapshot.role is Role.SAMPLE
+        # Two lost diffs can cancel out, so equal levels prove nothing about the time between.
+        skipped = not sampled and ours is not None and theirs is not None and theirs > ours + 1
         # A sample may differ from the last, unless we had to ask for it because the stream fell silent.
-        if (sampled and self._bridge is None) or book.agrees_with(_load(snapshot)):
+        if (sampled and self._bridge is None) or (not skipped and book.agrees_with(_load(snapshot))):
             self._bridge = None
             return self._adopt(snapshot, [])
         if sampled:
             return (self.invalidate(Reason.STALL, "the book moved in silence"), *self._join(snapshot))
         same_number = ours is not None and ours == theirs
         reason = Reason.CROSS_CHECK_FAILED if same_number else Reason.SEQUENCE_GAP
-        lost = self.invalidate(reason, "a new snapshot differs from the book", revokes=same_number)
+        lost = self.invalidate(reason, "a new snapshot shows that the book has moved", revokes=same_number)
         return (lost, *self._join(snapshot))
 
     def _refresh(self, book: Book, snapshot: BookSnapshot) -> Sequence[Outcome]:

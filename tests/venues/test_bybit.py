@@ -72,3 +72,14 @@ def test_a_shallower_stream_takes_over_once_the_deeper_has_ended(root, ending):
     script.load(root)
 
     assert [row["depth"] for row in naive.intervals(root, "bybit-linear:AB")] == [1000, 50]
+
+
+@pytest.mark.parametrize(("number", "endings"), [(70, []), (71, []), (72, ["sequence-gap"])])
+def test_an_equal_snapshot_does_not_vouch_for_diffs_that_may_have_cancelled_out(root, number, endings):
+    script = Script("bybit-linear")
+    bybit(script, 50, "snapshot", 70, [(5, 1)])
+    bybit(script, 50, "snapshot", number, [(5, 1)])
+
+    script.load(root)
+
+    assert naive.end_reasons(root, "bybit-linear:AB") == [*endings, "end-of-import"]
