@@ -77,7 +77,7 @@ class Session:
     async def run(self) -> str:
         """Talk until the socket closes, and return why it did."""
         async with asyncio.TaskGroup() as group:
-            tasks = group.create_task(self._talk()), group.create_task(self._expect_answer())
+            tasks = list(map(group.create_task, (self._talk(), self._keep_alive(), self._expect_answer())))
             await self._socket.wait_closed()
             for task in tasks:
                 task.cancel()
@@ -157,9 +157,13 @@ class Session:
                 self._news.clear()
                 await self._flush()
                 self.flushed.set()
-                ping = self._venue.ping
-                if not await wait_for_event(self._news, self._venue.ping_interval if ping else None):
-                    await self._send(ping or "")
+                await self._news.wait()
+
+    async def _keep_alive(self) -> None:
+        with suppress(ConnectionClosed):
+            while ping := self._venue.ping:
+                await asyncio.sleep(self._venue.ping_interval)
+                await self._send(ping)
 
     async def _log_in(self) -> None:
         if self._endpoint.credentials is None:
@@ -174,23 +178,27 @@ class Session:
     async def _flush(self) -> None:
         while self._replies or self._leaving or self._joining:
             if self._allowance is not None:
-                await self._allowance.wait()
+                # Twice for a resubscription, so that its topics are not left off while it waits.
+                for _ in range(1 + any(topic in self._joining for topic in self._leaving)):
+                    await self._allowance.wait()
             await self._pace.wait()
-            if self._replies:
-                texts = [self._replies.pop(0)]
-            else:
-                waiting = self._leaving or self._joining
-                topics = list(islice(waiting, self._venue.limits.topics_per_request))
-                for topic in topics:
-                    del waiting[topic]
-                if waiting is self._joining:
-                    topics = [
-                        t for t in topics if self.logged_in or t.channel not in self._venue.private_channels
-                    ]
-                    self._last_joined = topics
-                texts = list(self._venue.requests(topics, waiting is self._joining)) if topics else []
+            texts = [self._replies.pop(0)] if self._replies else self._next_requests()
             for index, text in enumerate(texts):
                 await self._send(text, paced=index == 0)
+
+    def _next_requests(self) -> list[str]:
+        """Leaving goes first. A topic that is to be joined again does so at once, or it might starve."""
+        venue, most = self._venue, self._venue.limits.topics_per_request
+        leave = list(islice(self._leaving, most))
+        join = [t for t in leave if t in self._joining] if leave else list(islice(self._joining, most))
+        for topics, waiting in ((leave, self._leaving), (join, self._joining)):
+            for topic in topics:
+                del waiting[topic]
+        texts = list(venue.requests(leave, False)) if leave else []
+        if join := [t for t in join if self.logged_in or t.channel not in venue.private_channels]:
+            self._last_joined = join
+            texts += venue.requests(join, True)
+        return texts
 
     async def _send(self, text: str, paced: bool = False) -> None:
         if not paced:
