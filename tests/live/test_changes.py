@@ -36,12 +36,34 @@ async def test_listings_and_delistings_are_followed_and_a_restart_still_works(ro
             await in_sync(recorder, "oxfun:X-NEW")
         async with recording(config) as recorder:
             await in_sync(recorder, "oxfun:X-NEW")
+            status = await survey(recorder, measure_disk(root, 0), 0)
 
+    assert "no longer listed by oxfun: A" in status.warnings
     assert [row["status"] for row in naive.rows(root, "instruments", "oxfun:A")] == ["trading", "delisted"]
     assert naive.end_reasons(root, "oxfun:A") == ["delisted"]
     assert naive.end_reasons(root, "oxfun:X-OLD")[0] == "shutdown"
     assert naive.files(root, "book", "oxfun:OTHER") == []
     assert_true_books(root, "oxfun", markets["A"])
+
+
+async def test_a_named_market_outlasts_a_listing_entry_that_cannot_be_read(root):
+    class Garbling(Binance):
+        garbled = 0
+
+        async def reply(self, path, query):
+            status, text, headers = await super().reply(path, query)
+            if self.garbled and path.endswith("exchangeInfo"):
+                self.garbled += 1
+                text = text.replace('"TRADING"', "7", 1)
+            return status, text, headers
+
+    async with Garbling(map(TrueMarket, "AB")).running() as server:
+        async with recording(write_config(root, feed(server, "a", "b"), listing_every="100ms")) as recorder:
+            await in_sync(recorder, "binance:A")
+            server.garbled = 1
+            await until(lambda: server.garbled > 3)
+
+    assert naive.end_reasons(root, "binance:A") == ["shutdown"]
 
 
 async def test_a_restart_outlives_a_glob_whose_markets_have_expired_or_are_halted(root):

@@ -76,6 +76,17 @@ async def test_a_book_that_never_comes_has_no_coverage_although_trades_do(root, 
     assert "oxfun:A" in booktape("quality", "--data", root, "--min-coverage", "50%", code=1).stderr
 
 
+async def test_a_snapshot_that_no_diff_ever_joins_has_no_coverage(root):
+    async with Binance([TrueMarket("A"), TrueMarket("B")]).running() as server:
+        server.muted.add("b@depth@100ms")
+        config = write_config(root, feed(server, "A", "B", channels=["book"]), snapshot_timeout="1s")
+        async with recording(config) as recorder:
+            await in_sync(recorder, "binance:A")
+            await until(lambda: recorder.site.pipeline.market("binance:B")._missed_since)
+
+    assert "binance:B" in booktape("quality", "--data", root, "--min-coverage", "50%", code=1).stderr
+
+
 async def test_every_kind_of_fault_is_healed(root, logged):
     market = TrueMarket("A")
     async with (

@@ -1,5 +1,7 @@
 """What only some venues need of the live recorder."""
 
+import asyncio
+import json
 from decimal import Decimal
 from types import SimpleNamespace
 
@@ -11,7 +13,7 @@ from booktape_storage.errors import UsageError
 from booktape_storage.journal import Damage, read_blocks
 from support import naive
 from support.recording import feed, hurry, recording, until, write_config
-from support.stand_ins import BybitLinear, Coinbase, Kraken, Onyx, Peatio
+from support.stand_ins import BybitLinear, Coinbase, Kraken, Okx, Onyx, Peatio
 from support.stand_ins.onyx import TOKEN
 
 
@@ -168,3 +170,44 @@ async def test_okx_gets_no_more_requests_in_any_hour_than_it_allows(monkeypatch)
 
     assert (limit, times[239]) == (480, 0)
     assert all(later - earlier >= 3600 for earlier, later in zip(times, times[480:], strict=False))
+
+
+async def test_two_feeds_of_a_kraken_market_share_one_ticker(root):
+    async with Kraken().running() as server:
+        symbol = server.working[0]
+        feeds = (feed(server, symbol, channels=[channel]) for channel in ("ticker", "quotes"))
+        async with recording(write_config(root, *feeds)) as recorder:
+            await until(lambda: server.subscribers("ticker", symbol))
+            (collector,) = recorder.collectors.values()
+            topics = [topic.name for each in collector.subscriptions.connections for topic in each.topics]
+
+    assert topics == ["ticker bbo"]
+
+
+async def test_a_stream_of_resubscriptions_starves_neither_a_topic_nor_the_ping(root, monkeypatch):
+    class Listening(Okx):
+        def answer(self, client, text):
+            heard.append(text if text == "ping" else json.loads(text)["op"])
+            return super().answer(client, text)
+
+    async def slowly(self):
+        await asyncio.sleep(0.05)
+
+    heard = []
+    hurry(monkeypatch, "okx")
+    monkeypatch.setattr(type(get_venue("okx")), "ping_interval", 0.3)
+    monkeypatch.setattr(pacing.Allowance, "wait", slowly)
+    async with Listening().running() as server:
+        async with recording(write_config(root, feed(server, *server.working))) as recorder:
+            await until(lambda: book_of(recorder, f"okx:{server.working[0]}"))
+            (connection,) = next(iter(recorder.collectors.values())).subscriptions.connections
+            heard.clear()
+
+            def resubscribe_until_pinged():
+                connection.resubscribe(next(iter(connection.topics)))
+                return heard.count("ping") >= 2 and len(heard) > 8
+
+            await until(resubscribe_until_pinged)
+
+    requests = [op for op in heard if op != "ping"]
+    assert requests[:6] == ["unsubscribe", "subscribe"] * 3

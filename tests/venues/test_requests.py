@@ -95,3 +95,8 @@ def test_an_onyx_price_that_is_withdrawn_or_one_sided_is_not_made_up():
         frame(1, buy=side),
         "ValueError: with one side only, it is unknown whether that is the bid or the ask",
     )
+
+
+@pytest.mark.parametrize(("typed", "spelled"), [("AAPLx/USD", "AAPLx/USD"), ("trx/usd", "TRX/USD")])
+def test_kraken_keeps_the_small_x_of_a_tokenised_share(typed, spelled):
+    assert get_venue("kraken").spell(typed) == spelled

@@ -67,6 +67,8 @@ def warnings(status: Status, recorder: "Recorder") -> Iterator[str]:
     for collector in recorder.collectors.values():
         if collector.listing_problem:
             yield f"cannot fetch the listing of {collector.venue.id}: {collector.listing_problem}"
+        if collector.plan.delisted:
+            yield f"no longer listed by {collector.venue.id}: {some(collector.plan.delisted)}"
         if refusals := collector.subscriptions.refusals:
             yield f"not delivered: {some([f'{market} ({why[:100]})' for market, why in refusals.items()])}"
     if quiet := _silent(recorder, promised=False):

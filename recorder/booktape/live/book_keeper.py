@@ -101,11 +101,13 @@ class BookKeeper:
             return
         deadline = time.monotonic() + self._tuning.snapshot_timeout
         while not self._synced and self._same_connection and self._failed_in != self._generation:
-            if time.monotonic() >= deadline and not self._market.sync.holds_snapshot:
-                log.warning("no snapshot came in time", market=self._market.name)
+            if time.monotonic() >= deadline:
                 data = ending("book", Reason.NO_SNAPSHOT)
                 self._intake.add(Kind.END, self._venue.id, self.topic.symbol or "", data)
-                return
+                if not self._market.sync.holds_snapshot:
+                    log.warning("no snapshot came in time", market=self._market.name)
+                    return
+                deadline += self._tuning.snapshot_timeout
             await self._wait(1)
 
     async def _while_synced(self) -> None:

@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import orjson
 import structlog
@@ -30,6 +30,8 @@ class Plan:
     errors: list[UsageError]
     unresolved: list[str] = field(default_factory=list)
     """Globs whose markets are not being recorded, for want of a listing."""
+    delisted: list[str] = field(default_factory=list)
+    """Markets that the feeds name, and that were recorded once."""
 
 
 class Collector:
@@ -72,6 +74,8 @@ class Collector:
     def apply(self, plan: Plan) -> None:
         self.retire_all_but(plan)
         site, added = self._site, [symbol for symbol in plan.markets if symbol not in self.plan.markets]
+        for symbol in sorted(set(plan.delisted) - set(self.plan.delisted)):
+            self._log.warning("not recorded, because the venue does not list it", symbol=symbol)
         self.plan = plan
         if added:
             self._log.info("recording", markets=len(added), symbols=" ".join(added[:10]))
@@ -102,8 +106,9 @@ class Collector:
         if self._listing is None:
             recording, plan.unresolved = self._recall(feeds, recording)
         for feed in feeds:
-            symbols, errors = resolve(feed, self.venue, self._listing, recorded, recording)
+            symbols, delisted, errors = resolve(feed, self.venue, self._listing, recorded, recording)
             plan.errors += errors
+            plan.delisted += (symbol for symbol in delisted if config.shard.owns(self._market(symbol)))
             for symbol in symbols:
                 if config.shard.owns(self._market(symbol)):
                     plan.markets.setdefault(symbol, []).append(feed.selection)
@@ -137,12 +142,14 @@ class Collector:
         snapshots: dict[str, Request | None] = {}
         polls: dict[Request, None] = {}
         for symbol, selections in plan.markets.items():
+            wanted = tuple(dict.fromkeys(channel for each in selections for channel in each.channels))
             for selection in selections:
                 # A market has one book: that of the first feed to ask.
                 has_book = symbol in snapshots
-                topics += (
-                    t for t in self.venue.topics(symbol, selection) if not (has_book and t.channel == "book")
-                )
+                not_ours = set(wanted) - set(selection.channels) | ({"book"} if has_book else set())
+                # The venue sees every feed's channels, since the topic of one may serve another.
+                offered = self.venue.topics(symbol, replace(selection, channels=wanted))
+                topics += (topic for topic in offered if topic.channel not in not_ours)
                 polls.update(dict.fromkeys(self.venue.polls(symbol, selection)))
                 if "book" in selection.channels and not has_book:
                     snapshots[symbol] = self.venue.snapshot_request(symbol, selection)

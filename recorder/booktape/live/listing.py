@@ -65,13 +65,14 @@ def is_glob(typed: str) -> bool:
 
 def resolve(
     feed: Feed, venue: Venue, listing: Listing | None, recorded: Collection[str], recording: set[str]
-) -> tuple[list[str], list[UsageError]]:
-    """The feed's symbols as the venue spells them, and an error for each that means nothing.
+) -> tuple[list[str], list[str], list[UsageError]]:
+    """The feed's symbols as the venue spells them, the names that it no longer lists, and the errors.
 
     Without a listing, names are taken on trust and globs choose among `recording`. A name or glob that finds
     nothing is no error if it fits a market `recorded` before: a delisting must not prevent a start.
     """
     symbols: list[str] = []
+    delisted: list[str] = []
     errors: list[UsageError] = []
     for typed in feed.symbols:
         if is_glob(typed):
@@ -91,10 +92,12 @@ def resolve(
                 errors.append(UsageError(f"{feed.place}: {problem}"))
             else:
                 symbols.append(symbol)
-        elif not {typed.lower(), venue.spell(typed).lower()} & {symbol.lower() for symbol in recorded}:
+        elif (symbol := _among(recorded, typed, venue)) is not None:
+            (symbols if listing and listing.mentions(symbol) else delisted).append(symbol)
+        else:
             near = suggestion(typed, listing.instruments) if listing else ""
             errors.append(UsageError(f"{feed.place}: {venue.id} does not list {typed!r}. {near}"))
-    return list(dict.fromkeys(symbols)), errors
+    return list(dict.fromkeys(symbols)), delisted, errors
 
 
 def _sent_as(symbol: str, listing: Listing | None) -> str | None:
@@ -116,11 +119,15 @@ def matches(symbol: str, pattern: str) -> bool:
 
 
 def _look_up(typed: str, venue: Venue, listing: Listing | None) -> str | None:
-    spelled = venue.spell(typed)
-    if listing is None:
-        return spelled if _usable(spelled) else None
-    for symbol in (typed, spelled):
-        if symbol in listing.instruments:
+    if listing is not None:
+        return _among(listing.instruments, typed, venue)
+    return spelled if _usable(spelled := venue.spell(typed)) else None
+
+
+def _among(symbols: Collection[str], typed: str, venue: Venue) -> str | None:
+    spellings = typed, venue.spell(typed)
+    for symbol in spellings:
+        if symbol in symbols:
             return symbol
-    alike = (symbol for symbol in listing.instruments if symbol.lower() in (typed.lower(), spelled.lower()))
-    return next(alike, None)
+    lowered = {spelling.lower() for spelling in spellings}
+    return next((symbol for symbol in symbols if symbol.lower() in lowered), None)

@@ -248,7 +248,9 @@ class Kraken(Venue):
         return [Request("/0/public/AssetPairs")]
 
     def spell(self, typed: str) -> str:
-        return "/".join(_SOCKET_NAMES.get(name, name) for name in typed.upper().split("/"))
+        # Tokenised shares, such as AAPLx, keep their small x.
+        names = (name if re.fullmatch(r"[A-Z.]+x", name) else name.upper() for name in typed.split("/"))
+        return "/".join(_SOCKET_NAMES.get(name, name) for name in names)
 
     def checksum(self, book: Book, instrument: Instrument | None) -> int:
         return _checksum(book.bids.top(_CHECKSUM_DEPTH), book.asks.top(_CHECKSUM_DEPTH))
