@@ -29,20 +29,21 @@ def read_entries(file: ImportFile, venue: Venue, skip_broken: bool) -> Iterator[
     for number, entry in _parse(file, venue, skip_broken):
         if isinstance(entry, str):
             undated.append(entry)
-        elif entry[0] < latest - _MAX_STEP_BACK:
-            raise BooktapeError(
-                f"{file.path}, near line {number}: the time goes back from {format_time(latest)} to "
-                f"{format_time(entry[0])}, so nothing was imported. Split the file there, and name the parts."
-            )
         else:
-            latest = max(latest, entry[0])
-            if entry[1] in _ON_A_SOCKET:
-                connections[entry[2]] = None
+            ts, kind, origin, _ = entry
+            if ts > latest:
+                latest = ts
+            elif ts < latest - _MAX_STEP_BACK:
+                raise BooktapeError(
+                    f"{file.path}, near line {number}: the time goes back from {format_time(latest)} to "
+                    f"{format_time(ts)}, so nothing was imported. Split the file there, and name the parts."
+                )
+            if origin not in connections and kind in _ON_A_SOCKET:
+                connections[origin] = None
         while undated and latest:
             text = undated.pop(0)
-            yield from (
-                (latest, Kind.FRAME, connection, text) for connection in connections or [DEFAULT_CONNECTION]
-            )
+            for connection in connections or [DEFAULT_CONNECTION]:
+                yield latest, Kind.FRAME, connection, text
         if not isinstance(entry, str):
             yield entry
 
