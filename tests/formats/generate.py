@@ -40,5 +40,7 @@ if __name__ == "__main__":
     with TemporaryDirectory() as scratch:
         traffic().load(live := Path(scratch, "live"))
         booktape("archive", live, Path(scratch, "archive"))
+        for manifest in Path(scratch).glob("archive/manifests/*/*.json"):
+            manifest.write_text(manifest.read_text().replace(scratch, "/data"))
         kept = shutil.ignore_patterns(".*", "*.jsonl")
         shutil.copytree(scratch, Path(__file__).with_name(f"v{FORMAT_VERSION}"), ignore=kept)
