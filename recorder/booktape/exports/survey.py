@@ -16,7 +16,7 @@ from booktape.exports.feed import Feed, tell_left_out
 from booktape.exports.job import Job, Piece
 from booktape_book.numbers import EXACT, PRICE_SCALE, SIZE_SCALE
 from booktape_storage.reading.files import stamps
-from booktape_storage.reading.values import to_python
+from booktape_storage.reading.values import decimal_words, to_python
 
 _SPEED = 15e6
 
@@ -78,13 +78,8 @@ def find_terms(job: Job, feed: Feed, surveys: Sequence[Survey]) -> Terms:
 
 def units(numbers: pa.Array) -> list[int]:
     """Decimals without nulls, in units of their column's last digit."""
-    low, high = _words(numbers)
+    low, high = decimal_words(numbers)
     return [(h << 64) + l for l, h in zip(low.tolist(), high.tolist(), strict=True)]  # noqa: E741
-
-
-def _words(numbers: pa.Array) -> tuple[np.ndarray[Any, Any], np.ndarray[Any, Any]]:
-    words = np.frombuffer(numbers.buffers()[1], np.int64)[2 * numbers.offset :][: 2 * len(numbers)]
-    return words[::2].view(np.uint64), words[1::2]
 
 
 def _survey(feed: Feed, piece: Piece) -> Survey:
@@ -105,7 +100,7 @@ def _survey(feed: Feed, piece: Piece) -> Survey:
 def _divisor(column: pa.ChunkedArray) -> int:
     if not len(distinct := pc.unique(column).drop_null()):
         return 0
-    low, high = _words(distinct)
+    low, high = decimal_words(distinct)
     return math.gcd(*units(distinct)) if high.any() else int(np.gcd.reduce(low))
 
 

@@ -73,7 +73,7 @@ class TardisCsv(LineParser):
         if self._exchange is not None:
             self._require_venue(cells[self._exchange].lower())
         # Tardis restates a book after each outage of its own, so a pause in a day's deltas hides nothing.
-        is_quiet = is_book and not message[2] and ts_recv // DAY == self._ts // DAY
+        is_quiet = ts_recv != self._ts and is_book and not message[2] and ts_recv // DAY == self._ts // DAY
         idle = [(at, IDLE, "", "") for at in idle_times(self._ts, ts_recv)] if is_quiet else []
         if message[2] and rest[1:] == GAP_ROW:
             return (*self.finish(), (ts_recv, Kind.END, symbol, _BOOK_ENDS))

@@ -14,7 +14,7 @@ from booktape.live.rest import RestClient, RestError
 from booktape.pipeline.market import Market
 from booktape.venues.base import Request, Topic, Venue
 from booktape_book.events import Reason
-from booktape_storage.journal import Kind, ending
+from booktape_storage.journal import Kind
 
 log = structlog.get_logger()
 
@@ -102,8 +102,7 @@ class BookKeeper:
         deadline = time.monotonic() + self._tuning.snapshot_timeout
         while not self._synced and self._same_connection and self._failed_in != self._generation:
             if time.monotonic() >= deadline:
-                data = ending("book", Reason.NO_SNAPSHOT)
-                self._intake.add(Kind.END, self._venue.id, self.topic.symbol or "", data)
+                self._intake.end(self._venue.id, self.topic.symbol or "", "book", Reason.NO_SNAPSHOT)
                 if not self._market.sync.holds_snapshot:
                     log.warning("no snapshot came in time", market=self._market.name)
                     return

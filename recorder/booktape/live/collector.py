@@ -18,7 +18,7 @@ from booktape.venues import get_venue
 from booktape.venues.base import Request, Selection, Topic
 from booktape_book.events import Instrument, Reason
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.journal import Kind, ending
+from booktape_storage.journal import Kind
 from booktape_storage.layout import decode_symbol, split_market
 
 
@@ -32,6 +32,10 @@ class Plan:
     """Globs whose markets are not being recorded, for want of a listing."""
     delisted: list[str] = field(default_factory=list)
     """Markets that the feeds name, and that were recorded once."""
+
+    def channels(self, symbol: str) -> tuple[str, ...]:
+        """Those that any feed wants of the market."""
+        return tuple(dict.fromkeys(channel for each in self.markets[symbol] for channel in each.channels))
 
 
 class Collector:
@@ -142,7 +146,7 @@ class Collector:
         snapshots: dict[str, Request | None] = {}
         polls: dict[Request, None] = {}
         for symbol, selections in plan.markets.items():
-            wanted = tuple(dict.fromkeys(channel for each in selections for channel in each.channels))
+            wanted = plan.channels(symbol)
             for selection in selections:
                 # A market has one book: that of the first feed to ask.
                 has_book = symbol in snapshots
@@ -168,10 +172,7 @@ class Collector:
     def _end_changed_channels(self, plan: Plan, topics: Sequence[Topic]) -> None:
         """Also those that begin: a frame that was under way when we left one has reopened its trust."""
         before = self._channels
-        self._channels = {
-            symbol: {channel for selection in selections for channel in selection.channels}
-            for symbol, selections in plan.markets.items()
-        }
+        self._channels = {symbol: set(plan.channels(symbol)) for symbol in plan.markets}
         for topic in topics:
             if topic.symbol in self._channels and not topic.audit:
                 self._channels[topic.symbol].add(topic.channel)
@@ -181,8 +182,7 @@ class Collector:
                 continue
             for channel, trust in market.channels.items():
                 if trust.is_open and channel not in channels & before[symbol]:
-                    data = ending(channel, Reason.UNSUBSCRIBED)
-                    self._site.intake.add(Kind.END, self.venue.id, symbol, data)
+                    self._site.intake.end(self.venue.id, symbol, channel, Reason.UNSUBSCRIBED)
 
     async def _fetch_listing(self, timeout: float | None = None) -> bool:
         if not self.venue.listing():

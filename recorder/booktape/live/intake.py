@@ -6,7 +6,8 @@ from collections.abc import Callable
 import structlog
 
 from booktape.capture import Capture
-from booktape_storage.journal import Kind
+from booktape_book.events import Reason
+from booktape_storage.journal import Kind, ending
 from booktape_storage.layout import MILLISECOND, SECOND
 
 log = structlog.get_logger()
@@ -42,6 +43,9 @@ class Intake:
         if not self._steady_from <= reading < self._steady_until:
             ts, reading = self._read()
         self._capture.add(ts, arrived or reading, kind, venue, origin, data)
+
+    def end(self, venue: str, symbol: str, channel: str, reason: Reason) -> None:
+        self.add(Kind.END, venue, symbol, ending(channel, reason))
 
     def tick(self) -> None:
         self._capture.tick(self._read()[0])

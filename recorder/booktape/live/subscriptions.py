@@ -20,7 +20,7 @@ from booktape.venues import get_venue
 from booktape.venues.base import Request, Topic
 from booktape.venues.signals import ConnectionFault, Refused, Signal
 from booktape_book.events import Reason
-from booktape_storage.journal import Kind, ending
+from booktape_storage.journal import Kind
 
 log = structlog.get_logger()
 
@@ -209,8 +209,7 @@ class Subscriptions:
             self._keeper_tasks.pop(name).cancel()
 
     def _end(self, topic: Topic, reason: Reason) -> None:
-        data = ending(topic.channel, reason)
-        self._site.intake.add(Kind.END, self._venue.id, topic.symbol or "", data)
+        self._site.intake.end(self._venue.id, topic.symbol or "", topic.channel, reason)
 
 
 def _count_books(topics: Sequence[Topic]) -> int:

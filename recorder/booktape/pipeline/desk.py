@@ -155,8 +155,8 @@ class Desk:
                 market = self.markets.get(event.symbol) or self._admit(event)
                 ts_event = event.ts_event
                 if ts_event is not None and market is not None:
-                    if ts_event > _EARLIEST and ((lag := ts - ts_event) > 0 or lag > -ts):
-                        market.lag = lag
+                    if _EARLIEST < ts_event < 2 * ts:
+                        market.lag = ts - ts_event
                     else:
                         self._doubt_time(market, event, text)
                 handler = HANDLERS.get(type(event))

@@ -47,7 +47,7 @@ def vet_quote(quote: Quote) -> None:
     vet_seq(quote.seq)
     bid, bid_size, ask, ask_size = quote.bid_price, quote.bid_size, quote.ask_price, quote.ask_size
     if bid in IS_PRICE and ask in IS_PRICE and bid_size in SIZES and ask_size in SIZES:
-        return
+        return  # All vetted before, as is usual.
     IS_PRICE["0" if bid is None else bid], SIZES["0" if bid_size is None else bid_size]
     IS_PRICE["0" if ask is None else ask], SIZES["0" if ask_size is None else ask_size]
 

@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from booktape_storage.reading.values import decimal_words
+
 Integers: TypeAlias = NDArray[np.int64]
 Marks: TypeAlias = NDArray[np.int32]
 
@@ -117,7 +119,7 @@ def _slots(prices: pa.Array, sides: NDArray[np.int8]) -> tuple[Integers, int]:
     coded = prices.dictionary_encode(null_encoding="encode")
     count = len(coded.dictionary)
     ranks = np.empty(count, np.int64)
-    ranks[np.lexsort(_words(coded.dictionary))] = np.arange(count)
+    ranks[np.lexsort(decimal_words(coded.dictionary))] = np.arange(count)
     by_side = np.concatenate([count - 1 - ranks, count + ranks, np.full(count, 2 * count)])
     # In place, since fresh memory costs more than the arithmetic.
     slots = np.multiply(sides, count, dtype=np.int64)
@@ -126,12 +128,6 @@ def _slots(prices: pa.Array, sides: NDArray[np.int8]) -> tuple[Integers, int]:
 
 
 def _above_zero(sizes: pa.Array) -> NDArray[np.bool_]:
-    low, high = _words(sizes)
+    low, high = decimal_words(sizes)
     above: NDArray[np.bool_] = np.logical_or(low, high)
     return above
-
-
-def _words(decimals: pa.Array) -> tuple[NDArray[np.uint64], Integers]:
-    """The low and the high 64 bits of each, which NumPy can work on."""
-    words = np.frombuffer(decimals.buffers()[1], np.int64, 2 * len(decimals), 16 * decimals.offset)
-    return words[::2].view(np.uint64), words[1::2]

@@ -138,7 +138,7 @@ class _Stream:
             history = history or History(group, self._columns)
             if not history.holds_book(history.message_at(span.start), history.message_at(span.end - 1)):
                 raise _file_missing(self._store, self._market, span.start)
-            opens = not self._in_run and self._columns != LEVEL_COLUMNS
+            opens = not self._in_run and "seq" in history.rows.column_names
             stretch = Stretch(span, history, self._opening(history, span) if opens else None)
             self._reached, self._in_run = span.end, True
             yield stretch

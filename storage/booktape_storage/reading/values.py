@@ -3,7 +3,9 @@
 from decimal import Decimal
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from booktape_book.numbers import EXACT, Memo
 
@@ -43,6 +45,12 @@ def with_floats(rows: pa.Table) -> pa.Table:
     """The table with every decimal column as float64."""
     columns = [to_floats(column) if pa.types.is_decimal(column.type) else column for column in rows.columns]
     return pa.table(columns, names=rows.column_names)
+
+
+def decimal_words(decimals: pa.Array) -> tuple[NDArray[np.uint64], NDArray[np.int64]]:
+    """The low and the high 64 bits of each, which NumPy can work on."""
+    words = np.frombuffer(decimals.buffers()[1], np.int64, 2 * len(decimals), 16 * decimals.offset)
+    return words[::2].view(np.uint64), words[1::2]
 
 
 def one_array(column: pa.ChunkedArray) -> pa.Array:
