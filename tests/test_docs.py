@@ -17,7 +17,7 @@ from booktape.config_reader import load_config
 from support import naive
 from support.commands import PROJECT, booktape, booktape_process
 
-PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").glob("*.md"))]
+PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
 EXTRAS = ("hftbacktest", "nautilus_trader")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 

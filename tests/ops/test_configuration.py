@@ -17,7 +17,7 @@ from booktape_storage.layout import MAX_SYMBOL_PATH
 from support.commands import PROJECT
 from support.recording import write_config
 
-MANUAL = (PROJECT / "docs/configuration.md").read_text()
+MANUAL = (PROJECT / "docs/reference/configuration.md").read_text()
 FEED = {"venue": "binance", "symbols": ["BTCUSDT"]}
 
 

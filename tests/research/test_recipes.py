@@ -15,7 +15,7 @@ MARKET = "binance:BTCUSDT"
 
 
 def recipe(language):
-    text = (PROJECT / "docs/research.md").read_text().partition("## As-of joins")[2]
+    text = (PROJECT / "docs/how-to/query.md").read_text().partition("## As-of joins")[2]
     return re.search(f"```{language}\n(.*?)```", text, re.DOTALL)[1]
 
 

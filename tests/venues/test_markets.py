@@ -120,7 +120,7 @@ def test_the_example_config_has_every_venue_without_a_file_of_its_own(monkeypatc
 
 
 def test_the_docs_give_each_venues_depths_and_keys():
-    lines = (PROJECT / "docs/venues.md").read_text().partition("## Config keys")[2].splitlines()
+    lines = (PROJECT / "docs/reference/venues.md").read_text().partition("## Config keys")[2].splitlines()
     for venue in map(get_venue, venue_ids()):
         name = "bybit-*" if venue.id.startswith("bybit") else venue.id
         cells = next(

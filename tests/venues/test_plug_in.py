@@ -13,7 +13,7 @@ from support.commands import PROJECT, booktape
 from support.recording import feed, recording, until, write_config
 from support.stand_ins.base import StandIn, millis, texts
 
-PAGE = (PROJECT / "docs/adding-a-venue.md").read_text()
+PAGE = (PROJECT / "docs/how-to/add-a-venue.md").read_text()
 CODE, REGISTRATION = (
     re.search(f"```{language}\n(.*?)```", PAGE, re.DOTALL)[1] for language in ("python", "toml")
 )
