@@ -8,8 +8,8 @@ import click
 import orjson
 
 import booktape
-from booktape.units import format_size
-from booktape_storage.layout import DAY, MILLISECOND
+from booktape.runtime.units import format_size
+from booktape_book.times import DAY, MILLISECOND
 from busy_day import MARKET, START, UPDATES, busy_day
 from measure import BOOKTAPE, print_table, usage_of
 

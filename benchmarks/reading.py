@@ -9,7 +9,7 @@ from pathlib import Path
 import click
 
 import booktape
-from booktape_storage.layout import DAY, SECOND
+from booktape_book.times import DAY, SECOND
 from busy_day import MARKET, START, UPDATES, busy_day
 from measure import print_table, usage_of
 

@@ -17,7 +17,7 @@ import click
 import numpy as np
 
 import booktape
-from booktape_storage.layout import MILLISECOND
+from booktape_book.times import MILLISECOND
 from measure import BOOKTAPE, FUTURES, VENUES, capture_lines, interleave, median_ratio, print_table
 
 MARKET = "binance-usdm:BTCUSDT"

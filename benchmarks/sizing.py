@@ -13,21 +13,23 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from booktape import logs
-from booktape.building import build_outstanding, collector_paused
-from booktape.capture import DEFAULT_SEGMENT, Capture
+from booktape.config.settings import DEFAULT_SEGMENT
 from booktape.pipeline import Pipeline
-from booktape.units import format_size
-from booktape.verifying.survey import verify
-from booktape.workers import Workers
+from booktape.runtime import logs
+from booktape.runtime.units import format_size
+from booktape.runtime.workers import Workers
+from booktape.segments.appending import SegmentAppender
+from booktape.segments.building import build_outstanding, collector_paused
+from booktape.segments.verifying.day import verify
 from booktape_book.events import Reason
+from booktape_book.times import DAY, END_OF_TIME, SECOND
 from booktape_storage.archiving.compaction import FILE_BYTES
 from booktape_storage.archiving.days import archive
-from booktape_storage.archiving.job import Job
-from booktape_storage.journal_writer import SegmentFiles
-from booktape_storage.layout import DAY, SECOND, list_segments, prepare_root
-from booktape_storage.reading.roots import Root
-from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_storage.archiving.job import ArchiveJob
+from booktape_storage.files.layout import list_segments, prepare_root
+from booktape_storage.files.roots import Root
+from booktape_storage.journal.writer import SegmentFiles
+from booktape_storage.reading.store import Store
 from measure import FUTURES, capture_lines, print_table
 
 PROFILES = {"quiet": ("binance", "binance_spot/alts_20211012"), "busy": ("binance-usdm", FUTURES)}
@@ -47,7 +49,7 @@ def cpu_of(work):
 def capture(root, venue, lines, segment_length):
     """As the recorder does: validate each frame, and flush once a second."""
     with closing(SegmentFiles(root / "journal" / "sizing")) as files, collector_paused():
-        taker, due = Capture(files, Pipeline(), segment_length), 0
+        taker, due = SegmentAppender(files, Pipeline(), segment_length), 0
         for line in lines:
             ts = int(line["t"])
             taker.add(ts, ts, line["kind"], venue, line.get("url", "sizing"), line.get("data", ""))
@@ -64,7 +66,7 @@ def run(venue, lines, segment_length):
         costs = {
             "capture": cpu_of(lambda: capture(root, venue, lines, segment_length)),
             "build": cpu_of(lambda: build_outstanding(root, runner=workers)),
-            "archive": cpu_of(lambda: archive(Job(Root(root), Root(cold), workers), time.time_ns())),
+            "archive": cpu_of(lambda: archive(ArchiveJob(Root(root), Root(cold), workers), time.time_ns())),
             "verify": cpu_of(lambda: verify(Root(root), workers, 0, END_OF_TIME, derive=True)),
         }
         for name, pattern in zip(DISK, ("*.journal", "*.parquet", "*.json"), strict=True):

@@ -18,8 +18,8 @@ import click
 import httpx
 import uvloop
 
-from booktape.health.reading import from_folder
-from booktape_storage.layout import list_segments, unbuilt_segments
+from booktape.daemon.status_reader import from_folder
+from booktape_storage.files.layout import list_segments, unbuilt_segments
 from soak_check import check
 from soak_exchange import SoakExchange
 from soak_recorder import Supervisor

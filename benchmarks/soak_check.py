@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from booktape_storage.journal import read_records
+from booktape_storage.journal.blocks import read_records
 from soak_exchange import FIRST_TRADE_ID, NUMBERS_PER_MARKET, PERIOD
 
 _KINDS = pa.array(["delta", "snapshot", "checkpoint", "invalid"])

@@ -8,6 +8,8 @@ import uvloop
 
 from support.guard import loopback_only
 
+pytest_plugins = ["support.fixtures"]
+
 loopback_only.install()
 # Processes that tests start get the same guard, through sitecustomize.
 os.environ["PYTHONPATH"] = str(Path(loopback_only.__file__).parent)

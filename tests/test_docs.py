@@ -13,7 +13,7 @@ import duckdb
 import pytest
 
 from booktape.cli import main
-from booktape.config_reader import load_config
+from booktape.config.reader import load_config
 from support import naive
 from support.commands import PROJECT, booktape, booktape_process
 

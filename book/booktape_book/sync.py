@@ -3,11 +3,10 @@
 from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
-from msgspec import Struct
+from msgspec import Struct, field
 
-from booktape_book import audit
-from booktape_book.book import Book
-from booktape_book.bridge import Bridge, Unbridgeable
+from booktape_book import cross_checks
+from booktape_book.diff_buffer import DiffBuffer, SnapshotTooOld
 from booktape_book.events import (
     CHECKSUM,
     SEQUENCE,
@@ -19,13 +18,14 @@ from booktape_book.events import (
     Role,
 )
 from booktape_book.numbers import Levels, vet_levels
-from booktape_book.sequence import Verdict, judge
+from booktape_book.order_book import OrderBook
+from booktape_book.sequence import SequenceResult, check_sequence
 
 MAX_STALE_RUN = 300
 """After this many old diffs in a row, the venue has started counting again."""
 
 
-class Published(Struct, gc=False):
+class BookPublished(Struct, gc=False):
     """A message that passed every check."""
 
     kind: Literal["snapshot", "delta"]
@@ -36,13 +36,13 @@ class Published(Struct, gc=False):
     checks: int
 
 
-class Audited(Struct, gc=False):
+class BookConfirmed(Struct, gc=False):
     """Another source agreed with the book: with all of it, or with its best levels."""
 
     whole: bool
 
 
-class Lost(Struct, gc=False):
+class BookLost(Struct, gc=False):
     """The book is unknown until a new snapshot."""
 
     reason: Reason
@@ -51,7 +51,7 @@ class Lost(Struct, gc=False):
     """The fault may be older than the message that showed it."""
 
 
-Outcome: TypeAlias = Published | Audited | Lost
+Outcome: TypeAlias = BookPublished | BookConfirmed | BookLost
 
 
 class SavedBook(Struct):
@@ -67,7 +67,7 @@ class SavedSync(Struct):
     seq: int | None
     ts_event: int | None
     stale_run: int
-    bridge: Bridge | None
+    buffer: DiffBuffer | None = field(name="bridge")
     quotes: list[Quote]
     audits: list[BookSnapshot]
 
@@ -75,68 +75,68 @@ class SavedSync(Struct):
 class BookSync:
     """Messages go in and outcomes come out. After a ValueError the caller must `invalidate`."""
 
-    def __init__(self, checksum: Callable[[Book], int]) -> None:
+    def __init__(self, checksum: Callable[[OrderBook], int]) -> None:
         self._checksum = checksum
-        self.book: Book | None = None
+        self.book: OrderBook | None = None
         self.position: int | None = None
         self.seq: int | None = None
         """The number that a venue's snapshot of this book would carry."""
         self._ts_event: int | None = None
         self._stale_run = 0
         # Present while out of sync, and while a refresh is on its way.
-        self._bridge: Bridge | None = Bridge()
-        self._waiting = audit.Waiting()
+        self._buffer: DiffBuffer | None = DiffBuffer()
+        self._pending = cross_checks.PendingReferences()
 
     @property
     def holds_snapshot(self) -> bool:
         """A fetched snapshot is waiting for the stream to reach it, so another would not help."""
-        return self._bridge is not None and self._bridge.snapshot is not None
+        return self._buffer is not None and self._buffer.snapshot is not None
 
-    def invalidate(self, reason: Reason, detail: str = "", *, revokes: bool = False) -> Lost:
+    def invalidate(self, reason: Reason, detail: str = "", *, revokes: bool = False) -> BookLost:
         self.book, self.position, self.seq, self._ts_event = None, None, None, None
-        self._bridge, self._stale_run, self._waiting = Bridge(), 0, audit.Waiting()
-        return Lost(reason, detail, revokes)
+        self._buffer, self._stale_run, self._pending = DiffBuffer(), 0, cross_checks.PendingReferences()
+        return BookLost(reason, detail, revokes)
 
     def expect_refresh(self) -> None:
         """Keep diffs from now on, to align a snapshot that is about to be asked for."""
-        if self._bridge is None:
-            self._bridge = Bridge()
+        if self._buffer is None:
+            self._buffer = DiffBuffer()
 
     def on_diff(self, diff: BookDiff) -> Sequence[Outcome]:
         book = self.book
         if book is None:
             vet_levels(diff.bids, diff.asks)
             return self._hold(diff)
-        verdict = judge(self.position, diff)
-        if verdict is not Verdict.APPLY:
+        verdict = check_sequence(self.position, diff)
+        if verdict is not SequenceResult.APPLY:
             return self._reject(diff, verdict)
-        if diff.size_before is not None and not audit.held_before(book, diff):
-            if audit.already_applied(book, diff) and (diff.position or 0) <= (self.position or 0):
+        if diff.size_before is not None and not cross_checks.held_before(book, diff):
+            if cross_checks.already_applied(book, diff) and (diff.position or 0) <= (self.position or 0):
                 return ()
             return (self._lose_level(diff), *self.on_diff(diff))
         bids, asks = book.apply(diff.bids, diff.asks)
         if lost := self._verify(book, diff):
             return (lost,)
         self._advance(diff)
-        audits = self._audit(book, self._waiting.due(diff.position))
+        audits = self._cross_check(book, self._pending.due(diff.position))
         if self.book is None:
             return audits
-        if self._bridge is not None and (refreshed := self._hold(diff)):
+        if self._buffer is not None and (refreshed := self._hold(diff)):
             return refreshed
-        return (Published("delta", diff.ts_event, diff.seq, bids, asks, _checks(diff)), *audits)
+        return (BookPublished("delta", diff.ts_event, diff.seq, bids, asks, _checks(diff)), *audits)
 
     def on_quote(self, quote: Quote) -> Sequence[Outcome]:
         if self.book is not None and quote.position == self.position:
-            return self._audit(self.book, [quote])
-        self._waiting.quotes.append(quote)
+            return self._cross_check(self.book, [quote])
+        self._pending.quotes.append(quote)
         return ()
 
     def on_snapshot(self, snapshot: BookSnapshot) -> Sequence[Outcome]:
         vet_levels(snapshot.bids, snapshot.asks)
         if snapshot.role is Role.AUDIT:
             if self.book is not None and snapshot.position == self.position:
-                return self._audit(self.book, [snapshot])
-            self._waiting.books.append(snapshot)
+                return self._cross_check(self.book, [snapshot])
+            self._pending.books.append(snapshot)
             return ()
         if self.book is None:
             return self._join(snapshot)
@@ -144,9 +144,9 @@ class BookSync:
             return self._refresh(self.book, snapshot)
         return self._replace(self.book, snapshot)
 
-    def _reject(self, diff: BookDiff, verdict: Verdict) -> Sequence[Outcome]:
+    def _reject(self, diff: BookDiff, verdict: SequenceResult) -> Sequence[Outcome]:
         reason = Reason.SEQUENCE_GAP
-        if verdict is Verdict.STALE:
+        if verdict is SequenceResult.STALE:
             self._stale_run += 1
             if self._stale_run < MAX_STALE_RUN and not self._is_newer(diff):
                 return ()
@@ -161,9 +161,9 @@ class BookSync:
         )
 
     def _hold(self, diff: BookDiff) -> Sequence[Outcome]:
-        assert self._bridge is not None
-        self._bridge.hold(diff)
-        snapshot = self._bridge.snapshot
+        assert self._buffer is not None
+        self._buffer.hold(diff)
+        snapshot = self._buffer.snapshot
         if snapshot is None:
             return ()
         self._stale_run += 1
@@ -171,7 +171,7 @@ class BookSync:
             return (self.invalidate(Reason.SEQUENCE_RESET, f"the diffs never reach {snapshot.position}"),)
         return self._join(snapshot)
 
-    def _replace(self, book: Book, snapshot: BookSnapshot) -> Sequence[Outcome]:
+    def _replace(self, book: OrderBook, snapshot: BookSnapshot) -> Sequence[Outcome]:
         """The venue pushed a snapshot although the book is in sync."""
         ours, theirs = self.position, snapshot.position
         if ours is not None and theirs is not None and theirs < ours:
@@ -184,8 +184,8 @@ class BookSync:
         # Two lost diffs can cancel out, so equal levels prove nothing about the time between.
         skipped = not sampled and ours is not None and theirs is not None and theirs > ours + 1
         # A sample may differ from the last, unless we had to ask for it because the stream fell silent.
-        if (sampled and self._bridge is None) or (not skipped and book.agrees_with(_load(snapshot))):
-            self._bridge = None
+        if (sampled and self._buffer is None) or (not skipped and book.agrees_with(_load(snapshot))):
+            self._buffer = None
             return self._adopt(snapshot, [])
         if sampled:
             return (self.invalidate(Reason.STALL, "the book moved in silence"), *self._join(snapshot))
@@ -194,30 +194,30 @@ class BookSync:
         lost = self.invalidate(reason, "a new snapshot shows that the book has moved", revokes=same_number)
         return (lost, *self._join(snapshot))
 
-    def _refresh(self, book: Book, snapshot: BookSnapshot) -> Sequence[Outcome]:
+    def _refresh(self, book: OrderBook, snapshot: BookSnapshot) -> Sequence[Outcome]:
         if snapshot.position == self.position:
             return self._adopt(snapshot, [])
         self.expect_refresh()
         if (snapshot.position or 0) < (self.position or 0):
             return self._join(snapshot, may_wait=False)
         # Ahead in number but equal in content: the market is quiet, not stalled.
-        return self._join(snapshot) or ((Audited(True),) if book.agrees_with(_load(snapshot)) else ())
+        return self._join(snapshot) or ((BookConfirmed(True),) if book.agrees_with(_load(snapshot)) else ())
 
     def _join(self, snapshot: BookSnapshot, may_wait: bool = True) -> Sequence[Outcome]:
-        assert self._bridge is not None
+        assert self._buffer is not None
         try:
-            diffs = self._bridge.cross(snapshot, refreshing=self.book is not None)
-        except Unbridgeable as error:
+            diffs = self._buffer.diffs_after(snapshot, refreshing=self.book is not None)
+        except SnapshotTooOld as error:
             if self.book is None:
-                self._bridge.snapshot, self._stale_run = None, 0
-                return (Lost(Reason.SNAPSHOT_TOO_OLD, str(error)),)
+                self._buffer.snapshot, self._stale_run = None, 0
+                return (BookLost(Reason.SNAPSHOT_TOO_OLD, str(error)),)
             diffs, may_wait = None, False
         if diffs is not None:
             return self._adopt(snapshot, diffs)
         if may_wait:
-            self._bridge.snapshot = snapshot
+            self._buffer.snapshot = snapshot
         else:
-            self._bridge = None
+            self._buffer = None
         return ()
 
     def _adopt(self, snapshot: BookSnapshot, diffs: list[BookDiff]) -> Sequence[Outcome]:
@@ -227,7 +227,7 @@ class BookSync:
             return (lost,)
         checks = _checks(snapshot)
         for diff in diffs:
-            if not (audit.held_before(book, diff) or audit.already_applied(book, diff)):
+            if not (cross_checks.held_before(book, diff) or cross_checks.already_applied(book, diff)):
                 return (self._lose_level(diff),)
             book.apply(diff.bids, diff.asks)
             checks &= _checks(diff)
@@ -237,27 +237,29 @@ class BookSync:
         after: list[Outcome] = []
         if self.book is not None and snapshot.role is Role.FETCHED:
             if self.book.agrees_with(book):
-                after.append(Audited(True))
+                after.append(BookConfirmed(True))
             else:
                 detail = f"the book differs from snapshot {snapshot.position}"
-                before.append(Lost(Reason.CROSS_CHECK_FAILED, detail, revokes=True))
+                before.append(BookLost(Reason.CROSS_CHECK_FAILED, detail, revokes=True))
         last = diffs[-1] if diffs else snapshot
-        self.book, self._bridge = book, None
+        self.book, self._buffer = book, None
         self._advance(last)
         if last is snapshot and snapshot.role is Role.FETCHED:
             # REST and the socket date the same change differently.
             self._ts_event = None
-        after += self._audit(book, self._waiting.due(self.position))
+        after += self._cross_check(book, self._pending.due(self.position))
         if self.book is None:
             return (*before, after[-1])
-        published = Published("snapshot", last.ts_event, self.seq, book.bids.top(), book.asks.top(), checks)
+        published = BookPublished(
+            "snapshot", last.ts_event, self.seq, book.bids.top(), book.asks.top(), checks
+        )
         return (*before, published, *after)
 
     def _advance(self, message: BookMessage) -> None:
         self.position, self._ts_event, self._stale_run = message.position, message.ts_event, 0
         self.seq = message.seq if message.position is None or message.seq is None else message.position
 
-    def _verify(self, book: Book, message: BookMessage) -> Lost | None:
+    def _verify(self, book: OrderBook, message: BookMessage) -> BookLost | None:
         if message.checksum is not None and (ours := self._checksum(book)) != message.checksum:
             return self.invalidate(Reason.BAD_CHECKSUM, f"computed {ours}, the venue sent {message.checksum}")
         if book.crossed:
@@ -265,36 +267,36 @@ class BookSync:
             return self.invalidate(Reason.CROSSED_BOOK, f"bid {bid}, ask {ask}")
         return None
 
-    def _lose_level(self, diff: BookDiff) -> Lost:
+    def _lose_level(self, diff: BookDiff) -> BookLost:
         detail = f"the venue says that the level held {diff.size_before}; an earlier change was lost"
         return self.invalidate(Reason.CROSS_CHECK_FAILED, detail, revokes=True)
 
-    def _audit(self, book: Book, references: list[audit.Reference]) -> Sequence[Outcome]:
+    def _cross_check(self, book: OrderBook, references: list[cross_checks.Reference]) -> Sequence[Outcome]:
         if not references:
             return ()
-        if not all(audit.agrees(book, reference) for reference in references):
+        if not all(cross_checks.agrees(book, reference) for reference in references):
             detail = f"another channel disagrees with book {self.position}"
             return (self.invalidate(Reason.CROSS_CHECK_FAILED, detail, revokes=True),)
-        return (Audited(any(audit.covers(book, reference) for reference in references)),)
+        return (BookConfirmed(any(cross_checks.covers(book, reference) for reference in references)),)
 
     def save(self) -> SavedSync:
         book = self.book
         saved = None if book is None else SavedBook(book.bids.top(), book.asks.top(), book.window, book.known)
-        waiting = list(self._waiting.quotes), list(self._waiting.books)
+        waiting = list(self._pending.quotes), list(self._pending.books)
         return SavedSync(
-            saved, self.position, self.seq, self._ts_event, self._stale_run, self._bridge, *waiting
+            saved, self.position, self.seq, self._ts_event, self._stale_run, self._buffer, *waiting
         )
 
     def restore(self, saved: SavedSync) -> None:
         book = saved.book
-        self.book = None if book is None else Book(book.bids, book.asks, book.window, book.known)
+        self.book = None if book is None else OrderBook(book.bids, book.asks, book.window, book.known)
         self.position, self.seq, self._ts_event = saved.position, saved.seq, saved.ts_event
-        self._stale_run, self._bridge = saved.stale_run, saved.bridge
-        self._waiting = audit.Waiting(saved.quotes, saved.audits)
+        self._stale_run, self._buffer = saved.stale_run, saved.buffer
+        self._pending = cross_checks.PendingReferences(saved.quotes, saved.audits)
 
 
-def _load(snapshot: BookSnapshot) -> Book:
-    book = Book(snapshot.bids, snapshot.asks, snapshot.window, snapshot.known)
+def _load(snapshot: BookSnapshot) -> OrderBook:
+    book = OrderBook(snapshot.bids, snapshot.asks, snapshot.window, snapshot.known)
     if snapshot.limit is not None:
         book.mark_cut_off(snapshot.limit)
     return book

@@ -11,7 +11,7 @@ _NOTHING_PROVED = -1
 _CHECK_NAMES = {SEQUENCE: "sequence", CHECKSUM: "checksum", CROSS_CHECK: "cross-check"}
 
 
-class Extent(Struct, frozen=True, gc=False):
+class KnownRange(Struct, frozen=True, gc=False):
     """How much of a book is known."""
 
     known_min_bid: str | None = None
@@ -19,7 +19,7 @@ class Extent(Struct, frozen=True, gc=False):
     depth: int | None = None
 
 
-class Interval(Struct, gc=False):
+class TrustRow(Struct, gc=False):
     """One row of `quality`."""
 
     channel: str
@@ -39,7 +39,7 @@ class Interval(Struct, gc=False):
     ts_event: None = None
 
 
-class Trust(Struct):
+class ChannelTrust(Struct):
     """The interval in progress on one channel of one market."""
 
     channel: str
@@ -54,7 +54,7 @@ class Trust(Struct):
     reveals_loss: bool = False
     """Whether the latest message had a sequence number. A checksum may cover only a part of the book."""
     audited: bool = False
-    extent: Extent = Extent()
+    extent: KnownRange = KnownRange()
     missing_trades: int | None = None
     end_before: int = 0
     """Where it ended before the latest frame, on a channel whose frames can hold several events."""
@@ -63,7 +63,7 @@ class Trust(Struct):
     def is_open(self) -> bool:
         return self.marks != _CLOSED
 
-    def prove(self, ts: int, checks: int, marks: int, extent: Extent | None = None) -> Interval | None:
+    def prove(self, ts: int, checks: int, marks: int, extent: KnownRange | None = None) -> TrustRow | None:
         """Extend trust over a message. Returns the row that ends here, if the terms have changed."""
         finished = None
         if marks != self.marks or (extent is not None and extent != self.extent):
@@ -78,22 +78,22 @@ class Trust(Struct):
         self.reveals_loss = checks & SEQUENCE != 0
         return finished
 
-    def begin(self, ts: int, marks: int, extent: Extent) -> None:
+    def begin(self, ts: int, marks: int, extent: KnownRange) -> None:
         """Open an interval that stays empty until a message is proved."""
         self.start, self.end, self.marks, self.extent = ts, ts, marks, extent
 
-    def carry_on(self, extra_marks: int = 0) -> Interval:
+    def carry_on(self, extra_marks: int = 0) -> TrustRow:
         """End the row but not the trust: the next row starts where this one ends."""
         marks = self.marks
         finished = self.close(Reason.CONTINUES)
         self.begin(self.end, marks | extra_marks, self.extent)
         return finished
 
-    def close(self, reason: Reason, revoke_from: int | None = None) -> Interval:
+    def close(self, reason: Reason, revoke_from: int | None = None) -> TrustRow:
         if revoke_from is not None and revoke_from >= self.end:
             revoke_from = None
         checks = 0 if self.checks == _NOTHING_PROVED else self.checks
-        finished = Interval(
+        finished = TrustRow(
             self.channel,
             self.start,
             self.end if revoke_from is None else max(self.start, revoke_from),

@@ -30,8 +30,9 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from booktape.research.book import Book
-    from booktape.research.events import (
+    from booktape.tape.api import Tape, open
+    from booktape.tape.book import Book
+    from booktape.tape.events import (
         BookUpdate,
         Candle,
         Event,
@@ -44,18 +45,15 @@ if TYPE_CHECKING:
         Ticker,
         Trade,
     )
-    from booktape.research.instant import NoTrustedBook
-    from booktape.research.tape import Tape, open
+    from booktape.tape.instant import NoTrustedBook
 else:
-    _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Tape": "tape", "open": "tape"}
+    _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Tape": "api", "open": "api"}
 
     def __getattr__(name):
         """Arrow and NumPy load on first use, so that the command starts quickly."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        value = globals()[name] = getattr(
-            import_module(f"booktape.research.{_HOMES.get(name, 'events')}"), name
-        )
+        value = globals()[name] = getattr(import_module(f"booktape.tape.{_HOMES.get(name, 'events')}"), name)
         return value
 
     def __dir__():

@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from booktape_storage.layout import FORMAT_VERSION
+from booktape_storage.files.layout import FORMAT_VERSION
 from support.captures import MIDNIGHT, SECOND, BinanceScript
 from support.commands import booktape
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 import booktape as api
-from booktape_storage.layout import FORMAT_VERSION
+from booktape_storage.files.layout import FORMAT_VERSION
 from support import naive
 from support.captures import MIDNIGHT, SECOND
 from support.commands import booktape

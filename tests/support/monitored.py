@@ -9,8 +9,9 @@ from urllib.parse import quote
 import httpx
 from prometheus_client.parser import text_string_to_metric_families
 
-from booktape.config_reader import load_config
-from booktape.health import monitoring
+from booktape.config.reader import load_config
+from booktape.daemon.service import monitoring
+from booktape.daemon.systemd import Systemd
 from booktape.live.recorder import open_recorder
 from booktape.live.transport import tls
 from booktape.simulator.exchange import SimulatedExchange
@@ -66,13 +67,13 @@ class Monitored:
             settings = {"name": "rig", "stall_after": "5m", "min_free": "1MB", **tuning}
             self.config_file = write_config(self.root, feeds, **settings)
             config = replace(load_config(self.config_file), health=("127.0.0.1", self.port))
-            with self.client, open_recorder(config) as self.recorder:
+            with self.client, open_recorder(config, supervisor=Systemd()) as self.recorder:
                 async with monitoring(self.recorder):
                     running = asyncio.create_task(self.recorder.run())
                     try:
                         yield
                     finally:
-                        self.recorder.site.stopping.set()
+                        self.recorder.resources.stopping.set()
                         await running
 
 

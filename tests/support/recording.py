@@ -6,9 +6,9 @@ import time
 from contextlib import asynccontextmanager
 from dataclasses import replace
 
-from booktape.building import build_outstanding
-from booktape.config_reader import load_config
+from booktape.config.reader import load_config
 from booktape.live.recorder import open_recorder
+from booktape.segments.building import build_outstanding
 from booktape.venues import get_venue
 
 
@@ -45,7 +45,7 @@ async def recording(config_file, wall=time.time_ns):
         try:
             yield recorder
         finally:
-            recorder.site.stopping.set()
+            recorder.resources.stopping.set()
             await running
     assert build_outstanding(config.root, wait_for=recorder.name)[1] == []
 
@@ -59,7 +59,7 @@ async def until(condition, timeout=45):
 
 def position(recorder, market):
     """The number of the market's live book; None while it is unknown."""
-    found = recorder.site.pipeline.market(market)
+    found = recorder.resources.pipeline.market(market)
     return found and found.sync.position
 
 

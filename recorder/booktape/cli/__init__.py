@@ -55,7 +55,7 @@ class _Commands(click.Group):
         except BrokenPipeError:
             raise
         except (BooktapeError, OSError) as error:
-            from booktape.logs import redact
+            from booktape.runtime.logs import redact
 
             click.echo(f"Error: {redact(_explain(error))}", err=True)
             sys.exit(2 if isinstance(error, UsageError) else 1)

@@ -7,19 +7,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from booktape.units import parse_duration
+from booktape.runtime.units import parse_duration
+from booktape_book.times import SECOND
 from booktape_storage.errors import UsageError
-from booktape_storage.layout import SECOND
-from booktape_storage.paths import local_path
+from booktape_storage.files.paths import local_path
 
 if TYPE_CHECKING:
-    from booktape.config import Config
+    from booktape.config.settings import Config
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _start_logging(context: click.Context, parameter: click.Parameter, level: str) -> None:
-    from booktape import logs
+    from booktape.runtime import logs
 
     logs.configure(level)
 
@@ -117,24 +117,33 @@ def read_feeds(
     channels: str | None,
     **settings: Any,
 ) -> "Config":
-    from booktape import config_reader
-    from booktape.capture import parse_segment_length
+    from booktape.config import reader
+    from booktape.config.settings import parse_segment_length
 
     settings["channels"] = channels and channels.split(",")
     if bool(markets) == (file is not None):
         raise UsageError("Name either markets, like binance:BTCUSDT, or a file with --config.")
     if file is not None and (given := [key for key, value in settings.items() if value]):
         raise UsageError(f"With --config, set {given[0]} in the file's [[feed]], not on the command line.")
-    config = (
-        config_reader.config_for_markets(markets, settings)
-        if file is None
-        else config_reader.load_config(file)
-    )
+    config = reader.config_for_markets(markets, settings) if file is None else reader.load_config(file)
     return dataclasses.replace(
         config,
         root=root or config.root,
-        name=config_reader.parse_name(name) if name else config.name,
-        shard=config_reader.parse_shard(shard) if shard else config.shard,
+        name=reader.parse_name(name) if name else config.name,
+        shard=reader.parse_shard(shard) if shard else config.shard,
         segment_length=parse_segment_length(segment) if segment else config.segment_length,
-        health=config_reader.parse_address(health) if health else config.health,
+        health=reader.parse_address(health) if health else config.health,
     )
+
+
+_JOBS = click.option(
+    "--jobs",
+    type=click.IntRange(1),
+    metavar="N",
+    help="Local processes to use.  [default: one per core, if the work is long]",
+)
+_SCHEDULER = click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster instead.")
+
+
+def workers(command: F) -> F:
+    return _JOBS(_SCHEDULER(command))

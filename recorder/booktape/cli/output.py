@@ -13,7 +13,7 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
-from booktape_storage.manifest import Manifest
+from booktape_storage.files.manifest import Manifest
 
 _WIDEST = 10_000
 

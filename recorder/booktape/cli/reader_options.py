@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from booktape.startup import load_arrow_without_pandas
+from booktape.runtime.startup import load_arrow_without_pandas
 
 if TYPE_CHECKING:
     from booktape_storage.reading.store import Store
@@ -24,7 +24,7 @@ data = click.option(
 
 
 def time_range(command: F) -> F:
-    """Gives `start` and `end` as typed, for `booktape.research.times.parse_range`."""
+    """Gives `start` and `end` as typed, for `booktape.tape.time_input.parse_range`."""
     start = click.option("--start", metavar="TIME", help="ISO 8601, in UTC unless it has a zone. Included.")
     end = click.option("--end", metavar="TIME", help="Not included.")
     return start(end(command))

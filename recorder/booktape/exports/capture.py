@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import islice
 
-from booktape.exports.frames import Traffic, find_traffic
-from booktape.exports.job import Job, Piece
-from booktape.exports.spooling import Spooled, copy, count_rows, spool, text_file
-from booktape.importing.capture_format import format_line
+from booktape.captures.extraction import RecordedTraffic, find_traffic
+from booktape.captures.lines import format_line
+from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.spooling import SpooledPiece, copy, count_rows, spool, text_file
 from booktape.venues import get_venue
-from booktape_storage.layout import split_market
+from booktape_book.markets import split_market
 from booktape_storage.reading.trust import read_timeline
 
 SUFFIXES = (".jsonl.gz", ".jsonl", ".ndjson", ".gz")
@@ -18,7 +18,7 @@ _LINES_AT_ONCE = 64
 _SPEED = 3e6
 
 
-def write(job: Job) -> None:
+def write(job: ExportJob) -> None:
     by_venue: dict[str, list[str]] = {}
     for market in job.markets:
         by_venue.setdefault(split_market(market)[0], []).append(market)
@@ -39,17 +39,17 @@ def write(job: Job) -> None:
             )
 
 
-def _markets(traffic: Traffic) -> list[str]:
+def _markets(traffic: RecordedTraffic) -> list[str]:
     return sorted({market for journal in traffic.journals for market in journal.markets})
 
 
-def _cut(job: Job, traffic: Traffic) -> list[Piece]:
+def _cut(job: ExportJob, traffic: RecordedTraffic) -> list[ExportPiece]:
     """Only where segments start, because the books are restated there anyway."""
     segments = (segment for journal in traffic.journals for segment in journal.segments)
     return job.cut(job.start, job.end, ((segment.start, segment.size) for segment in segments))
 
 
-def _tell(job: Job, market: str) -> None:
+def _tell(job: ExportJob, market: str) -> None:
     book = read_timeline(job.store, market, "book", job.start, job.end)
     runs = book.runs(job.start, job.end)
     parts = book.between(job.start or runs[0][0], runs[-1][1]) if runs else []
@@ -58,7 +58,7 @@ def _tell(job: Job, market: str) -> None:
         job.report.tell(market, "it has no trusted book in this range, so an import gets none.")
 
 
-def _write_piece(traffic: Traffic, piece: Piece) -> Spooled:
+def _write_piece(traffic: RecordedTraffic, piece: ExportPiece) -> SpooledPiece:
     lines = map(format_line, traffic.between(piece.start, piece.end).entries(piece.start, piece.end))
 
     def chunks() -> Iterator[tuple[bytes, int]]:

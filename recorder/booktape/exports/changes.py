@@ -10,11 +10,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape.exports.job import Piece
-from booktape.research.history import History
-from booktape.research.level_index import ASK, BID, Integers
-from booktape.research.stream import BOOK_COLUMNS, Stretch, book_stream
-from booktape_storage.book_rows import DELTA
+from booktape.exports.job import ExportPiece
+from booktape.tape.book_stream import BOOK_COLUMNS, Stretch, book_stream
+from booktape.tape.history import History
+from booktape.tape.level_index import ASK, BID, Integers
+from booktape_storage.reading.book_rows import DELTA
 from booktape_storage.reading.values import one_array
 from booktape_storage.schemas import INTEGER, PRICE, SIZE, TEXT
 
@@ -51,7 +51,9 @@ def make_events(count: int, **columns: object) -> pa.Table:
     return pa.table(list(map(filled, EVENTS)), schema=EVENTS)
 
 
-def book_changes(market: str, piece: Piece, clear_before: int, spell_out: bool = False) -> Iterator[pa.Table]:
+def book_changes(
+    market: str, piece: ExportPiece, clear_before: int, spell_out: bool = False
+) -> Iterator[pa.Table]:
     """Gaps from `clear_before` on are ignored. With `spell_out`, each level's removal follows a GAP."""
     before: Stretch | None = None
     # One instant earlier, to learn what book the piece before ended on.

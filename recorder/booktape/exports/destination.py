@@ -8,10 +8,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from booktape_storage import durable
+from booktape_book.markets import encode_symbol, split_market
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.layout import FORMAT_FILE, JOURNAL, MANIFESTS, encode_symbol, split_market
-from booktape_storage.paths import local_path
+from booktape_storage.files import durable
+from booktape_storage.files.layout import FORMAT_FILE, JOURNAL, MANIFESTS
+from booktape_storage.files.paths import local_path
 from booktape_storage.schemas import SCHEMAS
 
 _FILE_SUFFIXES = (

@@ -15,15 +15,15 @@ from numpy.typing import NDArray
 
 from booktape.exports.changes import TRADE
 from booktape.exports.destination import file_stem
-from booktape.exports.feed import Feed, plan_feeds
-from booktape.exports.job import Job, Piece
-from booktape.exports.report import counted
-from booktape.exports.spooling import DEFLATE_LEVEL, Spooled, copy, count_rows, spool
-from booktape.exports.survey import Survey, find_terms, survey_feeds
-from booktape.research.level_index import Integers
-from booktape.research.times import format_length
-from booktape_storage.layout import MICROSECOND
-from booktape_storage.reading.files import stamps
+from booktape.exports.event_stats import EventStats, find_terms, gather_stats
+from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.market_events import MarketEvents, plan_markets
+from booktape.exports.spooling import DEFLATE_LEVEL, SpooledPiece, copy, count_rows, spool
+from booktape.exports.summary import counted
+from booktape.tape.level_index import Integers
+from booktape.tape.time_input import format_length
+from booktape_book.times import MICROSECOND
+from booktape_storage.reading.table_files import stamps
 from booktape_storage.reading.values import to_floats
 
 SUFFIXES = (".npz",)
@@ -52,38 +52,40 @@ class _Clocks:
     """By a piece's start, the latest exchange time before it."""
 
 
-def write(job: Job) -> None:
-    feeds = plan_feeds(job, ("book", "trades"), needs_book=True, in_gaps="The book is cleared in each.")
-    finals = {feed: job.out.claim_file(file_stem(feed.market)) for feed in feeds}
-    surveys = survey_feeds(job, feeds)
+def write(job: ExportJob) -> None:
+    sources = plan_markets(job, ("book", "trades"), needs_book=True, in_gaps="The book is cleared in each.")
+    finals = {source: job.out.claim_file(file_stem(source.market)) for source in sources}
+    all_stats = gather_stats(job, sources)
     # One shift for all, or a backtest of several markets would see them in another order than we did.
-    lags = (lag for found in surveys.values() for survey in found for lag in survey.least_lags)
+    lags = (lag for found in all_stats.values() for stats in found for lag in stats.least_lags)
     least = min(lags, default=_LEAST_LATENCY)
     shift = 0 if least > 0 else _LEAST_LATENCY - least
     work = [
-        (partial(_write_piece, feed, _set_clocks(shift, pieces, surveys[feed])), pieces)
-        for feed, pieces in feeds.items()
+        (partial(_write_piece, source, _set_clocks(shift, pieces, all_stats[source])), pieces)
+        for source, pieces in sources.items()
     ]
-    for feed, results in zip(feeds, job.run("exporting", work, _SPEED), strict=True):
-        spooled, staged = [piece for piece, _ in results], job.out.staged(finals[feed])
+    for source, results in zip(sources, job.run("exporting", work, _SPEED), strict=True):
+        spooled, staged = [piece for piece, _ in results], job.out.staged(finals[source])
         _write_npz(staged, spooled)
-        job.report.wrote(finals[feed], staged, [feed.market], count_rows(spooled))
-        terms = find_terms(job, feed, surveys[feed])
-        job.report.tell(feed.market, f"use .tick_size({terms.tick:f}).lot_size({terms.lot:f}).")
-        _tell_clocks(job, feed.market, shift, sum(moved for _, moved in results), surveys[feed])
+        job.report.wrote(finals[source], staged, [source.market], count_rows(spooled))
+        terms = find_terms(job, source, all_stats[source])
+        job.report.tell(source.market, f"use .tick_size({terms.tick:f}).lot_size({terms.lot:f}).")
+        _tell_clocks(job, source.market, shift, sum(moved for _, moved in results), all_stats[source])
 
 
-def _set_clocks(shift: int, pieces: Sequence[Piece], surveys: Sequence[Survey]) -> _Clocks:
-    lags = [lag for survey in surveys for lag in survey.median_lags]
+def _set_clocks(shift: int, pieces: Sequence[ExportPiece], all_stats: Sequence[EventStats]) -> _Clocks:
+    lags = [lag for stats in all_stats for lag in stats.median_lags]
     clocks = _Clocks(shift, statistics.median_low(lags or [_LEAST_LATENCY]), {})
     floors, floor = {}, 0
-    for piece, survey in zip(pieces, surveys, strict=True):
+    for piece, stats in zip(pieces, all_stats, strict=True):
         floors[piece.start] = floor
-        floor = max(floor, survey.latest_event, survey.latest_undated - clocks.usual_lag)
+        floor = max(floor, stats.latest_event, stats.latest_undated - clocks.usual_lag)
     return replace(clocks, floors=floors)
 
 
-def _tell_clocks(job: Job, market: str, shift: int, moved: int, surveys: Sequence[Survey]) -> None:
+def _tell_clocks(
+    job: ExportJob, market: str, shift: int, moved: int, all_stats: Sequence[EventStats]
+) -> None:
     tell = partial(job.report.tell, market)
     note = (
         f"clock correction: local_ts is {format_length(shift)} later than recorded, so latency is positive."
@@ -91,18 +93,18 @@ def _tell_clocks(job: Job, market: str, shift: int, moved: int, surveys: Sequenc
     tell(note if shift else None, clock_shift_ns=shift)
     note = f"{counted(moved, 'exchange time')} moved later, to keep events in order."
     tell(note if moved else None, exchange_times_moved=moved)
-    if not any(survey.least_lags for survey in surveys):
+    if not any(stats.least_lags for stats in all_stats):
         tell("the venue gives no times, so exch_ts is our own and the feed's latency is not real.")
 
 
-def _write_piece(feed: Feed, clocks: _Clocks, piece: Piece) -> tuple[Spooled, int]:
+def _write_piece(source: MarketEvents, clocks: _Clocks, piece: ExportPiece) -> tuple[SpooledPiece, int]:
     """It also returns how many exchange times it moved."""
     moved = 0
 
     def chunks() -> Iterator[tuple[Any, int]]:
         nonlocal moved
         floor = clocks.floors[piece.start]
-        for events in feed.events(piece, Counter()):
+        for events in source.events(piece, Counter()):
             given = events["ts_event"].fill_null(0).to_numpy()
             is_trade = events["action"].to_numpy() == TRADE
             times = np.where(given == 0, stamps(events) - clocks.usual_lag, given).clip(floor)
@@ -138,7 +140,7 @@ def _rows(events: pa.Table, is_trade: NDArray[np.bool_], times: Integers, shift:
     return np.concatenate([rows, copies]).take(np.argsort(places, kind="stable"))
 
 
-def _write_npz(path: Path, pieces: Sequence[Spooled]) -> None:
+def _write_npz(path: Path, pieces: Sequence[SpooledPiece]) -> None:
     header = {"descr": _EVENT.descr, "fortran_order": False, "shape": (count_rows(pieces),)}
     with (
         zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=DEFLATE_LEVEL) as archive,

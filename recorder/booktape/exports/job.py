@@ -9,20 +9,20 @@ from pathlib import Path
 from typing import TypeVar
 
 from booktape.exports.destination import Destination
-from booktape.exports.report import Report
+from booktape.exports.summary import ExportSummary
+from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
-from booktape_storage.layout import format_time
-from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_storage.reading.store import Store
 from booktape_storage.tasks import R, Runner, Task
 
-P = TypeVar("P", bound="Piece")
+P = TypeVar("P", bound="ExportPiece")
 
 PIECE_BYTES = 8 << 20
 """Of stored data: about two million book rows."""
 
 
 @dataclass(frozen=True)
-class Options:
+class ExportOptions:
     every: int | None = None
     depth: int = 10
     partial: bool = False
@@ -32,7 +32,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Piece:
+class ExportPiece:
     """A stretch of time, which is one task's share of an output."""
 
     store: Store
@@ -49,17 +49,19 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Job:
+class ExportJob:
     store: Store
     markets: list[str]
     start: int
     end: int
-    options: Options
+    options: ExportOptions
     out: Destination
     runner: Runner
-    report: Report
+    report: ExportSummary
 
-    def cut(self, start: int, end: int, sizes: Iterable[tuple[int, int]], align: int = 1) -> list[Piece]:
+    def cut(
+        self, start: int, end: int, sizes: Iterable[tuple[int, int]], align: int = 1
+    ) -> list[ExportPiece]:
         """Pieces that tile the range. Each of `sizes` is a time to cut at, and the bytes that follow it."""
         weights, first = {start: 1}, start
         for ts, size in sorted(sizes):
@@ -67,7 +69,7 @@ class Job:
                 first = ts - ts % align
             weights[first] = weights.get(first, 0) + size
         return [
-            Piece(self.store, first, last, first > start, weights[first], self.out.scratch)
+            ExportPiece(self.store, first, last, first > start, weights[first], self.out.scratch)
             for first, last in pairwise([*weights, end])
         ]
 
@@ -84,7 +86,10 @@ class Job:
         return sizes
 
     def run(
-        self, what: str, work: Sequence[tuple[Callable[[Piece], R], Sequence[Piece]]], speed: float
+        self,
+        what: str,
+        work: Sequence[tuple[Callable[[ExportPiece], R], Sequence[ExportPiece]]],
+        speed: float,
     ) -> Iterator[list[R]]:
         """For each function, its results on its pieces. `speed` is a guess, in stored bytes a second."""
         tasks = [Task(partial(do, piece), piece.bytes / speed) for do, pieces in work for piece in pieces]

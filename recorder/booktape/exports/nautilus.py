@@ -14,11 +14,11 @@ import pyarrow as pa
 
 from booktape.exports.changes import TRADE, UPDATE, ZERO_SIZE
 from booktape.exports.destination import shortened
-from booktape.exports.feed import Feed, plan_feeds
-from booktape.exports.job import Job, Piece
-from booktape.exports.survey import find_terms, survey_feeds, units
+from booktape.exports.event_stats import find_terms, gather_stats, units
+from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.market_events import MarketEvents, plan_markets
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.reading.files import stamps
+from booktape_storage.reading.table_files import stamps
 from booktape_storage.reading.values import one_array
 
 try:
@@ -52,28 +52,28 @@ class _Instrument:
     size_precision: int
 
 
-def write(job: Job) -> None:
-    feeds = plan_feeds(job, ("book", "trades"), needs_book=False, in_gaps="The book is cleared in each.")
+def write(job: ExportJob) -> None:
+    sources = plan_markets(job, ("book", "trades"), needs_book=False, in_gaps="The book is cleared in each.")
     ids = instrument_ids(job.store.markets())
     folders = {
-        feed: [job.out.claim(job.out.path / _folder(kind, ids[feed.market])) for kind in _STORED]
-        for feed in feeds
+        source: [job.out.claim(job.out.path / _folder(kind, ids[source.market])) for kind in _STORED]
+        for source in sources
     }
     catalog, work = job.out.staged(job.out.path), []
     catalog.mkdir()
-    for feed, surveys in survey_feeds(job, feeds).items():
-        made = make_instrument(feed, ids[feed.market], find_terms(job, feed, surveys), job.report)
+    for source, all_stats in gather_stats(job, sources).items():
+        made = make_instrument(source, ids[source.market], find_terms(job, source, all_stats), job.report)
         ParquetDataCatalog(catalog).write_data([made])
-        job.report.tell(feed.market, f"its instrument is {made.id}.", instrument_id=str(made.id))
+        job.report.tell(source.market, f"its instrument is {made.id}.", instrument_id=str(made.id))
         instrument = _Instrument(str(made.id), made.price_precision, made.size_precision)
-        work.append((partial(_write_piece, feed, instrument), feeds[feed]))
-    for feed, results in zip(feeds, job.run("exporting", work, _SPEED), strict=True):
+        work.append((partial(_write_piece, source, instrument), sources[source]))
+    for source, results in zip(sources, job.run("exporting", work, _SPEED), strict=True):
         for path, _ in results:
             _move_files(path, catalog)
         rows = sum((counts for _, counts in results), Counter[str]())
-        for kind, final in zip(_STORED, folders[feed], strict=True):
+        for kind, final in zip(_STORED, folders[source], strict=True):
             if (staged := catalog / final.relative_to(job.out.path)).exists():
-                job.report.wrote(final, staged, [feed.market], rows.get(kind.__name__, 1))
+                job.report.wrote(final, staged, [source.market], rows.get(kind.__name__, 1))
 
 
 def _folder(kind: type, instrument_id: str) -> Path:
@@ -88,12 +88,14 @@ def _move_files(source: Path, catalog: Path) -> None:
     shutil.rmtree(source)
 
 
-def _write_piece(feed: Feed, instrument: _Instrument, piece: Piece) -> tuple[Path, Counter[str]]:
+def _write_piece(
+    source: MarketEvents, instrument: _Instrument, piece: ExportPiece
+) -> tuple[Path, Counter[str]]:
     """Into a catalog of its own."""
     path, rows = piece.new_path(), Counter[str]()
     path.mkdir()
     catalog = ParquetDataCatalog(path)
-    for batches, convert in ((feed.changes(piece), _deltas), (feed.trades(piece, Counter()), _trades)):
+    for batches, convert in ((source.changes(piece), _deltas), (source.trades(piece, Counter()), _trades)):
         for events in batches:
             data = list(convert(instrument, events))
             rows[type(data[0]).__name__] += len(data)

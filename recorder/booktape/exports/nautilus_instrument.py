@@ -11,10 +11,10 @@ from nautilus_trader.model.instruments import CryptoFuture, CryptoPerpetual, Cur
 from nautilus_trader.model.objects import Currency, Price, Quantity
 
 from booktape.exports.destination import shortened
-from booktape.exports.feed import Feed
-from booktape.exports.report import Report
-from booktape.exports.survey import Terms
-from booktape_storage.layout import split_market
+from booktape.exports.event_stats import InstrumentTerms
+from booktape.exports.market_events import MarketEvents
+from booktape.exports.summary import ExportSummary
+from booktape_book.markets import split_market
 
 _LONGEST_SYMBOL = 160
 _PAIR = re.compile(r"(\w+?)[-/_]?(FDUSD|USDT|USDC|BUSD|USD|EUR|GBP|JPY|TRY|BTC|ETH|BNB)(?:[-_].*)?")
@@ -41,14 +41,16 @@ def instrument_ids(markets: Iterable[str]) -> dict[str, str]:
     return ids
 
 
-def make_instrument(feed: Feed, instrument_id: str, terms: Terms, report: Report) -> Any:
-    symbol, listed = split_market(feed.market)[1], terms.listed
+def make_instrument(
+    source: MarketEvents, instrument_id: str, terms: InstrumentTerms, report: ExportSummary
+) -> Any:
+    symbol, listed = split_market(source.market)[1], terms.listed
     base, quote = listed.get("base"), listed.get("quote")
     if not (base and quote):
         pair = _PAIR.fullmatch(symbol.upper())
         base, quote = pair.groups() if pair else (symbol, "USD")
         report.tell(
-            feed.market, f"no definition was recorded, so it is taken for a pair of {base} and {quote}."
+            source.market, f"no definition was recorded, so it is taken for a pair of {base} and {quote}."
         )
     tick, lot = Price.from_str(f"{terms.tick:f}"), Quantity.from_str(f"{terms.lot:f}")
     fields = {
@@ -60,8 +62,8 @@ def make_instrument(feed: Feed, instrument_id: str, terms: Terms, report: Report
         "price_increment": tick,
         "size_increment": lot,
         "multiplier": Quantity.from_str(f"{listed.get('contract_size') or Decimal(1):f}"),
-        "ts_event": feed.start,
-        "ts_init": feed.start,
+        "ts_event": source.start,
+        "ts_init": source.start,
     }
     kind, is_inverse = listed.get("type"), listed.get("contract_unit") == quote
     settle = _currency(listed.get("settle") or (base if is_inverse else quote))
@@ -72,7 +74,7 @@ def make_instrument(feed: Feed, instrument_id: str, terms: Terms, report: Report
     if kind in ("perpetual", "future"):
         return CryptoPerpetual(base_currency=_currency(base), **contract)
     if kind not in ("spot", None):
-        report.tell(feed.market, f"its type is {kind}, but it is written as a currency pair.")
+        report.tell(source.market, f"its type is {kind}, but it is written as a currency pair.")
     return CurrencyPair(base_currency=_currency(base), **fields)
 
 

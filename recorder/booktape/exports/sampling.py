@@ -7,11 +7,11 @@ from typing import TypeAlias
 import pyarrow as pa
 
 from booktape.exports.destination import file_stem
-from booktape.exports.job import Job, Piece
-from booktape.exports.spooling import Spooled, count_rows
+from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.spooling import SpooledPiece, count_rows
 from booktape.exports.tabular import PARQUET, join_rows, spool_rows
-from booktape_storage.layout import format_time
-from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_book.times import END_OF_TIME, format_time
+from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import Timeline, read_timeline
 
 Sampler: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
@@ -21,7 +21,7 @@ _SPEED = 20e6
 
 
 def write_samples(
-    job: Job, table: str, every: int, sample: Sampler, schema: pa.Schema
+    job: ExportJob, table: str, every: int, sample: Sampler, schema: pa.Schema
 ) -> list[tuple[str, Timeline, int, int]]:
     """Returns each market that was written, with its trust and range. An open end is where trust ends."""
     found = []
@@ -46,5 +46,5 @@ def write_samples(
     return found
 
 
-def _write_piece(sample: Sampler, market: str, suffix: str, piece: Piece) -> Spooled:
+def _write_piece(sample: Sampler, market: str, suffix: str, piece: ExportPiece) -> SpooledPiece:
     return spool_rows(piece, sample(piece.store, market, piece.start, piece.end), suffix)

@@ -3,14 +3,14 @@
 from functools import partial
 
 from booktape.exports import sampling
-from booktape.exports.job import Job
-from booktape.research.snapshots import snapshot_batches, snapshot_schema
-from booktape_storage.layout import SECOND
+from booktape.exports.job import ExportJob
+from booktape.tape.snapshots import snapshot_batches, snapshot_schema
+from booktape_book.times import SECOND
 
 SUFFIXES = sampling.SUFFIXES
 
 
-def write(job: Job) -> None:
+def write(job: ExportJob) -> None:
     options, every = job.options, job.options.every or SECOND
     sample = partial(
         snapshot_batches, every=every, depth=options.depth, partial=options.partial, floats=options.floats

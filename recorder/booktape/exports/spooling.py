@@ -9,30 +9,30 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from booktape.exports.job import Piece
-from booktape.progress import progress
+from booktape.exports.job import ExportPiece
+from booktape.runtime.progress import progress
 
 DEFLATE_LEVEL = 3
 """Joining runs on one core, and the usual level takes three times as long."""
 _CHUNK = 1 << 20
 
 
-class Spooled(NamedTuple):
+class SpooledPiece(NamedTuple):
     path: Path
     rows: int
 
 
-def spool(piece: Piece, chunks: Iterable[tuple[Any, int]]) -> Spooled:
+def spool(piece: ExportPiece, chunks: Iterable[tuple[Any, int]]) -> SpooledPiece:
     """Each chunk is a buffer and the number of rows in it."""
     path, rows = piece.new_path(), 0
     with pa.output_stream(path, compression="zstd") as sink:
         for data, count in chunks:
             sink.write(data)
             rows += count
-    return Spooled(path, rows)
+    return SpooledPiece(path, rows)
 
 
-def opened(pieces: Sequence[Spooled]) -> Iterator[pa.NativeFile]:
+def opened(pieces: Sequence[SpooledPiece]) -> Iterator[pa.NativeFile]:
     """Each piece that has rows. It is deleted once it has been read."""
     with progress("writing", count_rows(pieces)) as advance:
         for piece in pieces:
@@ -43,13 +43,13 @@ def opened(pieces: Sequence[Spooled]) -> Iterator[pa.NativeFile]:
             advance(piece.rows)
 
 
-def copy(pieces: Sequence[Spooled], write: Callable[[bytes], object]) -> None:
+def copy(pieces: Sequence[SpooledPiece], write: Callable[[bytes], object]) -> None:
     for source in opened(pieces):
         while data := source.read(_CHUNK):
             write(data)
 
 
-def count_rows(pieces: Iterable[Spooled]) -> int:
+def count_rows(pieces: Iterable[SpooledPiece]) -> int:
     return sum(piece.rows for piece in pieces)
 
 

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from booktape.exports.job import Piece
-from booktape.exports.spooling import Spooled, copy, opened, spool, text_file
+from booktape.exports.job import ExportPiece
+from booktape.exports.spooling import SpooledPiece, copy, opened, spool, text_file
 from booktape_book.numbers import EXACT
 
 PARQUET = ".parquet"
@@ -18,12 +18,12 @@ _BATCH_BYTES = 8 << 20
 _ROW_GROUP_BYTES = 32 << 20
 
 
-def spool_rows(piece: Piece, batches: Iterable[pa.RecordBatch], suffix: str) -> Spooled:
+def spool_rows(piece: ExportPiece, batches: Iterable[pa.RecordBatch], suffix: str) -> SpooledPiece:
     encode = pa.RecordBatch.serialize if suffix == PARQUET else _csv_lines
     return spool(piece, ((encode(batch), len(batch)) for batch in _gathered(batches, _BATCH_BYTES)))
 
 
-def join_rows(path: Path, pieces: Sequence[Spooled], schema: pa.Schema, suffix: str) -> None:
+def join_rows(path: Path, pieces: Sequence[SpooledPiece], schema: pa.Schema, suffix: str) -> None:
     if suffix != PARQUET:
         with text_file(path, suffix) as file:
             file.write(",".join(schema.names).encode() + b"\n")

@@ -13,12 +13,13 @@ import pyarrow.compute as pc
 
 from booktape.exports.changes import CLEAR, GAP, OPENING, UPDATE, ZERO_SIZE
 from booktape.exports.destination import file_stem
-from booktape.exports.feed import Feed, plan_feeds, tell_left_out
-from booktape.exports.job import Job, Piece
-from booktape.exports.spooling import Spooled, count_rows
+from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.market_events import MarketEvents, plan_markets, tell_left_out
+from booktape.exports.spooling import SpooledPiece, count_rows
 from booktape.exports.tabular import PARQUET, join_rows, spool_rows
-from booktape_storage.layout import MICROSECOND, split_market
-from booktape_storage.reading.files import stamps
+from booktape_book.markets import split_market
+from booktape_book.times import MICROSECOND
+from booktape_storage.reading.table_files import stamps
 from booktape_storage.schemas import FLAG, INTEGER, PRICE, SIZE, TEXT
 
 SUFFIXES = (".csv.gz", ".csv", PARQUET)
@@ -33,35 +34,45 @@ _SCHEMAS = {
 _SPEED = 4e6
 
 
-def write(job: Job) -> None:
+def write(job: ExportJob) -> None:
     chosen = job.options.table or ("book" if job.out.is_file else None)
     tables = (chosen,) if chosen else tuple(_DATA_SETS)
     in_gaps = "The book is empty in each; `booktape import` reads that as a gap, and other tools cannot."
-    feeds = plan_feeds(job, tables, needs_book=chosen == "book", in_gaps=in_gaps)
+    sources = plan_markets(job, tables, needs_book=chosen == "book", in_gaps=in_gaps)
     finals = {
-        (feed, table): job.out.claim_file(f"{file_stem(feed.market)}_{_DATA_SETS[table]}")
-        for feed in feeds
+        (source, table): job.out.claim_file(f"{file_stem(source.market)}_{_DATA_SETS[table]}")
+        for source in sources
         for table in tables
     }
-    work = [(partial(_write_piece, feed, table, job.out.suffix), feeds[feed]) for feed, table in finals]
-    for ((feed, table), final), results in zip(
+    work = [
+        (partial(_write_piece, source, table, job.out.suffix), sources[source]) for source, table in finals
+    ]
+    for ((source, table), final), results in zip(
         finals.items(), job.run("exporting", work, _SPEED), strict=True
     ):
         spooled, staged = [piece for piece, _ in results], job.out.staged(final)
         join_rows(staged, spooled, _SCHEMAS[table], job.out.suffix)
-        job.report.wrote(final, staged, [feed.market], count_rows(spooled))
+        job.report.wrote(final, staged, [source.market], count_rows(spooled))
         if table == "trades":
-            tell_left_out(job, feed.market, sum((tally for _, tally in results), Counter()))
-        elif chosen and not job.options.table and job.stored(feed.market, ["trades"], feed.start, feed.end):
-            job.report.tell(feed.market, "this is the book. For the trades, pass --table trades or a folder.")
+            tell_left_out(job, source.market, sum((tally for _, tally in results), Counter()))
+        elif (
+            chosen
+            and not job.options.table
+            and job.stored(source.market, ["trades"], source.start, source.end)
+        ):
+            job.report.tell(
+                source.market, "this is the book. For the trades, pass --table trades or a folder."
+            )
 
 
-def _write_piece(feed: Feed, table: str, suffix: str, piece: Piece) -> tuple[Spooled, Counter[str]]:
+def _write_piece(
+    source: MarketEvents, table: str, suffix: str, piece: ExportPiece
+) -> tuple[SpooledPiece, Counter[str]]:
     tally = Counter[str]()
     if table == "book":
-        tables = (_book_rows(feed.market, events) for events in feed.changes(piece, spell_out=True))
+        tables = (_book_rows(source.market, events) for events in source.changes(piece, spell_out=True))
     else:
-        tables = (_trade_rows(feed.market, events) for events in feed.trades(piece, tally))
+        tables = (_trade_rows(source.market, events) for events in source.trades(piece, tally))
     return spool_rows(piece, (batch for rows in tables for batch in rows.to_batches()), suffix), tally
 
 

@@ -6,7 +6,7 @@ import sys
 import threading
 from pathlib import Path
 
-from booktape.startup import load_arrow_without_pandas
+from booktape.runtime.startup import load_arrow_without_pandas
 
 
 def main() -> None:
@@ -15,8 +15,8 @@ def main() -> None:
     os.nice(10)
     load_arrow_without_pandas()
 
-    from booktape import logs
-    from booktape.building import build_outstanding
+    from booktape.runtime import logs
+    from booktape.segments.building import build_outstanding
 
     logs.configure(sys.argv[2])
     _, failures = build_outstanding(Path(sys.argv[1]), stop=stop.is_set, show_progress=False)

@@ -7,17 +7,17 @@ from pathlib import Path
 
 import structlog
 
-from booktape import logs
 from booktape.live.pacing import Backoff, wait_for_event
-from booktape_storage.layout import SegmentId, unbuilt_segments
-from booktape_storage.locks import exclusive
+from booktape.runtime import logs
+from booktape_storage.files.layout import SegmentId, unbuilt_segments
+from booktape_storage.files.locks import exclusive
 
 log = structlog.get_logger()
 
 _LOOK_EVERY = 60
 
 
-class Builds:
+class BackgroundBuilds:
     def __init__(self, root: Path) -> None:
         self._root = root
         self.wanted = asyncio.Event()

@@ -8,22 +8,22 @@ from dataclasses import dataclass, field, replace
 import orjson
 import structlog
 
-from booktape.config import Endpoint, Feed
+from booktape.config.settings import Endpoint, Feed
 from booktape.live.listing import Listing, fetch_listing, is_glob, matches, resolve
 from booktape.live.pacing import Backoff, wait_for_event
+from booktape.live.resources import Resources
 from booktape.live.rest import RestClient, RestError, describe
-from booktape.live.site import Site
 from booktape.live.subscriptions import Subscriptions
 from booktape.venues import get_venue
-from booktape.venues.base import Request, Selection, Topic
+from booktape.venues.kit.venue import Request, Selection, Topic
 from booktape_book.events import Instrument, Reason
+from booktape_book.markets import decode_symbol, split_market
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.journal import Kind
-from booktape_storage.layout import decode_symbol, split_market
+from booktape_storage.journal.records import RecordKind
 
 
 @dataclass
-class Plan:
+class MarketPlan:
     feeds: Sequence[Feed]
     markets: dict[str, list[Selection]]
     """By symbol. Several feeds may want different channels of one market."""
@@ -39,12 +39,12 @@ class Plan:
 
 
 class Collector:
-    def __init__(self, site: Site, endpoint: Endpoint) -> None:
-        self._site, self._endpoint = site, endpoint
+    def __init__(self, resources: Resources, endpoint: Endpoint) -> None:
+        self._resources, self._endpoint = resources, endpoint
         self.venue = get_venue(endpoint.venue)
-        self.rest = RestClient(endpoint, site.config.tuning, site.budget(self.venue))
-        self.subscriptions = Subscriptions(site, endpoint, self.rest)
-        self.plan = Plan((), {}, [])
+        self.rest = RestClient(endpoint, resources.config.tuning, resources.budget(self.venue))
+        self.subscriptions = Subscriptions(resources, endpoint, self.rest)
+        self.plan = MarketPlan((), {}, [])
         self.listing_problem: str | None = None
         self._listing: Listing | None = None
         self._defined: list[Instrument | None] = []
@@ -54,45 +54,48 @@ class Collector:
         self._polls: dict[Request, asyncio.Task[None]] = {}
         self._following: asyncio.Task[None] | None = None
 
-    async def prepare(self, feeds: Sequence[Feed]) -> Plan:
+    async def prepare(self, feeds: Sequence[Feed]) -> MarketPlan:
         """Check the feeds against the listing, changing nothing. A venue without REST is still recorded."""
         if self.rest.budget.banned_for:
             self.listing_problem = "REST is banned for now"
         else:
-            await self._fetch_listing(self._site.config.tuning.connect_timeout)
+            await self._fetch_listing(self._resources.config.tuning.connect_timeout)
         plan = self._make_plan(feeds)
         if plan.errors:
             raise plan.errors[0]
         self._requests(plan)  # What the venue's module cannot ask for must fail now, and not in `apply`.
-        self._site.locks.acquire(map(self._market, plan.markets))
+        self._resources.locks.acquire(map(self._market, plan.markets))
         return plan
 
-    def retire_all_but(self, plan: Plan) -> None:
+    def retire_all_but(self, plan: MarketPlan) -> None:
         for symbol in [symbol for symbol in self.plan.markets if symbol not in plan.markets]:
             delisted = self._listing is not None and symbol not in self._listing.instruments
             reason = Reason.DELISTED if delisted else Reason.UNSUBSCRIBED
             self._log.info("no longer recording", symbol=symbol, reason=reason.value)
-            self._site.intake.add(Kind.RETIRE, self.venue.id, symbol, reason.value)
+            self._resources.stamper.add(RecordKind.RETIRE, self.venue.id, symbol, reason.value)
             del self.plan.markets[symbol]
 
-    def apply(self, plan: Plan) -> None:
+    def apply(self, plan: MarketPlan) -> None:
         self.retire_all_but(plan)
-        site, added = self._site, [symbol for symbol in plan.markets if symbol not in self.plan.markets]
+        resources, added = (
+            self._resources,
+            [symbol for symbol in plan.markets if symbol not in self.plan.markets],
+        )
         for symbol in sorted(set(plan.delisted) - set(self.plan.delisted)):
             self._log.warning("not recorded, because the venue does not list it", symbol=symbol)
         self.plan = plan
         if added:
             self._log.info("recording", markets=len(added), symbols=" ".join(added[:10]))
-            site.intake.add(Kind.WATCH, self.venue.id, "", orjson.dumps(added).decode())
+            resources.stamper.add(RecordKind.WATCH, self.venue.id, "", orjson.dumps(added).decode())
         # A listing can be many MB, so it is journaled only when it says something new of our markets.
         defined = [self._listing.instruments.get(symbol) for symbol in plan.markets] if self._listing else []
         if self._listing is not None and defined != self._defined:
             self._defined = defined
             for url, text in self._listing.replies:
-                site.intake.add(Kind.HTTP, self.venue.id, url, text)
+                resources.stamper.add(RecordKind.HTTP, self.venue.id, url, text)
         self._subscribe(plan)
         if self._following is None and self.venue.listing():
-            self._following = site.spawn(self._follow_listing())
+            self._following = resources.spawn(self._follow_listing())
 
     async def close(self) -> None:
         if self._following is not None:
@@ -102,9 +105,9 @@ class Collector:
     def _market(self, symbol: str) -> str:
         return f"{self.venue.id}:{symbol}"
 
-    def _make_plan(self, feeds: Sequence[Feed]) -> Plan:
-        config, plan = self._site.config, Plan(feeds, {}, [])
-        recording = {*self.plan.markets, *self._site.pipeline.recorded_lately(self.venue.id)}
+    def _make_plan(self, feeds: Sequence[Feed]) -> MarketPlan:
+        config, plan = self._resources.config, MarketPlan(feeds, {}, [])
+        recording = {*self.plan.markets, *self._resources.pipeline.recorded_lately(self.venue.id)}
         folders = (config.root / "instruments" / f"venue={self.venue.id}").glob("symbol=*")
         recorded = recording | {decode_symbol(folder.name.partition("=")[2]) for folder in folders}
         if self._listing is None:
@@ -120,9 +123,9 @@ class Collector:
 
     def _recall(self, feeds: Sequence[Feed], lately: set[str]) -> tuple[set[str], list[str]]:
         """The symbols that stand in for a missing listing, and the globs that they do not settle."""
-        config = self._site.config
+        config = self._resources.config
         # On a reload, markets may be on their way here from another endpoint.
-        now = (split_market(market.name) for market in self._site.pipeline.markets())
+        now = (split_market(market.name) for market in self._resources.pipeline.markets())
         known = lately | {symbol for venue, symbol in now if venue == self.venue.id}
         known = {symbol for symbol in known if config.shard.owns(self._market(symbol))}
         # Only a listing can tell whose a market is, if a feed at another endpoint fits it too.
@@ -140,7 +143,9 @@ class Collector:
                 unresolved.append(glob)
         return known - contested, unresolved
 
-    def _requests(self, plan: Plan) -> tuple[list[Topic], dict[str, Request | None], dict[Request, None]]:
+    def _requests(
+        self, plan: MarketPlan
+    ) -> tuple[list[Topic], dict[str, Request | None], dict[Request, None]]:
         """The topics, each book's snapshot request, and the polls."""
         topics: list[Topic] = []
         snapshots: dict[str, Request | None] = {}
@@ -159,7 +164,7 @@ class Collector:
                     snapshots[symbol] = self.venue.snapshot_request(symbol, selection)
         return topics, snapshots, polls
 
-    def _subscribe(self, plan: Plan) -> None:
+    def _subscribe(self, plan: MarketPlan) -> None:
         topics, snapshots, polls = self._requests(plan)
         self.subscriptions.set(topics, snapshots)
         self._end_changed_channels(plan, topics)
@@ -167,9 +172,9 @@ class Collector:
             self._polls.pop(request).cancel()
         for request in polls:
             if request not in self._polls:
-                self._polls[request] = self._site.spawn(self._poll(request))
+                self._polls[request] = self._resources.spawn(self._poll(request))
 
-    def _end_changed_channels(self, plan: Plan, topics: Sequence[Topic]) -> None:
+    def _end_changed_channels(self, plan: MarketPlan, topics: Sequence[Topic]) -> None:
         """Also those that begin: a frame that was under way when we left one has reopened its trust."""
         before = self._channels
         self._channels = {symbol: set(plan.channels(symbol)) for symbol in plan.markets}
@@ -177,12 +182,12 @@ class Collector:
             if topic.symbol in self._channels and not topic.audit:
                 self._channels[topic.symbol].add(topic.channel)
         for symbol, channels in self._channels.items():
-            market = self._site.pipeline.market(self._market(symbol))
+            market = self._resources.pipeline.market(self._market(symbol))
             if market is None or before.get(symbol, channels) == channels:
                 continue
             for channel, trust in market.channels.items():
                 if trust.is_open and channel not in channels & before[symbol]:
-                    self._site.intake.end(self.venue.id, symbol, channel, Reason.UNSUBSCRIBED)
+                    self._resources.stamper.end(self.venue.id, symbol, channel, Reason.UNSUBSCRIBED)
 
     async def _fetch_listing(self, timeout: float | None = None) -> bool:
         if not self.venue.listing():
@@ -196,7 +201,7 @@ class Collector:
         return self.listing_problem is None
 
     async def _follow_listing(self) -> None:
-        every, backoff = self._site.config.tuning.listing_every, Backoff(1, 120)
+        every, backoff = self._resources.config.tuning.listing_every, Backoff(1, 120)
         doubted, doubt_backoff = self.subscriptions.listing_doubted, Backoff(1, every)
         while True:
             if self.listing_problem:
@@ -213,9 +218,9 @@ class Collector:
                 self._log.error(str(error))
             for symbol in plan.markets.keys() - self.plan.markets.keys():
                 try:
-                    if self._site.pipeline.market(self._market(symbol)) is not None:
+                    if self._resources.pipeline.market(self._market(symbol)) is not None:
                         raise BooktapeError(f"Another feed is recording {self._market(symbol)}.")
-                    self._site.locks.acquire([self._market(symbol)])
+                    self._resources.locks.acquire([self._market(symbol)])
                 except BooktapeError as error:
                     self._log.error(str(error))
                     del plan.markets[symbol]
@@ -231,9 +236,9 @@ class Collector:
             except RestError as error:
                 self._log.warning("a poll failed", problem=str(error))
                 if url is not None:
-                    self._site.intake.add(Kind.CLOSE, self.venue.id, url, Reason.STALL.value)
+                    self._resources.stamper.add(RecordKind.CLOSE, self.venue.id, url, Reason.STALL.value)
                 await asyncio.sleep(min(backoff.next_delay(), every))
             else:
-                self._site.intake.add(Kind.HTTP, self.venue.id, url, text)
+                self._resources.stamper.add(RecordKind.HTTP, self.venue.id, url, text)
                 backoff.credit(every)
                 await asyncio.sleep(began + every - time.monotonic())

@@ -6,17 +6,17 @@ from collections.abc import Iterable
 
 import structlog
 
-from booktape.config import Endpoint, Tuning
-from booktape.live.intake import Intake
-from booktape.live.pacing import Backoff, Turnstile, wait_for_event
+from booktape.config.settings import Endpoint, Tuning
+from booktape.live.pacing import Backoff, RateLimiter, wait_for_event
 from booktape.live.rest import describe
 from booktape.live.session import Session
-from booktape.logs import redact
+from booktape.live.stamping import Stamper
+from booktape.runtime.logs import redact
 from booktape.venues import get_venue
-from booktape.venues.base import Topic
-from booktape.venues.signals import Closing, Signal
+from booktape.venues.kit.signals import Closing, Signal
+from booktape.venues.kit.venue import Topic
 from booktape_book.events import Reason
-from booktape_storage.journal import Kind
+from booktape_storage.journal.records import RecordKind
 
 OVERLAP = 2.0
 """Seconds for which an old socket and its successor both run."""
@@ -27,8 +27,8 @@ _RESTATED_CHANNELS = ("book", "quotes", "ticker", "candles", "funding")
 class _Held:
     """Records that wait for their turn: a new socket may speak before `open` has returned."""
 
-    def __init__(self, intake: Intake) -> None:
-        self._wall = intake.wall
+    def __init__(self, stamper: Stamper) -> None:
+        self._wall = stamper.wall
         self.records: list[tuple[str, str, int]] = []
         self.full = asyncio.Event()
         self._size = 0
@@ -42,7 +42,7 @@ class _Held:
 
 class Connection:
     def __init__(
-        self, name: str, endpoint: Endpoint, tuning: Tuning, intake: Intake, gate: Turnstile
+        self, name: str, endpoint: Endpoint, tuning: Tuning, stamper: Stamper, connect_limiter: RateLimiter
     ) -> None:
         self.name = name
         self.topics: dict[Topic, None] = {}
@@ -52,7 +52,12 @@ class Connection:
         """Counts the connects; a handover is none."""
         self.session: Session | None = None
         self.problem: str | None = None
-        self._endpoint, self._tuning, self._intake, self._gate = endpoint, tuning, intake, gate
+        self._endpoint, self._tuning, self._stamper, self._connect_limiter = (
+            endpoint,
+            tuning,
+            stamper,
+            connect_limiter,
+        )
         self._venue = get_venue(endpoint.venue)
         self._log = structlog.get_logger().bind(connection=name)
         self._closing = asyncio.Event()
@@ -97,8 +102,8 @@ class Connection:
             await asyncio.sleep(delay)
 
     async def _open(self) -> tuple[Session, _Held, str] | None:
-        await self._gate.wait()
-        held, topics = _Held(self._intake), list(self.topics)
+        await self._connect_limiter.wait()
+        held, topics = _Held(self._stamper), list(self.topics)
         session = Session(self._endpoint, self._tuning, held)
         try:
             url = await session.open(topics)
@@ -115,7 +120,7 @@ class Connection:
     async def _serve(self, session: Session, held: _Held, url: str) -> None:
         self._log.info("connected", topics=len(self.topics))
         self._delivered.clear()
-        self._switch_to(session, held, Kind.OPEN, url)
+        self._switch_to(session, held, RecordKind.OPEN, url)
         self.generation += 1
         self.problem = None
         self.ready.set()
@@ -133,7 +138,7 @@ class Connection:
             running.cancel()
             self.session = None
             self.ready.clear()
-            self._record(Kind.CLOSE, reason.value)
+            self._record(RecordKind.CLOSE, reason.value)
 
     async def _until_handover(self, running: "asyncio.Task[str]") -> bool:
         """False if the socket closes first."""
@@ -182,14 +187,14 @@ class Connection:
         self._catch_up(session, topics)
         if overlapped:
             self._log.info("handed over to a new socket")
-            self._switch_to(session, held, Kind.HANDOVER, url)
+            self._switch_to(session, held, RecordKind.HANDOVER, url)
             session.deliver = self._record_unless_delivered
             asyncio.get_running_loop().call_later(2 * OVERLAP, self._stop_comparing, session)
         else:
             self._log.warning("the socket closed before its successor was ready")
             self._delivered.clear()
-            self._record(Kind.CLOSE, Reason.DISCONNECT.value)
-            self._switch_to(session, held, Kind.OPEN, url)
+            self._record(RecordKind.CLOSE, Reason.DISCONNECT.value)
+            self._switch_to(session, held, RecordKind.OPEN, url)
             self.generation += 1
         return successor
 
@@ -199,15 +204,15 @@ class Connection:
         self._record(kind, url)
         outdated = self._outdated(held) if self._delivered else set()
         for index, (held_kind, data, arrived) in enumerate(held.records):
-            if held_kind != Kind.FRAME or not (data in self._delivered or index in outdated):
-                self._record(held_kind, data, arrived if kind == Kind.HANDOVER else None)
+            if held_kind != RecordKind.FRAME or not (data in self._delivered or index in outdated):
+                self._record(held_kind, data, arrived if kind == RecordKind.HANDOVER else None)
 
     def _outdated(self, held: _Held) -> set[int]:
         """Which records only restate, on subscribing, what the old socket has since brought up to date."""
         opening: dict[tuple[str | None, str | None], list[int]] = {}
         updated = set()
         for index, (kind, data, _) in enumerate(held.records):
-            if kind != Kind.FRAME:
+            if kind != RecordKind.FRAME:
                 continue
             symbol, channel = stream = self._venue.attribute(data)
             if symbol is None or channel not in _RESTATED_CHANNELS or stream in updated:
@@ -224,13 +229,13 @@ class Connection:
             self._delivered.clear()
 
     def _record(self, kind: str, data: str, arrived: int | None = None) -> None:
-        self._intake.add(kind, self._venue.id, self.name, data, arrived)
+        self._stamper.add(kind, self._venue.id, self.name, data, arrived)
 
     def _record_and_remember(self, kind: str, data: str) -> None:
-        if kind == Kind.FRAME:
+        if kind == RecordKind.FRAME:
             self._delivered.add(data)
         self._record(kind, data)
 
     def _record_unless_delivered(self, kind: str, data: str) -> None:
-        if kind != Kind.FRAME or data not in self._delivered:
+        if kind != RecordKind.FRAME or data not in self._delivered:
             self._record(kind, data)

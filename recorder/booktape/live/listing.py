@@ -5,11 +5,11 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 
-from booktape.config import Feed
+from booktape.config.settings import Feed
 from booktape.live.rest import RestClient, RestError
-from booktape.logs import redact
 from booktape.pipeline.vetting import vet_symbol
-from booktape.venues.base import ALIAS_OF, Context, Request, Venue
+from booktape.runtime.logs import redact
+from booktape.venues.kit.venue import ALIAS_OF, Context, Request, Venue
 from booktape_book.events import Instrument
 from booktape_storage.errors import UsageError, suggestion
 

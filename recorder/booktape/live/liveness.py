@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from booktape.config import Tuning
-from booktape.venues.base import Topic
+from booktape.config.settings import Tuning
+from booktape.venues.kit.venue import Topic
 
 _LONGEST_PATIENCE = 6 * 3600
 
 
 @dataclass
-class Pulse:
+class SilenceTimer:
     """One channel of one market. Times are monotonic seconds, so a step of the clock changes nothing."""
 
     topic: Topic

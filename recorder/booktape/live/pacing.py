@@ -1,4 +1,4 @@
-"""Waiting, done politely."""
+"""Exponential backoff and rate limiting."""
 
 import asyncio
 import random
@@ -24,7 +24,7 @@ class Backoff:
         self._failures = max(self._failures - int(healthy_seconds), 0)
 
 
-class Turnstile:
+class RateLimiter:
     """Lets callers through one at a time, at least `interval` seconds apart."""
 
     def __init__(self, interval: float) -> None:
@@ -39,7 +39,7 @@ class Turnstile:
             self._last = time.monotonic()
 
 
-class Allowance:
+class HourlyLimiter:
     """At most `per_hour` callers in any hour: half of them at once, and the rest evenly spread."""
 
     def __init__(self, per_hour: int) -> None:

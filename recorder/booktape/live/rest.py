@@ -11,14 +11,14 @@ from urllib.parse import urlsplit
 import httpx
 import structlog
 
-from booktape.config import Endpoint, Tuning
-from booktape.live.addresses import proxy_for, without_login
-from booktape.live.scrubbing import Scrubber
+from booktape.config.addresses import proxy_for, without_login
+from booktape.config.settings import Endpoint, Tuning
+from booktape.live.redaction import Redactor
 from booktape.live.transport import tls
-from booktape.logs import redact
-from booktape.venues.base import Limits, Request
-from booktape_storage import durable
-from booktape_storage.layout import JOURNAL
+from booktape.runtime.logs import redact
+from booktape.venues.kit.venue import Limits, Request
+from booktape_storage.files import durable
+from booktape_storage.files.layout import JOURNAL
 
 log = structlog.get_logger()
 
@@ -32,7 +32,7 @@ class RestError(Exception):
     pass
 
 
-class Budget:
+class RestBudget:
     """One per venue. Callers are served in the order in which they asked."""
 
     def __init__(self, limits: Limits, ban_file: Path | None = None) -> None:
@@ -105,12 +105,12 @@ def _retry_after(response: httpx.Response) -> float | None:
 
 
 class RestClient:
-    def __init__(self, endpoint: Endpoint, tuning: Tuning, budget: Budget) -> None:
+    def __init__(self, endpoint: Endpoint, tuning: Tuning, budget: RestBudget) -> None:
         self._base = endpoint.rest_url
         self._timeout = tuning.snapshot_timeout
-        self._scrubber = Scrubber(endpoint)
+        self._redactor = Redactor(endpoint)
         prefix = urlsplit(self._base).path
-        self._shown_base = self._base.removesuffix(prefix) + self._scrubber.opaque(prefix)
+        self._shown_base = self._base.removesuffix(prefix) + self._redactor.opaque(prefix)
         self.budget = budget
         # A few at a time, so that the first refusal stops the others before they are sent.
         self._slots = asyncio.Semaphore(4)
@@ -140,7 +140,7 @@ class RestClient:
         text = body.decode(errors="replace")
         if response.status_code != 200:
             raise RestError(f"{shown}: HTTP {response.status_code} {redact(text)[:200]}")
-        return shown, self._scrubber.reply(shown, text)
+        return shown, self._redactor.reply(shown, text)
 
     async def aclose(self) -> None:
         await self._client.aclose()

@@ -9,13 +9,14 @@ from pathlib import Path
 
 import structlog
 
-from booktape.config import Config
-from booktape.pipeline import Pipeline, State
-from booktape.playback import last_state_offset, play
-from booktape_storage import durable
+from booktape.config.settings import Config
+from booktape.pipeline import Pipeline, SavedState
+from booktape.segments.playing import last_state_offset, play
+from booktape_book.times import DAY, MICROSECOND
 from booktape_storage.errors import BooktapeError
-from booktape_storage.layout import DAY, JOURNAL, MICROSECOND, list_segments
-from booktape_storage.locks import exclusive
+from booktape_storage.files import durable
+from booktape_storage.files.layout import JOURNAL, list_segments
+from booktape_storage.files.locks import exclusive
 
 log = structlog.get_logger()
 
@@ -41,12 +42,12 @@ def claim_name(config: Config) -> Iterator[str]:
             )
 
 
-def inherit(root: Path, name: str, now: int) -> tuple[State, int]:
+def inherit(root: Path, name: str, now: int) -> tuple[SavedState, int]:
     """The recent trade ids of every stopped recorder, and the earliest stamp that keeps order.
 
     Other recorders count too, since a market moves between them when names or shards change.
     """
-    state, floor = State(), 0
+    state, floor = SavedState(), 0
     latest = {segment.recorder: segment for segment in list_segments(root)}
     for segment in sorted(latest.values()):
         if segment.recorder != name and (segment.recorder.startswith("import-") or segment.start < now - DAY):

@@ -11,16 +11,16 @@ import structlog
 from websockets.exceptions import ConnectionClosed
 from websockets.frames import CloseCode
 
-from booktape.config import Endpoint, Tuning
-from booktape.live.addresses import without_login
-from booktape.live.pacing import Allowance, Turnstile, wait_for_event
-from booktape.live.rest import Budget, RestClient
-from booktape.live.scrubbing import Scrubber
+from booktape.config.addresses import without_login
+from booktape.config.settings import Endpoint, Tuning
+from booktape.live.pacing import HourlyLimiter, RateLimiter, wait_for_event
+from booktape.live.redaction import Redactor
+from booktape.live.rest import RestBudget, RestClient
 from booktape.live.transport import Socket, open_socket
 from booktape.venues import get_venue
-from booktape.venues.base import Request, Topic
-from booktape.venues.signals import Acknowledged, LoggedIn, Refused, Reply, Signal
-from booktape_storage.journal import Kind
+from booktape.venues.kit.signals import Acknowledged, LoggedIn, Refused, Reply, Signal
+from booktape.venues.kit.venue import Request, Topic
+from booktape_storage.journal.records import RecordKind
 
 log = structlog.get_logger()
 
@@ -33,7 +33,7 @@ class Session:
         self._endpoint = endpoint
         self._tuning = tuning
         self._venue = get_venue(endpoint.venue)
-        self._scrubber = Scrubber(endpoint)
+        self._redactor = Redactor(endpoint)
         self.deliver = deliver
         self.flushed = asyncio.Event()
         """Set while every request has been sent, and for good once the socket has closed."""
@@ -43,9 +43,9 @@ class Session:
         self.failure: Exception | None = None
         """A fault of ours while taking a frame. It must not pass for a venue's disconnect."""
         self._socket: Socket
-        self._pace = Turnstile(self._venue.limits.send_interval)
+        self._pace = RateLimiter(self._venue.limits.send_interval)
         per_hour = self._venue.limits.requests_per_hour
-        self._allowance = Allowance(per_hour) if per_hour else None
+        self._hourly_limiter = HourlyLimiter(per_hour) if per_hour else None
         self._news, self._login_answered = asyncio.Event(), asyncio.Event()
         # Dicts as ordered sets: many markets that resync at once share one request.
         self._leaving: dict[Topic, None] = {}
@@ -62,7 +62,9 @@ class Session:
         if (handshake := self._venue.handshake_url(base, topics)) is None:
             url = self._venue.url(base, topics)
         else:
-            async with aclosing(RestClient(self._endpoint, self._tuning, Budget(self._venue.limits))) as rest:
+            async with aclosing(
+                RestClient(self._endpoint, self._tuning, RestBudget(self._venue.limits))
+            ) as rest:
                 url, greetings = self._venue.after_handshake(
                     base, topics, (await rest.get(Request(handshake)))[1]
                 )
@@ -72,7 +74,7 @@ class Session:
         else:
             self.change(join=topics)
         self._socket = await open_socket(url, self._endpoint, self._tuning, self._on_message)
-        return self._scrubber.opaque(without_login(url))
+        return self._redactor.opaque(without_login(url))
 
     async def run(self) -> str:
         """Talk until the socket closes, and return why it did."""
@@ -137,14 +139,14 @@ class Session:
     def _on_message(self, message: bytes) -> None:
         self._frames += 1
         try:
-            kind, text = Kind.FRAME, message.decode()
+            kind, text = RecordKind.FRAME, message.decode()
         except UnicodeDecodeError:
-            message = self._scrubber.opaque(message.decode("latin-1")).encode("latin-1")
-            kind, text = Kind.BINARY, base64.b64encode(message).decode()
+            message = self._redactor.opaque(message.decode("latin-1")).encode("latin-1")
+            kind, text = RecordKind.BINARY, base64.b64encode(message).decode()
         try:
             # A venue may echo the key in an error reply.
-            if self._endpoint.credentials is not None and kind == Kind.FRAME:
-                text = self._scrubber.frame(text)
+            if self._endpoint.credentials is not None and kind == RecordKind.FRAME:
+                text = self._redactor.frame(text)
             self.deliver(kind, text)
         except Exception as error:
             self.failure = error
@@ -177,10 +179,10 @@ class Session:
 
     async def _flush(self) -> None:
         while self._replies or self._leaving or self._joining:
-            if self._allowance is not None:
+            if self._hourly_limiter is not None:
                 # Twice for a resubscription, so that its topics are not left off while it waits.
                 for _ in range(1 + any(topic in self._joining for topic in self._leaving)):
-                    await self._allowance.wait()
+                    await self._hourly_limiter.wait()
             await self._pace.wait()
             texts = [self._replies.pop(0)] if self._replies else self._next_requests()
             for index, text in enumerate(texts):
@@ -204,7 +206,7 @@ class Session:
         if not paced:
             await self._pace.wait()
         text = self._stamp(text)
-        self.deliver(Kind.SENT, text)
+        self.deliver(RecordKind.SENT, text)
         await self._socket.send(text)
 
     def _stamp(self, text: str) -> str:

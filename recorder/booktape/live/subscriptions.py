@@ -9,18 +9,18 @@ from itertools import groupby, islice
 
 import structlog
 
-from booktape.config import Endpoint
-from booktape.live.book_keeper import BookKeeper
+from booktape.config.settings import Endpoint
 from booktape.live.connection import Connection
-from booktape.live.liveness import Pulse
+from booktape.live.liveness import SilenceTimer
+from booktape.live.resources import Resources
 from booktape.live.rest import RestClient
-from booktape.live.site import Site
-from booktape.pipeline.market import Market
+from booktape.live.snapshots import SnapshotRequester
+from booktape.pipeline.market import MarketPipeline
 from booktape.venues import get_venue
-from booktape.venues.base import Request, Topic
-from booktape.venues.signals import ConnectionFault, Refused, Signal
+from booktape.venues.kit.signals import ConnectionFault, Refused, Signal
+from booktape.venues.kit.venue import Request, Topic
 from booktape_book.events import Reason
-from booktape_storage.journal import Kind
+from booktape_storage.journal.records import RecordKind
 
 log = structlog.get_logger()
 
@@ -32,12 +32,12 @@ _Shape = tuple[str, int, int]
 
 
 class Subscriptions:
-    def __init__(self, site: Site, endpoint: Endpoint, rest: RestClient) -> None:
-        self._site, self._endpoint, self._rest = site, endpoint, rest
+    def __init__(self, resources: Resources, endpoint: Endpoint, rest: RestClient) -> None:
+        self._resources, self._endpoint, self._rest = resources, endpoint, rest
         self._venue = get_venue(endpoint.venue)
         self.connections: dict[Connection, asyncio.Task[None]] = {}
-        self.keepers: dict[str, BookKeeper] = {}
-        self.pulses: dict[tuple[str, str], Pulse] = {}
+        self.requesters: dict[str, SnapshotRequester] = {}
+        self.silence_timers: dict[tuple[str, str], SilenceTimer] = {}
         """By market and channel."""
         self.refusals: dict[str, str] = {}
         """By market: why the venue does not deliver it. An entry goes when data comes."""
@@ -47,7 +47,7 @@ class Subscriptions:
         self._singly: dict[Connection, tuple[int, list[str]]] = {}
         """The generation in which a refusal named no market, and the symbols yet to ask again."""
         self._homes: dict[Topic, Connection] = {}
-        self._keeper_tasks: dict[str, asyncio.Task[None]] = {}
+        self._requester_tasks: dict[str, asyncio.Task[None]] = {}
 
     def set(self, topics: Sequence[Topic], snapshots: Mapping[str, Request | None]) -> None:
         """Subscribe to exactly these topics, leaving alone those that are running already."""
@@ -85,17 +85,17 @@ class Subscriptions:
             elif isinstance(signal, Refused) and not (signal.login or signal.retry):
                 self._on_refusal(connection, signal.text)
 
-    def patrol(self) -> None:
+    def check_liveness(self) -> None:
         now = time.monotonic()
         self._review_refusals()
         self._ask_singly()
-        for (name, channel), pulse in self.pulses.items():
-            connection, market = self._homes[pulse.topic], self._market(name)
-            # A book that is out of sync is its keeper's business.
+        for (name, channel), timer in self.silence_timers.items():
+            connection, market = self._homes[timer.topic], self._market(name)
+            # A book that is out of sync is its snapshot requester's business.
             if not connection.ready.is_set() or (channel == "book" and not _expects_diffs(market)):
-                pulse.restart(now)
-            elif pulse.check(market.heartbeat(channel), now):
-                self._probe(market, pulse, connection, now)
+                timer.restart(now)
+            elif timer.check(market.heartbeat(channel), now):
+                self._probe(market, timer, connection, now)
 
     def _on_refusal(self, connection: Connection, text: str) -> None:
         self.listing_doubted.set()
@@ -122,35 +122,35 @@ class Subscriptions:
             log.error("the venue does not deliver this market", market=name, problem=why)
 
     def _review_refusals(self) -> None:
-        for name, keeper in self.keepers.items():
+        for name, requester in self.requesters.items():
             if _expects_diffs(self._market(name)):
-                self._asked_when_synced[name] = keeper.snapshots_asked
-            elif keeper.snapshots_asked - self._asked_when_synced.get(name, 0) >= _ASKS_BEFORE_DOUBT:
+                self._asked_when_synced[name] = requester.snapshots_asked
+            elif requester.snapshots_asked - self._asked_when_synced.get(name, 0) >= _ASKS_BEFORE_DOUBT:
                 # Some venues accept any symbol, and then say nothing.
                 self._note_refusal(name, "no usable snapshot comes")
         for name in list(self.refusals):
             open_channels = _open_channels(self._market(name))
-            if "book" in open_channels or (open_channels and name not in self.keepers):
+            if "book" in open_channels or (open_channels and name not in self.requesters):
                 del self.refusals[name]
 
-    def _market(self, name: str) -> Market:
-        market = self._site.pipeline.market(name)
+    def _market(self, name: str) -> MarketPipeline:
+        market = self._resources.pipeline.market(name)
         assert market is not None
         return market
 
-    def _probe(self, market: Market, pulse: Pulse, connection: Connection, now: float) -> None:
-        channel = pulse.topic.channel
-        report = log.warning if pulse.stalled else log.info
+    def _probe(self, market: MarketPipeline, timer: SilenceTimer, connection: Connection, now: float) -> None:
+        channel = timer.topic.channel
+        report = log.warning if timer.stalled else log.info
         report(
-            "no data; resubscribing", market=market.name, channel=channel, silent_for=round(now - pulse.heard)
+            "no data; resubscribing", market=market.name, channel=channel, silent_for=round(now - timer.heard)
         )
-        if pulse.stalled and not (channel == "book" and market.sync.book is None):
-            self._end(pulse.topic, Reason.STALL)
+        if timer.stalled and not (channel == "book" and market.sync.book is None):
+            self._end(timer.topic, Reason.STALL)
         elif channel == "book" and market.sync.book is not None:
-            self._site.intake.add(Kind.REFRESH, self._venue.id, pulse.topic.symbol or "", "")
-            self.keepers[market.name].refresh()
+            self._resources.stamper.add(RecordKind.REFRESH, self._venue.id, timer.topic.symbol or "", "")
+            self.requesters[market.name].refresh()
         for topic in connection.topics:
-            if (topic.symbol, topic.channel) == (pulse.topic.symbol, channel):
+            if (topic.symbol, topic.channel) == (timer.topic.symbol, channel):
                 connection.resubscribe(topic)
 
     def _place(self, group: list[Topic], passed_over: Counter[_Shape]) -> None:
@@ -161,10 +161,16 @@ class Subscriptions:
                 break
             passed_over[shape] += 1
         else:
-            site, venue = self._site, self._venue
-            name = site.connection_name(venue)
-            connection = Connection(name, self._endpoint, site.config.tuning, site.intake, site.gate(venue))
-            self.connections[connection] = site.spawn(connection.run())
+            resources, venue = self._resources, self._venue
+            name = resources.connection_name(venue)
+            connection = Connection(
+                name,
+                self._endpoint,
+                resources.config.tuning,
+                resources.stamper,
+                resources.connect_limiter(venue),
+            )
+            self.connections[connection] = resources.spawn(connection.run())
         connection.change(join=group)
         self._homes.update(dict.fromkeys(group, connection))
 
@@ -178,38 +184,40 @@ class Subscriptions:
 
     def _watch(self, topic: Topic, request: Request | None) -> None:
         name = f"{self._venue.id}:{topic.symbol}"
-        site, market = self._site, self._market(name)
-        if topic.channel in _WATCHED_CHANNELS and (name, topic.channel) not in self.pulses:
-            self.pulses[name, topic.channel] = Pulse(topic, site.config.tuning, time.monotonic())
+        resources, market = self._resources, self._market(name)
+        if topic.channel in _WATCHED_CHANNELS and (name, topic.channel) not in self.silence_timers:
+            self.silence_timers[name, topic.channel] = SilenceTimer(
+                topic, resources.config.tuning, time.monotonic()
+            )
         if topic.channel != "book":
             return
-        if name not in self.keepers:
-            self.keepers[name] = BookKeeper(
+        if name not in self.requesters:
+            self.requesters[name] = SnapshotRequester(
                 market,
                 topic,
                 request,
                 venue=self._venue,
                 connection=self._homes[topic],
                 rest=self._rest,
-                intake=site.intake,
-                tuning=site.config.tuning,
+                stamper=resources.stamper,
+                tuning=resources.config.tuning,
             )
-            self._keeper_tasks[name] = site.spawn(self.keepers[name].run())
-        self.keepers[name].request = request
+            self._requester_tasks[name] = resources.spawn(self.requesters[name].run())
+        self.requesters[name].request = request
 
     def _remove(self, topic: Topic) -> None:
         self._homes.pop(topic).change(leave=[topic])
         name = f"{self._venue.id}:{topic.symbol}"
         self.refusals.pop(name, None)
-        if (pulse := self.pulses.get((name, topic.channel))) and pulse.topic == topic:
-            del self.pulses[name, topic.channel]
-        if name in self.keepers and self.keepers[name].topic == topic:
-            del self.keepers[name]
+        if (timer := self.silence_timers.get((name, topic.channel))) and timer.topic == topic:
+            del self.silence_timers[name, topic.channel]
+        if name in self.requesters and self.requesters[name].topic == topic:
+            del self.requesters[name]
             self._asked_when_synced.pop(name, None)
-            self._keeper_tasks.pop(name).cancel()
+            self._requester_tasks.pop(name).cancel()
 
     def _end(self, topic: Topic, reason: Reason) -> None:
-        self._site.intake.end(self._venue.id, topic.symbol or "", topic.channel, reason)
+        self._resources.stamper.end(self._venue.id, topic.symbol or "", topic.channel, reason)
 
 
 def _count_books(topics: Sequence[Topic]) -> int:
@@ -221,9 +229,9 @@ def _names(text: str, symbol: str) -> bool:
     return re.search(rf"(?<![\w/-]){re.escape(symbol)}(?![\w/-])", text, re.IGNORECASE) is not None
 
 
-def _open_channels(market: Market) -> set[str]:
+def _open_channels(market: MarketPipeline) -> set[str]:
     return {channel for channel, trust in market.channels.items() if trust.is_open}
 
 
-def _expects_diffs(market: Market) -> bool:
+def _expects_diffs(market: MarketPipeline) -> bool:
     return market.sync.book is not None or market.sync.holds_snapshot

@@ -10,8 +10,8 @@ from websockets.asyncio.client import ClientConnection, connect
 from websockets.frames import Frame, Opcode
 from websockets.protocol import Event, State
 
-from booktape.config import Endpoint, Tuning
-from booktape.live.addresses import proxy_for
+from booktape.config.addresses import proxy_for
+from booktape.config.settings import Endpoint, Tuning
 
 _TEXT, _BINARY, _CONTINUATION = Opcode.TEXT, Opcode.BINARY, Opcode.CONT
 # The first two bytes of a frame, in RFC 6455.

@@ -3,10 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from booktape.pipeline.ports import Arrival
-from booktape.pipeline.state import History, SavedMarket
+from booktape.pipeline.outputs import Arrival
+from booktape.pipeline.state import MarketHistory, SavedMarket
 from booktape.pipeline.vetting import vet_event, vet_quote, vet_seq, vet_trade
-from booktape_book.book import Book
 from booktape_book.events import (
     SEQUENCE,
     BookDiff,
@@ -22,8 +21,9 @@ from booktape_book.events import (
     Trade,
 )
 from booktape_book.numbers import Levels
-from booktape_book.sync import Audited, BookSync, Lost, Outcome, Published
-from booktape_book.trust import CLOCK_SUSPECT, PARTIAL, Extent, Interval, Trust
+from booktape_book.order_book import OrderBook
+from booktape_book.sync import BookConfirmed, BookLost, BookPublished, BookSync, Outcome
+from booktape_book.trust import CLOCK_SUSPECT, PARTIAL, ChannelTrust, KnownRange, TrustRow
 
 CHECKPOINT_ROWS = 200_000
 """Deltas between checkpoints; for a very deep book, ten times its levels."""
@@ -31,14 +31,14 @@ CHECKPOINT_ROWS = 200_000
 _DATA_CHANNELS = {event.channel for event in (BookDiff, Trade, Quote, Ticker, Candle, Funding, Liquidation)}
 
 
-class Market:
+class MarketPipeline:
     def __init__(
-        self, name: str, arrival: Arrival, checksum: Callable[[Book], int], history: History
+        self, name: str, arrival: Arrival, checksum: Callable[[OrderBook], int], history: MarketHistory
     ) -> None:
         self.name = name
         self.sync = BookSync(checksum)
         self.history = history
-        self._book_trust = Trust("book")
+        self._book_trust = ChannelTrust("book")
         self.channels = {"book": self._book_trust}
         self.proved_whole = 0
         """When every level was last confirmed, by a snapshot or a full cross-check."""
@@ -101,9 +101,9 @@ class Market:
         self._arrival.write("tickers" if event.channel == "ticker" else event.channel, self.name, event)
         self.prove(event.channel)
 
-    def prove(self, channel: str, checks: int = 0) -> Trust:
+    def prove(self, channel: str, checks: int = 0) -> ChannelTrust:
         arrival = self._arrival
-        trust = self.channels.get(channel) or self.channels.setdefault(channel, Trust(channel))
+        trust = self.channels.get(channel) or self.channels.setdefault(channel, ChannelTrust(channel))
         trust.origin = arrival.origin
         if trust.end <= arrival.ts:
             trust.end_before = trust.end
@@ -132,9 +132,9 @@ class Market:
     def drop(self, channel: str, reason: Reason, detail: str = "") -> None:
         """A message of the channel is unusable. If no interval is open, an empty one shows the loss."""
         if channel in _DATA_CHANNELS:
-            trust = self.channels.setdefault(channel, Trust(channel))
+            trust = self.channels.setdefault(channel, ChannelTrust(channel))
             if not trust.is_open:
-                trust.begin(self._arrival.ts, 0, Extent())
+                trust.begin(self._arrival.ts, 0, KnownRange())
                 self._write_quality(trust.close(reason))
             self.end(channel, reason, detail)
 
@@ -145,7 +145,7 @@ class Market:
     def report_missed_book(self) -> None:
         """Without this empty interval, a book that never syncs would pass for one that nobody asked for."""
         if self._missed_since:
-            (missed := Trust("book")).begin(self._missed_since, 0, Extent())
+            (missed := ChannelTrust("book")).begin(self._missed_since, 0, KnownRange())
             self._write_quality(missed.close(Reason.NO_SNAPSHOT))
             self._missed_since = 0
 
@@ -161,7 +161,7 @@ class Market:
             if trust.is_open:
                 self._write_quality(trust.carry_on(CLOCK_SUSPECT if clock_stepped else 0))
 
-    def rewind(self, history: History) -> None:
+    def rewind(self, history: MarketHistory) -> None:
         """The journal missed the latest messages, so they prove nothing to its readers."""
         self.history = history
         for trust in self.channels.values():
@@ -208,16 +208,16 @@ class Market:
 
     def _settle(self, outcomes: Sequence[Outcome]) -> None:
         for outcome in outcomes:
-            if isinstance(outcome, Published):
+            if isinstance(outcome, BookPublished):
                 self._publish(outcome)
-            elif isinstance(outcome, Audited):
+            elif isinstance(outcome, BookConfirmed):
                 self._book_trust.audited = True
                 if outcome.whole:
                     self.proved_whole = self._arrival.ts
             else:
                 self._lose(outcome)
 
-    def _publish(self, message: Published) -> None:
+    def _publish(self, message: BookPublished) -> None:
         arrival, book, trust = self._arrival, self.sync.book, self._book_trust
         assert book is not None
         was_synced, whole = trust.is_open, message.kind == "snapshot"
@@ -244,7 +244,7 @@ class Market:
             self._refresh_margins = None
             arrival.observer.book_near_edge(self.name)
 
-    def _lose(self, lost: Lost) -> None:
+    def _lose(self, lost: BookLost) -> None:
         was_synced = self._book_trust.is_open
         if was_synced:
             self._write_quality(
@@ -253,12 +253,12 @@ class Market:
             self._write_book("invalid", None, None, (), ())
         self._arrival.observer.book_lost(self.name, lost.reason, lost.detail, was_synced)
 
-    def _write_whole(self, book: Book, kind: str) -> None:
+    def _write_whole(self, book: OrderBook, kind: str) -> None:
         if self._arrival.rows is not None:
             self._write_book(kind, None, self.sync.seq, book.bids.top(), book.asks.top())
             self._rows_to_checkpoint = max(CHECKPOINT_ROWS, 10 * len(book))
 
-    def _restated(self, book: Book) -> None:
+    def _restated(self, book: OrderBook) -> None:
         self._rows_to_checkpoint, self._missed_since = max(CHECKPOINT_ROWS, 10 * len(book)), 0
         cut_off = book.known != (None, None)
         self._refresh_margins = (book.bids.margin / 2, book.asks.margin / 2) if cut_off else None
@@ -270,21 +270,21 @@ class Market:
         if arrival.rows is not None:
             arrival.rows.add_book(self.name, arrival.ts, arrival.original, ts_event, kind, seq, bids, asks)
 
-    def _write_quality(self, interval: Interval) -> None:
+    def _write_quality(self, interval: TrustRow) -> None:
         self._arrival.write("quality", self.name, interval)
 
 
-def _extent(book: Book) -> Extent:
-    return Extent(*book.known, book.window)
+def _extent(book: OrderBook) -> KnownRange:
+    return KnownRange(*book.known, book.window)
 
 
-HANDLERS: dict[type, Callable[[Market, Any], None]] = {
-    BookDiff: Market.on_diff,
-    BookSnapshot: Market.on_snapshot,
-    Quote: Market.on_quote,
-    Trade: Market.on_trade,
-    Funding: Market.on_funding,
-    Ticker: Market.on_other,
-    Candle: Market.on_other,
-    Liquidation: Market.on_other,
+HANDLERS: dict[type, Callable[[MarketPipeline, Any], None]] = {
+    BookDiff: MarketPipeline.on_diff,
+    BookSnapshot: MarketPipeline.on_snapshot,
+    Quote: MarketPipeline.on_quote,
+    Trade: MarketPipeline.on_trade,
+    Funding: MarketPipeline.on_funding,
+    Ticker: MarketPipeline.on_other,
+    Candle: MarketPipeline.on_other,
+    Liquidation: MarketPipeline.on_other,
 }

@@ -5,7 +5,7 @@ import msgspec
 from booktape_book.events import BookDiff, BookSnapshot, Event, Quote, Trade
 
 
-class Normalized(msgspec.Struct, omit_defaults=True):
+class NormalizedEvents(msgspec.Struct, omit_defaults=True):
     snapshots: list[BookSnapshot] = []
     diffs: list[BookDiff] = []
     trades: list[Trade] = []
@@ -15,7 +15,7 @@ class Normalized(msgspec.Struct, omit_defaults=True):
         return msgspec.json.encode(self).decode()
 
 
-_decoder = msgspec.json.Decoder(Normalized)
+_decoder = msgspec.json.Decoder(NormalizedEvents)
 
 
 def decode_normalized(text: str) -> list[Event]:

@@ -4,24 +4,25 @@ from collections.abc import Iterator
 
 import orjson
 
-from booktape.pipeline.desk import Desk
-from booktape.pipeline.market import Market
-from booktape.pipeline.ports import Arrival, Observer, Rows
-from booktape.pipeline.state import History, State
+from booktape.pipeline.market import MarketPipeline
+from booktape.pipeline.outputs import Arrival, Observer, RowSink
+from booktape.pipeline.state import MarketHistory, SavedState
+from booktape.pipeline.venue import VenuePipeline
 from booktape.venues import get_venue
 from booktape_book.events import Reason
+from booktape_book.markets import split_market
+from booktape_book.times import DAY, MILLISECOND
 from booktape_book.trust import CLOCK_SUSPECT
-from booktape_storage.journal import Kind, Record
-from booktape_storage.layout import DAY, MILLISECOND, split_market
+from booktape_storage.journal.records import Record, RecordKind
 
 _HISTORY_LIFE = 7 * DAY
 
 
 class Pipeline:
-    def __init__(self, rows: Rows | None = None, observer: Observer | None = None) -> None:
+    def __init__(self, rows: RowSink | None = None, observer: Observer | None = None) -> None:
         self._arrival = Arrival(rows, observer or Observer())
-        self._desks: dict[str, Desk] = {}
-        self._dormant: dict[str, History] = {}
+        self._venues: dict[str, VenuePipeline] = {}
+        self._dormant: dict[str, MarketHistory] = {}
         self.imported: list[str] = []
 
     def feed(self, record: Record) -> None:
@@ -31,67 +32,69 @@ class Pipeline:
         arrival.ts, arrival.original = ts, original
         arrival.marks = 0 if original is None or ts - original < MILLISECOND else CLOCK_SUSPECT
         if kind == "ws":
-            (self._desks.get(venue) or self._desk(venue)).on_frame(data)
+            (self._venues.get(venue) or self._venue_pipeline(venue)).on_frame(data)
         elif venue:
-            self._on_venue_record(self._desk(venue), kind, arrival.origin, data)
-        elif kind == Kind.SEAL and data != Reason.CONTINUES:
+            self._on_venue_record(self._venue_pipeline(venue), kind, arrival.origin, data)
+        elif kind == RecordKind.SEAL and data != Reason.CONTINUES:
             self.interrupt(ts, Reason(data))
-        elif kind in (Kind.SEAL, Kind.CLOCK_STEP):
+        elif kind in (RecordKind.SEAL, RecordKind.CLOCK_STEP):
             for market in self.markets():
-                market.carry_on(clock_stepped=kind == Kind.CLOCK_STEP)
+                market.carry_on(clock_stepped=kind == RecordKind.CLOCK_STEP)
                 market.report_missed_book()
 
-    def _on_venue_record(self, desk: Desk, kind: str, origin: str, data: str) -> None:
+    def _on_venue_record(self, venue_pipeline: VenuePipeline, kind: str, origin: str, data: str) -> None:
         match kind:
-            case Kind.HTTP:
-                desk.on_reply(data)
-            case Kind.ROWS:
-                desk.on_rows(data)
-            case Kind.SENT:
-                desk.on_sent(data)
-            case Kind.BINARY:
-                desk.on_undecodable(data, "the frame is not UTF-8 text", reason="binary")
-            case Kind.HANDOVER:
-                desk.forget(origin)
-            case Kind.OPEN | Kind.CLOSE:
-                desk.end_all(Reason(data) if kind == Kind.CLOSE else Reason.DISCONNECT, origin)
-                desk.forget(origin)
-            case Kind.WATCH:
-                desk.watch(orjson.loads(data))
-            case Kind.RETIRE:
-                desk.retire(origin, Reason(data))
-            case Kind.END if origin in desk.markets:
+            case RecordKind.HTTP:
+                venue_pipeline.on_reply(data)
+            case RecordKind.ROWS:
+                venue_pipeline.on_rows(data)
+            case RecordKind.SENT:
+                venue_pipeline.on_sent(data)
+            case RecordKind.BINARY:
+                venue_pipeline.on_undecodable(data, "the frame is not UTF-8 text", reason="binary")
+            case RecordKind.HANDOVER:
+                venue_pipeline.forget(origin)
+            case RecordKind.OPEN | RecordKind.CLOSE:
+                venue_pipeline.end_all(
+                    Reason(data) if kind == RecordKind.CLOSE else Reason.DISCONNECT, origin
+                )
+                venue_pipeline.forget(origin)
+            case RecordKind.WATCH:
+                venue_pipeline.watch(orjson.loads(data))
+            case RecordKind.RETIRE:
+                venue_pipeline.retire(origin, Reason(data))
+            case RecordKind.END if origin in venue_pipeline.markets:
                 channel, reason = orjson.loads(data)
-                desk.markets[origin].end(channel, Reason(reason))
-            case Kind.REFRESH if origin in desk.markets:
-                desk.markets[origin].sync.expect_refresh()
-            case Kind.RESUME:
-                desk.resume(data)
+                venue_pipeline.markets[origin].end(channel, Reason(reason))
+            case RecordKind.REFRESH if origin in venue_pipeline.markets:
+                venue_pipeline.markets[origin].sync.expect_refresh()
+            case RecordKind.RESUME:
+                venue_pipeline.resume(data)
 
-    def write_to(self, rows: Rows) -> None:
+    def write_to(self, rows: RowSink) -> None:
         self._arrival.rows = rows
 
-    def markets(self) -> Iterator[Market]:
-        for desk in self._desks.values():
-            yield from desk.markets.values()
+    def markets(self) -> Iterator[MarketPipeline]:
+        for venue_pipeline in self._venues.values():
+            yield from venue_pipeline.markets.values()
 
-    def market(self, name: str) -> Market | None:
+    def market(self, name: str) -> MarketPipeline | None:
         venue, symbol = split_market(name)
-        return self._desks[venue].markets.get(symbol) if venue in self._desks else None
+        return self._venues[venue].markets.get(symbol) if venue in self._venues else None
 
     def recorded_lately(self, venue: str) -> list[str]:
         """The symbols that were recorded in the last days, though they are not now."""
         return [symbol for of, symbol in map(split_market, self._dormant) if of == venue]
 
     def decoder_versions(self) -> dict[str, int]:
-        return {venue: desk.venue.version for venue, desk in sorted(self._desks.items())}
+        return {venue: venue_pipeline.venue.version for venue, venue_pipeline in sorted(self._venues.items())}
 
     def interrupt(self, ts: int, reason: Reason) -> None:
         """Records stop here, or some are missing: nothing is trusted any more."""
         self._at(ts)
-        for desk in self._desks.values():
-            desk.end_all(reason)
-            desk.forget()
+        for venue_pipeline in self._venues.values():
+            venue_pipeline.end_all(reason)
+            venue_pipeline.forget()
         for market in self.markets():
             market.report_missed_book()
 
@@ -100,41 +103,43 @@ class Pipeline:
         for market in self.markets():
             market.open_segment()
 
-    def save(self) -> State:
+    def save(self) -> SavedState:
         for name, history in list(self._dormant.items()):
             if history.ts < self._arrival.ts - _HISTORY_LIFE:
                 del self._dormant[name]
-        return State(
-            {venue: desk.save() for venue, desk in self._desks.items()}, self._dormant, self.imported
+        return SavedState(
+            {venue: venue_pipeline.save() for venue, venue_pipeline in self._venues.items()},
+            self._dormant,
+            self.imported,
         )
 
-    def restore(self, state: State) -> None:
-        self._desks, self._dormant, self.imported = {}, state.dormant, state.imported
+    def restore(self, state: SavedState) -> None:
+        self._venues, self._dormant, self.imported = {}, state.dormant, state.imported
         for venue, saved in state.venues.items():
-            self._desk(venue).restore(saved)
+            self._venue_pipeline(venue).restore(saved)
 
-    def recover(self, state: State, ts: int) -> None:
+    def recover(self, state: SavedState, ts: int) -> None:
         """Take the books that are still unknown after journal damage from a later state record."""
         self._at(ts)
         self.imported = state.imported
         for venue, saved in state.venues.items():
-            self._desk(venue).restore(saved, after_damage=True)
+            self._venue_pipeline(venue).restore(saved, after_damage=True)
 
-    def histories(self) -> dict[str, History]:
+    def histories(self) -> dict[str, MarketHistory]:
         """What the next run must remember of this one."""
         return {**self._dormant, **{market.name: market.save().history for market in self.markets()}}
 
-    def rewind(self, histories: dict[str, History]) -> None:
+    def rewind(self, histories: dict[str, MarketHistory]) -> None:
         """Go back to the journal's last `histories`, so that the trades that it missed count as missing."""
         self._dormant.clear()
         self._dormant.update(histories)
         for market in self.markets():
-            market.rewind(self._dormant.pop(market.name, History()))
+            market.rewind(self._dormant.pop(market.name, MarketHistory()))
 
     def _at(self, ts: int) -> None:
         self._arrival.ts, self._arrival.original, self._arrival.marks = ts, None, 0
 
-    def _desk(self, venue: str) -> Desk:
-        if venue not in self._desks:
-            self._desks[venue] = Desk(get_venue(venue), self._arrival, self._dormant)
-        return self._desks[venue]
+    def _venue_pipeline(self, venue: str) -> VenuePipeline:
+        if venue not in self._venues:
+            self._venues[venue] = VenuePipeline(get_venue(venue), self._arrival, self._dormant)
+        return self._venues[venue]

@@ -7,16 +7,16 @@ import msgspec
 
 from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape_book.events import Instrument
-from booktape_book.ledger import TradeLedger
 from booktape_book.numbers import vet_levels
+from booktape_book.seen_trades import SeenTrades
 from booktape_book.sync import SavedSync
-from booktape_book.trust import Trust
+from booktape_book.trust import ChannelTrust
 
 
-class History(msgspec.Struct):
+class MarketHistory(msgspec.Struct):
     """What a market remembers across restarts, so that replayed data is not stored twice."""
 
-    trades: TradeLedger = msgspec.field(default_factory=TradeLedger)
+    trades: SeenTrades = msgspec.field(default_factory=SeenTrades)
     funded_until: int = 0
     ts: int = 0
     """When the market was last recorded."""
@@ -24,8 +24,8 @@ class History(msgspec.Struct):
 
 class SavedMarket(msgspec.Struct):
     sync: SavedSync
-    channels: list[Trust]
-    history: History
+    channels: list[ChannelTrust]
+    history: MarketHistory
     proved_whole: int
 
 
@@ -66,9 +66,9 @@ def decode_saved_venue(text: str) -> SavedVenue:
     return saved
 
 
-class State(msgspec.Struct):
+class SavedState(msgspec.Struct):
     venues: dict[str, SavedVenue] = {}
-    dormant: dict[str, History] = {}
+    dormant: dict[str, MarketHistory] = {}
     """Of markets that were recorded lately, but not now."""
     imported: list[str] = []
     """The hashes of an import's files."""
@@ -77,5 +77,5 @@ class State(msgspec.Struct):
         return msgspec.json.encode(self).decode()
 
     @staticmethod
-    def decode(text: str) -> "State":
-        return msgspec.json.decode(text, type=State)
+    def decode(text: str) -> "SavedState":
+        return msgspec.json.decode(text, type=SavedState)

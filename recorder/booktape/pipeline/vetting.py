@@ -3,8 +3,8 @@
 import msgspec
 
 from booktape_book.events import Candle, Event, Instrument, Liquidation, Quote, Ticker, Trade
+from booktape_book.markets import MAX_SYMBOL_PATH, NO_SYMBOL, encode_symbol
 from booktape_book.numbers import IS_PRICE, PRICE_SCALE, SIZE_SCALE, SIZES, vet, vet_level
-from booktape_storage.layout import MAX_SYMBOL_PATH, NO_SYMBOL, encode_symbol
 
 _INT64 = range(-(2**63), 2**63)
 _MAX_TRADE_ID = 128

@@ -6,8 +6,8 @@
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
-from booktape.venues.base import Context, Limits, Request, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, Message, Refused, Reply
+from booktape.venues.kit.signals import Acknowledged, Message, Refused, Reply
+from booktape.venues.kit.venue import Context, Limits, Request, Selection, Topic, Venue
 from booktape_book.events import (
     BookDiff,
     BookSnapshot,

@@ -10,9 +10,9 @@ from msgspec import Struct, ValidationError, convert
 from msgspec.json import Decoder
 from orjson import loads
 
-from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, Closing, Message, Refused
-from booktape.venues.wire import dumps, millis, read_listing, statistic
+from booktape.venues.kit.signals import Acknowledged, Closing, Message, Refused
+from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps, millis, read_listing, statistic
 from booktape_book.events import (
     BookDiff,
     BookSnapshot,

@@ -7,11 +7,10 @@ from urllib.parse import quote, unquote, urlsplit
 
 from orjson import loads
 
-from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, Message, Refused
-from booktape.venues.streams import follow_best, note_request
-from booktape.venues.wire import dumps, millis, read_listing, statistic
-from booktape_book.book import Book
+from booktape.venues.kit.signals import Acknowledged, Message, Refused
+from booktape.venues.kit.streams import follow_best, note_request
+from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps, millis, read_listing, statistic
 from booktape_book.events import (
     BookDiff,
     BookMessage,
@@ -27,6 +26,7 @@ from booktape_book.events import (
     Ticker,
     Trade,
 )
+from booktape_book.order_book import OrderBook
 
 _INTERVALS = {
     **{f"{minutes}m": str(minutes) for minutes in (1, 3, 5, 15, 30)},
@@ -54,11 +54,11 @@ def _quote(message: BookMessage, memory: dict[str, Any]) -> Decoded:
     key = f"quote {message.symbol}"
     before = memory.pop(key, None)
     if isinstance(message, BookSnapshot):
-        book = Book(message.bids, message.asks, window=1)
+        book = OrderBook(message.bids, message.asks, window=1)
     elif before is None:
         return ()
     elif before["number"] + 1 == message.position:
-        book = Book(before["bids"], before["asks"], window=1)
+        book = OrderBook(before["bids"], before["asks"], window=1)
         book.apply(message.bids, message.asks)
     else:
         return (Fault(message.symbol, message.ts_event, Reason.SEQUENCE_GAP, of_channel="quotes"),)

@@ -7,9 +7,9 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from orjson import loads
 
-from booktape.venues.base import ALIAS_OF, Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, ConnectionFault, Message, Refused
-from booktape.venues.wire import dumps, iso_time, read_listing, seconds, statistic
+from booktape.venues.kit.signals import Acknowledged, ConnectionFault, Message, Refused
+from booktape.venues.kit.venue import ALIAS_OF, Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps, iso_time, read_listing, seconds, statistic
 from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Candle, Instrument, Reason, Ticker, Trade
 from booktape_book.numbers import Level
 

@@ -8,10 +8,9 @@ from typing import Any, ClassVar
 from urllib.parse import urlsplit
 from zlib import crc32
 
-from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, Message, Refused
-from booktape.venues.wire import dumps, iso_time, loads_exact, read_listing, statistic, step_of
-from booktape_book.book import Book
+from booktape.venues.kit.signals import Acknowledged, Message, Refused
+from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps, iso_time, loads_exact, read_listing, statistic, step_of
 from booktape_book.events import (
     BookDiff,
     BookMessage,
@@ -24,6 +23,7 @@ from booktape_book.events import (
     Trade,
 )
 from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, Levels, vet_levels
+from booktape_book.order_book import OrderBook
 
 _DEPTHS = (10, 25, 100, 500, 1000)
 _CHECKSUM_DEPTH = 10
@@ -71,7 +71,7 @@ def _find_decimals(
 
     The listing may be absent or out of date, and a recording that went through floats has lost its zeros.
     """
-    book = Book(bids, asks)
+    book = OrderBook(bids, asks)
     best = book.bids.top(_CHECKSUM_DEPTH), book.asks.top(_CHECKSUM_DEPTH)
     levels = [*best[0], *best[1]]
     likely = [[max((len(level[i].partition(".")[2]) for level in levels), default=0) for i in (0, 1)]]
@@ -252,7 +252,7 @@ class Kraken(Venue):
         names = (name if re.fullmatch(r"[A-Z.]+x", name) else name.upper() for name in typed.split("/"))
         return "/".join(_SOCKET_NAMES.get(name, name) for name in names)
 
-    def checksum(self, book: Book, instrument: Instrument | None) -> int:
+    def checksum(self, book: OrderBook, instrument: Instrument | None) -> int:
         return _checksum(book.bids.top(_CHECKSUM_DEPTH), book.asks.top(_CHECKSUM_DEPTH))
 
     def note_sent(self, text: str, context: Context) -> None:

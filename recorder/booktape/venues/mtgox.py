@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 
 from orjson import loads
 
-from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, ConnectionFault, Message, Refused, Reply
-from booktape.venues.wire import dumps
+from booktape.venues.kit.signals import Acknowledged, ConnectionFault, Message, Refused, Reply
+from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps
 from booktape_book.events import CROSS_CHECK, BookDiff, BookSnapshot, Quote, Reason, Role, Ticker, Trade
 from booktape_book.numbers import EXACT
 

@@ -10,11 +10,10 @@ from zlib import crc32
 
 from orjson import loads
 
-from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, Closing, Message, Refused
-from booktape.venues.streams import follow_best, note_request
-from booktape.venues.wire import dumps, millis, read_listing, statistic
-from booktape_book.book import Book
+from booktape.venues.kit.signals import Acknowledged, Closing, Message, Refused
+from booktape.venues.kit.streams import follow_best, note_request
+from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps, millis, read_listing, statistic
 from booktape_book.events import (
     BookDiff,
     BookMessage,
@@ -29,6 +28,7 @@ from booktape_book.events import (
     Ticker,
     Trade,
 )
+from booktape_book.order_book import OrderBook
 
 # From the least to the most telling. The last two need a VIP login, so they come only by import.
 _WINDOWS = {"books5": 5, "books50-l2-tbt": 50, "books": 400, "books-l2-tbt": 400}
@@ -225,7 +225,7 @@ class Okx(Venue):
             Request(f"/api/v5/public/instruments?instType={kind}") for kind in ("SPOT", "SWAP", "FUTURES")
         ]
 
-    def checksum(self, book: Book, instrument: Instrument | None) -> int:
+    def checksum(self, book: OrderBook, instrument: Instrument | None) -> int:
         pairs = zip_longest(book.bids.top(_CHECKSUM_DEPTH), book.asks.top(_CHECKSUM_DEPTH), fillvalue=())
         unsigned = crc32(":".join(chain.from_iterable(chain.from_iterable(pairs))).encode())
         return unsigned - 2**32 if unsigned >= 2**31 else unsigned

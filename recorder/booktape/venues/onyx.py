@@ -8,9 +8,9 @@ from urllib.parse import urlsplit
 
 from orjson import loads
 
-from booktape.venues.base import Context, Credentials, Decoded, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, LoggedIn, Message, Refused
-from booktape.venues.wire import dumps, iso_time, loads_exact, millis, statistic
+from booktape.venues.kit.signals import Acknowledged, LoggedIn, Message, Refused
+from booktape.venues.kit.venue import Context, Credentials, Decoded, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps, iso_time, loads_exact, millis, statistic
 from booktape_book.events import Event, Quote, Ticker
 
 _PRICE_CHANNELS = ("tickers", "order_book_top", "rfq")

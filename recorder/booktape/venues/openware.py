@@ -4,10 +4,10 @@ import re
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
-from booktape.venues.base import Context, Decoded, Selection, Topic, Venue
-from booktape.venues.increments import increment, note_snapshot, read_levels
-from booktape.venues.signals import Acknowledged, Message, Refused
-from booktape.venues.wire import dumps, loads_exact, seconds, statistic
+from booktape.venues.kit.increments import increment, note_snapshot, read_levels
+from booktape.venues.kit.signals import Acknowledged, Message, Refused
+from booktape.venues.kit.venue import Context, Decoded, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps, loads_exact, seconds, statistic
 from booktape_book.events import BookSnapshot, Candle, Ticker, Trade
 
 PERIODS = ("1m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "12h", "1d", "3d", "1w")

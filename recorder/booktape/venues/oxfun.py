@@ -9,9 +9,9 @@ from typing import Any, ClassVar
 from urllib.parse import quote, urlsplit
 from zlib import crc32
 
-from booktape.venues.base import Context, Credentials, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.signals import Acknowledged, LoggedIn, Message, Refused
-from booktape.venues.wire import dumps, loads_exact, millis, read_listing, statistic
+from booktape.venues.kit.signals import Acknowledged, LoggedIn, Message, Refused
+from booktape.venues.kit.venue import Context, Credentials, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps, loads_exact, millis, read_listing, statistic
 from booktape_book.events import (
     CHECKSUM,
     BookDiff,

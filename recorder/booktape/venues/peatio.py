@@ -5,14 +5,14 @@ from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 from urllib.parse import urlsplit
 
-from booktape.venues.base import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.increments import increment, note_snapshot, read_levels
+from booktape.venues.kit.increments import increment, note_snapshot, read_levels
+from booktape.venues.kit.signals import Acknowledged, Message, Refused
+from booktape.venues.kit.streams import follow_best
+from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
+from booktape.venues.kit.wire import dumps, loads_exact, read_listing, seconds, statistic, step_of
 from booktape.venues.openware import PERIODS, read_candle
-from booktape.venues.signals import Acknowledged, Message, Refused
-from booktape.venues.streams import follow_best
-from booktape.venues.wire import dumps, loads_exact, read_listing, seconds, statistic, step_of
-from booktape_book.book import Book
 from booktape_book.events import BookDiff, BookSnapshot, Event, Fault, Instrument, Reason, Role, Ticker, Trade
+from booktape_book.order_book import OrderBook
 
 _CUT_OFF = 300
 """Snapshots end after 301 levels a side, and the older whole books after 300."""
@@ -28,7 +28,7 @@ def _number(d: Any) -> int | None:
 
 def _snapshot(symbol: str, d: Any, replay: Iterable[Any], memory: dict[str, Any]) -> list[Event]:
     """The book after the increments that were replayed behind the snapshot."""
-    book, number = Book(read_levels(d["bids"]), read_levels(d["asks"])), _number(d)
+    book, number = OrderBook(read_levels(d["bids"]), read_levels(d["asks"])), _number(d)
     book.mark_cut_off(_CUT_OFF)
     note_snapshot(memory, symbol, number)
     for change in replay:

@@ -4,13 +4,13 @@ from collections import defaultdict
 from collections.abc import Container, Iterable, Sequence
 from functools import partial
 
-from booktape_storage import inventory
-from booktape_storage.archiving.compaction import Refused
-from booktape_storage.archiving.job import Job
-from booktape_storage.layout import format_time
-from booktape_storage.manifest import Claim, Manifest, Part, Plan, has_one_writer
-from booktape_storage.reading.files import TableFile
-from booktape_storage.reading.roots import Root
+from booktape_book.times import format_time
+from booktape_storage.archiving.compaction import CannotArchive
+from booktape_storage.archiving.job import ArchiveJob
+from booktape_storage.files import inventory
+from booktape_storage.files.manifest import ArchivedManifest, FileClaim, Manifest, UploadPlan, has_one_writer
+from booktape_storage.files.roots import Root
+from booktape_storage.reading.table_files import TableFile
 from booktape_storage.tasks import Task
 
 _LISTING_SECONDS = 0.002
@@ -19,10 +19,10 @@ _LISTING_SECONDS = 0.002
 class Claims:
     """What one day of the archive holds, or is about to."""
 
-    def __init__(self, job: Job, date: str) -> None:
+    def __init__(self, job: ArchiveJob, date: str) -> None:
         self._job, self._date = job, date
         self.manifests: dict[str, Manifest] = {}
-        self.plans: dict[str, Plan] = {}
+        self.plans: dict[str, UploadPlan] = {}
         self.refresh()
 
     def refresh(self) -> None:
@@ -37,26 +37,26 @@ class Claims:
         """The paths of the sources' manifests whose upload is finished."""
         return {part.path for manifest in self.manifests.values() for part in manifest.parts}
 
-    def refuse_other_builds(self, parts: Iterable[Part]) -> None:
+    def refuse_other_builds(self, parts: Iterable[ArchivedManifest]) -> None:
         digests = {part.path: part.digest for part in parts}
         source, destination = self._job.source, self._job.destination
         for path, upload in self._uploads().items():
             for part in upload.parts:
                 if digests.get(part.path, part.digest) != part.digest:
                     undo = f"Or delete the unfinished {destination.describe(path)} and its files."
-                    raise Refused(
+                    raise CannotArchive(
                         f"{destination} holds another build of {source.describe(part.path)}, and archived "
                         "files never change. Archive this one to a new destination."
                         + (f" {undo}" if path in self.plans else "")
                     )
 
-    def refuse_rivals(self, ours: Plan) -> None:
+    def refuse_rivals(self, ours: UploadPlan) -> None:
         """Other uploads, finished or not."""
         self.refuse_other_builds(ours.parts)
         others = (upload for upload in self._uploads().values() if upload.parts != ours.parts)
         self._refuse_overlap(ours, (claim for upload in others for claim in upload.claims))
 
-    def refuse_strays(self, ours: Plan) -> None:
+    def refuse_strays(self, ours: UploadPlan) -> None:
         """Files that no manifest or plan accounts for."""
         known: dict[str, set[str]] = defaultdict(set)
         for upload in [ours, *self._uploads().values()]:
@@ -70,18 +70,18 @@ class Claims:
         found = self._job.runner.run("listing the archive", tasks)
         self._refuse_overlap(ours, [claim for claims in found for claim in claims])
 
-    def _uploads(self) -> dict[str, Manifest | Plan]:
+    def _uploads(self) -> dict[str, Manifest | UploadPlan]:
         return {**self.manifests, **self.plans}
 
-    def _refuse_overlap(self, ours: Plan, others: Iterable[Claim]) -> None:
-        by_market: dict[str, list[Claim]] = defaultdict(list)
+    def _refuse_overlap(self, ours: UploadPlan, others: Iterable[FileClaim]) -> None:
+        by_market: dict[str, list[FileClaim]] = defaultdict(list)
         for claim in filter(has_one_writer, ours.claims):
             by_market[claim.market].append(claim)
         for other in filter(has_one_writer, others):
             if any(
                 own.ts_min <= other.ts_max and other.ts_min <= own.ts_max for own in by_market[other.market]
             ):
-                raise Refused(
+                raise CannotArchive(
                     f"{self._job.destination} has or is receiving {other.market} from "
                     f"{format_time(other.ts_min)} to {format_time(other.ts_max)}, as {other.path}. That "
                     f"overlaps the recording in {self._job.source}. Archive each recording to a place of its "
@@ -93,11 +93,13 @@ def _folder(path: str) -> str:
     return path.rpartition("/")[0]
 
 
-def _strays_beside(root: Root, claim: Claim, known: Container[str]) -> Sequence[Claim]:
+def _strays_beside(root: Root, claim: FileClaim, known: Container[str]) -> Sequence[FileClaim]:
     strays = []
     for entry in root.entries(folder := _folder(claim.path)):
         path = f"{folder}/{entry.base_name}"
         if path not in known and inventory.date_of_file(path):
             groups = TableFile(root, path, entry.size, entry.mtime_ns).groups()
-            strays += [Claim(path, claim.table, claim.market, group.first, group.last) for group in groups]
+            strays += [
+                FileClaim(path, claim.table, claim.market, group.first, group.last) for group in groups
+            ]
     return strays

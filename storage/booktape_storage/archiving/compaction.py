@@ -9,15 +9,16 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from booktape_storage import transfer
-from booktape_storage.book_rows import opens_whole
+from booktape_book.markets import NO_SYMBOL, split_market
+from booktape_book.times import MILLISECOND
 from booktape_storage.errors import BooktapeError
-from booktape_storage.inventory import named_by
-from booktape_storage.layout import MILLISECOND, NO_SYMBOL, split_market
-from booktape_storage.manifest import FileEntry, Made, Manifest, sha256_of
-from booktape_storage.parquet import write_table_file
-from booktape_storage.reading.roots import Root
-from booktape_storage.tables import ROW_GROUP_ROWS
+from booktape_storage.files import transfer
+from booktape_storage.files.inventory import named_by
+from booktape_storage.files.manifest import FileEntry, MadeBy, Manifest, sha256_of
+from booktape_storage.files.roots import Root
+from booktape_storage.reading.book_rows import opens_whole
+from booktape_storage.writing.parquet import write_table_file
+from booktape_storage.writing.tables import ROW_GROUP_ROWS
 
 FILE_BYTES = 256 << 20
 _GROUP_BYTES = 32 << 20
@@ -26,7 +27,7 @@ Run = list[FileEntry]
 """Files that become one, which takes the path of the first."""
 
 
-class Refused(BooktapeError):
+class CannotArchive(BooktapeError):
     """One part cannot be archived, though others may."""
 
 
@@ -37,7 +38,7 @@ def find_runs(parts: Mapping[str, Manifest]) -> list[Run]:
     sizes: Counter[str] = Counter()
     closed_at: dict[str, int] = {}
     for path, manifest in parts.items():
-        start, is_segment = named_by(path).start, manifest.kind in (Made.BUILD, Made.REBUILD)
+        start, is_segment = named_by(path).start, manifest.kind in (MadeBy.BUILD, MadeBy.REBUILD)
         # A channel that is open when its segment ends gets a `quality` row just before the next one starts.
         went_on = {market for market, ts in closed_at.items() if start - ts < MILLISECOND}
         for market in list(current):
@@ -75,7 +76,7 @@ def compact(source: Root, runs: Sequence[Run], destination: Root, job: str) -> l
 def intact(root: Root, path: str, sha256: str) -> Iterator[Path]:
     with transfer.local_copy(root, path) as file:
         if not file.exists() or sha256_of(file) != sha256:
-            raise Refused(
+            raise CannotArchive(
                 f"{root.describe(path)} is {'damaged' if file.exists() else 'missing'}. "
                 "`booktape verify` says how to repair it."
             )

@@ -5,22 +5,23 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from booktape_storage import inventory, transfer
+from booktape_book.times import DAY, date_of
 from booktape_storage.archiving.claims import Claims
-from booktape_storage.archiving.compaction import Refused
-from booktape_storage.archiving.job import Job
+from booktape_storage.archiving.compaction import CannotArchive
+from booktape_storage.archiving.job import ArchiveJob
 from booktape_storage.archiving.omissions import account_for_pruned, lacks_a_recorder, refuse_unlisted
 from booktape_storage.archiving.pruning import prune
 from booktape_storage.archiving.revocations import first_revoked_dates
 from booktape_storage.archiving.uploading import Upload
 from booktape_storage.errors import BooktapeError
-from booktape_storage.layout import DAY, MANIFESTS, date_of
-from booktape_storage.locks import exclusive
-from booktape_storage.manifest import Manifest
-from booktape_storage.reading.roots import Root
+from booktape_storage.files import inventory, transfer
+from booktape_storage.files.layout import MANIFESTS
+from booktape_storage.files.locks import exclusive
+from booktape_storage.files.manifest import Manifest
+from booktape_storage.files.roots import Root
 
 
-def archive(job: Job, now: int, keep_days: int | None = None) -> None:
+def archive(job: ArchiveJob, now: int, keep_days: int | None = None) -> None:
     """Fills in `job.report`. With `keep_days`, it prunes all but today and that many days before."""
     job.source.require_data()
     transfer.require_own_place(job.destination, [job.source])
@@ -38,7 +39,7 @@ def archive(job: Job, now: int, keep_days: int | None = None) -> None:
                 _archive_day(job, date, files[date], date < prune_before, held_up)
 
 
-def _files_by_day(job: Job) -> dict[str, dict[str, list[str]]]:
+def _files_by_day(job: ArchiveJob) -> dict[str, dict[str, list[str]]]:
     """By date and recorder."""
     files: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for path in job.table_files:
@@ -47,14 +48,16 @@ def _files_by_day(job: Job) -> dict[str, dict[str, list[str]]]:
     return files
 
 
-def _dates(job: Job, with_files: Iterable[str]) -> list[str]:
+def _dates(job: ArchiveJob, with_files: Iterable[str]) -> list[str]:
     """Without those that are archived and pruned, whose manifests would make every run slower."""
     dates = {*with_files, *(date_of(segment.start) for segment in job.segments)}
     rest = set(inventory.manifest_dates(job.source)) - dates
     return sorted(dates | {date for date in rest if job.derive or lacks_a_recorder(job, date)})
 
 
-def _archive_day(job: Job, date: str, files: dict[str, list[str]], pruning: bool, held_up: set[str]) -> None:
+def _archive_day(
+    job: ArchiveJob, date: str, files: dict[str, list[str]], pruning: bool, held_up: set[str]
+) -> None:
     """A `held_up` recorder keeps its later days too, since they may revoke trust in the one that stays."""
     by_recorder: dict[str, dict[str, Manifest]] = defaultdict(dict)
     for path, manifest in inventory.load_manifests(job.source, date).items():
@@ -83,7 +86,7 @@ def _archive_day(job: Job, date: str, files: dict[str, list[str]], pruning: bool
             account_for_pruned(job, date, local, claims.manifests)
             if pruning and recorder not in held_up:
                 prune(job, date, recorder, local, claims)
-        except Refused as error:
+        except CannotArchive as error:
             job.report.problems.append(str(error))
             held_up.add(recorder)
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from booktape_storage import transfer
-from booktape_storage.layout import SegmentId
-from booktape_storage.manifest import FileEntry, SegmentEntry
-from booktape_storage.reading.roots import Root
+from booktape_storage.files import transfer
+from booktape_storage.files.layout import SegmentId
+from booktape_storage.files.manifest import FileEntry, SegmentEntry
+from booktape_storage.files.roots import Root
 from booktape_storage.tasks import Runner, Task
 
 COPY_RATE = 100e6
@@ -16,7 +16,7 @@ COPY_RATE = 100e6
 
 
 @dataclass(frozen=True)
-class Moved:
+class MovedFiles:
     """One recorder's tables or journal of one day."""
 
     date: str
@@ -27,10 +27,10 @@ class Moved:
 
 
 @dataclass
-class Report:
-    archived: list[Moved] = field(default_factory=list)
+class ArchiveReport:
+    archived: list[MovedFiles] = field(default_factory=list)
     """Files are counted as they are in the archive; bytes as they were read."""
-    pruned: list[Moved] = field(default_factory=list)
+    pruned: list[MovedFiles] = field(default_factory=list)
     waiting: list[str] = field(default_factory=list)
     elsewhere: dict[str, list[str]] = field(default_factory=dict)
     """The dates that this archive lacks, by the archive that they were pruned to."""
@@ -38,7 +38,7 @@ class Report:
 
 
 @dataclass
-class Job:
+class ArchiveJob:
     source: Root
     destination: Root
     runner: Runner
@@ -47,7 +47,7 @@ class Job:
     dry_run: bool = False
     derive: Callable[[Path, SegmentId, Path], object] | None = None
     """Builds a journal file's tables in a folder. With it, damage in the archive is sought and repaired."""
-    report: Report = field(default_factory=Report)
+    report: ArchiveReport = field(default_factory=ArchiveReport)
     table_files: dict[str, int] = field(default_factory=dict)
     segments: dict[SegmentId, int] = field(default_factory=dict)
     """The source's journal files. Both listings give sizes, and are from when the job began."""

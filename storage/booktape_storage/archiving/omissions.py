@@ -2,15 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 
-from booktape_storage import inventory
-from booktape_storage.archiving.compaction import Refused
-from booktape_storage.archiving.job import Job
-from booktape_storage.inventory import address, named_by
-from booktape_storage.manifest import Manifest
-from booktape_storage.reading.files import REPAIR_HINT
+from booktape_storage.archiving.compaction import CannotArchive
+from booktape_storage.archiving.job import ArchiveJob
+from booktape_storage.files import inventory
+from booktape_storage.files.inventory import address, named_by
+from booktape_storage.files.manifest import Manifest
+from booktape_storage.reading.table_files import REPAIR_HINT
 
 
-def lacks_a_recorder(job: Job, date: str) -> bool:
+def lacks_a_recorder(job: ArchiveJob, date: str) -> bool:
     """Whether the archive has nothing of a recorder's day. It goes by names, and reads no manifest."""
     ours, theirs = (
         {named_by(path).recorder for path in inventory.manifest_paths(root, date)}
@@ -19,17 +19,17 @@ def lacks_a_recorder(job: Job, date: str) -> bool:
     return not ours <= theirs
 
 
-def refuse_unlisted(job: Job, files: Iterable[str], local: Mapping[str, Manifest]) -> None:
+def refuse_unlisted(job: ArchiveJob, files: Iterable[str], local: Mapping[str, Manifest]) -> None:
     """The whole day stays, because those files may revoke trust in the rest of it."""
     if unlisted := set(files) - {entry.path for manifest in local.values() for entry in manifest.files}:
-        raise Refused(
+        raise CannotArchive(
             f"{len(unlisted):,} file(s) are in no manifest, so their recorder's day was not archived. "
             f"The first is {job.source.describe(min(unlisted))}. {REPAIR_HINT}"
         )
 
 
 def account_for_pruned(
-    job: Job, date: str, local: Mapping[str, Manifest], archived: Mapping[str, Manifest]
+    job: ArchiveJob, date: str, local: Mapping[str, Manifest], archived: Mapping[str, Manifest]
 ) -> None:
     """Of what is gone from the source, report all that the archive does not have."""
     parts = {part.path for manifest in archived.values() for part in manifest.parts}
@@ -39,7 +39,7 @@ def account_for_pruned(
         if manifest.pruned_to is None or path in parts:
             continue
         if manifest.pruned_to == address(job.destination):
-            raise Refused(
+            raise CannotArchive(
                 f"{date} of {manifest.source} was pruned to {job.destination}, which no longer lists it. "
                 "If that is the right place, and mounted, run the same command with --repair."
             )

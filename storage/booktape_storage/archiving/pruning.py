@@ -1,14 +1,14 @@
 """Deletes one recorder's day from the source, as far as it has just been read back from the archive."""
 
-from booktape_storage import transfer
 from booktape_storage.archiving.claims import Claims
-from booktape_storage.archiving.compaction import Refused
-from booktape_storage.archiving.job import Job, Moved
-from booktape_storage.inventory import address, segment_of
-from booktape_storage.manifest import Made, Manifest, Plan, SegmentEntry
+from booktape_storage.archiving.compaction import CannotArchive
+from booktape_storage.archiving.job import ArchiveJob, MovedFiles
+from booktape_storage.files import transfer
+from booktape_storage.files.inventory import address, segment_of
+from booktape_storage.files.manifest import MadeBy, Manifest, SegmentEntry, UploadPlan
 
 
-def prune(job: Job, date: str, recorder: str, local: dict[str, Manifest], claims: Claims) -> None:
+def prune(job: ArchiveJob, date: str, recorder: str, local: dict[str, Manifest], claims: Claims) -> None:
     """The manifests stay, so that nothing is built or imported a second time."""
     archived = claims.manifests
     done = claims.archived_parts()
@@ -26,12 +26,12 @@ def prune(job: Job, date: str, recorder: str, local: dict[str, Manifest], claims
     ]
     if needed:
         claims.refresh()
-    for upload in (Plan(manifest.parts, manifest.claims) for manifest in needed):
+    for upload in (UploadPlan(manifest.parts, manifest.claims) for manifest in needed):
         claims.refuse_rivals(upload)
         claims.refuse_strays(upload)
     copies = {entry.path: entry for manifest in needed for entry in manifest.files}
     if not job.dry_run and (damaged := job.damaged([*copies.values(), *journals.values()])):
-        raise Refused(
+        raise CannotArchive(
             f"{job.destination.describe(min(damaged))} is damaged or missing, so nothing that {recorder} "
             f"recorded from {date} on was pruned. Run the same command with --repair."
         )
@@ -40,15 +40,15 @@ def prune(job: Job, date: str, recorder: str, local: dict[str, Manifest], claims
         _delete(job, local, set(due), set(journals))
     for what, sizes in (("tables", [*files.values()]), ("journal", [e.bytes for e in journals.values()])):
         if sizes:
-            job.report.pruned.append(Moved(date, recorder, what, len(sizes), sum(sizes)))
+            job.report.pruned.append(MovedFiles(date, recorder, what, len(sizes), sum(sizes)))
 
 
 def _spare_journals(
-    job: Job, recorder: str, local: dict[str, Manifest], archived: dict[str, Manifest]
+    job: ArchiveJob, recorder: str, local: dict[str, Manifest], archived: dict[str, Manifest]
 ) -> dict[str, SegmentEntry]:
     """Never the recorder's last, from which it learns at its next start which trades it has."""
     last = max((segment for segment in job.segments if segment.recorder == recorder), default=None)
-    held = {e.path: e.sha256 for m in archived.values() if m.kind == Made.JOURNAL for e in m.segments}
+    held = {e.path: e.sha256 for m in archived.values() if m.kind == MadeBy.JOURNAL for e in m.segments}
     return {
         entry.path: entry
         for manifest in local.values()
@@ -59,7 +59,7 @@ def _spare_journals(
     }
 
 
-def _delete(job: Job, local: dict[str, Manifest], tables: set[str], journals: set[str]) -> None:
+def _delete(job: ArchiveJob, local: dict[str, Manifest], tables: set[str], journals: set[str]) -> None:
     """Oldest first and `quality` before its data, so that what remains never claims more than it holds."""
     for path, manifest in local.items():
         going = [entry for entry in manifest.segments if entry.path in journals]

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import msgspec
 
-from booktape_storage import transfer
 from booktape_storage.archiving.claims import Claims
-from booktape_storage.archiving.compaction import Refused, Run, compact, find_runs, intact
-from booktape_storage.archiving.job import COPY_RATE, Job, Moved
-from booktape_storage.inventory import PLAN, address, named_by, segment_of
-from booktape_storage.layout import SegmentId
-from booktape_storage.manifest import Claim, FileEntry, Made, Manifest, Plan, SegmentEntry
-from booktape_storage.reading.roots import Root
+from booktape_storage.archiving.compaction import CannotArchive, Run, compact, find_runs, intact
+from booktape_storage.archiving.job import COPY_RATE, ArchiveJob, MovedFiles
+from booktape_storage.files import transfer
+from booktape_storage.files.inventory import PLAN, address, named_by, segment_of
+from booktape_storage.files.layout import SegmentId
+from booktape_storage.files.manifest import FileClaim, FileEntry, MadeBy, Manifest, SegmentEntry, UploadPlan
+from booktape_storage.files.roots import Root
 from booktape_storage.tasks import Task
 
 _COMPACTION_RATE = 5e6
@@ -25,7 +25,7 @@ _COMPACTION_RATE = 5e6
 
 class Upload:
     def __init__(
-        self, job: Job, date: str, recorder: str, local: dict[str, Manifest], claims: Claims
+        self, job: ArchiveJob, date: str, recorder: str, local: dict[str, Manifest], claims: Claims
     ) -> None:
         """`local` are the recorder's manifests of the day. `claims` are kept current."""
         self._job, self._date, self._recorder = job, date, recorder
@@ -42,7 +42,7 @@ class Upload:
         new = {
             path: manifest
             for path, manifest in self._local.items()
-            if path not in done and manifest.kind != Made.JOURNAL and manifest.pruned_to in wanted
+            if path not in done and manifest.kind != MadeBy.JOURNAL and manifest.pruned_to in wanted
         }
         # What was begun is finished as planned, or files of the new plan would overlap those of the old.
         for plan, begun in list(self._claims.plans.items()):
@@ -59,7 +59,7 @@ class Upload:
     def journal(self) -> None:
         """Only after `tables`, whose manifest keeps a build in the archive from taking these for new."""
         job = self._job
-        held = {e.path: e for m in self._archived.values() if m.kind == Made.JOURNAL for e in m.segments}
+        held = {e.path: e for m in self._archived.values() if m.kind == MadeBy.JOURNAL for e in m.segments}
         known = {e.path for m in self._archived.values() for e in m.segments}
         here = {
             entry.path: msgspec.structs.replace(entry, pruned_to=None)
@@ -81,14 +81,14 @@ class Upload:
             transfer.clear_scratch(job.destination, name)
         if new:
             manifest = Manifest(
-                kind=Made.JOURNAL,
+                kind=MadeBy.JOURNAL,
                 source=self._recorder,
                 decoders={},
                 segments=new,
                 made_from=[address(job.source)],
                 files=[],
             )
-            self._finish(_manifest_path(segment_of(new[0].path), Made.JOURNAL), manifest)
+            self._finish(_manifest_path(segment_of(new[0].path), MadeBy.JOURNAL), manifest)
         if copies:
             self._note("journal", len(copies), sum(entry.bytes for entry in copies))
 
@@ -102,12 +102,15 @@ class Upload:
 
     def _publish(self, parts: dict[str, Manifest], sound: Sequence[FileEntry] = ()) -> None:
         job, first = self._job, named_by(next(iter(parts)))
-        path = _manifest_path(first, Made.ARCHIVE)
+        path = _manifest_path(first, MadeBy.ARCHIVE)
         plan = first.manifest_path.removesuffix(".json") + PLAN
         files, kept, runs = list(sound), {entry.path for entry in sound}, find_runs(parts)
-        ours = Plan(
+        ours = UploadPlan(
             [manifest.as_part(name) for name, manifest in parts.items()],
-            [Claim(run[0].path, run[0].table, run[0].market, run[0].ts_min, run[-1].ts_max) for run in runs],
+            [
+                FileClaim(run[0].path, run[0].table, run[0].market, run[0].ts_min, run[-1].ts_max)
+                for run in runs
+            ],
         )
         runs = [run for run in runs if run[0].path not in kept]
         self._claim(plan, ours)
@@ -137,7 +140,7 @@ class Upload:
             entry for written in self._job.runner.run(f"archiving {self._date}", tasks) for entry in written
         ]
 
-    def _claim(self, path: str, plan: Plan) -> None:
+    def _claim(self, path: str, plan: UploadPlan) -> None:
         """Of two hosts that start at once, the later to write its plan sees the other's."""
         destination, claims = self._job.destination, self._claims
         try:
@@ -148,7 +151,7 @@ class Upload:
                 transfer.put_bytes(destination, path, msgspec.json.encode(plan))
                 claims.refresh()
                 claims.refuse_rivals(plan)
-        except Refused:
+        except CannotArchive:
             # A plan that led to no file must not hold up the other host for good.
             is_ours = claims.plans.get(path) == plan and not self._job.dry_run
             if is_ours and not any(transfer.sha256_at(destination, claim.path) for claim in plan.claims):
@@ -172,7 +175,7 @@ class Upload:
 
     def _describe(self, parts: dict[str, Manifest], files: list[FileEntry]) -> Manifest:
         return Manifest(
-            kind=Made.ARCHIVE,
+            kind=MadeBy.ARCHIVE,
             source=self._recorder,
             decoders={venue: version for m in parts.values() for venue, version in m.decoders.items()},
             segments=[msgspec.structs.replace(e, pruned_to=None) for m in parts.values() for e in m.segments],
@@ -188,7 +191,7 @@ class Upload:
         self._archived[path] = manifest
 
     def _note(self, what: str, files: int, size: int) -> None:
-        self._job.report.archived.append(Moved(self._date, self._recorder, what, files, size))
+        self._job.report.archived.append(MovedFiles(self._date, self._recorder, what, files, size))
 
 
 def _manifest_path(first: SegmentId, kind: str) -> str:

@@ -10,7 +10,10 @@ import numpy as np
 import numpy.typing as npt
 
 from booktape_book.events import Reason
-from booktape_storage.book_rows import (
+from booktape_book.times import END_OF_TIME
+from booktape_storage.merging.lineage import Lineage
+from booktape_storage.merging.spans import MAX_SKEW, Known, Span
+from booktape_storage.reading.book_rows import (
     DELTA,
     NULL,
     SNAPSHOT,
@@ -20,10 +23,7 @@ from booktape_storage.book_rows import (
     integers,
     message_starts,
 )
-from booktape_storage.fingerprints import hash_rows
-from booktape_storage.merging.lineage import Lineage
-from booktape_storage.merging.spans import MAX_SKEW, Known, Span
-from booktape_storage.reading.store import END_OF_TIME
+from booktape_storage.reading.fingerprints import hash_rows
 
 _WINDOW = 10 * MAX_SKEW
 

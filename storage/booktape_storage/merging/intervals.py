@@ -7,7 +7,7 @@ from itertools import pairwise, zip_longest
 from msgspec import structs
 
 from booktape_book.events import Reason
-from booktape_storage.layout import DAY
+from booktape_book.times import DAY
 from booktape_storage.merging.splicing import Placed
 from booktape_storage.reading.trust import QualityRow, Span
 

@@ -4,8 +4,8 @@ from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 
 from booktape_book.events import Reason
-from booktape_storage.book_rows import SNAPSHOT
 from booktape_storage.merging.spans import Span
+from booktape_storage.reading.book_rows import SNAPSHOT
 
 # After these, a span opens with the recorder's own book, though its rows say `snapshot`.
 _RESTATED_AFTER = {Reason.JOURNAL_DAMAGE, Reason.RECORDER_OVERFLOW}

@@ -8,11 +8,13 @@ from pathlib import Path
 import pyarrow as pa
 from msgspec import structs
 
-from booktape_storage import transfer
+from booktape_book.markets import NO_SYMBOL, split_market
+from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.errors import BooktapeError
-from booktape_storage.inventory import named_by
-from booktape_storage.layout import NO_SYMBOL, SECOND, format_time, split_market
-from booktape_storage.manifest import FileEntry
+from booktape_storage.files import transfer
+from booktape_storage.files.inventory import named_by
+from booktape_storage.files.manifest import FileEntry
+from booktape_storage.files.roots import Root
 from booktape_storage.merging.disputes import Disagreement, compare
 from booktape_storage.merging.intervals import quality_rows, still_missed
 from booktape_storage.merging.output import write_table
@@ -22,10 +24,9 @@ from booktape_storage.merging.splicing import Splice
 from booktape_storage.merging.track import Track
 from booktape_storage.merging.uniting import Union
 from booktape_storage.reading import trust
-from booktape_storage.reading.files import REPAIR_HINT
-from booktape_storage.reading.roots import Root
 from booktape_storage.reading.shares import Share
-from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.reading.trust import QualityRow, Timeline
 from booktape_storage.schemas import SCHEMAS
 

@@ -8,15 +8,16 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from booktape_storage import transfer
-from booktape_storage.book_rows import opens_whole
-from booktape_storage.layout import DAY, MICROSECOND, SegmentId
-from booktape_storage.manifest import FileEntry
+from booktape_book.times import DAY, MICROSECOND
+from booktape_storage.files import transfer
+from booktape_storage.files.layout import SegmentId
+from booktape_storage.files.manifest import FileEntry
+from booktape_storage.files.roots import Root
 from booktape_storage.merging.splicing import restated
-from booktape_storage.parquet import write_table_file
-from booktape_storage.reading.files import rows_between, stamps
-from booktape_storage.reading.roots import Root
-from booktape_storage.tables import ROW_GROUP_ROWS
+from booktape_storage.reading.book_rows import opens_whole
+from booktape_storage.reading.table_files import rows_between, stamps
+from booktape_storage.writing.parquet import write_table_file
+from booktape_storage.writing.tables import ROW_GROUP_ROWS
 
 FILE_ROWS = 30_000_000
 

@@ -2,9 +2,9 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 
-from booktape_storage import inventory
-from booktape_storage.manifest import Made, Manifest, Part
-from booktape_storage.reading.roots import Root
+from booktape_storage.files import inventory
+from booktape_storage.files.manifest import ArchivedManifest, MadeBy, Manifest
+from booktape_storage.files.roots import Root
 
 _NO_FILES = Manifest(source="", decoders={}, segments=[], files=[]).digest
 
@@ -32,12 +32,12 @@ def _marks(root: Root) -> Iterator[Hashable]:
         for path, manifest in inventory.load_manifests(root, date).items():
             yield from _builds([manifest.as_part(path), *manifest.parts])
             # An archive of an archive knows the original builds only by their journals.
-            is_pruned_build = manifest.kind == Made.BUILD and manifest.pruned_to is not None
-            if is_pruned_build or any(part.kind == Made.ARCHIVE for part in manifest.parts):
+            is_pruned_build = manifest.kind == MadeBy.BUILD and manifest.pruned_to is not None
+            if is_pruned_build or any(part.kind == MadeBy.ARCHIVE for part in manifest.parts):
                 yield from ((entry.path, entry.sha256) for entry in manifest.segments)
 
 
-def _builds(parts: Iterable[Part]) -> Iterator[Hashable]:
+def _builds(parts: Iterable[ArchivedManifest]) -> Iterator[Hashable]:
     """With the decoders, since a build after a decoder fix can share some files with the one before."""
     for part in parts:
         if part.digest != _NO_FILES:

@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from booktape_storage import inventory, transfer
+from booktape_book.markets import decode_symbol
+from booktape_book.times import DAY
 from booktape_storage.errors import UsageError
-from booktape_storage.layout import DAY, SegmentId, decode_symbol
-from booktape_storage.manifest import FileEntry, Made, Manifest
+from booktape_storage.files import inventory, transfer
+from booktape_storage.files.layout import SegmentId
+from booktape_storage.files.manifest import FileEntry, MadeBy, Manifest
+from booktape_storage.files.roots import Root
 from booktape_storage.merging.market import MergedMarket, merge_market
 from booktape_storage.merging.recordings import by_recording
 from booktape_storage.merging.sources import complete_listing, require_still_there
-from booktape_storage.reading.roots import Root
 from booktape_storage.tasks import Runner, Task
 
 _RATE = 1e6
@@ -36,7 +38,7 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> Merged:
     for root in sources:
         root.require_data()
     listings = [sorted(complete_listing(root).items()) for root in sources]
-    name = f"{Made.MERGE}-{hashlib.sha256(repr(listings).encode()).hexdigest()[:12]}"
+    name = f"{MadeBy.MERGE}-{hashlib.sha256(repr(listings).encode()).hexdigest()[:12]}"
     held = (path for path in inventory.table_files(out) if inventory.date_of_file(path))
     if any(inventory.named_by(path).recorder != name for path in held):
         raise UsageError(
@@ -61,7 +63,7 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> Merged:
         days[entry.ts_min - entry.ts_min % DAY].append(entry)
     for day, files in sorted(days.items()):
         manifest = Manifest(
-            kind=Made.MERGE, source=name, decoders={}, segments=[], made_from=addresses, files=files
+            kind=MadeBy.MERGE, source=name, decoders={}, segments=[], made_from=addresses, files=files
         )
         transfer.put_bytes(out, SegmentId(day, name).manifest_path, manifest.encode())
     transfer.clear_scratch(out, name)

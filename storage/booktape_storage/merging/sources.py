@@ -2,10 +2,10 @@
 
 from collections.abc import Container, Iterable
 
-from booktape_storage import inventory
 from booktape_storage.errors import BooktapeError
-from booktape_storage.reading.files import REPAIR_HINT
-from booktape_storage.reading.roots import Root
+from booktape_storage.files import inventory
+from booktape_storage.files.roots import Root
+from booktape_storage.reading.table_files import REPAIR_HINT
 
 
 def complete_listing(root: Root) -> dict[str, int]:

@@ -12,10 +12,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from booktape_book.events import Reason
-from booktape_storage.book_rows import NULL, SNAPSHOT, Mask, standing_levels
-from booktape_storage.layout import SECOND
+from booktape_book.times import SECOND
 from booktape_storage.merging.track import Messages, Track, book_number
 from booktape_storage.reading import trust
+from booktape_storage.reading.book_rows import NULL, SNAPSHOT, Mask, standing_levels
 from booktape_storage.schemas import PRICE
 
 MAX_SKEW = 60 * SECOND

@@ -7,11 +7,11 @@ from itertools import zip_longest
 import pyarrow as pa
 
 from booktape_book.events import Reason
-from booktape_storage.book_rows import standing_levels
 from booktape_storage.merging.planning import Piece
 from booktape_storage.merging.stamps import Stamps, after_moves
 from booktape_storage.merging.track import book_number
 from booktape_storage.reading import trust
+from booktape_storage.reading.book_rows import standing_levels
 from booktape_storage.schemas import SCHEMAS
 
 _BOOK = SCHEMAS["book"]

@@ -7,9 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape_storage.book_rows import Integers, Mask
-from booktape_storage.layout import DAY, MICROSECOND, MILLISECOND
-from booktape_storage.reading.files import stamps
+from booktape_book.times import DAY, MICROSECOND, MILLISECOND
+from booktape_storage.reading.book_rows import Integers, Mask
+from booktape_storage.reading.table_files import stamps
 from booktape_storage.schemas import TIME
 
 

@@ -9,7 +9,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from booktape_storage.book_rows import (
+from booktape_book.times import END_OF_TIME, format_time
+from booktape_storage.errors import BooktapeError
+from booktape_storage.files.inventory import named_by
+from booktape_storage.files.layout import SegmentId
+from booktape_storage.files.manifest import MadeBy
+from booktape_storage.reading.book_rows import (
     CHECKPOINT,
     DELTA,
     INVALID,
@@ -20,13 +25,8 @@ from booktape_storage.book_rows import (
     kinds_of,
     message_starts,
 )
-from booktape_storage.errors import BooktapeError
-from booktape_storage.inventory import named_by
-from booktape_storage.layout import SegmentId, format_time
-from booktape_storage.manifest import Made
-from booktape_storage.reading.files import REPAIR_HINT, RowGroup, rows_between, stamps
 from booktape_storage.reading.shares import Share
-from booktape_storage.reading.store import END_OF_TIME
+from booktape_storage.reading.table_files import REPAIR_HINT, RowGroup, rows_between, stamps
 
 _GROUPS_TO_LEARN_FROM = 8
 
@@ -94,7 +94,7 @@ class Track:
 
     def is_merged(self, ts: int) -> bool:
         """Whether a merge wrote the rows of `ts`."""
-        return self._file_at(ts).recorder.startswith(f"{Made.MERGE}-")
+        return self._file_at(ts).recorder.startswith(f"{MadeBy.MERGE}-")
 
     def _file_at(self, ts: int) -> SegmentId:
         return named_by(self._groups[bisect_left(self._lasts, ts)][0].file.path)

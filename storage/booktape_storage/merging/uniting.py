@@ -9,16 +9,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape_storage.book_rows import NULL, Integers, Mask, integers
-from booktape_storage.fingerprints import Hashes, hash_rows, mix
-from booktape_storage.layout import SECOND
+from booktape_book.times import SECOND
 from booktape_storage.merging.planning import Piece
 from booktape_storage.merging.spans import MAX_SKEW
 from booktape_storage.merging.splicing import Placed
 from booktape_storage.merging.stamps import Stamps, in_order
 from booktape_storage.merging.track import Track
 from booktape_storage.reading import trust
-from booktape_storage.reading.files import stamps as times_of
+from booktape_storage.reading.book_rows import NULL, Integers, Mask, integers
+from booktape_storage.reading.fingerprints import Hashes, hash_rows, mix
+from booktape_storage.reading.table_files import stamps as times_of
 from booktape_storage.schemas import SCHEMAS
 
 _WINDOW = 15 * MAX_SKEW

@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Sequence
 from itertools import groupby, zip_longest
 
+from booktape_book.times import parse_stamp
 from booktape_storage.errors import BooktapeError
-from booktape_storage.layout import MANIFESTS, market_folder, parse_stamp
-from booktape_storage.manifest import FileEntry, decode_manifest
-from booktape_storage.reading.files import REPAIR_HINT, TableFile
-from booktape_storage.reading.roots import Root
+from booktape_storage.files.layout import MANIFESTS, market_folder
+from booktape_storage.files.manifest import FileEntry, decode_manifest
+from booktape_storage.files.roots import Root
 from booktape_storage.reading.store import Store
+from booktape_storage.reading.table_files import REPAIR_HINT, TableFile
 
 
 def require_files(store: Store, table: str, market: str, start: int, end: int) -> None:

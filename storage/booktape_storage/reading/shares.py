@@ -7,9 +7,9 @@ from itertools import groupby
 import pyarrow as pa
 from msgspec import Struct
 
+from booktape_book.times import DAY, format_time, parse_stamp
 from booktape_storage.errors import BooktapeError
-from booktape_storage.layout import DAY, format_time, parse_stamp
-from booktape_storage.reading.files import RowGroup, TableFile, rows_between
+from booktape_storage.reading.table_files import RowGroup, TableFile, rows_between
 
 _STAMP_LENGTH = len("20240808T000000.000000000Z")
 

@@ -9,26 +9,17 @@ from typing import TypeVar
 
 import pyarrow as pa
 
+from booktape_book.markets import MAX_SYMBOL_PATH, NO_SYMBOL, decode_symbol, encode_symbol, split_market
+from booktape_book.times import END_OF_TIME, date_of
 from booktape_storage.errors import UsageError, suggestion
-from booktape_storage.layout import (
-    MAX_SYMBOL_PATH,
-    NO_SYMBOL,
-    date_of,
-    decode_symbol,
-    encode_symbol,
-    market_folder,
-    split_market,
-    unbuilt_segments,
-)
-from booktape_storage.reading.files import RowGroup, TableFile, Vanished, rows_between
-from booktape_storage.reading.roots import Location, Root
+from booktape_storage.files.layout import market_folder, unbuilt_segments
+from booktape_storage.files.roots import Location, Root
 from booktape_storage.reading.shares import Share, share_out, share_out_by_writer
+from booktape_storage.reading.table_files import FileVanished, RowGroup, TableFile, rows_between
 from booktape_storage.schemas import SCHEMAS
 
 T = TypeVar("T")
 
-END_OF_TIME = 2**63 - 1
-"""The end of a range that has none. Its start is 0."""
 _UNBUILT = (
     "Some of the journal is not in Parquet yet. A recorder builds it as each segment ends (every 15 minutes "
     "by default) and when it stops; after a crash, run `booktape build`."
@@ -186,7 +177,7 @@ class Store:
         while True:
             try:
                 yield from rest()
-            except Vanished as error:
+            except FileVanished as error:
                 if len(self.roots) == 1 or str(error) in failures:
                     raise
                 failures.add(str(error))

@@ -9,11 +9,11 @@ from itertools import islice, pairwise
 from msgspec import Struct, structs
 
 from booktape_book.events import Reason
+from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
-from booktape_storage.layout import format_time
-from booktape_storage.reading.files import TableFile, rows_between
 from booktape_storage.reading.shares import Share
-from booktape_storage.reading.store import END_OF_TIME, Store
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.table_files import TableFile, rows_between
 from booktape_storage.reading.values import to_python
 
 NOT_RECORDED = "not-recorded"

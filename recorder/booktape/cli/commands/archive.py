@@ -3,12 +3,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from booktape.cli import options, worker_options
-from booktape.startup import load_arrow_without_pandas
+from booktape.cli import options
+from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError, UsageError
 
 if TYPE_CHECKING:
-    from booktape_storage.archiving.job import Report
+    from booktape_storage.archiving.job import ArchiveReport
 
 _KEEP_DAYS = 7
 
@@ -26,7 +26,7 @@ _KEEP_DAYS = 7
 )
 @click.option("--dry-run", is_flag=True, help="Say what would be done, and change nothing.")
 @click.option("--repair", is_flag=True, help="Check what was archived before, and restore damaged files.")
-@worker_options.workers
+@options.workers
 @options.as_json
 @options.log_level
 def command(
@@ -51,15 +51,17 @@ def command(
         keep_days = _KEEP_DAYS
     load_arrow_without_pandas()
 
-    from booktape.building import derive
     from booktape.cli.output import print_json
-    from booktape.workers import Workers
+    from booktape.runtime.workers import Workers
+    from booktape.segments.building import derive
     from booktape_storage.archiving.days import archive
-    from booktape_storage.archiving.job import Job
-    from booktape_storage.reading.roots import Root
+    from booktape_storage.archiving.job import ArchiveJob
+    from booktape_storage.files.roots import Root
 
     with Workers(jobs, scheduler, folders=[source, destination]) as workers:
-        job = Job(Root(source), Root(destination), workers, journal, dry_run, derive if repair else None)
+        job = ArchiveJob(
+            Root(source), Root(destination), workers, journal, dry_run, derive if repair else None
+        )
         try:
             archive(job, time.time_ns(), keep_days)
         except UsageError:
@@ -74,9 +76,9 @@ def command(
         raise BooktapeError("\n".join(job.report.problems))
 
 
-def _print(report: "Report", dry_run: bool) -> None:
+def _print(report: "ArchiveReport", dry_run: bool) -> None:
     from booktape.cli.output import print_table
-    from booktape.units import format_size
+    from booktape.runtime.units import format_size
 
     verbs = ("Would archive", "Would prune") if dry_run else ("Archived", "Pruned")
     for verb, moves in zip(verbs, (report.archived, report.pruned), strict=True):

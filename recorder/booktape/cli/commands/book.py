@@ -21,11 +21,11 @@ def command(
     """Show a market's book at an instant. Exits with 1, and says why, if it is not known then."""
     store = reader_options.open_store(roots)
 
-    from booktape.cli.ladder_view import print_ladder
     from booktape.cli.output import print_json
-    from booktape.research.as_json import book_json, refusal_json
-    from booktape.research.instant import NoTrustedBook, book_at, last_book
-    from booktape.research.times import parse_time
+    from booktape.cli.views.ladder import print_ladder
+    from booktape.tape.as_json import book_json, refusal_json
+    from booktape.tape.instant import NoTrustedBook, book_at, last_book
+    from booktape.tape.time_input import parse_time
 
     market = store.find_market(market)
     try:

@@ -2,10 +2,10 @@ from pathlib import Path
 
 import click
 
-from booktape.cli import options, worker_options
-from booktape.startup import load_arrow_without_pandas
+from booktape.cli import options
+from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.paths import local_path
+from booktape_storage.files.paths import local_path
 from booktape_storage.tasks import Runner
 
 
@@ -19,7 +19,7 @@ from booktape_storage.tasks import Runner
     help="The data folder. With --out it may be s3://bucket/prefix, and be repeated.  [default: data]",
 )
 @click.option("--out", metavar="NEW", help="Derive all of history again, into this folder or s3:// prefix.")
-@worker_options.workers
+@options.workers
 @options.as_json
 @options.log_level
 def command(
@@ -32,7 +32,7 @@ def command(
     """
     load_arrow_without_pandas()
 
-    from booktape.workers import Workers
+    from booktape.runtime.workers import Workers
 
     with Workers(jobs, scheduler, folders=[*roots, *([out] if out else [])]) as runner:
         if out is not None:
@@ -46,9 +46,9 @@ def command(
 
 
 def _build(root: Path, runner: Runner, as_json: bool) -> None:
-    from booktape.building import build_outstanding
     from booktape.cli.output import print_json, print_rows_written, rows_written
-    from booktape_storage.layout import JOURNAL, prepare_root, unbuilt_segments
+    from booktape.segments.building import build_outstanding
+    from booktape_storage.files.layout import JOURNAL, prepare_root, unbuilt_segments
 
     if not (root / JOURNAL).is_dir():
         raise UsageError(f"{root} has no journal. Name the folder that you recorded into with --data.")
@@ -69,8 +69,8 @@ def _build(root: Path, runner: Runner, as_json: bool) -> None:
 
 def _rebuild(locations: tuple[str, ...], out: str, runner: Runner, as_json: bool) -> None:
     from booktape.cli.output import print_json
-    from booktape.rebuilding import rebuild
-    from booktape_storage.reading.roots import Root
+    from booktape.segments.rebuilding import rebuild
+    from booktape_storage.files.roots import Root
 
     roots = [Root(location) for location in locations]
     for root in roots:

@@ -30,11 +30,11 @@ def command(root: Path, duration: float) -> None:
     import uvloop
 
     from booktape.cli.commands.record import build_the_rest
-    from booktape.cli.demo_summary import print_summary
-    from booktape.simulator.demo import run_demo
+    from booktape.cli.views.demo import print_summary
+    from booktape.daemon.demo import run_demo
     from booktape_storage.errors import UsageError
-    from booktape_storage.layout import MANIFESTS, list_segments
-    from booktape_storage.manifest import read_manifests
+    from booktape_storage.files.layout import MANIFESTS, list_segments
+    from booktape_storage.files.manifest import read_manifests
 
     real = any(segment.recorder != "demo" for segment in list_segments(root)) or any(
         not path.stem.endswith("-demo") for path in (root / MANIFESTS).glob("*/*.json")

@@ -29,7 +29,7 @@ def command(duration: float, as_json: bool, **choices: Any) -> None:
     from rich.text import Text
 
     from booktape.cli.output import print_json, print_table
-    from booktape.doctor import examine
+    from booktape.daemon.doctor import examine
 
     config = options.read_feeds(**choices)
     click.echo(f"Listening for about {duration:g} s...", err=True)

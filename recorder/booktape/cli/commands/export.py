@@ -3,12 +3,12 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from booktape.cli import options, reader_options, worker_options
-from booktape_book.book import MAX_LEVELS
+from booktape.cli import options, reader_options
+from booktape_book.order_book import MAX_LEVELS
 from booktape_storage.errors import UsageError
 
 if TYPE_CHECKING:
-    from booktape.exports.report import Report
+    from booktape.exports.summary import ExportSummary
 
 # Each is a module of booktape.exports, and takes these options.
 _FORMATS = {
@@ -49,7 +49,7 @@ _FORMATS = {
     help="Which Tardis data set.  [default: both in a folder, the book in a file]",
 )
 @reader_options.data
-@worker_options.workers
+@options.workers
 @options.as_json
 @options.log_level
 def command(
@@ -79,27 +79,29 @@ def command(
 
     from booktape.cli.output import print_json
     from booktape.exports.destination import Destination
-    from booktape.exports.job import Job, Options
-    from booktape.exports.report import Report
-    from booktape.research.times import parse_interval, parse_range
-    from booktape.workers import Workers
+    from booktape.exports.job import ExportJob, ExportOptions
+    from booktape.exports.summary import ExportSummary
+    from booktape.runtime.workers import Workers
+    from booktape.tape.time_input import parse_interval, parse_range
 
     markets, times = store.choose_markets(patterns), parse_range(start, end)
     if "every" in given:
         given["every"] = parse_interval(given["every"])
-    exporter, report = import_module(f"booktape.exports.{name}"), Report(name)
+    exporter, report = import_module(f"booktape.exports.{name}"), ExportSummary(name)
     destination = Destination(out, exporter.SUFFIXES, given.pop("suffix", None), overwrite)
     with destination.staging(), Workers(jobs, scheduler, folders=[*roots, destination.scratch]) as workers:
-        exporter.write(Job(store, markets, *times, Options(**given), destination, workers, report))
+        exporter.write(
+            ExportJob(store, markets, *times, ExportOptions(**given), destination, workers, report)
+        )
     if as_json:
         print_json(msgspec.to_builtins(report))
     else:
         _print(report)
 
 
-def _print(report: "Report") -> None:
+def _print(report: "ExportSummary") -> None:
     from booktape.cli.output import print_table
-    from booktape.units import format_size
+    from booktape.runtime.units import format_size
 
     rows = [[file.path, f"{file.rows:,}", format_size(file.bytes)] for file in report.files]
     print_table(["written", ">rows", ">size"], rows)

@@ -4,7 +4,7 @@ from pathlib import Path
 import click
 
 from booktape.cli import options
-from booktape.startup import load_arrow_without_pandas
+from booktape.runtime.startup import load_arrow_without_pandas
 
 
 @click.command("import")
@@ -39,16 +39,16 @@ def command(
 
     import structlog
 
-    from booktape.building import build_outstanding
-    from booktape.capture import parse_segment_length
+    from booktape.captures.files import BrokenLine, ImportFile
     from booktape.cli.output import print_json, print_rows_written, rows_written
-    from booktape.importing.files import BrokenLine, ImportFile
-    from booktape.importing.importer import import_files
-    from booktape.importing.stream import read_entries
-    from booktape.progress import progress
+    from booktape.config.settings import parse_segment_length
+    from booktape.imports.importer import import_files
+    from booktape.imports.ordering import read_entries
+    from booktape.runtime.progress import progress
+    from booktape.segments.building import build_outstanding
     from booktape.venues import get_venue
     from booktape_storage.errors import BooktapeError
-    from booktape_storage.layout import prepare_root
+    from booktape_storage.files.layout import prepare_root
 
     venue, segment_length = get_venue(venue_id), parse_segment_length(segment)
     log = structlog.get_logger()

@@ -15,9 +15,9 @@ def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) ->
     import msgspec
 
     from booktape.cli.output import print_json, print_table
-    from booktape.research.inventory import take_inventory
-    from booktape.units import format_size
-    from booktape_storage.layout import format_time
+    from booktape.runtime.units import format_size
+    from booktape.tape.holdings import take_inventory
+    from booktape_book.times import format_time
 
     found = take_inventory(store, store.choose_markets(patterns))
     if as_json:

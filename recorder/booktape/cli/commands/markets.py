@@ -7,9 +7,9 @@ from booktape.cli import options
 from booktape_storage.errors import BooktapeError, UsageError
 
 if TYPE_CHECKING:
-    from booktape.config import Config, Endpoint
+    from booktape.config.settings import Config, Endpoint
     from booktape.live.listing import Listing
-    from booktape.venues.base import Venue
+    from booktape.venues.kit.venue import Venue
 
 _COLUMNS = {
     "symbol": "symbol",
@@ -60,8 +60,8 @@ def command(
     from booktape.cli.output import print_json, print_table
     from booktape.live.listing import matches
     from booktape.venues import get_venue
+    from booktape_book.times import format_time
     from booktape_storage.errors import suggestion
-    from booktape_storage.layout import format_time
 
     venue = get_venue(venue_id)
     config, endpoint = _find_endpoint(venue, file, rest_url)
@@ -82,7 +82,7 @@ def command(
 
 
 def _find_endpoint(venue: "Venue", file: Path | None, rest_url: str | None) -> "tuple[Config, Endpoint]":
-    from booktape.config_reader import config_for_markets, load_config
+    from booktape.config.reader import config_for_markets, load_config
 
     if not venue.listing():
         raise UsageError(
@@ -105,11 +105,11 @@ async def _fetch(venue: "Venue", endpoint: "Endpoint", config: "Config", root: P
     from contextlib import aclosing
 
     from booktape.live.listing import fetch_listing
-    from booktape.live.rest import Budget, RestClient, RestError, ban_file
-    from booktape_storage.layout import JOURNAL
+    from booktape.live.rest import RestBudget, RestClient, RestError, ban_file
+    from booktape_storage.files.layout import JOURNAL
 
     # Looking at a listing is no reason to make a data folder.
-    budget = Budget(venue.limits, ban_file(root, venue.id) if (root / JOURNAL).is_dir() else None)
+    budget = RestBudget(venue.limits, ban_file(root, venue.id) if (root / JOURNAL).is_dir() else None)
     if budget.banned_for:
         raise BooktapeError(
             f"{venue.id} has banned this address for another {budget.banned_for:.0f} s, "

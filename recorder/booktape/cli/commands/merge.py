@@ -3,9 +3,9 @@ from typing import TYPE_CHECKING
 
 import click
 
-from booktape.cli import options, worker_options
-from booktape.startup import load_arrow_without_pandas
-from booktape_storage.layout import format_time
+from booktape.cli import options
+from booktape.runtime.startup import load_arrow_without_pandas
+from booktape_book.times import format_time
 
 if TYPE_CHECKING:
     from booktape_storage.merging.market import Coverage, MergedMarket
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 @click.command("merge")
 @click.argument("sources", metavar="SRC...", nargs=-1, required=True)
 @click.option("--out", required=True, metavar="DEST", help="An empty folder or s3:// prefix for the result.")
-@worker_options.workers
+@options.workers
 @options.as_json
 @options.log_level
 def command(
@@ -28,9 +28,9 @@ def command(
     load_arrow_without_pandas()
 
     from booktape.cli.output import print_json
-    from booktape.workers import Workers
+    from booktape.runtime.workers import Workers
+    from booktape_storage.files.roots import Root
     from booktape_storage.merging.roots import merge
-    from booktape_storage.reading.roots import Root
 
     with Workers(jobs, scheduler, folders=[*sources, out]) as workers:
         merged = merge([Root(source) for source in sources], Root(out), workers)

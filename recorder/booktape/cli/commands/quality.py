@@ -51,9 +51,9 @@ def command(
     store = reader_options.open_store(roots)
 
     from booktape.cli.output import print_json
-    from booktape.cli.quality_view import day_json, print_days, survey
-    from booktape.research.coverage import format_share, was_off_duty
-    from booktape.research.times import parse_range
+    from booktape.cli.views.quality import day_json, print_days, survey
+    from booktape.tape.coverage import format_share, was_off_duty
+    from booktape.tape.time_input import parse_range
     from booktape_storage.errors import BooktapeError
 
     first, last = parse_range(start, end)

@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from booktape.cli import options
-from booktape.startup import load_arrow_without_pandas
+from booktape.runtime.startup import load_arrow_without_pandas
 
 if TYPE_CHECKING:
-    from booktape.config import Config
-    from booktape_storage.manifest import Manifest
+    from booktape.config.settings import Config
+    from booktape_storage.files.manifest import Manifest
 
 
 @click.command("record")
@@ -30,7 +30,7 @@ def command(duration: float | None, **choices: Any) -> None:
     import uvloop
 
     from booktape.cli.output import print_rows_written
-    from booktape.live.recorder import record as run_recorder
+    from booktape.daemon.service import record as run_recorder
 
     config = options.read_feeds(**choices)
     name = uvloop.run(run_recorder(config, duration, lambda: options.read_feeds(**choices)))
@@ -45,7 +45,7 @@ def command(duration: float | None, **choices: Any) -> None:
 def build_the_rest(config: "Config", name: str) -> "list[Manifest]":
     load_arrow_without_pandas()
 
-    from booktape.building import build_outstanding
+    from booktape.segments.building import build_outstanding
     from booktape_storage.errors import BooktapeError
 
     built, failures = build_outstanding(config.root, wait_for=name)

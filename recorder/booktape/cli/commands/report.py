@@ -1,7 +1,7 @@
 import click
 
 from booktape.cli import options, reader_options
-from booktape_storage.paths import local_path
+from booktape_storage.files.paths import local_path
 
 
 @click.command("report")
@@ -34,8 +34,8 @@ def command(
     store = reader_options.open_store(roots)
 
     from booktape.cli.output import print_json
-    from booktape.report import write_report
-    from booktape.research.times import parse_range
+    from booktape.tape.time_input import parse_range
+    from booktape.web.report import write_report
 
     write_report(store, store.choose_markets(patterns), path, *parse_range(start, end))
     if as_json:

@@ -44,8 +44,8 @@ def command(listen: str, hosts: tuple[str, ...], max_replays: int, roots: tuple[
         signal.signal(number, lambda *_: sys.exit(0))
     store = reader_options.open_store(roots)
 
-    from booktape.config_reader import parse_address
-    from booktape.serving.routes import serving_data
+    from booktape.config.reader import parse_address
+    from booktape.web.routes import serving_data
 
     with serving_data(store, parse_address(listen), max_replays, hosts):
         while True:

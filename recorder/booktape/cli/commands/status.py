@@ -9,10 +9,10 @@ import click
 
 from booktape.cli import options
 from booktape_storage.errors import UsageError
-from booktape_storage.paths import local_path
+from booktape_storage.files.paths import local_path
 
 if TYPE_CHECKING:
-    from booktape.health.reading import Report
+    from booktape.daemon.status_reader import StatusReport
 
 _LINES_AROUND_TABLE = 10
 
@@ -43,31 +43,31 @@ def command(root: Path | None, file: Path | None, url: str | None, watch: bool, 
     sys.exit(0 if report.healthy else 1)
 
 
-def _source(root: Path | None, file: Path | None, url: str | None) -> "Callable[[], Report]":
-    from booktape.config_table import Table
-    from booktape.health import reading
+def _source(root: Path | None, file: Path | None, url: str | None) -> "Callable[[], StatusReport]":
+    from booktape.config.toml_table import TomlTable
+    from booktape.daemon import status_reader
 
     if url is not None:
         if root or file:
             raise UsageError("Give --url alone, without --data or --config.")
-        return lambda: reading.from_port(url)
+        return lambda: status_reader.from_port(url)
     path = name = None
     if file is not None:
         # Only these two keys, so that looking at a recorder does not take its secrets.
-        config = Table.load(file)
+        config = TomlTable.load(file)
         path, name = (
             config.section("storage").get("path", str),
             config.section("recorder").parsed("name", str),
         )
-    return lambda: reading.from_folder(root or local_path(path or "data"), name)
+    return lambda: status_reader.from_folder(root or local_path(path or "data"), name)
 
 
-def _show(report: "Report", as_json: bool) -> "Report":
+def _show(report: "StatusReport", as_json: bool) -> "StatusReport":
     import msgspec
     from rich.console import Console
 
     from booktape.cli.output import print_json
-    from booktape.cli.status_view import render
+    from booktape.cli.views.status import render
 
     if as_json:
         print_json(msgspec.to_builtins(report))
@@ -76,12 +76,12 @@ def _show(report: "Report", as_json: bool) -> "Report":
     return report
 
 
-def _watch(read: "Callable[[], Report]", as_json: bool) -> "Report":
+def _watch(read: "Callable[[], StatusReport]", as_json: bool) -> "StatusReport":
     """A terminal is redrawn; a pipe gets one report after another, as JSON one a line."""
     import msgspec
     from rich.live import Live
 
-    from booktape.cli.status_view import render
+    from booktape.cli.views.status import render
 
     report, screen = read(), Live(auto_refresh=False)
     with suppress(KeyboardInterrupt):

@@ -2,12 +2,12 @@ from typing import TYPE_CHECKING
 
 import click
 
-from booktape.cli import options, reader_options, worker_options
-from booktape.startup import load_arrow_without_pandas
+from booktape.cli import options, reader_options
+from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError
 
 if TYPE_CHECKING:
-    from booktape.verifying.day import Finding, Verdict
+    from booktape.segments.verifying.day import Finding, VerifyResult
 
 
 @click.command("verify")
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 )
 @reader_options.time_range
 @click.option("--quick", is_flag=True, help="Do not derive the Parquet again from the journal.")
-@worker_options.workers
+@options.workers
 @options.as_json
 @options.log_level
 def command(
@@ -40,11 +40,11 @@ def command(
     load_arrow_without_pandas()
 
     from booktape.cli.output import print_json
-    from booktape.research.times import parse_range
-    from booktape.verifying.repairs import script
-    from booktape.verifying.survey import verify
-    from booktape.workers import Workers
-    from booktape_storage.reading.roots import Root
+    from booktape.runtime.workers import Workers
+    from booktape.segments.verifying.day import verify
+    from booktape.segments.verifying.repairs import script
+    from booktape.tape.time_input import parse_range
+    from booktape_storage.files.roots import Root
 
     with Workers(jobs, scheduler, folders=[root]) as workers:
         verdict = verify(Root(root), workers, *parse_range(start, end), derive=not quick)
@@ -70,7 +70,7 @@ def _as_json(finding: "Finding") -> dict[str, object]:
     return {"path": finding.path, "problem": finding.problem, **vars(finding.repair)}
 
 
-def _print(verdict: "Verdict", commands: list[str]) -> None:
+def _print(verdict: "VerifyResult", commands: list[str]) -> None:
     for label, findings in (("Warning: ", verdict.warnings), ("", verdict.problems)):
         for finding in findings:
             click.echo(

@@ -1,0 +1,78 @@
+"""Cross-checks a rebuilt book against what another channel says of the same sequence number."""
+
+from collections import deque
+from collections.abc import Iterable
+from decimal import Decimal
+from typing import TypeAlias
+
+from booktape_book.events import BookDiff, BookSnapshot, Quote
+from booktape_book.numbers import same_level
+from booktape_book.order_book import BookSide, OrderBook
+
+Reference: TypeAlias = Quote | BookSnapshot
+
+_MAX_WAITING_QUOTES = 2048
+_MAX_WAITING_BOOKS = 8
+
+
+class PendingReferences:
+    """References that ran ahead of the book, as they usually do."""
+
+    def __init__(self, quotes: Iterable[Quote] = (), books: Iterable[BookSnapshot] = ()) -> None:
+        self.quotes = deque(quotes, _MAX_WAITING_QUOTES)
+        self.books = deque(books, _MAX_WAITING_BOOKS)
+
+    def due(self, position: int | None) -> list[Reference]:
+        """Take the references for this book number, and forget those that it has passed."""
+        found: list[Reference] = []
+        if position is not None:
+            for queue in (self.quotes, self.books):
+                while queue and (queue[0].position or 0) <= position:
+                    reference = queue.popleft()
+                    if reference.position == position:
+                        found.append(reference)
+        return found
+
+
+def agrees(book: OrderBook, reference: Reference) -> bool:
+    if isinstance(reference, Quote):
+        return _best_agrees(book.bids, reference.bid_price, reference.bid_size) and _best_agrees(
+            book.asks, reference.ask_price, reference.ask_size
+        )
+    theirs = OrderBook(reference.bids, reference.asks)
+    if reference.window:
+        theirs.mark_cut_off(reference.window)
+    return book.agrees_with(theirs)
+
+
+def covers(book: OrderBook, reference: Reference) -> bool:
+    """Whether agreeing with this reference proves every level of the book, not only the best ones."""
+    if isinstance(reference, Quote):
+        return False
+    return len(reference.bids) >= len(book.bids) and len(reference.asks) >= len(book.asks)
+
+
+def held_before(book: OrderBook, diff: BookDiff) -> bool:
+    """Whether the diff's level has the size that the venue says it had."""
+    if diff.size_before is None:
+        return True
+    known = book.bids.knows(diff.bids[0][0]) if diff.bids else book.asks.knows(diff.asks[0][0])
+    return not known or _size_held(book, diff) == Decimal(diff.size_before)
+
+
+def already_applied(book: OrderBook, diff: BookDiff) -> bool:
+    return _size_held(book, diff) == Decimal((diff.bids or diff.asks)[0][1])
+
+
+def _size_held(book: OrderBook, diff: BookDiff) -> Decimal:
+    level = book.bids.get(diff.bids[0][0]) if diff.bids else book.asks.get(diff.asks[0][0])
+    return Decimal(level[1] if level else 0)
+
+
+def _best_agrees(side: BookSide, price: str | None, size: str | None) -> bool:
+    if side.partial:
+        return True
+    best = side.top(1)
+    if price is None or size is None:
+        return not best
+    return bool(best) and same_level(best[0], (price, size))

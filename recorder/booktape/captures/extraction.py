@@ -1,0 +1,110 @@
+"""Markets' original frames, from the journals, with all else that an import needs to reach the same books."""
+
+import heapq
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from operator import itemgetter
+
+from booktape.captures.files import Entry
+from booktape.captures.journals import JournalPart, find_journals
+from booktape.captures.lines import IDLE
+from booktape.captures.record_filter import NOTHING_SAVED, RecordFilter
+from booktape.captures.silence import idle_times
+from booktape.pipeline import Pipeline, SavedState
+from booktape.venues import get_venue
+from booktape_book.events import Reason
+from booktape_book.markets import split_market
+from booktape_book.times import END_OF_TIME
+from booktape_storage.errors import UsageError
+from booktape_storage.journal.records import RecordKind, ending
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import Gap, read_timeline
+
+_REVOKED = ending("book", Reason.CROSS_CHECK_FAILED)
+
+
+@dataclass(frozen=True)
+class RecordedTraffic:
+    """Where the frames of some markets of one venue are."""
+
+    venue: str
+    journals: list[JournalPart]
+    doubted: dict[str, int]
+    """By symbol, when trust ends that evidence from after the range has revoked."""
+
+    def between(self, start: int, end: int) -> "RecordedTraffic":
+        return replace(self, journals=[journal.between(start, end) for journal in self.journals])
+
+    def entries(self, start: int, end: int) -> Iterator[Entry]:
+        streams = [self._entries(journal, start, end) for journal in self.journals]
+        ends = [
+            (ts, RecordKind.END, symbol, _REVOKED) for symbol, ts in self.doubted.items() if start <= ts < end
+        ]
+        return heapq.merge(*streams, sorted(ends), key=itemgetter(0))
+
+    def _entries(self, journal: JournalPart, start: int, end: int) -> Iterator[Entry]:
+        symbols = {split_market(market)[1] for market in journal.markets}
+        prefix = f"{journal.source}/" if len(self.journals) > 1 else ""
+        record_filter = RecordFilter(get_venue(self.venue), symbols, self.doubted, prefix)
+        last: int | None = None
+        for ts, entries in self._steps(journal, record_filter, start, end):
+            # Without the other markets' frames, a quiet market's would look like files that skip some time.
+            for idle in idle_times(last, min(ts, end)) if last is not None and record_filter.origins else ():
+                yield (last := idle), IDLE, "", ""
+            for entry in entries:
+                last = entry[0]
+                yield entry
+
+    def _steps(
+        self, journal: JournalPart, record_filter: RecordFilter, start: int, end: int
+    ) -> Iterator[tuple[int, Iterator[Entry]]]:
+        """Each record's time, and its lines, which must be read before the next step."""
+        lead_in: Pipeline | None = None
+        in_step = False
+        for record in journal.records(start):
+            ts, _, kind, venue, origin, data = record
+            if venue not in ("", self.venue):
+                continue
+            if ts < start:
+                lead_in = lead_in or Pipeline()
+                if kind == RecordKind.STATE:
+                    lead_in.restore(SavedState.decode(data))
+                else:
+                    lead_in.feed(record)
+                continue
+            if lead_in is not None and kind != RecordKind.STATE:
+                record_filter.restore(saved := lead_in.save().venues.get(self.venue, NOTHING_SAVED))
+                yield start, record_filter.resume(start, saved)
+                in_step = True
+            lead_in = None
+            if ts >= end:
+                yield ts, iter(())
+                return
+            if kind == RecordKind.STATE:
+                record_filter.restore(saved := SavedState.decode(data).venues.get(self.venue, NOTHING_SAVED))
+                yield ts, iter(()) if in_step else record_filter.resume(ts, saved)
+                in_step = True
+            elif kind == RecordKind.SEAL and data != Reason.CONTINUES:
+                yield ts, record_filter.interrupt(ts, data)
+                in_step = False
+            else:
+                yield ts, record_filter.pick(ts, kind, origin, data)
+
+
+def find_traffic(store: Store, markets: Sequence[str], start: int, end: int) -> RecordedTraffic:
+    if len(venues := sorted({split_market(market)[0] for market in markets})) != 1:
+        raise UsageError(f"Original frames come one venue at a time, not {' and '.join(venues)} together.")
+    get_venue(venues[0])
+    doubted = {}
+    for market in markets if start < end < END_OF_TIME else ():
+        last = read_timeline(store, market, "book", end - 1, end).at(end - 1)
+        if isinstance(last, Gap) and last.reason == Reason.CROSS_CHECK_FAILED:
+            doubted[split_market(market)[1]] = max(last.start, start)
+    return RecordedTraffic(venues[0], find_journals(store, markets, start, end), doubted)
+
+
+def original_frames(
+    store: Store, markets: Sequence[str], start: int = 0, end: int = END_OF_TIME
+) -> Iterator[Entry]:
+    """The lines of a capture of one venue's markets, in order. The call raises if their journal is absent."""
+    return find_traffic(store, markets, start, end).entries(start, end)

@@ -1,0 +1,1 @@
+"""How results are laid out on a terminal. A command imports its view only when it runs."""

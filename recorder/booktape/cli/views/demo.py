@@ -1,0 +1,49 @@
+"""What the demo shows once it has recorded. All of it is read back from the Parquet files."""
+
+import shlex
+from pathlib import Path
+
+import click
+
+from booktape.cli.output import print_rows_written
+from booktape.cli.views.ladder import print_ladder
+from booktape.cli.views.quality import print_quality
+from booktape.runtime.units import format_size
+from booktape.tape.instant import last_book
+from booktape.web.report import write_report
+from booktape_storage.files.manifest import Manifest
+from booktape_storage.reading.store import Store
+
+
+def print_summary(root: Path, manifests: list[Manifest]) -> None:
+    """`manifests` are this run's; the folder may hold earlier ones."""
+    files = [entry for manifest in manifests for entry in manifest.files]
+    books = [entry for entry in files if entry.table == "book"]
+    if not books:
+        click.echo("\nThe demo ended before any book arrived.")
+        return
+    store, markets = Store(root), sorted({entry.market for entry in books})
+    start = max(min(entry.ts_min for entry in books if entry.market == market) for market in markets)
+
+    _heading(f"Wrote {len(files)} Parquet files, {format_size(sum(entry.bytes for entry in files))}")
+    print_rows_written(manifests)
+    click.echo(f"For example: {root / books[0].path}\n")
+    print_ladder(last_book(store, markets[0]), depth=5)
+    _heading("Gaps caught and healed")
+    print_quality(store, markets, start)
+    write_report(store, markets, report := root / "report.html", start)
+    _heading(f"The report is in {report}")
+
+    _heading("Try next")
+    for command in (
+        "ls",
+        f"book {markets[0]} --depth 20",
+        f"export {markets[0]} --format snapshots --out snapshots.csv",
+        "verify",
+    ):
+        click.echo(f"  booktape {command} --data {shlex.quote(str(root))}")
+    click.echo("  booktape record binance:BTCUSDT --duration 60")
+
+
+def _heading(text: str) -> None:
+    click.secho(f"\n{text}", bold=True)

@@ -1,0 +1,231 @@
+"""Makes a `Config` of a TOML file, or of markets named on the command line."""
+
+import dataclasses
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from booktape.config.addresses import proxy_for, vet_proxy, vet_url
+from booktape.config.settings import (
+    DEFAULT_SEGMENT,
+    Config,
+    Endpoint,
+    Feed,
+    Shard,
+    Tuning,
+    parse_segment_length,
+)
+from booktape.config.toml_table import TomlTable, read_text
+from booktape.runtime.logs import keep_secret
+from booktape.runtime.units import parse_duration, parse_size
+from booktape.venues import get_venue, venue_ids
+from booktape.venues.kit.venue import Credentials, Selection, Venue
+from booktape_book.markets import split_market
+from booktape_book.times import SECOND
+from booktape_storage.errors import UsageError
+from booktape_storage.files.paths import local_path
+
+_SECRET_KEYS = ("api_key_env", "api_key_file", "api_secret_env", "api_secret_file")
+_FEED_KEYS = (
+    "venue",
+    "symbols",
+    "channels",
+    "candles",
+    "depth",
+    "cross_check",
+    "ws_url",
+    "rest_url",
+    "proxy",
+)
+_SIZE_KEYS = ("max_frame", "max_queue", "min_free")
+_TUNING_KEYS = [field.name for field in dataclasses.fields(Tuning)]
+
+
+def load_config(path: Path) -> Config:
+    return _read(TomlTable.load(path))
+
+
+def config_for_markets(markets: Sequence[str], settings: Mapping[str, Any]) -> Config:
+    """`settings` are feed keys that apply to all the markets."""
+    symbols: dict[str, list[str]] = {}
+    for market in markets:
+        venue, symbol = split_market(market)
+        if not symbol:
+            raise UsageError(
+                f"Write a market as venue:SYMBOL, like binance:BTCUSDT, not {market!r}. "
+                + (
+                    "For a config file, use --config."
+                    if market.endswith(".toml")
+                    else f"Venues: {', '.join(venue_ids())}."
+                )
+            )
+        symbols.setdefault(get_venue(venue).id, []).append(symbol)
+    given = {key: value for key, value in settings.items() if value is not None}
+    tables = [
+        TomlTable({"venue": venue, "symbols": names, **given}, "The command line")
+        for venue, names in symbols.items()
+    ]
+    return Config(Path("data"), DEFAULT_SEGMENT, tuple(map(_feed, tables)))
+
+
+def parse_name(text: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][\w.-]{0,63}", text, re.ASCII) or text.startswith("import-"):
+        raise UsageError(
+            f"{text!r} cannot name a recorder. Use letters, digits and . _ -, and do not start with import-."
+        )
+    return text
+
+
+def parse_shard(text: str) -> Shard:
+    match = re.fullmatch(r"\s*(\d{1,6})\s*/\s*(\d{1,6})\s*", text)
+    if not match or not 1 <= int(match[1]) <= int(match[2]):
+        raise UsageError(f'{text!r} is not a shard. Write it like "2/8": the second of eight.')
+    return Shard(int(match[1]), int(match[2]))
+
+
+def parse_address(text: str) -> tuple[str, int]:
+    """A bare port means loopback."""
+    host, _, port = text.strip().rpartition(":")
+    if not re.fullmatch(r"[0-9]{1,5}", port) or int(port) > 65535 or not host.isprintable():
+        raise UsageError(f'{text!r} is not an address. Write a port, like 9100, or "HOST:PORT".')
+    return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def _read(top: TomlTable) -> Config:
+    top.allow(("storage", "recorder", "health", "feed"))
+    storage, recorder, health = top.section("storage"), top.section("recorder"), top.section("health")
+    storage.allow(("path", "segment"))
+    recorder.allow(("name", "shard", *_TUNING_KEYS))
+    health.allow(("listen", "port"))
+    feeds = tuple(map(_feed, top.sections("feed")))
+    if not feeds:
+        raise top.error(None, "There is nothing to record. Add a [[feed]] with a venue and symbols.")
+    path = storage.get("path", str) or "data"
+    if "://" in path:
+        raise storage.error(
+            "path", "The recorder writes to a local folder; `booktape archive` moves days to S3."
+        )
+    with storage.blame("path"):
+        root = local_path(path)
+    tuning: dict[str, Any] = {
+        key: recorder.parsed(
+            key, parse_size if key in _SIZE_KEYS else lambda text: parse_duration(text) / SECOND
+        )
+        for key in _TUNING_KEYS
+        if key in recorder.values
+    }
+    return Config(
+        root=root,
+        segment_length=storage.parsed("segment", parse_segment_length) or DEFAULT_SEGMENT,
+        feeds=feeds,
+        name=recorder.parsed("name", parse_name),
+        shard=recorder.parsed("shard", parse_shard) or Shard(),
+        tuning=Tuning(**tuning),
+        health=health.parsed("listen", parse_address) or health.parsed("port", parse_address),
+    )
+
+
+def _feed(table: TomlTable) -> Feed:
+    venue = table.parsed("venue", get_venue)
+    for key in ("api_key", "api_secret"):
+        if key in table.values:
+            raise table.error(key, f"Secrets do not belong in a config file. Use {key}_env or {key}_file.")
+    table.allow((*_FEED_KEYS, *_SECRET_KEYS, *(venue.options if venue else ())))
+    if venue is None:
+        raise table.error(None, f"It needs a venue: one of {', '.join(venue_ids())}.")
+    symbols = table.texts("symbols")
+    if symbols is None:
+        raise table.error(None, 'It needs symbols, like symbols = ["BTCUSDT", "ETH*"].')
+    ws_url = _url(table, "ws_url", partial(vet_url, schemes=("ws", "wss"))) or venue.ws_url
+    rest_url = _url(table, "rest_url", partial(vet_url, schemes=("http", "https"))) or venue.rest_url
+    endpoint = Endpoint(
+        venue.id,
+        ws_url,
+        (rest_url or _http_origin(ws_url)).rstrip("/"),
+        _credentials(table, venue),
+        _url(table, "proxy", vet_proxy),
+    )
+    if not endpoint.ws_url:
+        raise table.error(None, f"{venue.id} is run by many exchanges. Name yours with ws_url (--ws-url).")
+    for url in (endpoint.ws_url, endpoint.rest_url):
+        proxy_for(endpoint, url)  # Vets the environment's, before anything depends on it.
+    selection = dataclasses.replace(_selection(table, venue), ws_url=ws_url)
+    if endpoint.credentials is None and (private := set(selection.channels) & set(venue.private_channels)):
+        raise table.error("channels", f"{min(private)!r} needs a login. Set api_key_env or api_key_file.")
+    return Feed(endpoint, symbols, selection, table.place("symbols"))
+
+
+def _selection(table: TomlTable, venue: Venue) -> Selection:
+    def choose(key: str, valid: Sequence[str], what: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(table.choose(key, typed, valid, what) for typed in table.texts(key) or ()))
+
+    channels = choose("channels", (*venue.channels, *venue.private_channels), f"a channel of {venue.id}")
+    candles = choose("candles", venue.candle_periods, f"a candle period of {venue.id}")
+    depth = table.get("depth", int)
+    if depth is not None and depth not in venue.depths:
+        offered = f"Choose from: {', '.join(map(str, venue.depths))}." if venue.depths else "Leave depth out."
+        raise table.error("depth", f"{venue.id} offers no depth of {depth}. {offered}")
+    return Selection(
+        channels or tuple(channel for channel in venue.default_channels if channel in venue.channels),
+        candles or (("1m",) if "1m" in venue.candle_periods else venue.candle_periods[:1]),
+        depth,
+        bool(table.get("cross_check", bool)),
+        {
+            key: table.choose(key, table.get(key, str) or choices[0], choices, f"a {key} of {venue.id}")
+            for key, choices in venue.options.items()
+        },
+    )
+
+
+def _url(table: TomlTable, key: str, vet: Callable[[str], object]) -> str | None:
+    url = table.get(key, str)
+    if url is None:
+        return None
+    with table.blame(key):
+        vet(url.strip())
+    return url.strip()
+
+
+def _http_origin(ws_url: str) -> str:
+    """An exchange that runs a venue's software serves REST from the socket's host."""
+    parts = urlsplit(ws_url)
+    return f"{parts.scheme.replace('ws', 'http')}://{parts.netloc}"
+
+
+def _credentials(table: TomlTable, venue: Venue) -> Credentials | None:
+    given = {part: value for part in ("key", "secret") if (value := _secret(table, f"api_{part}"))}
+    if not given:
+        return None
+    if not venue.credentials:
+        raise table.error(None, f"{venue.id} is recorded without a login. Remove the api_ keys.")
+    for part in venue.credentials:
+        if part not in given:
+            raise table.error(None, f"A login to {venue.id} also needs api_{part}_env or api_{part}_file.")
+    return Credentials(given["key"], given.get("secret", ""))
+
+
+def _secret(table: TomlTable, name: str) -> str | None:
+    variable, file = table.get(f"{name}_env", str), table.get(f"{name}_file", str)
+    if variable is not None and file is not None:
+        raise table.error(f"{name}_file", f"Give either {name}_env or {name}_file, not both.")
+    if variable is not None:
+        value = os.environ.get(variable, "").strip()
+        if not value:
+            # A secret pasted here by mistake must not be repeated.
+            shown = f" {variable}" if re.fullmatch(r"[A-Z][A-Z0-9_]*", variable) else " that it names"
+            raise table.error(f"{name}_env", f"The environment variable{shown} is not set.")
+        if value != value.encode(errors="replace").decode():
+            raise table.error(f"{name}_env", "The variable's value is not UTF-8 text. Set it again.")
+    elif file is not None:
+        with table.blame(f"{name}_file"):
+            value = read_text(local_path(os.path.expandvars(file))).strip()
+        if not value:
+            raise table.error(f"{name}_file", f"{file} is empty.")
+    else:
+        return None
+    keep_secret([value])
+    return value

@@ -1,0 +1,1 @@
+"""A running recorder as a service, and the commands that try one out."""

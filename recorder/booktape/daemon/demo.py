@@ -1,0 +1,50 @@
+"""The demo's script: the real recorder against a simulated exchange, with faults at set times."""
+
+import asyncio
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from booktape.config.reader import config_for_markets
+from booktape.config.settings import Config
+from booktape.daemon.service import record
+from booktape.simulator.exchange import Mishap, SimulatedExchange
+from booktape.simulator.market import SimulatedMarket
+
+MARKETS = {
+    "BTC-USD-SWAP-LIN": ("64000", "0.5"),
+    "ETH-USD-SWAP-LIN": ("3100", "0.1"),
+    "SOL-USD-SWAP-LIN": ("145", "0.01"),
+}
+
+# When, as a share of the demo's length; to which market; what; and how to say it.
+_SCRIPT: list[tuple[float, str, Mishap, str]] = [
+    (0.15, "BTC-USD-SWAP-LIN", "drop", "drops a message of"),
+    (0.30, "SOL-USD-SWAP-LIN", "repeat", "repeats a message of"),
+    (0.50, "ETH-USD-SWAP-LIN", "corrupt", "corrupts a message of"),
+]
+
+
+async def run_demo(root: Path, duration: float, say: Callable[[str], object]) -> tuple[Config, str]:
+    """Returns the recorder's config and name."""
+    markets = [
+        SimulatedMarket(symbol, seed, price, tick, depth=60, number=2166539633794590)
+        for seed, (symbol, (price, tick)) in enumerate(MARKETS.items())
+    ]
+    async with SimulatedExchange(markets).running() as exchange:
+        settings = {
+            "ws_url": exchange.ws_url,
+            "rest_url": exchange.rest_url,
+            "channels": ["book", "trades", "quotes", "ticker", "candles"],
+        }
+        config = replace(
+            config_for_markets([f"oxfun:{symbol}" for symbol in MARKETS], settings), root=root, name="demo"
+        )
+
+        def misbehave(symbol: str, mishap: Mishap, phrase: str) -> None:
+            say(f"The exchange {phrase} {symbol}.")
+            exchange.spoil(symbol, mishap)
+
+        for share, symbol, mishap, phrase in _SCRIPT:
+            asyncio.get_running_loop().call_later(share * duration, misbehave, symbol, mishap, phrase)
+        return config, await record(config, duration)

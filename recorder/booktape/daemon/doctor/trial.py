@@ -1,0 +1,116 @@
+"""Runs the real recorder for a few seconds, and notes what arrives."""
+
+import asyncio
+import time
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from booktape.config.settings import Config
+from booktape.daemon.disk import measure_disk
+from booktape.daemon.inspection import inspect_recorder
+from booktape.daemon.status import Status
+from booktape.live.collector import Collector
+from booktape.live.recorder import Recorder
+from booktape.live.rest import ban_file
+from booktape.pipeline import Pipeline
+from booktape.runtime.logs import redact
+from booktape_book.times import DAY
+from booktape_storage.files import durable
+from booktape_storage.files.layout import prepare_root
+from booktape_storage.files.locks import MarketLocks
+from booktape_storage.journal.blocks import encode_block
+from booktape_storage.journal.records import RecordKind
+
+_LOOK_EVERY = 0.2
+_LONGEST_OVERTIME = 60
+
+
+@dataclass
+class Trial:
+    root: Path
+    status: Status
+    """The last before the recorder stopped."""
+    heard: set[tuple[str, str]] = field(default_factory=set)
+    """Markets and channels."""
+    least_lag: dict[str, float] = field(default_factory=dict)
+    refusals: dict[str, str] = field(default_factory=dict)
+    """By venue."""
+    failed_logins: set[str] = field(default_factory=set)
+    unresolved: dict[str, list[str]] = field(default_factory=dict)
+    """By venue: globs that had no listing to choose from."""
+    queued: set[str] = field(default_factory=set)
+    """Markets whose diffs arrive, but whose turn for a snapshot has not come."""
+    steady_from: int = 0
+    """When the first data, and the last book's snapshot, had come."""
+    ended: int = 0
+    state_bytes: int = 0
+
+    def deliveries(self) -> dict[str, dict[str, bool]]:
+        return {
+            market.market: {channel: (market.market, channel) in self.heard for channel in market.channels}
+            for market in self.status.markets
+        }
+
+    def note(self, status: Status) -> bool:
+        """True if a channel has delivered for the first time."""
+        self.status = status
+        trusted = {(m.market, name) for m in status.markets for name, c in m.channels.items() if c.trusted}
+        new = trusted - self.heard
+        if not self.heard or any(channel == "book" for _, channel in new):
+            self.steady_from = time.time_ns()
+        self.heard |= new
+        for market in status.markets:
+            if market.lag is not None:
+                self.least_lag[market.market] = min(market.lag, self.least_lag.get(market.market, market.lag))
+        return bool(new)
+
+
+async def run_trial(config: Config, root: Path, duration: float) -> Trial:
+    prepare_root(root)
+    # A ban on the real recorder binds us too.
+    for venue in {feed.endpoint.venue for feed in config.feeds}:
+        with suppress(OSError):
+            durable.write_file(ban_file(root, venue), ban_file(config.root, venue).read_bytes())
+    with closing(MarketLocks(root)) as locks:
+        recorder = Recorder(replace(config, root=root, segment_length=DAY), "doctor", locks, time.time_ns)
+        watching = asyncio.create_task(_watch(recorder, duration))
+        watching.add_done_callback(lambda _: recorder.resources.stopping.set())
+        await recorder.run()
+    return await watching
+
+
+async def _watch(recorder: Recorder, duration: float) -> Trial:
+    root, started = recorder.resources.config.root, time.time()
+    disk = measure_disk(root, 0)
+    trial = Trial(root, await inspect_recorder(recorder, disk, started))
+    while not (recorder.collectors and all(c.plan.feeds for c in recorder.collectors.values())):
+        await asyncio.sleep(_LOOK_EVERY / 4)
+    end = time.monotonic() + duration
+    latest_end = end + _LONGEST_OVERTIME
+    while time.monotonic() < min(end, latest_end):
+        await asyncio.sleep(_LOOK_EVERY)
+        # Subscribing to many markets is paced, so we stay for as long as more of them keep starting.
+        if trial.note(await inspect_recorder(recorder, disk, started)):
+            end = max(end, time.monotonic() + duration / 2)
+    trial.ended = time.time_ns()
+    state = (trial.ended, None, RecordKind.STATE, "", "", recorder.resources.pipeline.save().encode())
+    trial.state_bytes = len(encode_block([state]))
+    for endpoint, collector in recorder.collectors.items():
+        trial.queued |= _queued_for_snapshot(collector, recorder.resources.pipeline, trial)
+        if globs := collector.plan.unresolved:
+            trial.unresolved.setdefault(endpoint.venue, []).extend(globs)
+        for session in filter(None, (c.session for c in collector.subscriptions.connections)):
+            if session.last_refusal:
+                trial.refusals[endpoint.venue] = redact(session.last_refusal)
+            if endpoint.credentials is not None and not session.logged_in:
+                trial.failed_logins.add(endpoint.venue)
+    return trial
+
+
+def _queued_for_snapshot(collector: Collector, pipeline: Pipeline, trial: Trial) -> set[str]:
+    weights = {name: k.request.weight for name, k in collector.subscriptions.requesters.items() if k.request}
+    waiting = {name for name in weights if (name, "book") not in trial.heard}
+    if waiting == set(weights) or sum(weights.values()) <= collector.venue.limits.rest_weight / 2:
+        return set()
+    return {name for name in waiting if (market := pipeline.market(name)) and market.channels["book"].origin}

@@ -1,0 +1,95 @@
+"""What counts as unhealthy, and what only deserves a warning."""
+
+from collections.abc import Iterator
+from math import ceil
+
+from booktape.daemon.status import DiskStatus, MarketStatus, Status, some
+from booktape.live.recorder import Recorder
+from booktape.runtime.units import format_size
+
+RESYNC_GRACE = 5
+"""Seconds. With hundreds of books one is often resyncing, and that is the recorder doing its job."""
+_SLOW_WRITE = 10
+_FEW_INODES = 20_000
+
+
+def disk_shortage(disk: DiskStatus) -> str | None:
+    if disk.free < disk.min_free:
+        return f"disk space is low: {format_size(disk.free)} free, min_free is {format_size(disk.min_free)}"
+    if disk.free_inodes is not None and disk.free_inodes < _FEW_INODES:
+        return f"disk space is low: there are inodes for only {disk.free_inodes:,} more files"
+    return None
+
+
+def problems(status: Status, recorder: Recorder) -> Iterator[str]:
+    journal = status.journal
+    if recorder.resources.stopping.is_set():
+        yield "the recorder is stopping"
+    if journal.dropping:
+        yield "frames are being lost, because the disk is not keeping up"
+    if journal.error:
+        yield f"the journal cannot be written: {journal.error}"
+    if journal.blocked_for > _SLOW_WRITE:
+        yield f"the disk has not answered for {journal.blocked_for:.0f} s"
+    if shortage := disk_shortage(status.disk):
+        yield shortage
+    if status.builds.failing:
+        yield "builds are failing; the journal is safe, and the log has the cause"
+    if not recorder.collectors:
+        yield "the recorder is starting"
+    for collector in recorder.collectors.values():
+        if globs := collector.plan.unresolved:
+            yield f"{collector.venue.id} is waiting for its listing, to find the markets of {some(globs)}"
+        elif not collector.plan.feeds or (collector.listing_problem and not collector.plan.markets):
+            yield f"{collector.venue.id} is waiting for its listing"
+    down: dict[str, list[str]] = {}
+    for venue in status.venues:
+        for connection in venue.connections:
+            if not connection.connected:
+                down.setdefault(connection.problem or "connecting", []).append(connection.name)
+    for problem, names in down.items():
+        yield f"not connected: {some(names)} ({problem})"
+    if lost := [market.market for market in status.markets if _stays_out_of_sync(market)]:
+        yield f"book out of sync: {some(lost)}"
+    if stalled := _silent(recorder, promised=True):
+        yield f"stalled: {some(stalled)}"
+
+
+def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
+    if recorder.reload_problem:
+        yield f"the last reload was refused, and the old config stays: {recorder.reload_problem}"
+    for venue in status.venues:
+        if venue.banned_for:
+            yield f"{venue.venue} has banned our REST requests for another {ceil(venue.banned_for)} s"
+    for collector in recorder.collectors.values():
+        if collector.listing_problem:
+            yield f"cannot fetch the listing of {collector.venue.id}: {collector.listing_problem}"
+        if collector.plan.delisted:
+            yield f"no longer listed by {collector.venue.id}: {some(collector.plan.delisted)}"
+        if refusals := collector.subscriptions.refusals:
+            yield f"not delivered: {some([f'{market} ({why[:100]})' for market, why in refusals.items()])}"
+    if quiet := _silent(recorder, promised=False):
+        yield f"silent, though perhaps only quiet: {some(quiet)}"
+    if partial := [market.market for market in status.markets if market.partial]:
+        yield f"book partial: {some(partial)}"
+    if status.journal.lost_frames:
+        yield f"{status.journal.lost_frames:,} frames were lost since the start, for want of a disk"
+    if recorder.resources.stamper.behind:
+        yield "the clock stepped back, and stamps run slow until it catches up"
+
+
+def _stays_out_of_sync(market: MarketStatus) -> bool:
+    if market.in_sync is not False:
+        return False
+    age = market.channels["book"].age
+    return age is None or age > RESYNC_GRACE or not market.gaps
+
+
+def _silent(recorder: Recorder, promised: bool) -> list[str]:
+    """Silence is certainly a fault only where the venue has promised regular messages."""
+    return [
+        f"{market} {channel}"
+        for collector in recorder.collectors.values()
+        for (market, channel), timer in collector.subscriptions.silence_timers.items()
+        if timer.probes and timer.stalled and (timer.topic.cadence is not None) == promised
+    ]

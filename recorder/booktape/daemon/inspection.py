@@ -1,0 +1,124 @@
+"""Reads a running recorder's own state, so that watching it costs nothing per frame."""
+
+import asyncio
+import os
+import time
+from collections import defaultdict
+from collections.abc import Mapping
+
+from booktape.daemon import health
+from booktape.daemon.status import (
+    BuildStatus,
+    ChannelStatus,
+    ConnectionStatus,
+    DiskStatus,
+    JournalStatus,
+    MarketStatus,
+    Status,
+    VenueStatus,
+)
+from booktape.live.collector import Collector
+from booktape.live.recorder import Recorder
+from booktape.runtime.logs import redact
+from booktape_book.markets import NO_SYMBOL
+from booktape_book.times import SECOND
+
+_MARKETS_PER_TURN = 50
+"""About a millisecond's work, after which frames get their turn."""
+
+_Counts = defaultdict[str, dict[str, int]]
+
+
+async def inspect_recorder(recorder: Recorder, disk: DiskStatus, started: float) -> Status:
+    gaps, rejected = _by_market(recorder.observer.gaps), _by_market(recorder.observer.rejections)
+    markets = []
+    for collector in list(recorder.collectors.values()):
+        for number, symbol in enumerate(list(collector.plan.markets), 1):
+            if symbol in collector.plan.markets:
+                markets.append(_market(recorder, collector, symbol, gaps, rejected))
+            if number % _MARKETS_PER_TURN == 0:
+                await asyncio.sleep(0)
+    appender, writer, builds = recorder.appender, recorder.writer, recorder.builds
+    error = writer.error
+    status = Status(
+        recorder=recorder.name,
+        pid=os.getpid(),
+        time=time.time(),
+        started=started,
+        healthy=False,
+        problems=[],
+        warnings=[],
+        reload_refused=recorder.reload_problem is not None,
+        journal=JournalStatus(
+            frames=appender.records,
+            lost_frames=appender.lost_records,
+            queued_bytes=writer.queued_bytes,
+            max_queue=recorder.resources.config.tuning.max_queue,
+            dropping=appender.dropping,
+            blocked_for=round(writer.blocked_for, 3),
+            error=None if error is None else redact(str(error)),
+        ),
+        disk=disk,
+        builds=BuildStatus(builds.backlog, builds.failures, builds.failing),
+        venues=_venues(recorder, rejected),
+        markets=markets,
+    )
+    status.problems = list(map(redact, health.problems(status, recorder)))
+    status.warnings = list(map(redact, health.warnings(status, recorder)))
+    status.healthy = not status.problems
+    return status
+
+
+def _market(
+    recorder: Recorder, collector: Collector, symbol: str, gaps: _Counts, rejected: _Counts
+) -> MarketStatus:
+    name, now = f"{collector.venue.id}:{symbol}", recorder.resources.stamper.wall()
+    market, subscriptions = recorder.resources.pipeline.market(name), collector.subscriptions
+    assert market is not None
+    channels = {}
+    for selection in collector.plan.markets[symbol]:
+        for channel in selection.channels:
+            if channel not in collector.venue.private_channels:
+                trust, timer = market.channels.get(channel), subscriptions.silence_timers.get((name, channel))
+                channels[channel] = ChannelStatus(
+                    trusted=trust is not None and trust.is_open,
+                    age=_seconds(max(now - trust.end, 0)) if trust is not None and trust.end else None,
+                    stalled=timer is not None and timer.stalled,
+                )
+    requester, book = subscriptions.requesters.get(name), market.sync.book
+    return MarketStatus(
+        market=name,
+        in_sync=None if requester is None else book is not None,
+        partial=book is not None and book.partial,
+        lag=None if market.lag is None else _seconds(market.lag),
+        resnapshots=0 if requester is None else requester.snapshots_asked,
+        gaps=gaps[name],
+        rejected=rejected[name],
+        channels=channels,
+    )
+
+
+def _venues(recorder: Recorder, rejected: _Counts) -> list[VenueStatus]:
+    venues: dict[str, VenueStatus] = {}
+    for collector in recorder.collectors.values():
+        name, banned_for = collector.venue.id, round(collector.rest.budget.banned_for, 3)
+        venue = venues.setdefault(name, VenueStatus(name, banned_for, rejected[f"{name}:{NO_SYMBOL}"], []))
+        venue.connections += (
+            ConnectionStatus(
+                c.name, c.ready.is_set(), c.generation, len(c.topics), c.problem and redact(c.problem)
+            )
+            for c in collector.subscriptions.connections
+        )
+    return list(venues.values())
+
+
+def _by_market(counts: Mapping[tuple[str, str], int]) -> _Counts:
+    grouped: _Counts = defaultdict(dict)
+    for (market, reason), count in counts.items():
+        if count:
+            grouped[market][reason] = count
+    return grouped
+
+
+def _seconds(nanoseconds: int) -> float:
+    return nanoseconds // 1000 * 1000 / SECOND

@@ -1,0 +1,86 @@
+"""A recorder as a service: signals, systemd, the status file and the health port."""
+
+import asyncio
+import gc
+import signal
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import ExitStack, asynccontextmanager, closing
+
+import structlog
+
+from booktape.config.settings import Config
+from booktape.daemon.disk import DiskMonitor
+from booktape.daemon.inspection import inspect_recorder
+from booktape.daemon.status import REFRESH, Status
+from booktape.daemon.systemd import Systemd
+from booktape.live.recorder import Recorder, open_recorder
+
+log = structlog.get_logger()
+
+_REFRESH_WHILE_STARTING = 0.25
+
+
+@asynccontextmanager
+async def monitoring(recorder: Recorder) -> AsyncIterator[None]:
+    """Raises BooktapeError, before anything is recorded, if the health port cannot be had."""
+    config, started = recorder.resources.config, time.time()
+
+    async def look() -> Status:
+        return await inspect_recorder(recorder, disk_monitor.disk, started)
+
+    async def keep_current() -> None:
+        starting = True
+        while True:
+            try:
+                status = await look()
+            except Exception:  # A fault in watching must not end what is being watched.
+                log.exception("cannot work out the status")
+                await asyncio.sleep(60)
+                continue
+            disk_monitor.file(status)
+            recorder.supervisor.status(status.summary())
+            starting = starting and not status.healthy and time.time() < started + 5 * REFRESH
+            await asyncio.sleep(_REFRESH_WHILE_STARTING if starting else REFRESH)
+
+    with ExitStack() as stack:
+        disk_monitor = stack.enter_context(
+            closing(DiskMonitor(config.root, recorder.name, config.tuning.min_free))
+        )
+        if config.health is not None:
+            from booktape.daemon.health_port import Routes
+            from booktape.web.http_server import serving
+
+            setting = "--health, or with listen under [health]"
+            stack.enter_context(serving("health", config.health, Routes(recorder, look).get, setting))
+        stack.callback(asyncio.create_task(keep_current()).cancel)
+        yield
+
+
+async def record(
+    config: Config, duration: float | None = None, load: Callable[[], Config] | None = None
+) -> str:
+    """Record until SIGTERM, SIGINT or the end of `duration`, and return the recorder's name.
+
+    Everything is durable in the journal afterwards; the caller builds the last segment.
+    """
+    with open_recorder(config, supervisor=Systemd()) as recorder:
+        loop, resources = asyncio.get_running_loop(), recorder.resources
+
+        def reload() -> None:
+            if not resources.stopping.is_set():
+                resources.spawn(recorder.reload(load or (lambda: config)))
+
+        def on_signal(number: int, frame: object) -> None:
+            if not loop.is_closed():
+                loop.call_soon_threadsafe(reload if number == signal.SIGHUP else resources.stopping.set)
+
+        # The loop's own handlers end with it, and a second Ctrl-C would then cut the last build short.
+        for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+            signal.signal(number, on_signal)
+        # Books are millions of small lists that hold no cycles; walking them all would stall the loop.
+        gc.freeze()
+        gc.set_threshold(50_000, 50, 1000)
+        async with monitoring(recorder):
+            await recorder.run(duration)
+    return recorder.name

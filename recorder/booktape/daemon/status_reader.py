@@ -1,0 +1,88 @@
+"""Finds out from another process how recorders are doing."""
+
+import fcntl
+import time
+from pathlib import Path
+
+import msgspec
+
+from booktape.daemon.status import REFRESH, Status, presence_file, status_file
+from booktape_book.times import SECOND, format_time
+from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.files.layout import JOURNAL
+
+STALE_AFTER = 5 * REFRESH
+
+
+class StatusReport(msgspec.Struct):
+    healthy: bool
+    problems: list[str]
+    """Of recorders that cannot speak for themselves."""
+    recorders: list[Status]
+
+
+def from_folder(root: Path, name: str | None = None) -> StatusReport:
+    # Not a glob, which would pass off a folder that we may not read as an empty one.
+    folders = sorted((root / JOURNAL).iterdir()) if (root / JOURNAL).is_dir() else []
+    found = [_look_at(root, f.name) for f in folders if f.is_dir() and name in (None, f.name)]
+    if not any(found):
+        who = f"The recorder {name}" if name else "booktape"
+        missing = "" if root.is_dir() else " There is no such folder; name it with --data."
+        return _report([], [f"{who} is not running in {root}.{missing}"])
+    return _report([f for f in found if isinstance(f, Status)], [f for f in found if isinstance(f, str)])
+
+
+def _look_at(root: Path, name: str) -> Status | str | None:
+    """A current status, or why there is none. None for a recorder that was stopped in good order."""
+    path, alive = status_file(root, name), _is_locked(presence_file(root, name))
+    try:
+        status = msgspec.json.decode(path.read_bytes(), type=Status)
+    except FileNotFoundError:
+        return f"{name} is running, but has written no status. Is its disk full?" if alive else None
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        # The file is never synced, so a power cut can leave it empty.
+        last = "its last report is unreadable"
+    else:
+        if alive and abs(time.time() - status.time) <= STALE_AFTER:
+            return status
+        last = f"it last reported at {format_time(int(status.time) * SECOND)}, as pid {status.pid}"
+    if alive:
+        return f"{name} is running, but its status is stale: {last}. It hangs, or cannot write to its disk."
+    return f"{name} is not running, and did not stop cleanly: {last}. Start it again, or delete {path}."
+
+
+def _is_locked(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            # Shared, so that two of us looking at once do not take each other for the recorder.
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        pass
+    return False
+
+
+def from_port(url: str) -> StatusReport:
+    """Takes a URL, HOST:PORT, or a port on loopback."""
+    import httpx
+
+    base = url if "://" in url else f"http://{'127.0.0.1:' if url.isdecimal() else ''}{url}"
+    base = base.rstrip("/").removesuffix("/status").removesuffix("/healthz").removesuffix("/metrics")
+    try:
+        # A proxy in the environment is meant for the venues.
+        response = httpx.get(f"{base}/status", timeout=10, trust_env=False)
+    except (httpx.InvalidURL, httpx.UnsupportedProtocol, OverflowError, UnicodeError):
+        raise UsageError(f"{url!r} is not an address. Write it like http://127.0.0.1:9100.") from None
+    except httpx.HTTPError as error:
+        return _report([], [f"booktape is not running at {base}: {str(error) or type(error).__name__}."])
+    if response.status_code == httpx.codes.SERVICE_UNAVAILABLE:
+        return _report([], [f"The recorder at {base} hangs: its event loop does not answer."])
+    try:
+        return _report([msgspec.json.decode(response.content, type=Status)], [])
+    except (msgspec.DecodeError, UnicodeDecodeError):
+        raise BooktapeError(f"{base} answers, but it is not a booktape recorder's health port.") from None
+
+
+def _report(running: list[Status], problems: list[str]) -> StatusReport:
+    return StatusReport(not problems and all(status.healthy for status in running), problems, running)

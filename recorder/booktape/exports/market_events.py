@@ -1,0 +1,146 @@
+"""A market's book changes and trades, as the backtesters and Tardis files take them."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from booktape.exports.changes import BUY, NO_SIDE, SELL, TRADE, ZERO_SIZE, book_changes, make_events
+from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.summary import counted
+from booktape_book.events import Reason
+from booktape_book.times import END_OF_TIME, format_time
+from booktape_storage.reading.missing import require_files
+from booktape_storage.reading.table_files import rows_between, stamps
+from booktape_storage.reading.trust import NOT_BUILT, Timeline, read_timeline
+
+EVENTS_AT_ONCE = 100_000
+_RECORDING_ENDS = {Reason.SHUTDOWN, Reason.END_OF_IMPORT, Reason.DISCONNECT, Reason.CRASH, NOT_BUILT}
+_TRADE_COLUMNS = ["ts_event", "trade_id", "side", "price", "size", "type"]
+
+
+@dataclass(frozen=True)
+class MarketEvents:
+    market: str
+    start: int
+    end: int
+    clear_before: int
+    off_book: bool
+
+    def changes(self, piece: ExportPiece, spell_out: bool = False) -> Iterator[pa.Table]:
+        return _regrouped(book_changes(self.market, piece, self.clear_before, spell_out))
+
+    def trades(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
+        """`tally` counts those that it leaves out, and notes the types of the others."""
+        return _regrouped(self._trades(piece, tally))
+
+    def events(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
+        """Both, in order of arrival. A frame's trades come before its changes."""
+        changes = book_changes(self.market, piece, self.clear_before)
+        return _regrouped(_merged(self._trades(piece, tally), changes))
+
+    def _trades(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
+        require_files(piece.store, "trades", self.market, piece.start, piece.end)
+        for stored in piece.store.scan("trades", self.market, piece.start, piece.end, _TRADE_COLUMNS):
+            rows = stored if self.off_book else stored.filter(pc.not_equal(stored["type"], "off-book"))
+            tally["off_book_left_out"] += len(stored) - len(rows)
+            sized = rows.filter(pc.greater(rows["size"], ZERO_SIZE))
+            tally["empty_trades_left_out"] += len(rows) - len(sized)
+            tally.update(pc.unique(sized["type"]).to_pylist())
+            sides = pc.if_else(pc.equal(sized["side"], "buy"), BUY, SELL).fill_null(NO_SIDE)
+            columns = {name: sized[name] for name in ("ts_recv", "ts_event", "trade_id", "price", "size")}
+            yield make_events(len(sized), action=TRADE, side=sides, **columns)
+
+
+def plan_markets(
+    job: ExportJob, channels: tuple[str, ...], needs_book: bool, in_gaps: str
+) -> dict[MarketEvents, list[ExportPiece]]:
+    """Each market that has data in the range, with its pieces. It reports gaps and partial spans."""
+    timelines, extents = {}, {}
+    for market in job.markets:
+        found = {name: read_timeline(job.store, market, name, job.start, job.end) for name in channels}
+        runs = {name: timeline.runs(job.start, job.end) for name, timeline in found.items()}
+        if runs["book"] if needs_book else any(runs.values()):
+            times = [ts for channel in runs.values() for run in channel for ts in run]
+            timelines[market], extents[market] = found, (min(times), max(times))
+    wanted = ["trusted book" if name == "book" else name for name in channels]
+    job.keep_markets(extents, wanted[0] if needs_book else " or ".join(wanted))
+    horizon = max(last for _, last in extents.values())
+    sources = {}
+    for market, (start, last) in extents.items():
+        book = timelines[market].get("book")
+        stands = book is not None and _stands_at_the_end(book, horizon)
+        clear_before = book.gaps[-1].start if book and stands else END_OF_TIME
+        source = MarketEvents(market, start, min(last + 1, job.end), clear_before, job.options.off_book)
+        sources[source] = job.cut(start, source.end, job.stored(market, channels, start, source.end))
+        job.report.tell(market, start=format_time(start), end=format_time(last))
+        if book is not None:
+            _tell_book(job, source, book, horizon, in_gaps)
+        if trades := timelines[market].get("trades"):
+            job.report.tell_trades(market, trades, start, last, "This format cannot show them.")
+    return sources
+
+
+def tell_left_out(job: ExportJob, market: str, tally: Counter[str]) -> None:
+    off_book, empty = tally["off_book_left_out"], tally["empty_trades_left_out"]
+    note = f"{counted(off_book, 'off-book print')} left out; --off-book keeps those that have a size."
+    job.report.tell(market, note if off_book else None, off_book_left_out=off_book)
+    note = f"{counted(empty, 'trade')} of size 0 left out."
+    job.report.tell(market, note if empty else None, empty_trades_left_out=empty)
+    if tally["ordinary"] and tally["aggregate"]:
+        job.report.tell(market, "it has single and aggregate trades. Where both ran, volume counts twice.")
+
+
+def _tell_book(job: ExportJob, source: MarketEvents, book: Timeline, horizon: int, in_gaps: str) -> None:
+    runs = book.runs(source.start, source.end)
+    if not runs:
+        job.report.tell(source.market, "it has no trusted book in this range, only trades.")
+    # A last gap is told up to where trust comes back, or else to the end of the other data.
+    comes_back = book.gaps[-1].start >= source.end
+    end = min(
+        job.end, source.clear_before, book.at(source.end - 1).end if comes_back else max(horizon, source.end)
+    )
+    parts = book.between(job.start or runs[0][0], end) if runs else []
+    job.report.tell_book(source.market, parts, in_gaps, "The levels that are known were exported.")
+
+
+def _stands_at_the_end(book: Timeline, horizon: int) -> bool:
+    """The last book is left standing, unless some of the export's data goes on after its recording."""
+    gap = book.gaps[-1]
+    ended = book.spans[-1].row.ts_recv + 1 if book.spans and gap.reason in _RECORDING_ENDS else gap.start
+    return horizon <= ended
+
+
+def _merged(*streams: Iterator[pa.Table]) -> Iterator[pa.Table]:
+    heads = {stream: head for stream in streams if (head := next(filter(len, stream), None)) is not None}
+    while heads:
+        end = min(head["ts_recv"][-1].as_py() for head in heads.values()) + 1
+        due = [rows_between(head, 0, end) for head in heads.values()]
+        for (stream, head), part in zip(list(heads.items()), due, strict=True):
+            heads[stream] = head[len(part) :] if len(part) < len(head) else next(filter(len, stream), None)
+            if heads[stream] is None:
+                del heads[stream]
+        rows = pa.concat_tables(due)
+        yield rows.take(np.argsort(stamps(rows), kind="stable")) if all(map(len, due)) and due[1:] else rows
+
+
+def _regrouped(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """The same rows in tables of about EVENTS_AT_ONCE, with no instant split between two."""
+    held: list[pa.Table] = []
+    count = 0
+    for table in tables:
+        held.append(table)
+        count += len(table)
+        if count > EVENTS_AT_ONCE:
+            rows = pa.concat_tables(held)
+            times = stamps(rows)
+            while len(rows) > EVENTS_AT_ONCE and times[EVENTS_AT_ONCE - 1] < times[-1]:
+                cut = int(times.searchsorted(times[EVENTS_AT_ONCE - 1], "right"))
+                yield rows[:cut].combine_chunks()
+                rows, times = rows[cut:], times[cut:]
+            held, count = [rows], len(rows)
+    if count:
+        yield pa.concat_tables(held).combine_chunks()

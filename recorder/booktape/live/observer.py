@@ -1,0 +1,71 @@
+"""Hears what the pipeline finds: logs it, counts it, and tells whoever must act."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+
+import structlog
+
+from booktape.live.collector import Collector
+from booktape.live.snapshots import SnapshotRequester
+from booktape.pipeline import Observer
+from booktape.venues.kit.signals import Signal
+from booktape_book.events import Reason
+
+log = structlog.get_logger()
+
+_PLANNED = (Reason.SHUTDOWN, Reason.UNSUBSCRIBED, Reason.DELISTED)
+_REPEAT_WARNINGS_AFTER = 30
+
+
+class LiveObserver(Observer):
+    def __init__(self, collectors: Iterable[Collector]) -> None:
+        """`collectors` is a live view."""
+        self._collectors = collectors
+        self.gaps: Counter[tuple[str, str]] = Counter()
+        """By market and reason."""
+        self.rejections: Counter[tuple[str, str]] = Counter()
+        self._warned: dict[tuple[str, str], float] = {}
+
+    def book_synced(self, market: str) -> None:
+        log.info("book in sync", market=market)
+        for requester in self._requesters(market):
+            requester.on_synced()
+
+    def book_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:
+        if reason not in _PLANNED:
+            self.gaps[market, reason.value] += was_synced
+            if was_synced or (reason is not Reason.DISCONNECT and self._may_warn(market, reason.value)):
+                details = {"detail": detail} if detail else {}
+                log.warning("book invalid", market=market, reason=reason.value, **details)
+        for requester in self._requesters(market):
+            requester.on_lost(reason)
+
+    def book_near_edge(self, market: str) -> None:
+        for requester in self._requesters(market):
+            requester.refresh()
+
+    def rejected(self, market: str, reason: str, detail: str) -> None:
+        self.rejections[market, reason] += 1
+        if self._may_warn(market, f"frame {reason}"):
+            count = self.rejections[market, reason]
+            log.warning("frame kept in messages", market=market, reason=reason, detail=detail, so_far=count)
+
+    def signal(self, origin: str, signal: Signal) -> None:
+        for collector in self._collectors:
+            collector.subscriptions.on_signal(origin, signal)
+
+    def _requesters(self, market: str) -> Iterator[SnapshotRequester]:
+        return (
+            c.subscriptions.requesters[market]
+            for c in self._collectors
+            if market in c.subscriptions.requesters
+        )
+
+    def _may_warn(self, market: str, about: str) -> bool:
+        """A flood of bad frames must not become a flood of log lines."""
+        now = time.monotonic()
+        if now < self._warned.get((market, about), 0):
+            return False
+        self._warned[market, about] = now + _REPEAT_WARNINGS_AFTER
+        return True

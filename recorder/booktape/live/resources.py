@@ -1,0 +1,60 @@
+"""What all of a recorder's collectors share."""
+
+import asyncio
+from collections.abc import Coroutine
+from dataclasses import dataclass, field
+from itertools import count
+from typing import Any
+
+from booktape.config.settings import Config
+from booktape.live.pacing import RateLimiter
+from booktape.live.rest import RestBudget, ban_file
+from booktape.live.stamping import Stamper
+from booktape.pipeline import Pipeline
+from booktape.venues.kit.venue import Venue
+from booktape_storage.files.locks import MarketLocks
+
+
+@dataclass
+class Resources:
+    config: Config
+    pipeline: Pipeline
+    stamper: Stamper
+    locks: MarketLocks
+    stopping: asyncio.Event
+    failure: BaseException | None = None
+    _budgets: dict[str, RestBudget] = field(default_factory=dict)
+    _connect_limiters: dict[str, RateLimiter] = field(default_factory=dict)
+    _numbers: "count[int]" = field(default_factory=lambda: count(1))
+    _tasks: set["asyncio.Task[None]"] = field(default_factory=set)
+
+    def spawn(self, work: Coroutine[Any, Any, None]) -> "asyncio.Task[None]":
+        """No task may die unseen: its exception stops the recorder, for systemd to start again."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._reap)
+        return task
+
+    async def cancel_all(self) -> None:
+        for task in self._tasks:
+            if not task.cancelling():
+                task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    def budget(self, venue: Venue) -> RestBudget:
+        if venue.id not in self._budgets:
+            self._budgets[venue.id] = RestBudget(venue.limits, ban_file(self.config.root, venue.id))
+        return self._budgets[venue.id]
+
+    def connect_limiter(self, venue: Venue) -> RateLimiter:
+        """Spaces out the connection attempts to a venue."""
+        return self._connect_limiters.setdefault(venue.id, RateLimiter(venue.limits.connect_interval))
+
+    def connection_name(self, venue: Venue) -> str:
+        return f"{venue.id}#{next(self._numbers)}"
+
+    def _reap(self, task: "asyncio.Task[None]") -> None:
+        self._tasks.discard(task)
+        if not task.cancelled() and task.exception() is not None:
+            self.failure = self.failure or task.exception()
+            self.stopping.set()

@@ -1,0 +1,74 @@
+"""Stamps what arrives with the time of day, and keeps the stamps in order when the clock steps."""
+
+import time
+from collections.abc import Callable
+
+import structlog
+
+from booktape.segments.appending import SegmentAppender
+from booktape_book.events import Reason
+from booktape_book.times import MILLISECOND, SECOND
+from booktape_storage.journal.records import RecordKind, ending
+
+log = structlog.get_logger()
+
+_STEP = 250 * MILLISECOND
+"""A smaller difference may only be a pause between reading the two clocks."""
+
+
+class Stamper:
+    def __init__(
+        self,
+        appender: SegmentAppender,
+        wall: Callable[[], int] = time.time_ns,
+        monotonic: Callable[[], int] = time.monotonic_ns,
+    ) -> None:
+        self._appender = appender
+        self.wall = wall
+        self._monotonic = monotonic
+        self._offset = wall() - monotonic()
+        self._slow_from: tuple[int, int] | None = None
+        """The stamp and the monotonic time at which stamps began to run slow."""
+        self._steady_from = self._steady_until = 0
+
+    @property
+    def behind(self) -> bool:
+        """The clock is earlier than what has been recorded."""
+        return self._slow_from is not None
+
+    def add(self, kind: str, venue: str, origin: str, data: str, arrived: int | None = None) -> None:
+        """`arrived` is the clock's reading for something that was held back."""
+        ts = reading = self.wall()
+        # A clock that has moved on only a little has not stepped, which spares most frames a second clock.
+        if not self._steady_from <= reading < self._steady_until:
+            ts, reading = self._read()
+        self._appender.add(ts, arrived or reading, kind, venue, origin, data)
+
+    def end(self, venue: str, symbol: str, channel: str, reason: Reason) -> None:
+        self.add(RecordKind.END, venue, symbol, ending(channel, reason))
+
+    def tick(self) -> None:
+        self._appender.tick(self._read()[0])
+
+    def _read(self) -> tuple[int, int]:
+        wall, monotonic = self.wall(), self._monotonic()
+        step, self._offset = wall - monotonic - self._offset, wall - monotonic
+        if step > _STEP and self._slow_from is None:
+            log.warning("the clock stepped forward", seconds=round(step / SECOND, 3))
+            # Dated before the step, so that it marks the intervals before any rotation splits them.
+            self._appender.add(wall - step, wall - step, RecordKind.CLOCK_STEP, "", "", str(step))
+        self._steady_from = self._steady_until = wall
+        if self._slow_from is None:
+            if wall + MILLISECOND >= self._appender.floor and step > -_STEP:
+                self._steady_until += _STEP // 4
+                return wall, wall
+            self._slow_from = max(self._appender.floor, wall - min(step, 0)), monotonic
+            behind = round((self._slow_from[0] - wall) / SECOND, 3)
+            log.warning(
+                "the clock stepped back; stamps run at half speed until it catches up", seconds=behind
+            )
+        slow = self._slow_from[0] + (monotonic - self._slow_from[1]) // 2
+        if wall < max(slow, self._appender.floor):
+            return slow, wall
+        self._slow_from = None
+        return wall, wall

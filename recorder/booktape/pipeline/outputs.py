@@ -1,0 +1,59 @@
+"""The pipeline's two outlets. A build fills in `RowSink`; the live recorder fills in `Observer`."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+from booktape.venues.kit.signals import Signal
+from booktape_book.events import Reason
+from booktape_book.numbers import Levels
+
+
+class RowSink(Protocol):
+    def add(self, table: str, market: str, ts: int, original: int | None, event: object) -> None: ...
+
+    def add_book(
+        self,
+        market: str,
+        ts: int,
+        original: int | None,
+        ts_event: int | None,
+        kind: str,
+        seq: int | None,
+        bids: Levels,
+        asks: Levels,
+    ) -> None: ...
+
+
+class Observer:
+    """Called in the middle of a record, so it must not feed the pipeline."""
+
+    def book_synced(self, market: str) -> None:
+        """An unknown book has become known."""
+
+    def book_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:
+        """The book needs a new snapshot."""
+
+    def book_near_edge(self, market: str) -> None:
+        """The best price is halfway to where the last snapshot was cut off."""
+
+    def rejected(self, market: str, reason: str, detail: str) -> None:
+        """A frame went to `messages` because something was wrong with it."""
+
+    def signal(self, origin: str, signal: Signal) -> None:
+        """A decoder has news about a connection."""
+
+
+@dataclass(slots=True)
+class Arrival:
+    """The record in hand, and where its results go. One instance is shared by a pipeline's markets."""
+
+    rows: RowSink | None
+    observer: Observer
+    ts: int = 0
+    original: int | None = None
+    origin: str = ""
+    marks: int = 0
+
+    def write(self, table: str, market: str, event: object) -> None:
+        if self.rows is not None:
+            self.rows.add(table, market, self.ts, self.original, event)

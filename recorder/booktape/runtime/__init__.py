@@ -1,0 +1,1 @@
+"""What every command needs: logs, progress, worker processes and units."""

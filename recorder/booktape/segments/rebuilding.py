@@ -1,0 +1,179 @@
+"""Derives history again from the venue's own snapshots, so that a decoder fix repairs the past."""
+
+from collections import defaultdict
+from collections.abc import Container, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+from booktape.pipeline import Pipeline, SavedState
+from booktape.segments.building import JOURNAL_RATE, describe, stage
+from booktape.segments.playing import PlayResult
+from booktape_book.sync import BookSync
+from booktape_book.trust import ChannelTrust
+from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.files import inventory, transfer
+from booktape_storage.files.layout import SegmentId
+from booktape_storage.files.locks import exclusive
+from booktape_storage.files.manifest import DamagedManifest, MadeBy, Manifest, StagedFile, decode_manifest
+from booktape_storage.files.roots import Root
+from booktape_storage.journal.blocks import Block, read_blocks
+from booktape_storage.reading.invariants import find_rivals
+from booktape_storage.tasks import Runner, Task
+
+_MERGE_ADVICE = "Rebuild each recording into a folder of its own, and combine them with `booktape merge`."
+
+
+@dataclass
+class RebuildResult:
+    segments: int = 0
+    rows: dict[str, dict[str, int]] = field(default_factory=dict)
+    """By market and table."""
+    without_journal: int = 0
+    """Segments that were built once, but whose journal is in none of the roots."""
+
+    def count(self, market: str, table: str, rows: int) -> None:
+        tables = self.rows.setdefault(market, {})
+        tables[table] = tables.get(table, 0) + rows
+
+
+class _SnapshotsOnly(Pipeline):
+    """Takes from a state record what was being recorded, but no book: those are the old decoder's work."""
+
+    def restore(self, state: SavedState) -> None:
+        super().restore(self._without_books(state))
+
+    def recover(self, state: SavedState, ts: int) -> None:
+        super().recover(self._without_books(state), ts)
+
+    def _without_books(self, state: SavedState) -> SavedState:
+        own = self.histories()
+        for name, history in state.dormant.items():
+            if name in own and own[name].ts >= history.ts:
+                state.dormant[name] = own[name]
+        for venue in state.venues.values():
+            for market in venue.markets.values():
+                market.sync = BookSync(lambda book: 0).save()
+                market.channels = [ChannelTrust(trust.channel, trust.origin) for trust in market.channels]
+        return state
+
+
+def rebuild(roots: Sequence[Root], out: Root, runner: Runner) -> RebuildResult:
+    """Each recorder's segments are one task, since each segment needs the books of the one before."""
+    addresses = [inventory.address(root) for root in roots]
+    transfer.require_own_place(out, roots)
+    journals = {root: inventory.journal_segments(root) for root in roots}
+    found = {segment: (root, size) for root in reversed(roots) for segment, size in journals[root].items()}
+    if not found:
+        raise UsageError(
+            f"There is no journal in {' or '.join(map(str, roots))}. "
+            "Name the folder that you recorded into, or an archive made with --journal."
+        )
+    _refuse_other_data(out, set(found))
+    if clash := _second_recording(journals):
+        raise UsageError(f"{clash} {_MERGE_ADVICE}")
+    transfer.prepare(out)
+    chains: dict[str, dict[SegmentId, Root]] = defaultdict(dict)
+    for segment in sorted(found):
+        chains[segment.recorder][segment] = found[segment][0]
+    tasks = [
+        Task(partial(_rebuild_chain, chain, out, addresses), sum(found[s][1] for s in chain) / JOURNAL_RATE)
+        for chain in chains.values()
+    ]
+    total = RebuildResult(
+        without_journal=len({name for root in roots for name in _ever_built(root)} - set(found))
+    )
+    for result in runner.run("rebuilding", tasks):
+        total.segments += result.segments
+        for market, tables in result.rows.items():
+            for table, rows in tables.items():
+                total.count(market, table, rows)
+    # What a segment holds is known beforehand only if it has been built before.
+    if clash := _second_recording({out: found}):
+        raise BooktapeError(f"{clash} Delete {out}, which has those rows twice. {_MERGE_ADVICE}")
+    return total
+
+
+def _second_recording(journals: Mapping[Root, Container[SegmentId]]) -> str | None:
+    """Describes two recordings of the same time, if the manifests of these segments show any."""
+    for date in sorted({date for root in journals for date in inventory.manifest_dates(root)}):
+        manifests = {}
+        for root, segments in journals.items():
+            for path in inventory.manifest_paths(root, date):
+                # A rebuild is one of the cures for a damaged manifest.
+                with suppress(DamagedManifest):
+                    manifest = inventory.load_manifest(root, path)
+                    if any(inventory.segment_of(entry.path) in segments for entry in manifest.segments):
+                        manifests[root.describe(path)] = manifest
+        if rivals := find_rivals(manifests):
+            return f"{' and '.join(rivals)} are different recordings of the same time."
+    return None
+
+
+def _ever_built(root: Root) -> set[SegmentId]:
+    segments = set()
+    for path in inventory.all_manifest_paths(root):
+        name = inventory.named_by(path)
+        if path == name.manifest_path and not name.recorder.startswith(f"{MadeBy.MERGE}-"):
+            segments.add(name)
+        else:
+            segments |= {inventory.segment_of(e.path) for e in inventory.load_manifest(root, path).segments}
+    return segments
+
+
+def _refuse_other_data(out: Root, segments: set[SegmentId]) -> None:
+    ours = {segment.manifest_path for segment in segments}
+    if any(path not in ours for path in inventory.all_manifest_paths(out)):
+        raise UsageError(f"{out} already holds other data. Give --out an empty folder.")
+
+
+def _rebuild_chain(chain: dict[SegmentId, Root], out: Root, addresses: list[str]) -> RebuildResult:
+    pipeline, result, last = _SnapshotsOnly(), RebuildResult(), max(chain)
+    played: PlayResult | None = None
+    for segment, root in chain.items():
+        with (
+            transfer.local_copy(root, segment.journal_path) as journal,
+            transfer.scratch(out, last.recorder) as folder,
+        ):
+            if not journal.exists():
+                raise BooktapeError(f"{root.describe(segment.journal_path)} is gone. Run the command again.")
+            # Only the last can be held for long, by a recorder that is still writing it.
+            with exclusive(journal, wait=segment != last) as finished:
+                if not finished:
+                    break
+            played, staged = stage(journal, segment, pipeline, folder, _follows(played, journal))
+            manifest = describe(segment, journal, pipeline, staged, played.damage)
+            manifest.kind, manifest.made_from = MadeBy.REBUILD, addresses
+            _publish(out, segment, staged, manifest)
+        result.segments += 1
+        for entry in manifest.files:
+            result.count(entry.market, entry.table, entry.rows)
+    transfer.clear_scratch(out, last.recorder)
+    return result
+
+
+def _follows(before: PlayResult | None, journal: Path) -> bool:
+    """Whether no segment is missing in between: its state was saved just as the one before was sealed."""
+    if before is None or not before.continues:
+        return False
+    block = next(read_blocks(journal), None)
+    if not isinstance(block, Block) or not block.is_state:
+        return False
+    venues = SavedState.decode(block.records()[0][5]).venues.values()
+    return {market.history.ts for venue in venues for market in venue.markets.values()} == {before.last_ts}
+
+
+def _publish(out: Root, segment: SegmentId, staged: list[StagedFile], manifest: Manifest) -> None:
+    path = segment.manifest_path
+    if (content := out.read_bytes(path)) is not None:
+        earlier = decode_manifest(content, out.describe(path))
+        if (earlier.kind, earlier.digest) != (manifest.kind, manifest.digest):
+            raise BooktapeError(
+                f"{out} holds another build of {segment.name}, and published files never change. "
+                "Give --out an empty folder."
+            )
+    for file, entry in staged:
+        transfer.put_file(out, entry.path, file, entry.sha256)
+    if content is None:
+        transfer.put_bytes(out, path, manifest.encode())

@@ -1,0 +1,58 @@
+"""Checks one journal segment, and derives its rows again. This is the task that a worker runs."""
+
+import tempfile
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from booktape.pipeline import Pipeline
+from booktape.segments.building import stage
+from booktape_storage.files import transfer
+from booktape_storage.files.layout import SegmentId
+from booktape_storage.files.locks import exclusive
+from booktape_storage.files.manifest import Damage, sha256_of
+from booktape_storage.files.roots import Root
+from booktape_storage.journal.blocks import read_blocks
+from booktape_storage.reading.fingerprints import Fingerprint
+from booktape_storage.reading.invariants import CHANGED, MISSING, fingerprint_of
+
+Rows = dict[tuple[str, str], Fingerprint]
+"""By table and market."""
+
+
+@dataclass
+class CheckedSegment:
+    fault: str | None = None
+    damage: list[Damage] = field(default_factory=list)
+    """Apart from a torn tail, which every crash leaves."""
+    in_use: bool = False
+    rows: Rows | None = None
+
+
+def check_built(root: Root, segment: SegmentId, sha256: str, derive: bool) -> CheckedSegment:
+    with transfer.local_copy(root, segment.journal_path) as journal:
+        try:
+            changed = sha256_of(journal) != sha256
+            checked = CheckedSegment(CHANGED if changed else None, _damage(journal))
+            if derive and not changed:
+                with tempfile.TemporaryDirectory(prefix="booktape-") as folder:
+                    _, staged = stage(journal, segment, Pipeline(), Path(folder))
+                    checked.rows = {
+                        (entry.table, entry.market): fingerprint_of(path) for path, entry in staged
+                    }
+        except FileNotFoundError:
+            if journal.exists():
+                raise
+            return CheckedSegment(MISSING)
+    return checked
+
+
+def check_unbuilt(root: Root, segment: SegmentId) -> CheckedSegment:
+    with transfer.local_copy(root, segment.journal_path) as journal:
+        # The lock is let go at once, because a build that finds it held passes the segment over.
+        with exclusive(journal) as idle:
+            pass
+        return CheckedSegment(damage=_damage(journal)) if idle else CheckedSegment(in_use=True)
+
+
+def _damage(journal: Path) -> list[Damage]:
+    return [block for block in read_blocks(journal) if isinstance(block, Damage) and not block.at_end]

@@ -1,0 +1,216 @@
+"""The public way in: `booktape.open` and the Tape that it returns. docs/python.md describes both."""
+
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from numbers import Integral, Real
+
+import pyarrow as pa
+
+from booktape.runtime.units import format_size
+from booktape.tape import instant, replay
+from booktape.tape.bars import BAR_SCHEMA, bar_batches
+from booktape.tape.book import Book
+from booktape.tape.events import Event
+from booktape.tape.snapshots import snapshot_batches, snapshot_schema
+from booktape.tape.time_input import Interval, Time, parse_interval, parse_range, parse_time
+from booktape.tape.trusted_rows import trusted_book_rows
+from booktape_book.order_book import MAX_LEVELS
+from booktape_book.times import END_OF_TIME
+from booktape_storage.errors import UsageError, suggestion
+from booktape_storage.files.roots import Location
+from booktape_storage.reading.missing import require_files
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import read_timeline
+from booktape_storage.reading.values import with_floats
+from booktape_storage.schemas import SCHEMAS, TEXT, TIME
+
+
+def open(data: Location | Sequence[Location] = "data") -> "Tape":
+    """Open a data folder or `s3://bucket/prefix`, or several as one, such as an archive and a live folder."""
+    return Tape(Store(data))
+
+
+class Tape:
+    """Recorded data. It holds nothing open, and sees files that appear later.
+
+    A time is ISO 8601 text, a `datetime` or integer nanoseconds, and is UTC unless it has a zone.
+    Ranges include their start and exclude their end.
+    """
+
+    def __init__(self, store: Store) -> None:
+        if not isinstance(store, Store):
+            raise UsageError(f"A Tape comes from booktape.open({store!r}).")
+        self._store = store
+
+    def __repr__(self) -> str:
+        return f"<Tape of {self._store}>"
+
+    def markets(self) -> list[str]:
+        """Every market that has data, as `venue:SYMBOL`."""
+        return self._store.markets()
+
+    def book_at(self, market: str, at: Time, *, partial: bool = False) -> Book:
+        """The book after the last whole message at or before `at`.
+
+        Raises NoTrustedBook inside a gap, and where the true best price is unknown unless `partial` is set.
+        """
+        ts = parse_time(at)
+        return instant.book_at(self._store, self._store.find_market(market), ts, partial)
+
+    def replay(
+        self,
+        markets: str | Iterable[str],
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        tables: str | Iterable[str] = ("book", "trades"),
+        speed: float | None = None,
+    ) -> Iterator[Event]:
+        """Events in `ts_recv` order. Each book opens as it stood, and gaps are events. Globs work.
+
+        With `speed`, they come that many times as fast as they were recorded.
+        """
+        first, last = parse_range(start, end)
+        markets, tables = self._store.choose_markets(_names(markets, "market")), _names(tables, "table")
+        for table in tables:
+            _require("table to replay", table, replay.TABLES)
+        if speed is not None and not (isinstance(speed, Real) and speed > 0):
+            raise UsageError(f"The speed must be a number above 0, not {speed!r}. 1 is real time.")
+        events = replay.replay(self._store, markets, tables, first, last)
+        return events if speed is None else replay.paced(events, speed)
+
+    def read(
+        self,
+        table: str,
+        market: str,
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        columns: Iterable[str] | None = None,
+        floats: bool = False,
+        untrusted: bool = False,
+    ) -> pa.Table:
+        """A table's rows in `ts_recv` order, as exact decimals unless `floats` is set.
+
+        Of `book` it returns only trusted time, with an `invalid` row wherever trust ends, unless
+        `untrusted` asks for the rows as they are stored.
+        """
+        reader = self.batches(table, market, start, end, columns=columns, floats=floats, untrusted=untrusted)
+        return reader.read_all()
+
+    def batches(
+        self,
+        table: str,
+        market: str,
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        columns: Iterable[str] | None = None,
+        floats: bool = False,
+        untrusted: bool = False,
+    ) -> pa.RecordBatchReader:
+        """The rows of `read` as an iterator of record batches, in bounded memory."""
+        _require("table", table, SCHEMAS)
+        names = SCHEMAS[table].names if columns is None else _names(columns, "column")
+        for name in names:
+            _require(f"{table} column", name, SCHEMAS[table].names)
+        market, first, last = self._select(market, start, end)
+        if table == "book" and not untrusted:
+            parts = trusted_book_rows(self._store, market, first, last, names)
+        else:
+            require_files(self._store, table, market, first, last)
+            parts = self._store.scan(table, market, first, last, names)
+
+        def shaped(rows: pa.Table) -> pa.Table:
+            return with_floats(rows.select(names)) if floats else rows.select(names)
+
+        batches = (batch for rows in parts if len(rows) for batch in shaped(rows).to_batches())
+        return pa.RecordBatchReader.from_batches(shaped(SCHEMAS[table].empty_table()).schema, batches)
+
+    def snapshots(
+        self,
+        market: str,
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        every: Interval = "1s",
+        depth: int = 10,
+        partial: bool = False,
+        floats: bool = False,
+    ) -> pa.Table:
+        """The best `depth` levels at each multiple of `every`, with mid, spread, microprice and imbalance.
+
+        What is not known is null: everything inside a gap, and unless `partial` is set, everything in
+        a partial span and the levels beyond the known range.
+        """
+        interval = parse_interval(every)
+        if not isinstance(depth, Integral) or not 1 <= depth <= MAX_LEVELS:
+            raise UsageError(f"The depth must be a whole number from 1 to {MAX_LEVELS:,}, not {depth!r}.")
+        market, first, last = self._select(market, start, end)
+        schema = snapshot_schema(depth, floats)
+        self._require_room(market, "book", first, last, interval, schema)
+        batches = snapshot_batches(
+            self._store, market, first, last, interval, depth, partial=partial, floats=floats
+        )
+        return pa.Table.from_batches(batches, schema)
+
+    def bars(
+        self,
+        market: str,
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        every: Interval = "1m",
+        off_book: bool = False,
+        floats: bool = False,
+    ) -> pa.Table:
+        """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing."""
+        interval = parse_interval(every)
+        market, first, last = self._select(market, start, end)
+        self._require_room(market, "trades", first, last, interval, BAR_SCHEMA)
+        bars = pa.Table.from_batches(
+            bar_batches(self._store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
+        )
+        return with_floats(bars) if floats else bars
+
+    def trusted(
+        self, market: str, start: Time | None = None, end: Time | None = None, *, channel: str = "book"
+    ) -> pa.Table:
+        """The unbroken stretches in which a channel is trusted, as `ts_start` and `ts_end`."""
+        _require("channel", channel, replay.CHANNELS.values())
+        market, first, last = self._select(market, start, end)
+        runs = read_timeline(self._store, market, channel, first, last).runs(first, last)
+        return pa.table(
+            {name: pa.array([run[n] for run in runs], TIME) for n, name in enumerate(("ts_start", "ts_end"))}
+        )
+
+    def _select(self, market: str, start: Time | None, end: Time | None) -> tuple[str, int, int]:
+        first, last = parse_range(start, end)
+        return self._store.find_market(market), first, last
+
+    def _require_room(
+        self, market: str, channel: str, start: int, end: int, every: int, schema: pa.Schema
+    ) -> None:
+        """A slip in a time or an interval can ask for more rows than memory holds."""
+        recorded = read_timeline(self._store, market, channel, start, end).recorded
+        rows = ((recorded[1] if end == END_OF_TIME else end) - (start or recorded[0])) // every
+        size = rows * sum(field.type.bit_width // 8 for field in schema if field.type != TEXT)
+        if size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+            raise UsageError(
+                f"That makes {rows:,} rows, {format_size(size)}, which is more than this machine's memory. "
+                "Take a shorter range or a longer interval, or write them to a file with `booktape export`."
+            )
+
+
+def _names(given: str | Iterable[str], what: str) -> list[str]:
+    names = (
+        [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(dict.fromkeys(given))
+    )
+    if not names:
+        raise UsageError(f"Name at least one {what}.")
+    return names
+
+
+def _require(what: str, name: str, valid: Iterable[str]) -> None:
+    if name not in list(valid):
+        raise UsageError(f"There is no {what} called {name!r}. {suggestion(str(name), valid)}")

@@ -1,0 +1,173 @@
+"""The order book that readers hand out."""
+
+from bisect import bisect_left
+from collections.abc import Iterator, Sequence
+from decimal import Decimal
+from typing import overload
+
+from booktape.tape.history import History, Level
+from booktape.tape.level_index import ASK, BID, Integers
+from booktape_book.numbers import EXACT
+from booktape_book.times import format_time
+from booktape_storage.reading.trust import QualityRow
+
+_NEAR_DEPTHS = (1, 5, 10, 25, 50)
+"""Levels this near the touch are looked up without finding the whole side."""
+
+
+class Levels(Sequence[Level]):
+    """One side of a book: (price, size) pairs, best first. Only those that are asked for are made."""
+
+    __slots__ = ("_history", "_message", "_rows", "_side")
+
+    def __init__(self, history: History, side: int, message: int) -> None:
+        self._history, self._side, self._message = history, side, message
+        self._rows: Integers | None = None
+
+    @overload
+    def __getitem__(self, index: int) -> Level: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Level]: ...
+    def __getitem__(self, index: int | slice) -> Level | list[Level]:
+        if index == 0:
+            return self._history.top(1, self._message)[self._side][0]
+        if not isinstance(index, slice):
+            if 0 <= index < _NEAR_DEPTHS[-1]:
+                return self._near(index + 1)[index]
+            return self._history.levels(self._all_rows()[[index]])[0]
+        if (
+            index.stop is not None
+            and index.step is None
+            and 0 <= (index.start or 0) <= index.stop <= _NEAR_DEPTHS[-1]
+        ):
+            return self._near(index.stop)[index]
+        return self._history.levels(self._all_rows()[index])
+
+    def __iter__(self) -> Iterator[Level]:
+        # Most loops stop near the touch.
+        given = 0
+        for depth in _NEAR_DEPTHS[2::2]:
+            yield from (near := self._near(depth))[given:]
+            if (given := len(near)) < depth:
+                return
+        yield from self[given:]
+
+    def __len__(self) -> int:
+        return len(self._all_rows())
+
+    def __bool__(self) -> bool:
+        return bool(self._history.top(1, self._message)[self._side])
+
+    def __eq__(self, other: object) -> bool:
+        return list(self) == list(other) if isinstance(other, Sequence) else NotImplemented
+
+    def __repr__(self) -> str:
+        shown = ", ".join(f"({price:f}, {size:f})" for price, size in self[:3])
+        return f"[{shown}, … {len(self):,} levels]" if len(self) > 3 else f"[{shown}]"
+
+    def _near(self, count: int) -> list[Level]:
+        depth = _NEAR_DEPTHS[bisect_left(_NEAR_DEPTHS, count)]
+        return self._history.top(depth, self._message)[self._side]
+
+    def _all_rows(self) -> Integers:
+        if self._rows is None:
+            self._rows = self._history.index.all_rows(self._message)[self._side]
+        return self._rows
+
+
+class Book:
+    """A market's book at one instant, and what proved it. It never changes. Times are nanoseconds."""
+
+    __slots__ = (
+        "_asks",
+        "_bids",
+        "_history",
+        "_message",
+        "_terms",
+        "at",
+        "market",
+        "seq",
+        "ts_event",
+        "ts_recv",
+    )
+
+    def __init__(
+        self,
+        market: str,
+        history: History,
+        message: int,
+        terms: QualityRow,
+        at: int,
+        ts_recv: int,
+        ts_event: int | None,
+        seq: int | None,
+    ) -> None:
+        self._history, self._message, self._terms = history, message, terms
+        self._bids: Levels | None = None
+        self._asks: Levels | None = None
+        self.market = market
+        self.at = at
+        """The instant that the book is for."""
+        self.ts_recv = ts_recv
+        """When the last message in it arrived. `ts_event` and `seq` are that message's too."""
+        self.ts_event = ts_event
+        self.seq = seq
+
+    @property
+    def bids(self) -> Levels:
+        if self._bids is None:
+            self._bids = Levels(self._history, BID, self._message)
+        return self._bids
+
+    @property
+    def asks(self) -> Levels:
+        if self._asks is None:
+            self._asks = Levels(self._history, ASK, self._message)
+        return self._asks
+
+    @property
+    def mid(self) -> Decimal | None:
+        """None if a side is empty."""
+        bids, asks = self._history.top(1, self._message)
+        return EXACT.divide(EXACT.add(bids[0][0], asks[0][0]), 2) if bids and asks else None
+
+    @property
+    def spread(self) -> Decimal | None:
+        bids, asks = self._history.top(1, self._message)
+        return EXACT.subtract(asks[0][0], bids[0][0]) if bids and asks else None
+
+    @property
+    def age(self) -> int:
+        """Nanoseconds since the last message."""
+        return self.at - self.ts_recv
+
+    @property
+    def checks(self) -> tuple[str, ...]:
+        """Those that really ran: `sequence`, `checksum`, `cross-check`. It may be empty."""
+        return () if self._terms.checks == "none" else tuple(self._terms.checks.split(","))
+
+    @property
+    def known_min_bid(self) -> Decimal | None:
+        """Bids below this are right, but others may be missing among them. None for no limit."""
+        return self._terms.known_min_bid
+
+    @property
+    def known_max_ask(self) -> Decimal | None:
+        return self._terms.known_max_ask
+
+    @property
+    def partial(self) -> bool:
+        """A best price is outside the known range, so the true best is unknown."""
+        return self._terms.partial
+
+    @property
+    def depth(self) -> int | None:
+        """The venue sends only its best this many levels a side. None if it has no such window."""
+        return self._terms.depth
+
+    def _changes(self, side: int) -> list[Level]:
+        return self._history.changes(self._message)[side].copy()
+
+    def __repr__(self) -> str:
+        partial = ", partial" if self.partial else ""
+        return f"<Book {self.market} at {format_time(self.at)}{partial}: bids {self.bids}, asks {self.asks}>"

@@ -1,0 +1,53 @@
+"""What a store holds of each market. It opens only the first and last files."""
+
+from collections.abc import Sequence
+from itertools import islice
+
+from msgspec import Struct
+
+from booktape.runtime.progress import progress
+from booktape_book.times import END_OF_TIME
+from booktape_storage.reading.store import Store
+from booktape_storage.schemas import SCHEMAS
+
+
+class Holding(Struct):
+    market: str
+    first: int
+    last: int
+    """The range of `ts_recv`, both ends included."""
+    days: int
+    files: int
+    bytes: int
+    tables: list[str]
+
+
+def take_inventory(store: Store, markets: Sequence[str]) -> list[Holding]:
+    """Files and bytes are of every root, even where two hold the same rows."""
+    found: list[Holding] = []
+    with progress("listing", len(markets)) as advance:
+        for market in markets:
+            found += filter(None, [_holding(store, market)])
+            advance(1)
+    return found
+
+
+def _holding(store: Store, market: str) -> Holding | None:
+    held, days = Holding(market, END_OF_TIME, 0, 0, 0, 0, []), set()
+    for table in SCHEMAS:
+        sizes = []
+        for date in store.dates(table, market):
+            if files := store.files(table, market, date):
+                days.add(date)
+                sizes += [file.size for file in files]
+        if not sizes:
+            continue
+        held.tables.append(table)
+        held.files += len(sizes)
+        held.bytes += sum(sizes)
+        for _, group in islice(store.groups(table, market, 0, END_OF_TIME), 1):
+            held.first = min(held.first, group.first)
+        for _, group in islice(store.groups_back_from(table, market, END_OF_TIME - 1), 1):
+            held.last = max(held.last, group.last)
+    held.days = len(days)
+    return held if held.tables else None

@@ -1,0 +1,78 @@
+"""The book at one instant, or the reason why it is not known."""
+
+from booktape.tape.book import Book
+from booktape.tape.book_stream import BOOK_COLUMNS, Stretch, book_stream
+from booktape_book.times import END_OF_TIME, format_time
+from booktape_storage.errors import BooktapeError
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import NOT_BUILT, Gap, read_timeline
+
+PARTIAL = "partial"
+
+_EXPLANATIONS = {
+    PARTIAL: "a best price has left the range that the snapshot covered, so the true best is unknown; "
+    "partial=True, or --partial, gives the levels that are known",
+    NOT_BUILT: "the segment is still being recorded, awaits `booktape build`, or was not copied here",
+}
+
+
+class NoTrustedBook(BooktapeError):
+    """The book is not known at that instant. Times are nanoseconds."""
+
+    def __init__(self, market: str, at: int, reason: str, before: int | None, after: int | None) -> None:
+        super().__init__(market, at, reason, before, after)
+        self.market = market
+        self.at = at
+        self.reason = reason
+        """An `end_reason` of `quality`, or `not-recorded`, `not-built` or `partial`."""
+        self.before = before
+        """The nearest earlier instant that has a book, if any."""
+        self.after = after
+        """The nearest later one."""
+
+    def __str__(self) -> str:
+        why = f"{self.reason} ({_EXPLANATIONS[self.reason]})" if self.reason in _EXPLANATIONS else self.reason
+        nearest = " and ".join(format_time(ts) for ts in (self.before, self.after) if ts is not None)
+        where = f"Nearest trusted: {nearest}." if nearest else "It has none at any time."
+        return f"{self.market} has no trusted book at {format_time(self.at)}: {why}. {where}"
+
+
+def book_at(store: Store, market: str, ts: int, partial: bool = False) -> Book:
+    timeline = read_timeline(store, market, "book", ts, ts + 1)
+    part = timeline.at(ts)
+    if isinstance(part, Gap) or (part.partial and not partial):
+        reason = part.reason if isinstance(part, Gap) else PARTIAL
+        before, after = (find(store, market, ts, partial) for find in (_before, _after))
+        raise NoTrustedBook(market, ts, reason, before, after)
+    stretch = next(book_stream(store, market, ts, ts + 1, timeline=timeline, columns=BOOK_COLUMNS))
+    assert isinstance(stretch, Stretch) and stretch.opening is not None
+    return stretch.opening
+
+
+def _before(store: Store, market: str, ts: int, partial: bool) -> int | None:
+    """A timeline reaches back to an earlier span, but that may be partial too."""
+    while earlier := [
+        span for span in read_timeline(store, market, "book", ts, ts + 1).spans if span.end <= ts
+    ]:
+        if usable := [span for span in earlier if partial or not span.partial]:
+            return usable[-1].end - 1
+        ts = earlier[0].start
+    return None
+
+
+def _after(store: Store, market: str, ts: int, partial: bool) -> int | None:
+    """A span ahead may have been revoked, so it counts only once a timeline has been read for it."""
+    while True:
+        timeline = read_timeline(store, market, "book", ts, ts + 1)
+        usable = [span for span in timeline.spans if span.end > ts and (partial or not span.partial)]
+        following = usable[0].start if usable else timeline.horizon
+        if following <= ts:
+            return ts if usable else None
+        ts = following
+
+
+def last_book(store: Store, market: str, partial: bool = False) -> Book:
+    """The book at the last instant that has one."""
+    if (ts := _before(store, market, END_OF_TIME - 1, partial)) is None:
+        raise BooktapeError(f"{market} has no trusted book at any time in {store}.")
+    return book_at(store, market, ts, partial)

@@ -1,0 +1,106 @@
+"""The top of the book at a fixed interval."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from booktape.tape.book_stream import LEVEL_COLUMNS, Stretch, book_stream
+from booktape.tape.level_index import ASK, BID, NO_ROW, Integers
+from booktape_book.times import END_OF_TIME
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import read_timeline
+from booktape_storage.reading.values import one_array, to_floats
+from booktape_storage.schemas import PRICE, SIZE, STATISTIC, TEXT, TIME
+
+_STATISTICS = ("mid", "spread", "microprice", "imbalance")
+_LEVELS_AT_ONCE = 200_000
+_WIDE_PRICE = pa.decimal256(PRICE.precision, PRICE.scale)
+
+
+def snapshot_schema(depth: int, floats: bool = False) -> pa.Schema:
+    price, size = (STATISTIC, STATISTIC) if floats else (PRICE, SIZE)
+    levels = [
+        (f"{side}_{name}_{level}", column_type)
+        for level in range(depth)
+        for side in ("bid", "ask")
+        for name, column_type in (("price", price), ("size", size))
+    ]
+    return pa.schema([("ts", TIME), ("status", TEXT), *((name, STATISTIC) for name in _STATISTICS), *levels])
+
+
+def snapshot_batches(
+    store: Store,
+    market: str,
+    start: int,
+    end: int,
+    every: int,
+    depth: int,
+    *,
+    partial: bool = False,
+    floats: bool = False,
+) -> Iterator[pa.RecordBatch]:
+    """A row for each multiple of `every` in the range. An open end of the range is where trust ends."""
+    timeline = read_timeline(store, market, "book", start, end)
+    if end == END_OF_TIME:
+        end = timeline.recorded[1]
+    schema = snapshot_schema(depth, floats)
+    for part in book_stream(store, market, start, end, timeline=timeline, columns=LEVEL_COLUMNS):
+        span = part.span if isinstance(part, Stretch) else part
+        for times in grid(span.start, span.end, every, max(_LEVELS_AT_ONCE // depth, 1)):
+            status = "gap" if not isinstance(part, Stretch) else "partial" if part.span.partial else "trusted"
+            columns = [pa.array(times).view(TIME), pa.repeat(status, len(times))]
+            if isinstance(part, Stretch) and (partial or not part.span.partial):
+                columns += _sample(part, times, depth, partial, floats)
+            else:
+                nulls = {column_type: pa.nulls(len(times), column_type) for column_type in set(schema.types)}
+                columns += [nulls[column_type] for column_type in schema.types[2:]]
+            yield pa.RecordBatch.from_arrays(columns, schema=schema)
+
+
+def grid(start: int, end: int, every: int, count: int) -> Iterator[Integers]:
+    """The multiples of `every` in the range, at most `count` at a time."""
+    multiples = range(start + -start % every, end, every)
+    for offset in range(0, len(multiples), count):
+        yield multiples[offset] + every * np.arange(min(count, len(multiples) - offset))
+
+
+def _sample(stretch: Stretch, times: Integers, depth: int, partial: bool, floats: bool) -> list[pa.Array]:
+    history, terms, count = stretch.history, stretch.span.row, len(times)
+    messages = history.times.searchsorted(times, "right") - 1
+    prices, sizes = (one_array(history.rows[name]) for name in ("price", "size"))
+    sides: list[pa.Array] = []
+    top = history.index.top_rows(messages, depth)
+    for side, bound in ((BID, terms.known_min_bid), (ASK, terms.known_max_ask)):
+        by_level = top[side].T.ravel()
+        rows = pa.array(by_level, mask=by_level == NO_ROW if top[side, :, -1].min() == NO_ROW else None)
+        side_prices = prices.take(rows)
+        if bound is not None and not partial:
+            # Beyond the known range levels may be missing, so one that is there has no known rank.
+            known = (pc.greater_equal if side == BID else pc.less_equal)(side_prices, pa.scalar(bound, PRICE))
+            if known.false_count:
+                rows = pc.if_else(known, rows, None)
+                side_prices = prices.take(rows)
+        sides += side_prices, sizes.take(rows)
+    statistics = _statistics(*(column[:count] for column in sides))
+    if floats:
+        sides = [to_floats(column) for column in sides]
+    return statistics + [column.slice(level * count, count) for level in range(depth) for column in sides]
+
+
+def _statistics(bid: pa.Array, bid_size: pa.Array, ask: pa.Array, ask_size: pa.Array) -> list[pa.Array]:
+    # Worked out as decimals, or a spread of one tick would come out as 0.10000000000582.
+    bid, ask = bid.cast(_WIDE_PRICE), ask.cast(_WIDE_PRICE)
+    twice_mid, spread = _numbers(to_floats(pa.concat_arrays([pc.add(ask, bid), pc.subtract(ask, bid)])))
+    bids, asks = _numbers(pa.concat_arrays([bid_size, ask_size]).cast(STATISTIC))
+    imbalance = (bids - asks) / (bids + asks)
+    values = twice_mid / 2, spread, (twice_mid + spread * imbalance) / 2, imbalance
+    return [pa.array(column, mask=np.isnan(column)) for column in values]
+
+
+def _numbers(two_columns: pa.Array) -> NDArray[np.float64]:
+    """Nulls become NaN."""
+    numbers: NDArray[np.float64] = two_columns.to_numpy(zero_copy_only=False)
+    return numbers.reshape(2, -1)

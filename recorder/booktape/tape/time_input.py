@@ -1,0 +1,108 @@
+"""Times and intervals as people give them, turned into nanoseconds."""
+
+import re
+from datetime import UTC, date, datetime, timedelta
+from numbers import Integral
+from typing import TypeAlias
+
+import pyarrow as pa
+
+from booktape.runtime.units import parse_duration, require_span
+from booktape_book.times import DAY, END_OF_TIME, MICROSECOND, MILLISECOND, SECOND, format_time
+from booktape_storage.errors import UsageError
+
+Time: TypeAlias = str | int | datetime | date
+Interval: TypeAlias = str | timedelta
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_ISO = re.compile(
+    r"(?P<date>\d{4}-\d\d-\d\d|\d{8})"
+    r"(?:[T ](?P<clock>\d\d:?\d\d|\d\d:?\d\d:?\d\d(?:[.,](?P<fraction>\d{1,9}))?)"
+    r" ?(?P<zone>Z|UTC|[+-]\d\d(?::?\d\d)?)?)?",
+    re.ASCII | re.IGNORECASE,
+)
+# 1973. A smaller count is far more likely to be in seconds, milliseconds or microseconds.
+_LEAST_NANOSECONDS = 10**17
+_ARROW_UNITS = {"s": SECOND, "ms": MILLISECOND, "us": MICROSECOND, "ns": 1}
+_EXAMPLES = (
+    "Write it like 2026-12-24, 2026-12-24T12:00:00.25, 2026-12-24T13:00+01:00 "
+    "or 1798113600000000000 (nanoseconds). Without a zone it is UTC."
+)
+
+
+def parse_time(value: Time) -> int:
+    """Nanoseconds since the epoch."""
+    ts = _nanoseconds(value)
+    if not 0 <= ts < END_OF_TIME - DAY:
+        raise UsageError(f"{value!r} is not between the years 1970 and 2262. {_EXAMPLES}")
+    return ts
+
+
+def parse_range(start: Time | None, end: Time | None) -> tuple[int, int]:
+    """An open start is 0, and an open end is END_OF_TIME."""
+    first = 0 if start is None else parse_time(start)
+    last = END_OF_TIME if end is None else parse_time(end)
+    if last < first:
+        raise UsageError(f"The end, {format_time(last)}, is before the start, {format_time(first)}.")
+    return first, last
+
+
+def parse_interval(value: Interval) -> int:
+    """Nanoseconds."""
+    if isinstance(value, str):
+        return parse_duration(value)
+    if not isinstance(value, timedelta) or value <= timedelta(0):
+        raise UsageError(f"{value!r} is not a duration. Write it like '100ms', '30s', '15m' or '1h'.")
+    return require_span(_length(value), value)
+
+
+def format_length(length: int) -> str:
+    """Nanoseconds in the unit that suits them."""
+    seconds = abs(length) / SECOND
+    if abs(length) < MICROSECOND:
+        return "0 ms"
+    if round(seconds, 3) < 1:
+        return f"{length / MILLISECOND:.3g} ms" if seconds < 0.01 else f"{length / MILLISECOND:.0f} ms"
+    if seconds < 60:
+        return f"{length / SECOND:.2f} s"
+    minutes, rest = divmod(round(seconds), 60)
+    text = f"{minutes}m {rest:02}s" if minutes < 60 else f"{minutes // 60}h {minutes % 60:02}m"
+    return f"-{text}" if length < 0 else text
+
+
+def _nanoseconds(value: object) -> int:
+    if isinstance(value, str):
+        return _parse_text(value.strip())
+    if isinstance(value, datetime) and value == value:  # pandas' NaT is a datetime that equals nothing.
+        aware = value if value.utcoffset() is not None else value.replace(tzinfo=UTC)
+        return _length(aware - _EPOCH)
+    if isinstance(value, date) and not isinstance(value, datetime):
+        return (value - _EPOCH.date()).days * DAY
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        if 0 < int(value) < _LEAST_NANOSECONDS:
+            raise UsageError(f"{value} is ambiguous: as nanoseconds it is before 1974. {_EXAMPLES}")
+        return int(value)
+    if type(value).__name__ == "datetime64":
+        return _parse_text(re.sub(r"T\d\d$", r"\g<0>:00", str(value)))
+    if isinstance(value, pa.TimestampScalar) and value.is_valid:
+        return int(value.value) * _ARROW_UNITS[value.type.unit]
+    raise UsageError(f"{value!r} is not a time. {_EXAMPLES}")
+
+
+def _parse_text(text: str) -> int:
+    if (match := _ISO.fullmatch(text)) is None:
+        if re.fullmatch(r"\d{1,30}", text, re.ASCII):
+            return _nanoseconds(int(text))
+        raise UsageError(f"{text!r} is not a time, or is ambiguous. {_EXAMPLES}")
+    clock = re.split("[.,]", match["clock"] or "00:00")[0]
+    zone = (match["zone"] or "Z").upper().replace("UTC", "Z")
+    try:
+        whole = datetime.fromisoformat(f"{match['date']}T{clock}{zone}")
+    except ValueError as error:
+        raise UsageError(f"{text!r} is not a time ({error}). {_EXAMPLES}") from None
+    return _length(whole - _EPOCH) + int((match["fraction"] or "").ljust(9, "0"))
+
+
+def _length(delta: timedelta) -> int:
+    beyond_microseconds: int = getattr(delta, "nanoseconds", 0)  # pandas keeps them.
+    return delta.days * DAY + delta.seconds * SECOND + delta.microseconds * MICROSECOND + beyond_microseconds

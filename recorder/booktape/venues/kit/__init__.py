@@ -1,0 +1,1 @@
+"""The interface that venues are written against."""

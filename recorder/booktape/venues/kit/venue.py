@@ -1,0 +1,212 @@
+"""The interface between a venue and the rest of booktape. A venue does no I/O and reads no clock."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, TypeAlias
+
+from booktape.venues.kit.signals import Message, Signal
+from booktape_book.events import Event, Instrument
+from booktape_book.order_book import OrderBook
+
+Decoded: TypeAlias = Sequence[Event | Message | Signal]
+
+ALIAS_OF = "alias of "
+"""Starts the status of a listed symbol whose data the socket sends under the symbol that follows."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """What a feed asks of each of its markets."""
+
+    channels: tuple[str, ...]
+    candles: tuple[str, ...]
+    depth: int | None
+    cross_check: bool
+    options: Mapping[str, str]
+    ws_url: str = ""
+    """For a venue whose URL chooses the version of its protocol."""
+
+
+@dataclass(frozen=True)
+class Topic:
+    """One subscription."""
+
+    name: str
+    """As the venue spells it."""
+    channel: str
+    symbol: str | None
+    route: str = ""
+    """Topics on different routes need different connections."""
+    cadence: float | None = None
+    """The venue sends something at least this often, in seconds, however quiet the market is."""
+    audit: bool = False
+    """It only checks the book, and its silence means nothing."""
+
+
+@dataclass(frozen=True)
+class Request:
+    """A REST GET."""
+
+    path: str
+    weight: int = 1
+    every: float | None = None
+    """Seconds between repeats, for a poll."""
+
+
+@dataclass(frozen=True)
+class Credentials:
+    key: str = field(repr=False)
+    secret: str = field(repr=False)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Times are in seconds."""
+
+    send_interval: float = 0.1
+    send_interval_logged_in: float | None = None
+    connect_interval: float = 0.35
+    reconnect_delay: float = 0.5
+    """Before the first new attempt; it doubles from there."""
+    topics_per_connection: int = 200
+    books_per_connection: int = 200
+    topics_per_request: int = 50
+    requests_per_hour: int | None = None
+    """To subscribe or unsubscribe, on one connection."""
+    rest_weight: int = 5
+    """How much REST weight one address may use per `rest_window`."""
+    rest_window: float = 1
+    used_weight_header: str | None = None
+    """Where replies say how much of it the venue has counted."""
+    ban_statuses: Mapping[int, float] = field(default_factory=lambda: {429: 60, 418: 120})
+    """HTTP statuses that mean "stay away", and for how long if the reply has no Retry-After."""
+    snapshot_age: float = 0
+    """How old a REST snapshot can be, where the venue caches them."""
+    lifetime: float | None = None
+    """The venue ends connections of this age."""
+
+
+@dataclass(slots=True)
+class Context:
+    """All that a decoder may remember. It is saved in the journal, so that any segment decodes alone."""
+
+    memory: dict[str, Any]
+    """The decoder's own notes on this connection: JSON values only."""
+    instruments: Mapping[str, Instrument]
+
+
+class Venue(ABC):
+    """Stateless. A decoder that cannot read its input simply raises; the frame is then kept in `messages`."""
+
+    id: ClassVar[str]
+    version: ClassVar[int] = 1
+    """Raise it when the same frames would decode to other rows."""
+    ws_url: ClassVar[str]
+    rest_url: ClassVar[str]
+    limits: ClassVar[Limits] = Limits()
+
+    channels: ClassVar[tuple[str, ...]]
+    private_channels: ClassVar[tuple[str, ...]] = ()
+    """Those that need a login."""
+    default_channels: ClassVar[tuple[str, ...]] = ("book", "trades", "ticker", "candles")
+    """Those of them that the venue has."""
+    candle_periods: ClassVar[tuple[str, ...]] = ()
+    """Shortest first, spelled as in the config: 1m, 4h, 1d."""
+    depths: ClassVar[tuple[int, ...]] = ()
+    """Rising; the last is the default."""
+    options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """Further config keys and their choices; the first is the default."""
+    credentials: ClassVar[tuple[str, ...]] = ()
+    """What a login takes: "key", or "key" and "secret"."""
+
+    ping: ClassVar[str | None] = None
+    """The keep-alive text, where protocol pings do not count."""
+    ping_interval: ClassVar[float] = 20
+    subscribes_by_url: ClassVar[bool] = False
+    numbers_connection: ClassVar[bool] = False
+    """One sequence runs through all of a connection's frames, so none can be left out of a capture."""
+    repeats_snapshot: ClassVar[bool] = False
+    """Subscribing to a book once more, without leaving it, brings a snapshot and interrupts nothing."""
+    open_ended: ClassVar[bool] = False
+    """A symbol may stand for a family of markets, so every market that the venue sends is recorded."""
+    dated_logs: ClassVar[bool] = False
+    """`import` takes bare frames, one a line, and dates each by the venue's own time."""
+    tardis_ids: ClassVar[tuple[str, ...]] = ()
+    """What the `exchange` column of a Tardis file may hold, besides `id`."""
+
+    symbol_pattern: ClassVar[re.Pattern[str] | None] = None
+    """Finds the symbol in a frame that cannot be decoded."""
+    channel_marks: ClassVar[Mapping[str, str]] = {}
+    """Text that gives away the channel of such a frame, and that channel. The first match counts."""
+    shared_frames: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """For such a channel, the others that its frames also carry."""
+
+    @abstractmethod
+    def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
+        """What to subscribe to for one market."""
+
+    @abstractmethod
+    def requests(self, topics: Sequence[Topic], subscribe: bool) -> Iterable[str]:
+        """The frames that subscribe to the topics, or unsubscribe from them."""
+
+    @abstractmethod
+    def decode(self, text: str, context: Context) -> Decoded:
+        """A received frame. It may hold at most one book message per market."""
+
+    def note_sent(self, text: str, context: Context) -> None:  # noqa: B027 (optional)
+        """A frame that we sent, for what it tells about the ones to come."""
+
+    def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
+        """A REST reply."""
+        return (Message(None, None, "unrecognised"),)
+
+    def url(self, base: str, topics: Sequence[Topic]) -> str:
+        """Where to connect for topics of one route."""
+        return base.rstrip("/") + topics[0].route if topics[0].route else base
+
+    def handshake_url(self, base: str, topics: Sequence[Topic]) -> str | None:
+        """What to GET before connecting, if anything."""
+        return None
+
+    def after_handshake(self, base: str, topics: Sequence[Topic], reply: str) -> tuple[str, Sequence[str]]:
+        """Where to connect after a handshake, and the frames to send first."""
+        raise NotImplementedError
+
+    def login(self, credentials: Credentials, now: int) -> str:
+        """The login frame, for a venue with `credentials`."""
+        raise NotImplementedError
+
+    def stamp(self, text: str, ws_url: str, now: int) -> str:
+        """A frame as it is sent at this moment, for a venue that wants requests dated."""
+        return text
+
+    def listing(self) -> Sequence[Request]:
+        """The requests whose replies decode to every `Instrument`. None, if the venue has no listing."""
+        return ()
+
+    def next_page(self, request: Request, text: str) -> Request | None:
+        return None
+
+    def polls(self, symbol: str, selection: Selection) -> Iterable[Request]:
+        """Data that only REST offers. Equal requests of several markets are made once."""
+        return ()
+
+    def snapshot_request(self, symbol: str, selection: Selection) -> Request | None:
+        """None where subscribing brings the snapshot."""
+        return None
+
+    def checksum(self, book: OrderBook, instrument: Instrument | None) -> int:
+        """For a venue whose book messages set `checksum`."""
+        raise NotImplementedError
+
+    def spell(self, typed: str) -> str:
+        """The venue's likely spelling of a symbol, in case the listing does not settle it."""
+        return typed.upper()
+
+    def attribute(self, text: str) -> tuple[str | None, str | None]:
+        """The symbol and channel of an undecodable frame, as far as they show. None means "any"."""
+        symbols = set(self.symbol_pattern.findall(text)) if self.symbol_pattern else set()
+        channel = next((channel for mark, channel in self.channel_marks.items() if mark in text), None)
+        return symbols.pop() if len(symbols) == 1 else None, channel

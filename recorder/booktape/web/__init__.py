@@ -1,0 +1,1 @@
+"""All that booktape shows over HTTP or as HTML."""

@@ -1,0 +1,87 @@
+"""Where things are in a data folder, and what they are called."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import orjson
+
+from booktape_book.markets import encode_symbol, split_market
+from booktape_book.times import date_of, format_stamp, parse_stamp
+from booktape_storage.errors import BooktapeError
+from booktape_storage.files import durable
+
+FORMAT_VERSION = 1
+FORMAT_FILE = "booktape.json"
+JOURNAL, MANIFESTS, STAGING = "journal", "manifests", ".staging"
+
+_STAMP_GLOB = "########T######.#########Z".replace("#", "[0-9]")
+
+
+def market_folder(table: str, market: str) -> str:
+    venue, symbol = split_market(market)
+    return f"{table}/venue={venue}/symbol={encode_symbol(symbol)}"
+
+
+@dataclass(frozen=True, order=True)
+class SegmentId:
+    start: int
+    recorder: str
+
+    @property
+    def name(self) -> str:
+        return f"{format_stamp(self.start)}-{self.recorder}"
+
+    @property
+    def journal_path(self) -> str:
+        return f"{JOURNAL}/{self.recorder}/{format_stamp(self.start)}.journal"
+
+    @property
+    def manifest_path(self) -> str:
+        return f"{MANIFESTS}/date={date_of(self.start)}/{self.name}.json"
+
+    def table_path(self, table: str, market: str) -> str:
+        return f"{market_folder(table, market)}/date={date_of(self.start)}/{self.name}.parquet"
+
+
+def list_segments(root: Path) -> list[SegmentId]:
+    """Every journal segment, oldest first. Names that start with a dot are unfinished."""
+    paths = (root / JOURNAL).glob(f"[!.]*/{_STAMP_GLOB}.journal")
+    return sorted(SegmentId(parse_stamp(path.name), path.parent.name) for path in paths)
+
+
+def require_known_format(version: object, where: object) -> None:
+    if not isinstance(version, int) or version > FORMAT_VERSION:
+        raise BooktapeError(
+            f"{where} has data format {version}, and this booktape reads up to {FORMAT_VERSION}. "
+            "Upgrade booktape to use it."
+        )
+
+
+def check_format_file(content: bytes, where: object) -> None:
+    try:
+        version = orjson.loads(content)["format"]
+    except (ValueError, LookupError, TypeError):
+        raise BooktapeError(f'{where} is damaged. It should read {{"format": {FORMAT_VERSION}}}.') from None
+    require_known_format(version, where)
+
+
+def prepare_root(root: Path) -> None:
+    """Create a data folder, or make sure that we may write to the one that is there."""
+    marker = root / FORMAT_FILE
+    try:
+        if marker.exists():
+            check_format_file(marker.read_bytes(), marker)
+        else:
+            durable.write_file(marker, orjson.dumps({"format": FORMAT_VERSION}) + b"\n")
+    except OSError as error:
+        raise BooktapeError(
+            f"Cannot use {root} as the data folder: {error.strerror}. Name a writable folder with --data."
+        ) from error
+
+
+def unbuilt_segments(root: Path) -> list[SegmentId]:
+    """Those without a manifest, including any that a recorder is still writing."""
+    return [segment for segment in list_segments(root) if not (root / segment.manifest_path).exists()]
+
+
+FORMAT_KEY = "booktape.format"

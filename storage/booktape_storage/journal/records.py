@@ -1,0 +1,34 @@
+"""What a journal holds. The record's shape and the names of its kinds are on-disk format."""
+
+from typing import Final, TypeAlias
+
+import orjson
+
+Record: TypeAlias = tuple[int, int | None, str, str, str, str]
+"""ts_recv, ts_original, kind, venue, origin, data. The origin is a connection's name, a URL or a symbol."""
+
+
+class RecordKind:
+    """What a record's `data` holds. Plain strings, because every frame is compared with them."""
+
+    FRAME: Final = "ws"
+    BINARY: Final = "binary"
+    SENT: Final = "sent"
+    HTTP: Final = "http"
+    ROWS: Final = "rows"
+    OPEN: Final = "open"
+    HANDOVER: Final = "handover"
+    CLOSE: Final = "close"
+    WATCH: Final = "watch"
+    RETIRE: Final = "retire"
+    END: Final = "end"
+    REFRESH: Final = "refresh"
+    CLOCK_STEP: Final = "clock"
+    RESUME: Final = "resume"
+    STATE: Final = "state"
+    SEAL: Final = "seal"
+
+
+def ending(channel: str, reason: str) -> str:
+    """The data of an `end` record."""
+    return orjson.dumps([channel, reason]).decode()

@@ -1,0 +1,91 @@
+import json
+import time
+
+import pytest
+
+from booktape.live.rest import ban_file
+from booktape.simulator.exchange import SimulatedExchange
+from booktape.simulator.market import SimulatedMarket
+from booktape_book.times import DAY, SECOND
+from booktape_storage.files import durable
+from support.binance import Binance
+from support.commands import booktape
+from support.monitored import simulated
+from support.recording import feed, hurry, write_config
+from support.serving import in_background
+
+
+class NoQuotesForBBB(SimulatedExchange):
+    """It acknowledges the subscription all the same."""
+
+    def publish(self, topic, text):
+        if topic != "bestBidAsk:BBB":
+            super().publish(topic, text)
+
+
+def examine(root, code, kind=SimulatedExchange, min_free="1MB"):
+    exchange = simulated("AAA", "BBB", interval=0.05, kind=kind)
+    with in_background(exchange.running()):
+        config = write_config(root, feed(exchange, "*", channels=["book", "quotes"]), min_free=min_free)
+        result = booktape("doctor", "--config", config, "--duration", 2, "--json", code=code)
+    report = json.loads(result.stdout)
+    return report, {check["name"]: check for check in report["checks"]}
+
+
+def test_a_sound_setup_passes_and_the_data_folder_is_left_alone(root):
+    report, checks = examine(root, code=0)
+    assert {"config", "disk", "oxfun", "book", "quotes", "clock", "disk use"} <= set(checks)
+    assert report["channels"] == {f"oxfun:{s}": {"book": True, "quotes": True} for s in ("AAA", "BBB")}
+    # At most 80 messages a second, of well under 300 bytes; and surely one a second, of 10.
+    for part in ("journal_bytes", "parquet_bytes"):
+        assert 10 < report["per_day"][part] / (DAY // SECOND) < 80 * 300
+    assert not root.exists()
+
+
+def test_a_glob_without_a_listing_fails_although_the_named_market_works(root):
+    class Unlisted(SimulatedExchange):
+        def reply_to(self, path):
+            return None
+
+    exchange = simulated("AAA", "BBB", interval=0.05, kind=Unlisted)
+    with in_background(exchange.running()):
+        config = write_config(root, feed(exchange, "AAA", "B*", channels=["book"]), min_free="1MB")
+        result = booktape("doctor", "--config", config, "--duration", 1, "--json", code=1)
+    checks = {check["name"]: check for check in json.loads(result.stdout)["checks"]}
+    assert checks["oxfun"]["result"] == "failed" and "the markets of B*" in checks["oxfun"]["detail"]
+
+
+def test_a_silent_channel_a_wrong_clock_and_a_short_disk_are_each_named(root, monkeypatch):
+    monkeypatch.setattr("booktape.simulator.exchange._millis", lambda: int((time.time() + 90) * 1000))
+    _, checks = examine(root, code=1, kind=NoQuotesForBBB, min_free="9000TB")
+    failed = {name: check["detail"] for name, check in checks.items() if check["result"] == "failed"}
+    assert set(failed) == {"quotes", "clock", "disk"}
+    assert "None from oxfun:BBB." in failed["quotes"]
+    assert "Our clock is behind" in failed["clock"]
+    assert "disk space is low" in failed["disk"]
+
+
+def test_books_that_only_wait_for_the_rest_budget_are_no_failure(root, monkeypatch):
+    hurry(monkeypatch, "binance", rest_weight=400)  # Room for one snapshot.
+    exchange = Binance([SimulatedMarket("AAA", 1), SimulatedMarket("BBB", 2)], interval=0.1)
+    with in_background(exchange.running()):
+        config = write_config(root, feed(exchange, "*", channels=["book"]), min_free="1MB")
+        report = booktape("doctor", "--config", config, "--duration", 2).stdout
+    assert "Data from 1 of 2 markets. The others send diffs, and wait" in report
+
+
+def test_a_ban_on_the_recorder_binds_the_doctor(root):
+    durable.write_file(ban_file(root, "binance"), str(time.time() + 1000).encode())
+    exchange = Binance([SimulatedMarket("AAA", 1)], interval=0.1)
+    with in_background(exchange.running()):
+        config = write_config(root, feed(exchange, "AAA", channels=["book"]))
+        assert "has banned" in booktape("doctor", "--config", config, "--duration", 1, code=1).stdout
+    assert exchange.requests == []
+
+
+@pytest.mark.parametrize(("keys", "hint"), [({}, "does not list 'AAB'"), ({"dept": 5}, "'depth'")])
+def test_a_bad_config_is_a_usage_error(root, keys, hint):
+    exchange = simulated("AAA")
+    with in_background(exchange.running()):
+        config = write_config(root, feed(exchange, "AAB", **keys))
+        assert hint in booktape("doctor", "--config", config, code=2).stderr
