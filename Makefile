@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint extras benchmark
+.PHONY: demo test lint stubs extras benchmark
 
 demo: .venv/.installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" booktape demo
@@ -17,6 +17,10 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# After a change to an event's fields.
+stubs: .venv/.dev
+	$(BIN)/python tests/recorder/tape/test_row_events.py
 
 # The backtesters and Dask. Without them, their tests skip and say so.
 extras: .venv/.extras

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import TypeAlias
 
-from booktape_book.events import BookDiff, BookSnapshot, Quote
+from booktape_book.channels import Quote
+from booktape_book.events import BookDiff, BookSnapshot
 from booktape_book.numbers import same_level
 from booktape_book.order_book import BookSide, OrderBook
 

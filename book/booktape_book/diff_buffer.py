@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from booktape_book.events import BookDiff, BookSnapshot, Role
+from booktape_book.fields import on_disk
 from booktape_book.sequence import SequenceResult, check_sequence
 
 MAX_BUFFERED_LEVELS = 200_000
@@ -15,6 +16,7 @@ class SnapshotTooOld(Exception):
     """The diffs that lead on from the snapshot were never received, or are no longer held."""
 
 
+@on_disk
 class DiffBuffer(Struct):
     """An unbroken run of the latest diffs, and the snapshot that waits for them."""
 

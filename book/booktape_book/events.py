@@ -1,14 +1,15 @@
-"""What a venue's decoder makes of a frame.
+"""What a venue's decoder makes of a frame. The events of channels other than the book are in channels.py.
 
 Times are nanoseconds since the epoch. Tradable prices and sizes are decimal text; statistics are floats.
 Fields that become columns carry the column's name.
 """
 
 from enum import StrEnum
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar
 
 from msgspec import Struct
 
+from booktape_book.fields import NEVER_NULL, Price, Size, Time, on_disk
 from booktape_book.numbers import Levels
 
 # The checks that can prove a message, as bits: plain integers, because they are combined for every message.
@@ -77,6 +78,7 @@ class BookMessage(Event):
     """Checks that the decoder has made itself, such as a checksum of the message."""
 
 
+@on_disk
 class BookDiff(BookMessage):
     """New absolute sizes; zero removes a level."""
 
@@ -86,6 +88,7 @@ class BookDiff(BookMessage):
     """What the venue says that the diff's one level held until now."""
 
 
+@on_disk
 class BookSnapshot(BookMessage):
     role: Role = Role.OPENS
     window: int | None = None
@@ -98,81 +101,7 @@ class BookSnapshot(BookMessage):
     """It was taken when asked for. Matters only where diffs have no `previous` to join by."""
 
 
-class Trade(Event):
-    channel: ClassVar[str] = "trades"
-    trade_id: str | None
-    side: Literal["buy", "sell"] | None
-    """The aggressor's."""
-    price: str
-    size: str
-    type: Literal["ordinary", "aggregate", "off-book"] = "ordinary"
-    number: int | None = None
-    """The id as an integer, only where the venue's ids leave none out."""
-    count: int = 1
-    """How many numbers the trade uses up, ending with its own."""
-
-
-class Quote(Event):
-    channel: ClassVar[str] = "quotes"
-    bid_price: str | None
-    bid_size: str | None
-    ask_price: str | None
-    ask_size: str | None
-    seq: int | None = None
-    position: int | None = None
-    """Set if the quote must equal the top of the book of this number."""
-
-
-class Ticker(Event):
-    channel: ClassVar[str] = "ticker"
-    last: str | None = None
-    last_size: str | None = None
-    open_24h: float | None = None
-    high_24h: float | None = None
-    low_24h: float | None = None
-    vwap_24h: float | None = None
-    volume_24h: float | None = None
-    quote_volume_24h: float | None = None
-    mid: float | None = None
-    mark_price: float | None = None
-    index_price: float | None = None
-    open_interest: float | None = None
-
-
-class Candle(Event):
-    channel: ClassVar[str] = "candles"
-    period: str
-    ts_open: int
-    open: str
-    high: str
-    low: str
-    close: str
-    volume: float | None = None
-    quote_volume: float | None = None
-    trade_count: int | None = None
-    closed: bool = False
-
-
-class Funding(Event):
-    channel: ClassVar[str] = "funding"
-    kind: Literal["estimate", "settled"]
-    rate: float | None
-    ts_funding: int | None
-    mark_price: float | None = None
-    index_price: float | None = None
-
-
-class Liquidation(Event):
-    channel: ClassVar[str] = "liquidations"
-    kind: Literal["order", "warning"]
-    side: Literal["buy", "sell"] | None = None
-    """The liquidating order's: `sell` closes a long."""
-    price: str | None = None
-    size: str | None = None
-    filled_size: str | None = None
-    average_price: float | None = None
-
-
+@on_disk
 class Instrument(Event):
     """A market's definition. A field left None keeps the value that it had."""
 
@@ -182,19 +111,30 @@ class Instrument(Event):
     base: str | None = None
     quote: str | None = None
     settle: str | None = None
-    tick_size: str | None = None
-    size_step: str | None = None
-    min_size: str | None = None
-    contract_size: str | None = None
+    tick_size: Price | None = None
+    size_step: Size | None = None
+    min_size: Size | None = None
+    contract_size: Size | None = None
     contract_unit: str | None = None
     price_decimals: int | None = None
     size_decimals: int | None = None
-    ts_listed: int | None = None
-    ts_expiry: int | None = None
+    ts_listed: Time | None = None
+    ts_expiry: Time | None = None
 
 
 class Fault(Event):
     """The decoder found that a message of this market is damaged or missing."""
 
     reason: Reason
-    of_channel: str = "book"
+    of_channel: str = BookMessage.channel
+
+
+class Message(Struct):
+    """Something to keep as text in `messages`."""
+
+    symbol: str | None
+    channel: str | None
+    reason: str = "no-table"
+    text: Annotated[str | None, NEVER_NULL] = None
+    """The whole frame, unless given."""
+    ts_event: int | None = None

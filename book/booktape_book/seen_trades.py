@@ -2,12 +2,14 @@
 
 from msgspec import Struct
 
-from booktape_book.events import Trade
+from booktape_book.channels import Trade
+from booktape_book.fields import on_disk
 
 _IDS_KEPT = 500
 _MAX_RUNS = 64
 
 
+@on_disk
 class TradeNumbers(Struct):
     """Trade numbers seen, as runs of [first, last] with the highest run last."""
 
@@ -15,6 +17,7 @@ class TradeNumbers(Struct):
     ts_event: int
 
 
+@on_disk
 class SeenTrades(Struct):
     series: dict[str, TradeNumbers] = {}
     ids: str = "\n"

@@ -6,17 +6,10 @@ from typing import Literal, TypeAlias
 from msgspec import Struct, field
 
 from booktape_book import cross_checks
+from booktape_book.channels import Quote
 from booktape_book.diff_buffer import DiffBuffer, SnapshotTooOld
-from booktape_book.events import (
-    CHECKSUM,
-    SEQUENCE,
-    BookDiff,
-    BookMessage,
-    BookSnapshot,
-    Quote,
-    Reason,
-    Role,
-)
+from booktape_book.events import CHECKSUM, SEQUENCE, BookDiff, BookMessage, BookSnapshot, Reason, Role
+from booktape_book.fields import on_disk
 from booktape_book.numbers import Levels, vet_levels
 from booktape_book.order_book import OrderBook
 from booktape_book.sequence import SequenceResult, check_sequence
@@ -54,6 +47,7 @@ class BookLost(Struct, gc=False):
 Outcome: TypeAlias = BookPublished | BookConfirmed | BookLost
 
 
+@on_disk
 class SavedBook(Struct):
     bids: Levels
     asks: Levels
@@ -61,6 +55,7 @@ class SavedBook(Struct):
     known: tuple[str | None, str | None]
 
 
+@on_disk
 class SavedSync(Struct):
     book: SavedBook | None
     position: int | None

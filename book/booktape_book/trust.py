@@ -3,6 +3,7 @@
 from msgspec import Struct
 
 from booktape_book.events import CHECKSUM, CROSS_CHECK, SEQUENCE, Reason
+from booktape_book.fields import Price, Time, on_disk
 
 # Marks qualify an interval without ending trust. A change of marks starts a new row.
 PARTIAL, CLOCK_SUSPECT, EVENT_TIME_SUSPECT = 1, 2, 4
@@ -11,6 +12,7 @@ _NOTHING_PROVED = -1
 _CHECK_NAMES = {SEQUENCE: "sequence", CHECKSUM: "checksum", CROSS_CHECK: "cross-check"}
 
 
+@on_disk
 class KnownRange(Struct, frozen=True, gc=False):
     """How much of a book is known."""
 
@@ -23,22 +25,23 @@ class TrustRow(Struct, gc=False):
     """One row of `quality`."""
 
     channel: str
-    ts_start: int
-    ts_end: int
-    ts_resumed: int | None
+    ts_start: Time
+    ts_end: Time
+    ts_resumed: Time | None
     checks: str
     end_reason: str
-    known_min_bid: str | None
-    known_max_ask: str | None
+    known_min_bid: Price | None
+    known_max_ask: Price | None
     depth: int | None
     partial: bool
     clock_suspect: bool
     event_time_suspect: bool
-    revoked_from: int | None
+    revoked_from: Time | None
     missing_trades: int | None
     ts_event: None = None
 
 
+@on_disk
 class ChannelTrust(Struct):
     """The interval in progress on one channel of one market."""
 

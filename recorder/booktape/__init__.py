@@ -32,12 +32,11 @@ __all__ = [
 if TYPE_CHECKING:
     from booktape.tape.api import Tape, open
     from booktape.tape.book import Book
-    from booktape.tape.events import (
-        BookUpdate,
+    from booktape.tape.events import BookUpdate, Event, Gap
+    from booktape.tape.instant import NoTrustedBook
+    from booktape.tape.row_events import (
         Candle,
-        Event,
         Funding,
-        Gap,
         Instrument,
         Liquidation,
         Message,
@@ -45,15 +44,18 @@ if TYPE_CHECKING:
         Ticker,
         Trade,
     )
-    from booktape.tape.instant import NoTrustedBook
 else:
-    _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Tape": "api", "open": "api"}
+    _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Tape": "api", "open": "api"} | dict.fromkeys(
+        ("BookUpdate", "Event", "Gap"), "events"
+    )
 
     def __getattr__(name):
         """Arrow and NumPy load on first use, so that the command starts quickly."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        value = globals()[name] = getattr(import_module(f"booktape.tape.{_HOMES.get(name, 'events')}"), name)
+        value = globals()[name] = getattr(
+            import_module(f"booktape.tape.{_HOMES.get(name, 'row_events')}"), name
+        )
         return value
 
     def __dir__():

@@ -5,7 +5,7 @@ from collections import deque
 
 import msgspec
 
-from booktape_book.events import Trade
+from booktape_book.channels import Trade
 from booktape_book.seen_trades import SeenTrades
 
 

@@ -44,8 +44,15 @@ def surface():
     return {*python_names(booktape), *python_names(venues), *flags()}
 
 
-def test_the_public_surface_is_the_listed_one():
-    listed, found = set(Path(__file__).with_name("surface.txt").read_text().splitlines()), surface()
+def listed(name):
+    return set(Path(__file__).with_name(name).read_text().splitlines())
 
-    assert not listed - found, "These have been released, and must keep working."
-    assert not found - listed, "Add these to surface.txt, if they are to be kept for good."
+
+def test_what_was_released_is_still_there():
+    assert not listed("surface.txt") - surface(), "These have been released, and must keep working."
+
+
+def test_what_is_new_is_listed():
+    assert surface() - listed("surface.txt") == listed("surface-next.txt"), (
+        "List what is to be kept for good."
+    )

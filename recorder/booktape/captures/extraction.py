@@ -12,6 +12,7 @@ from booktape.captures.record_filter import NOTHING_SAVED, RecordFilter
 from booktape.captures.silence import idle_times
 from booktape.pipeline import Pipeline, SavedState
 from booktape.venues import get_venue
+from booktape_book.channels import BOOK
 from booktape_book.events import Reason
 from booktape_book.markets import split_market
 from booktape_book.times import END_OF_TIME
@@ -20,7 +21,7 @@ from booktape_storage.journal.records import RecordKind, ending
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import Gap, read_timeline
 
-_REVOKED = ending("book", Reason.CROSS_CHECK_FAILED)
+_REVOKED = ending(BOOK.name, Reason.CROSS_CHECK_FAILED)
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def find_traffic(store: Store, markets: Sequence[str], start: int, end: int) -> 
     get_venue(venues[0])
     doubted = {}
     for market in markets if start < end < END_OF_TIME else ():
-        last = read_timeline(store, market, "book", end - 1, end).at(end - 1)
+        last = read_timeline(store, market, BOOK.name, end - 1, end).at(end - 1)
         if isinstance(last, Gap) and last.reason == Reason.CROSS_CHECK_FAILED:
             doubted[split_market(market)[1]] = max(last.start, start)
     return RecordedTraffic(venues[0], find_journals(store, markets, start, end), doubted)

@@ -6,6 +6,7 @@ from math import ceil
 from booktape.daemon.status import DiskStatus, MarketStatus, Status, some
 from booktape.live.recorder import Recorder
 from booktape.runtime.units import format_size
+from booktape_book.channels import BOOK
 
 RESYNC_GRACE = 5
 """Seconds. With hundreds of books one is often resyncing, and that is the recorder doing its job."""
@@ -81,7 +82,7 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
 def _stays_out_of_sync(market: MarketStatus) -> bool:
     if market.in_sync is not False:
         return False
-    age = market.channels["book"].age
+    age = market.channels[BOOK.name].age
     return age is None or age > RESYNC_GRACE or not market.gaps
 
 

@@ -4,6 +4,7 @@ from bisect import bisect_left
 from decimal import Decimal
 
 from booktape.pipeline.market import MarketPipeline
+from booktape_book.channels import BOOK
 from booktape_book.numbers import Level
 from booktape_book.order_book import BookSide
 from booktape_book.times import format_time
@@ -12,7 +13,7 @@ from booktape_book.trust import name_checks
 
 def copy_book(market: MarketPipeline, depth: int | None, partial: bool) -> dict[str, object]:
     """It has an "error" instead of levels if the book is not known. `partial` accepts missing levels."""
-    book, trust = market.sync.book, market.channels["book"]
+    book, trust = market.sync.book, market.channels[BOOK.name]
     if book is None:
         return {"market": market.name, "in_sync": False, "error": "The book is waiting for a snapshot."}
     head = {"market": market.name, "in_sync": True, "partial": book.partial}

@@ -9,6 +9,7 @@ from booktape.captures.lines import format_line
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.spooling import SpooledPiece, copy, count_rows, spool, text_file
 from booktape.venues import get_venue
+from booktape_book.channels import BOOK
 from booktape_book.markets import split_market
 from booktape_storage.reading.trust import read_timeline
 
@@ -50,7 +51,7 @@ def _cut(job: ExportJob, traffic: RecordedTraffic) -> list[ExportPiece]:
 
 
 def _tell(job: ExportJob, market: str) -> None:
-    book = read_timeline(job.store, market, "book", job.start, job.end)
+    book = read_timeline(job.store, market, BOOK.name, job.start, job.end)
     runs = book.runs(job.start, job.end)
     parts = book.between(job.start or runs[0][0], runs[-1][1]) if runs else []
     job.report.tell_book(market, parts, "An import finds them again.", "An import finds them again.")

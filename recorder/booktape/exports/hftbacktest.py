@@ -22,6 +22,7 @@ from booktape.exports.spooling import DEFLATE_LEVEL, SpooledPiece, copy, count_r
 from booktape.exports.summary import counted
 from booktape.tape.level_index import Integers
 from booktape.tape.time_input import format_length
+from booktape_book.channels import BOOK, TRADES
 from booktape_book.times import MICROSECOND
 from booktape_storage.reading.table_files import stamps
 from booktape_storage.reading.values import to_floats
@@ -53,7 +54,9 @@ class _Clocks:
 
 
 def write(job: ExportJob) -> None:
-    sources = plan_markets(job, ("book", "trades"), needs_book=True, in_gaps="The book is cleared in each.")
+    sources = plan_markets(
+        job, (BOOK.name, TRADES.name), needs_book=True, in_gaps="The book is cleared in each."
+    )
     finals = {source: job.out.claim_file(file_stem(source.market)) for source in sources}
     all_stats = gather_stats(job, sources)
     # One shift for all, or a backtest of several markets would see them in another order than we did.

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from booktape.exports.changes import BUY, NO_SIDE, SELL, TRADE, ZERO_SIZE, book_changes, make_events
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.summary import counted
+from booktape_book.channels import BOOK, TRADES
 from booktape_book.events import Reason
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.reading.missing import require_files
@@ -43,8 +44,8 @@ class MarketEvents:
         return _regrouped(_merged(self._trades(piece, tally), changes))
 
     def _trades(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
-        require_files(piece.store, "trades", self.market, piece.start, piece.end)
-        for stored in piece.store.scan("trades", self.market, piece.start, piece.end, _TRADE_COLUMNS):
+        require_files(piece.store, TRADES.table, self.market, piece.start, piece.end)
+        for stored in piece.store.scan(TRADES.table, self.market, piece.start, piece.end, _TRADE_COLUMNS):
             rows = stored if self.off_book else stored.filter(pc.not_equal(stored["type"], "off-book"))
             tally["off_book_left_out"] += len(stored) - len(rows)
             sized = rows.filter(pc.greater(rows["size"], ZERO_SIZE))
@@ -63,15 +64,15 @@ def plan_markets(
     for market in job.markets:
         found = {name: read_timeline(job.store, market, name, job.start, job.end) for name in channels}
         runs = {name: timeline.runs(job.start, job.end) for name, timeline in found.items()}
-        if runs["book"] if needs_book else any(runs.values()):
+        if runs[BOOK.name] if needs_book else any(runs.values()):
             times = [ts for channel in runs.values() for run in channel for ts in run]
             timelines[market], extents[market] = found, (min(times), max(times))
-    wanted = ["trusted book" if name == "book" else name for name in channels]
+    wanted = ["trusted book" if name == BOOK.name else name for name in channels]
     job.keep_markets(extents, wanted[0] if needs_book else " or ".join(wanted))
     horizon = max(last for _, last in extents.values())
     sources = {}
     for market, (start, last) in extents.items():
-        book = timelines[market].get("book")
+        book = timelines[market].get(BOOK.name)
         stands = book is not None and _stands_at_the_end(book, horizon)
         clear_before = book.gaps[-1].start if book and stands else END_OF_TIME
         source = MarketEvents(market, start, min(last + 1, job.end), clear_before, job.options.off_book)
@@ -79,7 +80,7 @@ def plan_markets(
         job.report.tell(market, start=format_time(start), end=format_time(last))
         if book is not None:
             _tell_book(job, source, book, horizon, in_gaps)
-        if trades := timelines[market].get("trades"):
+        if trades := timelines[market].get(TRADES.name):
             job.report.tell_trades(market, trades, start, last, "This format cannot show them.")
     return sources
 

@@ -17,6 +17,7 @@ from booktape.exports.destination import shortened
 from booktape.exports.event_stats import find_terms, gather_stats, units
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, plan_markets
+from booktape_book.channels import BOOK, TRADES
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.reading.table_files import stamps
 from booktape_storage.reading.values import one_array
@@ -53,7 +54,9 @@ class _Instrument:
 
 
 def write(job: ExportJob) -> None:
-    sources = plan_markets(job, ("book", "trades"), needs_book=False, in_gaps="The book is cleared in each.")
+    sources = plan_markets(
+        job, (BOOK.name, TRADES.name), needs_book=False, in_gaps="The book is cleared in each."
+    )
     ids = instrument_ids(job.store.markets())
     folders = {
         source: [job.out.claim(job.out.path / _folder(kind, ids[source.market])) for kind in _STORED]

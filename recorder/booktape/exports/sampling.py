@@ -10,6 +10,7 @@ from booktape.exports.destination import file_stem
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.spooling import SpooledPiece, count_rows
 from booktape.exports.tabular import PARQUET, join_rows, spool_rows
+from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import Timeline, read_timeline
@@ -31,7 +32,7 @@ def write_samples(
         end = timeline.gaps[-1].start if job.end == END_OF_TIME else job.end
         if timeline.runs(start, end):
             found.append((market, timeline, start, end))
-    job.keep_markets((market for market, *_ in found), "trusted book" if table == "book" else table)
+    job.keep_markets((market for market, *_ in found), "trusted book" if table == BOOK.table else table)
     finals, work = {}, []
     for market, _, start, end in found:
         finals[market] = job.out.claim_file(f"{file_stem(market)}_{job.report.format}")

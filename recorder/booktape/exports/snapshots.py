@@ -5,6 +5,7 @@ from functools import partial
 from booktape.exports import sampling
 from booktape.exports.job import ExportJob
 from booktape.tape.snapshots import snapshot_batches, snapshot_schema
+from booktape_book.channels import BOOK
 from booktape_book.times import SECOND
 
 SUFFIXES = sampling.SUFFIXES
@@ -19,5 +20,5 @@ def write(job: ExportJob) -> None:
     in_partial = (
         "Their rows hold the known levels." if options.partial else "Their rows are null; see --partial."
     )
-    for market, timeline, start, end in sampling.write_samples(job, "book", every, sample, schema):
+    for market, timeline, start, end in sampling.write_samples(job, BOOK.table, every, sample, schema):
         job.report.tell_book(market, timeline.between(start, end), "Their rows are null.", in_partial)

@@ -17,6 +17,7 @@ from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, plan_markets, tell_left_out
 from booktape.exports.spooling import SpooledPiece, count_rows
 from booktape.exports.tabular import PARQUET, join_rows, spool_rows
+from booktape_book.channels import BOOK, TRADES
 from booktape_book.markets import split_market
 from booktape_book.times import MICROSECOND
 from booktape_storage.reading.table_files import stamps
@@ -24,21 +25,21 @@ from booktape_storage.schemas import FLAG, INTEGER, PRICE, SIZE, TEXT
 
 SUFFIXES = (".csv.gz", ".csv", PARQUET)
 
-_DATA_SETS = {"book": "incremental_book_L2", "trades": "trades"}
+_DATA_SETS = {BOOK.table: "incremental_book_L2", TRADES.table: "trades"}
 _FIRST = {"exchange": TEXT, "symbol": TEXT, "timestamp": INTEGER, "local_timestamp": INTEGER}
 _LAST = {"side": TEXT, "price": PRICE, "amount": SIZE}
 _SCHEMAS = {
-    "book": pa.schema({**_FIRST, "is_snapshot": FLAG, **_LAST}),
-    "trades": pa.schema({**_FIRST, "id": TEXT, **_LAST}),
+    BOOK.table: pa.schema({**_FIRST, "is_snapshot": FLAG, **_LAST}),
+    TRADES.table: pa.schema({**_FIRST, "id": TEXT, **_LAST}),
 }
 _SPEED = 4e6
 
 
 def write(job: ExportJob) -> None:
-    chosen = job.options.table or ("book" if job.out.is_file else None)
+    chosen = job.options.table or (BOOK.table if job.out.is_file else None)
     tables = (chosen,) if chosen else tuple(_DATA_SETS)
     in_gaps = "The book is empty in each; `booktape import` reads that as a gap, and other tools cannot."
-    sources = plan_markets(job, tables, needs_book=chosen == "book", in_gaps=in_gaps)
+    sources = plan_markets(job, tables, needs_book=chosen == BOOK.table, in_gaps=in_gaps)
     finals = {
         (source, table): job.out.claim_file(f"{file_stem(source.market)}_{_DATA_SETS[table]}")
         for source in sources
@@ -53,12 +54,12 @@ def write(job: ExportJob) -> None:
         spooled, staged = [piece for piece, _ in results], job.out.staged(final)
         join_rows(staged, spooled, _SCHEMAS[table], job.out.suffix)
         job.report.wrote(final, staged, [source.market], count_rows(spooled))
-        if table == "trades":
+        if table == TRADES.table:
             tell_left_out(job, source.market, sum((tally for _, tally in results), Counter()))
         elif (
             chosen
             and not job.options.table
-            and job.stored(source.market, ["trades"], source.start, source.end)
+            and job.stored(source.market, [TRADES.table], source.start, source.end)
         ):
             job.report.tell(
                 source.market, "this is the book. For the trades, pass --table trades or a folder."
@@ -69,7 +70,7 @@ def _write_piece(
     source: MarketEvents, table: str, suffix: str, piece: ExportPiece
 ) -> tuple[SpooledPiece, Counter[str]]:
     tally = Counter[str]()
-    if table == "book":
+    if table == BOOK.table:
         tables = (_book_rows(source.market, events) for events in source.changes(piece, spell_out=True))
     else:
         tables = (_trade_rows(source.market, events) for events in source.trades(piece, tally))
@@ -86,14 +87,14 @@ def _book_rows(market: str, events: pa.Table) -> pa.Table:
     times = times + np.isin(times, times[actions == GAP]) * (MICROSECOND - 1)
     levels = events["price"].fill_null(pa.scalar(0, PRICE)), events["size"].fill_null(ZERO_SIZE)
     columns = [*_first_columns(market, events, pa.array(times)), pa.array(actions != UPDATE), sides, *levels]
-    return pa.table(columns, schema=_SCHEMAS["book"])
+    return pa.table(columns, schema=_SCHEMAS[BOOK.table])
 
 
 def _trade_rows(market: str, events: pa.Table) -> pa.Table:
     sides = pa.array(["buy", "sell", "unknown"]).take(events["side"])
     first = _first_columns(market, events, events["ts_recv"])
     return pa.table(
-        [*first, events["trade_id"], sides, events["price"], events["size"]], schema=_SCHEMAS["trades"]
+        [*first, events["trade_id"], sides, events["price"], events["size"]], schema=_SCHEMAS[TRADES.table]
     )
 
 

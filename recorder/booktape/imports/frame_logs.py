@@ -6,6 +6,7 @@ from contextlib import suppress
 from booktape.captures.files import Entry, LineParser
 from booktape.captures.lines import DEFAULT_CONNECTION, vet_time
 from booktape.venues.kit.venue import Context, Selection, Venue
+from booktape_book.channels import BOOK
 from booktape_book.events import BookSnapshot, Event
 from booktape_storage.journal.records import RecordKind
 
@@ -29,7 +30,7 @@ class _FrameLog(LineParser):
         # The depth that was asked for is unknown. Claiming the least makes each side count as cut off.
         options = {key: choices[0] for key, choices in venue.options.items()}
         request = venue.snapshot_request(
-            symbol, Selection(("book",), (), min(venue.depths, default=None), False, options)
+            symbol, Selection((BOOK.name,), (), min(venue.depths, default=None), False, options)
         )
         if request is not None:
             with suppress(Exception):
@@ -76,7 +77,7 @@ class DatedLog(_FrameLog):
         with suppress(Exception):  # The pipeline deals with a frame that does not decode.
             events = [event for event in self._venue.decode(text, self._context) if isinstance(event, Event)]
             self._ts = max(self._ts, vet_time(events[0].ts_event))
-        self._symbols.update(event.symbol for event in events if event.channel == "book")
+        self._symbols.update(event.symbol for event in events if event.channel == BOOK.name)
         if not self._ts:
             self._undated.append(text)
             return ()

@@ -10,7 +10,8 @@ from booktape.captures.silence import idle_times
 from booktape.pipeline.normalized import NormalizedEvents
 from booktape.venues import built_in_venues
 from booktape.venues.kit.venue import Venue
-from booktape_book.events import BookDiff, BookSnapshot, Quote, Reason, Role, Trade
+from booktape_book.channels import BOOK, Quote, Trade
+from booktape_book.events import BookDiff, BookSnapshot, Reason, Role
 from booktape_book.numbers import Level, Unstorable, vet_level
 from booktape_book.times import DAY
 from booktape_storage.journal.records import RecordKind, ending
@@ -30,7 +31,7 @@ _AGGRESSORS: dict[str, Literal["buy", "sell"] | None] = {
 _MICROSECOND_DIGITS = 16
 GAP_ROW = ["bid", "0", "0"]
 """The side, price and amount of the snapshot row with which our own export marks a gap."""
-_BOOK_ENDS = ending("book", Reason.DISCONNECT)
+_BOOK_ENDS = ending(BOOK.name, Reason.DISCONNECT)
 
 
 def is_header(line: bytes) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 from booktape.captures.silence import SilenceDetector
 from booktape.pipeline import Pipeline
 from booktape.segments.building import describe
+from booktape_book.channels import BOOK
 from booktape_book.events import Reason
 from booktape_book.numbers import Levels
 from booktape_storage.files.layout import SegmentId
@@ -53,7 +54,7 @@ class ImportWriter(SegmentFiles):
         assert self._tables is not None
         self._tables.add_book(market, ts, original, ts_event, kind, seq, bids, asks)
         if kind != "checkpoint":
-            self.silences.feed(market, "book")
+            self.silences.feed(market, BOOK.name)
 
     def open_segment(self, state: Record, seal: Record | None) -> None:
         super().open_segment(state, seal)

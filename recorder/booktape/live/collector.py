@@ -16,6 +16,7 @@ from booktape.live.rest import RestClient, RestError, describe
 from booktape.live.subscriptions import Subscriptions
 from booktape.venues import get_venue
 from booktape.venues.kit.venue import Request, Selection, Topic
+from booktape_book.channels import BOOK
 from booktape_book.events import Instrument, Reason
 from booktape_book.markets import decode_symbol, split_market
 from booktape_storage.errors import BooktapeError, UsageError
@@ -155,12 +156,12 @@ class Collector:
             for selection in selections:
                 # A market has one book: that of the first feed to ask.
                 has_book = symbol in snapshots
-                not_ours = set(wanted) - set(selection.channels) | ({"book"} if has_book else set())
+                not_ours = set(wanted) - set(selection.channels) | ({BOOK.name} if has_book else set())
                 # The venue sees every feed's channels, since the topic of one may serve another.
                 offered = self.venue.topics(symbol, replace(selection, channels=wanted))
                 topics += (topic for topic in offered if topic.channel not in not_ours)
                 polls.update(dict.fromkeys(self.venue.polls(symbol, selection)))
-                if "book" in selection.channels and not has_book:
+                if BOOK.name in selection.channels and not has_book:
                     snapshots[symbol] = self.venue.snapshot_request(symbol, selection)
         return topics, snapshots, polls
 

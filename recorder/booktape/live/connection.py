@@ -15,13 +15,14 @@ from booktape.runtime.logs import redact
 from booktape.venues import get_venue
 from booktape.venues.kit.signals import Closing, Signal
 from booktape.venues.kit.venue import Topic
+from booktape_book.channels import CHANNELS
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind
 
 OVERLAP = 2.0
 """Seconds for which an old socket and its successor both run."""
 _MAX_HELD_BYTES = 64_000_000
-_RESTATED_CHANNELS = ("book", "quotes", "ticker", "candles", "funding")
+_RESTATED_CHANNELS = {name for name, channel in CHANNELS.items() if channel.restated}
 
 
 class _Held:

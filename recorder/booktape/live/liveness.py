@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from booktape.config.settings import Tuning
 from booktape.venues.kit.venue import Topic
+from booktape_book.channels import BOOK
 
 _LONGEST_PATIENCE = 6 * 3600
 
@@ -52,5 +53,5 @@ class SilenceTimer:
     @property
     def stalled(self) -> bool:
         """A quiet book is first probed, and keeps its trust if the venue then confirms it."""
-        needed = 2 if self.topic.channel == "book" and self.topic.cadence is None else 1
+        needed = 2 if self.topic.channel == BOOK.name and self.topic.cadence is None else 1
         return self.probes >= needed

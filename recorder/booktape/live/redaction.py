@@ -11,8 +11,9 @@ import msgspec
 from booktape.config.settings import Endpoint
 from booktape.runtime.logs import REDACTED
 from booktape.venues import get_venue
-from booktape.venues.kit.signals import Message, Refused, Signal
+from booktape.venues.kit.signals import Refused, Signal
 from booktape.venues.kit.venue import Context, Decoded
+from booktape_book.events import Message
 
 _JSON_STRING = r'"(?:[^"\\]|\\.)*"'
 _WORD = r"(?:(?<!\w)(?<!\d\.)|(?<=\\[nrt])){}(?!\w|\.\d)"

@@ -13,6 +13,7 @@ from booktape.live.rest import RestClient, RestError
 from booktape.live.stamping import Stamper
 from booktape.pipeline.market import MarketPipeline
 from booktape.venues.kit.venue import Request, Topic, Venue
+from booktape_book.channels import BOOK
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind
 
@@ -102,7 +103,7 @@ class SnapshotRequester:
         deadline = time.monotonic() + self._tuning.snapshot_timeout
         while not self._synced and self._same_connection and self._failed_in != self._generation:
             if time.monotonic() >= deadline:
-                self._stamper.end(self._venue.id, self.topic.symbol or "", "book", Reason.NO_SNAPSHOT)
+                self._stamper.end(self._venue.id, self.topic.symbol or "", BOOK.name, Reason.NO_SNAPSHOT)
                 if not self._market.sync.holds_snapshot:
                     log.warning("no snapshot came in time", market=self._market.name)
                     return

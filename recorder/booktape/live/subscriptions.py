@@ -19,13 +19,13 @@ from booktape.pipeline.market import MarketPipeline
 from booktape.venues import get_venue
 from booktape.venues.kit.signals import ConnectionFault, Refused, Signal
 from booktape.venues.kit.venue import Request, Topic
+from booktape_book.channels import BOOK, CHANNELS
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind
 
 log = structlog.get_logger()
 
-# Silence on the others, such as liquidations, is the normal state.
-_WATCHED_CHANNELS = ("book", "trades", "quotes", "ticker", "candles", "funding")
+_WATCHED_CHANNELS = {name for name, channel in CHANNELS.items() if channel.watched}
 _ASKS_BEFORE_DOUBT = 2
 _Shape = tuple[str, int, int]
 """A group's route, and its numbers of topics and of books."""
@@ -92,7 +92,7 @@ class Subscriptions:
         for (name, channel), timer in self.silence_timers.items():
             connection, market = self._homes[timer.topic], self._market(name)
             # A book that is out of sync is its snapshot requester's business.
-            if not connection.ready.is_set() or (channel == "book" and not _expects_diffs(market)):
+            if not connection.ready.is_set() or (channel == BOOK.name and not _expects_diffs(market)):
                 timer.restart(now)
             elif timer.check(market.heartbeat(channel), now):
                 self._probe(market, timer, connection, now)
@@ -130,7 +130,7 @@ class Subscriptions:
                 self._note_refusal(name, "no usable snapshot comes")
         for name in list(self.refusals):
             open_channels = _open_channels(self._market(name))
-            if "book" in open_channels or (open_channels and name not in self.requesters):
+            if BOOK.name in open_channels or (open_channels and name not in self.requesters):
                 del self.refusals[name]
 
     def _market(self, name: str) -> MarketPipeline:
@@ -144,9 +144,9 @@ class Subscriptions:
         report(
             "no data; resubscribing", market=market.name, channel=channel, silent_for=round(now - timer.heard)
         )
-        if timer.stalled and not (channel == "book" and market.sync.book is None):
+        if timer.stalled and not (channel == BOOK.name and market.sync.book is None):
             self._end(timer.topic, Reason.STALL)
-        elif channel == "book" and market.sync.book is not None:
+        elif channel == BOOK.name and market.sync.book is not None:
             self._resources.stamper.add(RecordKind.REFRESH, self._venue.id, timer.topic.symbol or "", "")
             self.requesters[market.name].refresh()
         for topic in connection.topics:
@@ -189,7 +189,7 @@ class Subscriptions:
             self.silence_timers[name, topic.channel] = SilenceTimer(
                 topic, resources.config.tuning, time.monotonic()
             )
-        if topic.channel != "book":
+        if topic.channel != BOOK.name:
             return
         if name not in self.requesters:
             self.requesters[name] = SnapshotRequester(
@@ -221,7 +221,7 @@ class Subscriptions:
 
 
 def _count_books(topics: Sequence[Topic]) -> int:
-    return sum(topic.channel == "book" and not topic.audit for topic in topics)
+    return sum(topic.channel == BOOK.name and not topic.audit for topic in topics)
 
 
 def _names(text: str, symbol: str) -> bool:

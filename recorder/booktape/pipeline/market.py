@@ -6,20 +6,17 @@ from typing import Any
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedMarket
 from booktape.pipeline.vetting import vet_event, vet_quote, vet_seq, vet_trade
-from booktape_book.events import (
-    SEQUENCE,
-    BookDiff,
-    BookSnapshot,
-    Candle,
-    Event,
+from booktape_book.channels import (
+    BOOK,
+    CHANNELS,
+    FUNDING,
+    QUOTES,
+    TRADES,
     Funding,
-    Liquidation,
     Quote,
-    Reason,
-    Role,
-    Ticker,
     Trade,
 )
+from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Event, Reason, Role
 from booktape_book.numbers import Levels
 from booktape_book.order_book import OrderBook
 from booktape_book.sync import BookConfirmed, BookLost, BookPublished, BookSync, Outcome
@@ -27,8 +24,6 @@ from booktape_book.trust import CLOCK_SUSPECT, PARTIAL, ChannelTrust, KnownRange
 
 CHECKPOINT_ROWS = 200_000
 """Deltas between checkpoints; for a very deep book, ten times its levels."""
-
-_DATA_CHANNELS = {event.channel for event in (BookDiff, Trade, Quote, Ticker, Candle, Funding, Liquidation)}
 
 
 class MarketPipeline:
@@ -38,8 +33,8 @@ class MarketPipeline:
         self.name = name
         self.sync = BookSync(checksum)
         self.history = history
-        self._book_trust = ChannelTrust("book")
-        self.channels = {"book": self._book_trust}
+        self._book_trust = ChannelTrust(BOOK.name)
+        self.channels = {BOOK.name: self._book_trust}
         self.proved_whole = 0
         """When every level was last confirmed, by a snapshot or a full cross-check."""
         self.lag: int | None = None
@@ -65,8 +60,8 @@ class MarketPipeline:
         vet_quote(quote)
         arrival = self._arrival
         if arrival.rows is not None:
-            arrival.rows.add("quotes", self.name, arrival.ts, arrival.original, quote)
-        self.prove("quotes")
+            arrival.rows.add(QUOTES.table, self.name, arrival.ts, arrival.original, quote)
+        self.prove(QUOTES.name)
         if quote.position is not None and self._book_trust.origin and (outcomes := self.sync.on_quote(quote)):
             self._settle(outcomes)
 
@@ -76,13 +71,13 @@ class MarketPipeline:
         if not is_new:
             return
         if missing:
-            trust = self.channels.get("trades")
+            trust = self.channels.get(TRADES.name)
             if trust is not None and trust.missing_trades and trust.start == self._arrival.ts:
                 trust.missing_trades += missing  # One frame makes one gap.
             else:
-                self.end("trades", Reason.MISSING_TRADES)
-        self._arrival.write("trades", self.name, trade)
-        trust = self.prove("trades", 0 if trade.number is None else SEQUENCE)
+                self.end(TRADES.name, Reason.MISSING_TRADES)
+        self._arrival.write(TRADES.table, self.name, trade)
+        trust = self.prove(TRADES.name, 0 if trade.number is None else SEQUENCE)
         if trust.start == self._arrival.ts and trust.missing_trades is None:
             trust.missing_trades = missing
 
@@ -93,12 +88,12 @@ class MarketPipeline:
             if (funding.ts_funding or 0) <= self.history.funded_until:
                 return
             self.history.funded_until = funding.ts_funding or 0
-        self._arrival.write("funding", self.name, funding)
-        self.prove("funding")
+        self._arrival.write(FUNDING.table, self.name, funding)
+        self.prove(FUNDING.name)
 
     def on_other(self, event: Event) -> None:
         vet_event(event)
-        self._arrival.write("tickers" if event.channel == "ticker" else event.channel, self.name, event)
+        self._arrival.write(CHANNELS[event.channel].table, self.name, event)
         self.prove(event.channel)
 
     def prove(self, channel: str, checks: int = 0) -> ChannelTrust:
@@ -114,7 +109,7 @@ class MarketPipeline:
     def heartbeat(self, channel: str) -> object:
         """Changes whenever the channel delivers something new, or a snapshot confirms a quiet book."""
         trust = self.channels.get(channel)
-        return trust and trust.end, channel == "book" and self.proved_whole
+        return trust and trust.end, channel == BOOK.name and self.proved_whole
 
     def end(self, channel: str, reason: Reason, detail: str = "") -> None:
         """Stop trusting a channel, as of its last proved message."""
@@ -131,7 +126,7 @@ class MarketPipeline:
 
     def drop(self, channel: str, reason: Reason, detail: str = "") -> None:
         """A message of the channel is unusable. If no interval is open, an empty one shows the loss."""
-        if channel in _DATA_CHANNELS:
+        if channel in CHANNELS:
             trust = self.channels.setdefault(channel, ChannelTrust(channel))
             if not trust.is_open:
                 trust.begin(self._arrival.ts, 0, KnownRange())
@@ -145,7 +140,7 @@ class MarketPipeline:
     def report_missed_book(self) -> None:
         """Without this empty interval, a book that never syncs would pass for one that nobody asked for."""
         if self._missed_since:
-            (missed := ChannelTrust("book")).begin(self._missed_since, 0, KnownRange())
+            (missed := ChannelTrust(BOOK.name)).begin(self._missed_since, 0, KnownRange())
             self._write_quality(missed.close(Reason.NO_SNAPSHOT))
             self._missed_since = 0
 
@@ -185,7 +180,7 @@ class MarketPipeline:
     def restore(self, saved: SavedMarket) -> None:
         self.sync.restore(saved.sync)
         self.channels = {trust.channel: trust for trust in saved.channels}
-        self._book_trust = self.channels["book"]
+        self._book_trust = self.channels[BOOK.name]
         self.history, self.proved_whole = saved.history, saved.proved_whole
 
     def resume(self, saved: SavedMarket) -> None:
@@ -279,12 +274,10 @@ def _extent(book: OrderBook) -> KnownRange:
 
 
 HANDLERS: dict[type, Callable[[MarketPipeline, Any], None]] = {
+    **{channel.event: MarketPipeline.on_other for channel in CHANNELS.values() if channel is not BOOK},
     BookDiff: MarketPipeline.on_diff,
     BookSnapshot: MarketPipeline.on_snapshot,
     Quote: MarketPipeline.on_quote,
     Trade: MarketPipeline.on_trade,
     Funding: MarketPipeline.on_funding,
-    Ticker: MarketPipeline.on_other,
-    Candle: MarketPipeline.on_other,
-    Liquidation: MarketPipeline.on_other,
 }

@@ -2,9 +2,12 @@
 
 import msgspec
 
-from booktape_book.events import BookDiff, BookSnapshot, Event, Quote, Trade
+from booktape_book.channels import Quote, Trade
+from booktape_book.events import BookDiff, BookSnapshot, Event
+from booktape_book.fields import on_disk
 
 
+@on_disk
 class NormalizedEvents(msgspec.Struct, omit_defaults=True):
     snapshots: list[BookSnapshot] = []
     diffs: list[BookDiff] = []

@@ -7,12 +7,14 @@ import msgspec
 
 from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape_book.events import Instrument
+from booktape_book.fields import on_disk
 from booktape_book.numbers import vet_levels
 from booktape_book.seen_trades import SeenTrades
 from booktape_book.sync import SavedSync
 from booktape_book.trust import ChannelTrust
 
 
+@on_disk
 class MarketHistory(msgspec.Struct):
     """What a market remembers across restarts, so that replayed data is not stored twice."""
 
@@ -22,6 +24,7 @@ class MarketHistory(msgspec.Struct):
     """When the market was last recorded."""
 
 
+@on_disk
 class SavedMarket(msgspec.Struct):
     sync: SavedSync
     channels: list[ChannelTrust]
@@ -29,6 +32,7 @@ class SavedMarket(msgspec.Struct):
     proved_whole: int
 
 
+@on_disk
 class SavedVenue(msgspec.Struct):
     markets: dict[str, SavedMarket]
     closed: bool
@@ -66,6 +70,7 @@ def decode_saved_venue(text: str) -> SavedVenue:
     return saved
 
 
+@on_disk
 class SavedState(msgspec.Struct):
     venues: dict[str, SavedVenue] = {}
     dormant: dict[str, MarketHistory] = {}

@@ -1,23 +1,19 @@
 """Makes sure that a decoded event can be stored, so that no frame can ever fail a build."""
 
+from functools import cache
+
 import msgspec
 
-from booktape_book.events import Candle, Event, Instrument, Liquidation, Quote, Ticker, Trade
+from booktape_book.channels import Quote, Trade
+from booktape_book.events import Event
+from booktape_book.fields import ColumnType, columns_of
 from booktape_book.markets import MAX_SYMBOL_PATH, NO_SYMBOL, encode_symbol
 from booktape_book.numbers import IS_PRICE, PRICE_SCALE, SIZE_SCALE, SIZES, vet, vet_level
 
 _INT64 = range(-(2**63), 2**63)
 _MAX_TRADE_ID = 128
 
-_DECIMALS: dict[type, dict[str, int]] = {
-    Ticker: {"last": PRICE_SCALE, "last_size": SIZE_SCALE},
-    Candle: dict.fromkeys(("open", "high", "low", "close"), PRICE_SCALE),
-    Liquidation: {"price": PRICE_SCALE, "size": SIZE_SCALE, "filled_size": SIZE_SCALE},
-    Instrument: {
-        "tick_size": PRICE_SCALE,
-        **dict.fromkeys(("size_step", "min_size", "contract_size"), SIZE_SCALE),
-    },
-}
+_SCALES = {ColumnType.PRICE: PRICE_SCALE, ColumnType.SIZE: SIZE_SCALE}
 
 
 def vet_symbol(symbol: str) -> None:
@@ -58,6 +54,13 @@ def vet_event(event: Event) -> None:
     msgspec.convert(fields, type(event))
     if any(type(value) is int and value not in _INT64 for value in fields.values()):
         raise ValueError("a time or count does not fit 64 bits")
-    for name, scale in _DECIMALS.get(type(event), {}).items():
+    for name, scale in _decimal_fields(type(event)):
         if fields[name] is not None:
             vet(fields[name], scale)
+
+
+@cache
+def _decimal_fields(event: type[Event]) -> list[tuple[str, int]]:
+    return [
+        (name, _SCALES[column.type]) for name, column in columns_of(event).items() if column.type in _SCALES
+    ]

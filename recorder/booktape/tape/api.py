@@ -14,6 +14,7 @@ from booktape.tape.events import Event
 from booktape.tape.snapshots import snapshot_batches, snapshot_schema
 from booktape.tape.time_input import Interval, Time, parse_interval, parse_range, parse_time
 from booktape.tape.trusted_rows import trusted_book_rows
+from booktape_book.channels import BOOK, CHANNELS, TRADES
 from booktape_book.order_book import MAX_LEVELS
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import UsageError, suggestion
@@ -63,7 +64,7 @@ class Tape:
         start: Time | None = None,
         end: Time | None = None,
         *,
-        tables: str | Iterable[str] = ("book", "trades"),
+        tables: str | Iterable[str] = replay.DEFAULT_TABLES,
         speed: float | None = None,
     ) -> Iterator[Event]:
         """Events in `ts_recv` order. Each book opens as it stood, and gaps are events. Globs work.
@@ -115,7 +116,7 @@ class Tape:
         for name in names:
             _require(f"{table} column", name, SCHEMAS[table].names)
         market, first, last = self._select(market, start, end)
-        if table == "book" and not untrusted:
+        if table == BOOK.table and not untrusted:
             parts = trusted_book_rows(self._store, market, first, last, names)
         else:
             require_files(self._store, table, market, first, last)
@@ -148,7 +149,7 @@ class Tape:
             raise UsageError(f"The depth must be a whole number from 1 to {MAX_LEVELS:,}, not {depth!r}.")
         market, first, last = self._select(market, start, end)
         schema = snapshot_schema(depth, floats)
-        self._require_room(market, "book", first, last, interval, schema)
+        self._require_room(market, BOOK.table, first, last, interval, schema)
         batches = snapshot_batches(
             self._store, market, first, last, interval, depth, partial=partial, floats=floats
         )
@@ -167,17 +168,17 @@ class Tape:
         """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing."""
         interval = parse_interval(every)
         market, first, last = self._select(market, start, end)
-        self._require_room(market, "trades", first, last, interval, BAR_SCHEMA)
+        self._require_room(market, TRADES.table, first, last, interval, BAR_SCHEMA)
         bars = pa.Table.from_batches(
             bar_batches(self._store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
         )
         return with_floats(bars) if floats else bars
 
     def trusted(
-        self, market: str, start: Time | None = None, end: Time | None = None, *, channel: str = "book"
+        self, market: str, start: Time | None = None, end: Time | None = None, *, channel: str = BOOK.name
     ) -> pa.Table:
         """The unbroken stretches in which a channel is trusted, as `ts_start` and `ts_end`."""
-        _require("channel", channel, replay.CHANNELS.values())
+        _require("channel", channel, CHANNELS)
         market, first, last = self._select(market, start, end)
         runs = read_timeline(self._store, market, channel, first, last).runs(first, last)
         return pa.table(

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from booktape.tape.level_index import Integers
 from booktape.tape.snapshots import grid
+from booktape_book.channels import TRADES
 from booktape_book.times import END_OF_TIME, SECOND
 from booktape_storage.reading.missing import require_files
 from booktape_storage.reading.store import Store
@@ -57,12 +58,12 @@ def bar_batches(
     floats: bool = False,
 ) -> Iterator[pa.RecordBatch]:
     """A row for each interval that reaches into the range. An open end of the range is where trust ends."""
-    timeline = read_timeline(store, market, "trades", start, end)
+    timeline = read_timeline(store, market, TRADES.name, start, end)
     start = start or timeline.recorded[0]
     end = timeline.recorded[1] if end == END_OF_TIME else end
     if start >= end:
         return
-    require_files(store, "trades", market, start, end)
+    require_files(store, TRADES.table, market, start, end)
     for opens in grid(start - start % every, end, every, _BARS_AT_ONCE):
         first, last = max(start, int(opens[0])), min(end, int(opens[-1]) + every)
         trades = _counted_once(store, market, first, last)
@@ -75,7 +76,7 @@ def bar_batches(
 def _counted_once(store: Store, market: str, start: int, end: int) -> Iterator[pa.Table]:
     """The trades, less the aggregates of the times at which single trades were recorded too."""
     runs = None
-    for trades in store.scan("trades", market, start, end, ["ts_event", "side", "price", "size", "type"]):
+    for trades in store.scan(TRADES.table, market, start, end, ["ts_event", "side", "price", "size", "type"]):
         aggregate = pc.equal(trades["type"], "aggregate").to_numpy()
         if not aggregate.any():
             yield trades
@@ -92,7 +93,7 @@ def _runs_of_singles(store: Store, market: str, start: int, end: int) -> tuple[I
     none: Integers = np.empty(0, np.int64)
     firsts, lasts, times, numbers = [none], [none], none, none
     around = max(start - _SKEW, 0), min(end + _SKEW, END_OF_TIME)
-    for trades in store.scan("trades", market, *around, ["ts_event", "trade_id", "type"]):
+    for trades in store.scan(TRADES.table, market, *around, ["ts_event", "trade_id", "type"]):
         singles = trades.filter(pc.not_equal(trades["type"], "aggregate"))
         if not len(singles):
             continue
@@ -142,7 +143,7 @@ def _fold(parts: pa.Table) -> pa.Table:
 def _fill(parts: list[pa.Table], opens: Integers) -> dict[str, pa.Array]:
     """An interval without trades has no prices, and no volume."""
     if not parts:
-        parts = [_fold(_as_bars(SCHEMAS["trades"].empty_table(), 1, off_book=True))]
+        parts = [_fold(_as_bars(SCHEMAS[TRADES.table].empty_table(), 1, off_book=True))]
     bars = _fold(pa.concat_tables(parts))
     bars = bars.take(pc.index_in(pa.array(opens), bars["ts_open"]))
     volume = to_floats(bars["volume"])

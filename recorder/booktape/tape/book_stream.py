@@ -10,6 +10,7 @@ from msgspec import Struct
 from booktape.tape.book import Book
 from booktape.tape.history import History
 from booktape.tape.level_index import Integers
+from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.book_rows import CHECKPOINT, DELTA, SNAPSHOT
@@ -45,7 +46,7 @@ class Stretch(Struct, frozen=True):
         history, messages = self.history, self.messages()
         runs = np.split(messages, np.flatnonzero(np.diff(messages) > 1) + 1) if len(messages) else []
         parts = [history.rows[history.bounds[run[0]] : history.bounds[run[-1] + 1]] for run in runs]
-        schema = SCHEMAS["book"]
+        schema = SCHEMAS[BOOK.table]
         opening = [] if self.opening is None else [self._opening_rows(self.opening)]
         return pa.concat_tables([part.cast(schema) for part in opening + parts] or [schema.empty_table()])
 
@@ -66,7 +67,7 @@ class Stretch(Struct, frozen=True):
             field.name: levels[field.name]
             if len(levels) and field.name in ("side", "price", "size")
             else pa.repeat(pa.scalar(shared.get(field.name), field.type), len(levels) or 1)
-            for field in SCHEMAS["book"]
+            for field in SCHEMAS[BOOK.table]
         }
         return pa.table(columns)
 
@@ -81,7 +82,7 @@ def book_stream(
     columns: list[str] | None = None,
 ) -> Iterator[Stretch | Gap]:
     """Stretches and gaps that tile the range, except that a range with no start begins with trust."""
-    timeline = timeline or read_timeline(store, market, "book", start, end)
+    timeline = timeline or read_timeline(store, market, BOOK.name, start, end)
     return store.despite_pruning(_Stream(store, market, timeline, start, end, columns).rest)
 
 
@@ -105,10 +106,10 @@ class _Stream:
 
     def _groups(self, start: int, end: int) -> Iterator[tuple[Share, RowGroup]]:
         """The row group that holds the book at `start`, and those that follow."""
-        lead = list(islice(self._store.groups_back_from("book", self._market, start), 1))
+        lead = list(islice(self._store.groups_back_from(BOOK.table, self._market, start), 1))
         if start + 1 < end:
             # The lead is chosen again, so that all come from one listing even if an upload ends just now.
-            groups = self._store.groups("book", self._market, _first(*lead[0]) if lead else start, end)
+            groups = self._store.groups(BOOK.table, self._market, _first(*lead[0]) if lead else start, end)
             for found in groups:
                 if _first(*found) > start:
                     yield from chain(lead, [found], groups)
@@ -154,7 +155,7 @@ class _Stream:
     def _last_message(self, history: History, ts: int) -> tuple[History, int] | None:
         """A checkpoint is no message, so this may look into earlier row groups of the same trusted run."""
         since = self._timeline.trusted_since(ts)
-        earlier = islice(self._store.groups_back_from("book", self._market, ts), 1, None)
+        earlier = islice(self._store.groups_back_from(BOOK.table, self._market, ts), 1, None)
         while True:
             times = history.times
             sent = (history.kinds == DELTA) | (history.kinds == SNAPSHOT)
@@ -169,7 +170,7 @@ class _Stream:
 
 def require_book_file(store: Store, market: str, timeline: Timeline, ts: int) -> None:
     """Raise unless the file is there that holds the book at a trusted instant."""
-    found = next(store.groups_back_from("book", market, ts), None)
+    found = next(store.groups_back_from(BOOK.table, market, ts), None)
     if found is None or timeline.last_restated(ts) >= _end(*found):
         raise _file_missing(store, market, ts)
 

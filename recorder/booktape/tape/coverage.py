@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from msgspec import Struct
 
 from booktape.tape.level_index import Integers
-from booktape.tape.replay import CHANNELS
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE
 from booktape_book.events import Reason
 from booktape_book.times import DAY, END_OF_TIME, date_of
 from booktape_storage.reading.store import Store
@@ -64,14 +64,14 @@ def was_off_duty(days: Iterable[Coverage]) -> bool:
 def main_tables(store: Store, market: str) -> list[str]:
     """The book; or for a market that is recorded without one, all that it has."""
     # A book that never synced has no table, only rows in `quality`.
-    if store.dates("book", market) or read_timeline(store, market).horizon:
-        return ["book"]
+    if store.dates(BOOK.table, market) or read_timeline(store, market).horizon:
+        return [BOOK.table]
     # A market that has delivered nothing is reported with no coverage, not left out.
-    return [table for table in CHANNELS if store.dates(table, market)] or ["book"]
+    return [table for table in CHANNEL_OF_TABLE if store.dates(table, market)] or [BOOK.table]
 
 
 def daily_coverage(
-    store: Store, market: str, channel: str = "book", start: int = 0, end: int = END_OF_TIME
+    store: Store, market: str, channel: str = BOOK.name, start: int = 0, end: int = END_OF_TIME
 ) -> Iterator[Coverage]:
     """An open end of the range is where the recording starts or ends."""
     timeline = read_timeline(store, market, channel, start, end)

@@ -2,6 +2,7 @@
 
 from booktape.tape.book import Book
 from booktape.tape.book_stream import BOOK_COLUMNS, Stretch, book_stream
+from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.store import Store
@@ -38,7 +39,7 @@ class NoTrustedBook(BooktapeError):
 
 
 def book_at(store: Store, market: str, ts: int, partial: bool = False) -> Book:
-    timeline = read_timeline(store, market, "book", ts, ts + 1)
+    timeline = read_timeline(store, market, BOOK.name, ts, ts + 1)
     part = timeline.at(ts)
     if isinstance(part, Gap) or (part.partial and not partial):
         reason = part.reason if isinstance(part, Gap) else PARTIAL
@@ -52,7 +53,7 @@ def book_at(store: Store, market: str, ts: int, partial: bool = False) -> Book:
 def _before(store: Store, market: str, ts: int, partial: bool) -> int | None:
     """A timeline reaches back to an earlier span, but that may be partial too."""
     while earlier := [
-        span for span in read_timeline(store, market, "book", ts, ts + 1).spans if span.end <= ts
+        span for span in read_timeline(store, market, BOOK.name, ts, ts + 1).spans if span.end <= ts
     ]:
         if usable := [span for span in earlier if partial or not span.partial]:
             return usable[-1].end - 1
@@ -63,7 +64,7 @@ def _before(store: Store, market: str, ts: int, partial: bool) -> int | None:
 def _after(store: Store, market: str, ts: int, partial: bool) -> int | None:
     """A span ahead may have been revoked, so it counts only once a timeline has been read for it."""
     while True:
-        timeline = read_timeline(store, market, "book", ts, ts + 1)
+        timeline = read_timeline(store, market, BOOK.name, ts, ts + 1)
         usable = [span for span in timeline.spans if span.end > ts and (partial or not span.partial)]
         following = usable[0].start if usable else timeline.horizon
         if following <= ts:

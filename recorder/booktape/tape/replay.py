@@ -10,6 +10,8 @@ from booktape.tape import events
 from booktape.tape.book import Book
 from booktape.tape.book_stream import BOOK_COLUMNS, Stretch, book_stream
 from booktape.tape.events import BookUpdate, Event
+from booktape.tape.row_events import EVENT_TYPES
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, TRADES
 from booktape_book.times import SECOND
 from booktape_storage.reading.book_rows import KINDS
 from booktape_storage.reading.missing import require_files
@@ -17,21 +19,8 @@ from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import Gap, read_timeline
 from booktape_storage.reading.values import to_python
 
-EVENT_TYPES: dict[str, type[events.RowEvent]] = {
-    "instruments": events.Instrument,
-    "trades": events.Trade,
-    "quotes": events.Quote,
-    "tickers": events.Ticker,
-    "candles": events.Candle,
-    "funding": events.Funding,
-    "liquidations": events.Liquidation,
-    "messages": events.Message,
-}
-TABLES = ("book", *EVENT_TYPES)
-CHANNELS = {table: table for table in TABLES if table not in ("instruments", "messages")} | {
-    "tickers": "ticker"
-}
-"""Each table's channel in `quality`."""
+TABLES = (BOOK.table, *EVENT_TYPES)
+DEFAULT_TABLES = (BOOK.table, TRADES.table)
 
 _EVENTS_AT_ONCE = 2048
 
@@ -43,7 +32,7 @@ def replay(
     streams: list[Iterator[Event]] = []
     for market in markets:
         for table in tables:
-            if table == "book":
+            if table == BOOK.table:
                 streams.append(_book_events(store, market, start, end))
             else:
                 streams += (
@@ -69,14 +58,14 @@ def paced(stream: Iterator[Event], speed: float) -> Iterator[Event]:
 
 
 def _book_events(store: Store, market: str, start: int, end: int) -> Iterator[Event]:
-    timeline = read_timeline(store, market, "book", start, end)
+    timeline = read_timeline(store, market, BOOK.name, start, end)
     if not timeline.spans:
         return
     for part in book_stream(store, market, start, end, timeline=timeline, columns=BOOK_COLUMNS):
         if isinstance(part, Stretch):
             yield from _updates(market, part)
         else:
-            yield _gap_event(market, "book", part, end)
+            yield _gap_event(market, BOOK.name, part, end)
 
 
 def _updates(market: str, stretch: Stretch) -> Iterator[BookUpdate]:
@@ -92,10 +81,11 @@ def _updates(market: str, stretch: Stretch) -> Iterator[BookUpdate]:
 
 
 def _gap_events(store: Store, market: str, table: str, start: int, end: int) -> Iterator[Event]:
-    if table in CHANNELS and (timeline := read_timeline(store, market, CHANNELS[table], start, end)).spans:
+    channel = CHANNEL_OF_TABLE.get(table)
+    if channel and (timeline := read_timeline(store, market, channel.name, start, end)).spans:
         for part in timeline.between(start or timeline.spans[0].start, end):
             if isinstance(part, Gap):
-                yield _gap_event(market, CHANNELS[table], part, end)
+                yield _gap_event(market, channel.name, part, end)
 
 
 def _gap_event(market: str, channel: str, gap: Gap, end: int) -> events.Gap:

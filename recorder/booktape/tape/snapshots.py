@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from booktape.tape.book_stream import LEVEL_COLUMNS, Stretch, book_stream
 from booktape.tape.level_index import ASK, BID, NO_ROW, Integers
+from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
@@ -43,7 +44,7 @@ def snapshot_batches(
     floats: bool = False,
 ) -> Iterator[pa.RecordBatch]:
     """A row for each multiple of `every` in the range. An open end of the range is where trust ends."""
-    timeline = read_timeline(store, market, "book", start, end)
+    timeline = read_timeline(store, market, BOOK.name, start, end)
     if end == END_OF_TIME:
         end = timeline.recorded[1]
     schema = snapshot_schema(depth, floats)

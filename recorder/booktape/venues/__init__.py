@@ -6,20 +6,10 @@
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
-from booktape.venues.kit.signals import Acknowledged, Message, Refused, Reply
+from booktape.venues.kit.signals import Acknowledged, Refused, Reply
 from booktape.venues.kit.venue import Context, Limits, Request, Selection, Topic, Venue
-from booktape_book.events import (
-    BookDiff,
-    BookSnapshot,
-    Candle,
-    Funding,
-    Instrument,
-    Liquidation,
-    Quote,
-    Role,
-    Ticker,
-    Trade,
-)
+from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
+from booktape_book.events import BookDiff, BookSnapshot, Instrument, Message, Role
 from booktape_storage.errors import BooktapeError, UsageError, suggestion
 
 __all__ = [

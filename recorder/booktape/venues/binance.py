@@ -10,22 +10,11 @@ from msgspec import Struct, ValidationError, convert
 from msgspec.json import Decoder
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, Closing, Message, Refused
+from booktape.venues.kit.signals import Acknowledged, Closing, Refused
 from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps, millis, read_listing, statistic
-from booktape_book.events import (
-    BookDiff,
-    BookSnapshot,
-    Candle,
-    Event,
-    Funding,
-    Instrument,
-    Liquidation,
-    Quote,
-    Role,
-    Ticker,
-    Trade,
-)
+from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
+from booktape_book.events import BookDiff, BookSnapshot, Event, Instrument, Message, Role
 
 T = TypeVar("T")
 

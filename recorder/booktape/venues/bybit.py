@@ -7,24 +7,20 @@ from urllib.parse import quote, unquote, urlsplit
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, Message, Refused
+from booktape.venues.kit.signals import Acknowledged, Refused
 from booktape.venues.kit.streams import follow_best, note_request
 from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps, millis, read_listing, statistic
+from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
 from booktape_book.events import (
     BookDiff,
     BookMessage,
     BookSnapshot,
-    Candle,
     Event,
     Fault,
-    Funding,
     Instrument,
-    Liquidation,
-    Quote,
+    Message,
     Reason,
-    Ticker,
-    Trade,
 )
 from booktape_book.order_book import OrderBook
 

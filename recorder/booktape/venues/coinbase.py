@@ -7,10 +7,11 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, ConnectionFault, Message, Refused
+from booktape.venues.kit.signals import Acknowledged, ConnectionFault, Refused
 from booktape.venues.kit.venue import ALIAS_OF, Context, Decoded, Limits, Request, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps, iso_time, read_listing, seconds, statistic
-from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Candle, Instrument, Reason, Ticker, Trade
+from booktape_book.channels import Candle, Ticker, Trade
+from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Instrument, Message, Reason
 from booktape_book.numbers import Level
 
 _CHANNELS = {"book": "level2", "trades": "market_trades", "ticker": "ticker", "candles": "candles"}

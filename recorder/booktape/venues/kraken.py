@@ -8,20 +8,11 @@ from typing import Any, ClassVar
 from urllib.parse import urlsplit
 from zlib import crc32
 
-from booktape.venues.kit.signals import Acknowledged, Message, Refused
+from booktape.venues.kit.signals import Acknowledged, Refused
 from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps, iso_time, loads_exact, read_listing, statistic, step_of
-from booktape_book.events import (
-    BookDiff,
-    BookMessage,
-    BookSnapshot,
-    Candle,
-    Event,
-    Instrument,
-    Quote,
-    Ticker,
-    Trade,
-)
+from booktape_book.channels import Candle, Quote, Ticker, Trade
+from booktape_book.events import BookDiff, BookMessage, BookSnapshot, Event, Instrument, Message
 from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, Levels, vet_levels
 from booktape_book.order_book import OrderBook
 

@@ -8,10 +8,11 @@ from urllib.parse import urlsplit
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, ConnectionFault, Message, Refused, Reply
+from booktape.venues.kit.signals import Acknowledged, ConnectionFault, Refused, Reply
 from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps
-from booktape_book.events import CROSS_CHECK, BookDiff, BookSnapshot, Quote, Reason, Role, Ticker, Trade
+from booktape_book.channels import Quote, Ticker, Trade
+from booktape_book.events import CROSS_CHECK, BookDiff, BookSnapshot, Message, Reason, Role
 from booktape_book.numbers import EXACT
 
 _SOCKET_IO_PREFIX = "4::/mtgox:"

@@ -10,24 +10,12 @@ from zlib import crc32
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, Closing, Message, Refused
+from booktape.venues.kit.signals import Acknowledged, Closing, Refused
 from booktape.venues.kit.streams import follow_best, note_request
 from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps, millis, read_listing, statistic
-from booktape_book.events import (
-    BookDiff,
-    BookMessage,
-    BookSnapshot,
-    Candle,
-    Event,
-    Funding,
-    Instrument,
-    Liquidation,
-    Quote,
-    Role,
-    Ticker,
-    Trade,
-)
+from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
+from booktape_book.events import BookDiff, BookMessage, BookSnapshot, Event, Instrument, Message, Role
 from booktape_book.order_book import OrderBook
 
 # From the least to the most telling. The last two need a VIP login, so they come only by import.

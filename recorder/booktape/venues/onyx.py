@@ -8,10 +8,11 @@ from urllib.parse import urlsplit
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, LoggedIn, Message, Refused
+from booktape.venues.kit.signals import Acknowledged, LoggedIn, Refused
 from booktape.venues.kit.venue import Context, Credentials, Decoded, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps, iso_time, loads_exact, millis, statistic
-from booktape_book.events import Event, Quote, Ticker
+from booktape_book.channels import Quote, Ticker
+from booktape_book.events import Event, Message
 
 _PRICE_CHANNELS = ("tickers", "order_book_top", "rfq")
 _TEXT_CHANNELS = ("server_info", "dashboards", "product_risk")

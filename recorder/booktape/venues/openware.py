@@ -5,10 +5,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 
 from booktape.venues.kit.increments import increment, note_snapshot, read_levels
-from booktape.venues.kit.signals import Acknowledged, Message, Refused
+from booktape.venues.kit.signals import Acknowledged, Refused
 from booktape.venues.kit.venue import Context, Decoded, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps, loads_exact, seconds, statistic
-from booktape_book.events import BookSnapshot, Candle, Ticker, Trade
+from booktape_book.channels import Candle, Ticker, Trade
+from booktape_book.events import BookSnapshot, Message
 
 PERIODS = ("1m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "12h", "1d", "3d", "1w")
 _REQUEST, _RESPONSE, _PUBLIC, _PRIVATE = "1", "2", "3", "4"

@@ -9,24 +9,20 @@ from typing import Any, ClassVar
 from urllib.parse import quote, urlsplit
 from zlib import crc32
 
-from booktape.venues.kit.signals import Acknowledged, LoggedIn, Message, Refused
+from booktape.venues.kit.signals import Acknowledged, LoggedIn, Refused
 from booktape.venues.kit.venue import Context, Credentials, Decoded, Limits, Request, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps, loads_exact, millis, read_listing, statistic
+from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
 from booktape_book.events import (
     CHECKSUM,
     BookDiff,
     BookSnapshot,
-    Candle,
     Event,
     Fault,
-    Funding,
     Instrument,
-    Liquidation,
-    Quote,
+    Message,
     Reason,
     Role,
-    Ticker,
-    Trade,
 )
 from booktape_book.numbers import FLOAT_DIGITS, Levels
 

@@ -6,12 +6,13 @@ from typing import Any, ClassVar
 from urllib.parse import urlsplit
 
 from booktape.venues.kit.increments import increment, note_snapshot, read_levels
-from booktape.venues.kit.signals import Acknowledged, Message, Refused
+from booktape.venues.kit.signals import Acknowledged, Refused
 from booktape.venues.kit.streams import follow_best
 from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
 from booktape.venues.kit.wire import dumps, loads_exact, read_listing, seconds, statistic, step_of
 from booktape.venues.openware import PERIODS, read_candle
-from booktape_book.events import BookDiff, BookSnapshot, Event, Fault, Instrument, Reason, Role, Ticker, Trade
+from booktape_book.channels import Ticker, Trade
+from booktape_book.events import BookDiff, BookSnapshot, Event, Fault, Instrument, Message, Reason, Role
 from booktape_book.order_book import OrderBook
 
 _CUT_OFF = 300

@@ -15,6 +15,7 @@ from booktape.captures.extraction import original_frames
 from booktape.tape.api import Tape
 from booktape.tape.as_json import book_json, refusal_json
 from booktape.tape.instant import NoTrustedBook, book_at
+from booktape.tape.replay import DEFAULT_TABLES
 from booktape.tape.time_input import parse_range, parse_time
 from booktape.web import replays, websocket
 from booktape.web.http_server import MAX_CLIENTS, Reply, Request, Takeover, json_reply, refusal, serving
@@ -134,7 +135,7 @@ class _Routes:
         start, end, tables = query.time("start"), query.time("end"), query.text("tables")
         form = query.choice("format", "json", "raw", "capture")
         if form == "json":
-            names = ("book", "trades") if tables is None else tables.split(",")
+            names = DEFAULT_TABLES if tables is None else tables.split(",")
             return replays.normalized(self._tape.replay(markets, start, end, tables=names))
         if tables is not None:
             raise UsageError(f"format={form} sends every channel that was recorded, so leave out tables.")

@@ -9,6 +9,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from booktape_book.channels import BOOK
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_book.times import MILLISECOND
 from booktape_storage.errors import BooktapeError
@@ -89,7 +90,7 @@ def regroup(table: str, groups: Iterable[pa.Table]) -> Iterator[pa.Table]:
     count = size = 0
     for group in groups:
         is_full = count >= ROW_GROUP_ROWS // 2 or size >= _GROUP_BYTES
-        if is_full and (table != "book" or opens_whole(group)):
+        if is_full and (table != BOOK.table or opens_whole(group)):
             yield pa.concat_tables(held)
             held, count, size = [], 0, 0
         held.append(group)

@@ -8,12 +8,14 @@ from typing import Final, TypeAlias
 
 import msgspec
 
+from booktape_book.fields import on_disk
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
 from booktape_storage.files.layout import FORMAT_VERSION, MANIFESTS, require_known_format
 
 
+@on_disk
 class FileEntry(msgspec.Struct):
     path: str
     """Relative to the data folder."""
@@ -26,6 +28,7 @@ class FileEntry(msgspec.Struct):
     ts_max: int
 
 
+@on_disk
 class FileClaim(msgspec.Struct):
     """The time that a file covers, which is known before the file is made."""
 
@@ -41,6 +44,7 @@ def has_one_writer(claim: FileClaim | FileEntry) -> bool:
     return split_market(claim.market)[1] != NO_SYMBOL
 
 
+@on_disk
 @dataclass(frozen=True)
 class Damage:
     """Bytes that are no intact block. They stay in the file, for inspection."""
@@ -51,6 +55,7 @@ class Damage:
     """Nothing intact follows: the torn tail that a crash leaves."""
 
 
+@on_disk
 class SegmentEntry(msgspec.Struct):
     path: str
     bytes: int
@@ -70,6 +75,7 @@ class MadeBy:
     JOURNAL: Final = "journal"
 
 
+@on_disk
 class ArchivedManifest(msgspec.Struct):
     """A manifest of another root, whose files went into an archive's."""
 
@@ -79,6 +85,7 @@ class ArchivedManifest(msgspec.Struct):
     digest: str
 
 
+@on_disk
 class UploadPlan(msgspec.Struct):
     """An upload to an archive that has begun."""
 
@@ -86,6 +93,7 @@ class UploadPlan(msgspec.Struct):
     claims: list[FileClaim]
 
 
+@on_disk
 class Manifest(msgspec.Struct, kw_only=True):
     format: int = FORMAT_VERSION
     kind: str = MadeBy.BUILD

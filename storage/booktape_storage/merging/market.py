@@ -8,6 +8,14 @@ from pathlib import Path
 import pyarrow as pa
 from msgspec import structs
 
+from booktape_book.channels import (
+    BOOK,
+    CHANNEL_OF_TABLE,
+    CHANNELS,
+    ROW_EVENTS,
+    EachOnce,
+    OneAtATime,
+)
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.errors import BooktapeError
@@ -29,10 +37,6 @@ from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.reading.trust import QualityRow, Timeline
 from booktape_storage.schemas import SCHEMAS
-
-# By channel. A row of these replaces the one before, so they come from one source at a time.
-_SPLICED = {"book": "book", "quotes": "quotes", "ticker": "tickers", "candles": "candles"}
-_UNITED = ("trades", "funding", "liquidations", "instruments", "messages")
 
 
 @dataclass(frozen=True)
@@ -86,8 +90,12 @@ class _Merger:
         for channel in channels:
             merged = self._merge_channel(channel, [Timeline(source[channel]) for source in recorded])
             rows += [*merged, *still_missed(merged, (row for source in recorded for row in source[channel]))]
-        for table in _UNITED:
-            if table not in channels:
+        for table in ROW_EVENTS:
+            # Rows can be there without trust: an instrument's, or those of a channel without intervals.
+            channel_of = CHANNEL_OF_TABLE.get(table)
+            if channel_of is None or (
+                isinstance(channel_of.merge, EachOnce) and channel_of.name not in channels
+            ):
                 self._write(table, Union(table, self._event_tracks(table)).rows())
         rows.sort(key=lambda row: row.ts_recv)
         if rows:
@@ -97,10 +105,12 @@ class _Merger:
         return self._result
 
     def _merge_channel(self, channel: str, timelines: list[Timeline]) -> list[QualityRow]:
-        table = _SPLICED.get(channel) or (channel if channel in _UNITED else None)
+        # A venue's channel of its own has trust, but its rows are in `messages`.
+        known = CHANNELS.get(channel)
+        table = known.table if known else None
         tracks = [self._track(store, table) if table else None for store in self._stores]
         sources = [spans_of(index, *pair) for index, pair in enumerate(zip(tracks, timelines, strict=True))]
-        if channel == "book":
+        if channel == BOOK.name:
             for store, track, timeline in zip(self._stores, filter(None, tracks), timelines, strict=True):
                 self._require_books(store, track, timeline)
             self._check_clocks([track.lag() if track else None for track in tracks])
@@ -110,12 +120,12 @@ class _Merger:
             comparison = compare(sources)
             sources = comparison.sources
             self._result.compared, self._result.disagreements = comparison.compared, comparison.disagreements
-        if channel in _SPLICED:
+        if known and isinstance(known.merge, OneAtATime):
             splice = Splice(plan(sources))
-            self._write(_SPLICED[channel], splice.rows())
+            self._write(known.table, splice.rows())
             rows = list(quality_rows(splice.placed, splice.stamps.suspect))
         else:
-            union = Union(channel, list(filter(None, tracks)), plan(sources))
+            union = Union(table or channel, list(filter(None, tracks)), plan(sources))
             if table is not None:
                 self._write(table, union.rows())
             rows = list(quality_rows(list(union.placed()), union.stamps.suspect))

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
+from booktape_book.channels import BOOK
 from booktape_book.times import DAY, MICROSECOND
 from booktape_storage.files import transfer
 from booktape_storage.files.layout import SegmentId
@@ -26,7 +27,7 @@ def write_table(
     out: Root, name: str, table: str, market: str, stream: Iterable[pa.Table], staging: Path, seq_step: int
 ) -> Iterator[FileEntry]:
     """`stream` is in order, and none of its tables is empty."""
-    for start, groups in groupby(_row_groups(table == "book", _by_day(stream), seq_step), itemgetter(0)):
+    for start, groups in groupby(_row_groups(table == BOOK.table, _by_day(stream), seq_step), itemgetter(0)):
         path, staged = SegmentId(start, name).table_path(table, market), staging / "staged"
         entry = write_table_file(staged, path, table, market, (rows for _, rows in groups))
         transfer.put_file(out, path, staged, entry.sha256)

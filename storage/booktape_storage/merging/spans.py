@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from booktape_book.channels import BOOK
 from booktape_book.events import Reason
 from booktape_book.times import SECOND
 from booktape_storage.merging.track import Messages, Track, book_number
@@ -84,7 +85,7 @@ class Span:
 
     @property
     def is_book(self) -> bool:
-        return self.track is not None and self.track.table == "book"
+        return self.track is not None and self.track.table == BOOK.table
 
     @cached_property
     def last(self) -> int:

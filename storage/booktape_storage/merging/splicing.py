@@ -6,6 +6,7 @@ from itertools import zip_longest
 
 import pyarrow as pa
 
+from booktape_book.channels import BOOK
 from booktape_book.events import Reason
 from booktape_storage.merging.planning import Piece
 from booktape_storage.merging.stamps import Stamps, after_moves
@@ -14,7 +15,7 @@ from booktape_storage.reading import trust
 from booktape_storage.reading.book_rows import standing_levels
 from booktape_storage.schemas import SCHEMAS
 
-_BOOK = SCHEMAS["book"]
+_BOOK = SCHEMAS[BOOK.table]
 
 
 @dataclass

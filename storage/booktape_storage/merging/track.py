@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.inventory import named_by
@@ -77,7 +78,7 @@ class Track:
     def groups(self, start: int, end: int, backward: bool = False) -> Iterator[Group]:
         indices = range(bisect_left(self._lasts, start), bisect_left(self._firsts, end))
         for index in reversed(indices) if backward else indices:
-            yield self._load(*self._groups[index], self.table == "book")
+            yield self._load(*self._groups[index], self.table == BOOK.table)
 
     def rows(self, start: int, end: int) -> Iterator[pa.Table]:
         for group in self.groups(start, end):
@@ -111,7 +112,7 @@ class Track:
         for group in self.groups(0, ts + 1, backward=True):
             if not (end := int(group.times.searchsorted(ts, "right"))):
                 continue
-            if self.table != "book":
+            if self.table != BOOK.table:
                 return rows_between(group.rows, group.times[end - 1], ts + 1)
             start = group.whole_before(end - 1)
             if group.kinds[start] not in (DELTA, INVALID):

@@ -9,6 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from booktape_book.channels import (
+    CHANNEL_OF_TABLE,
+    EachOnce,
+)
 from booktape_book.times import SECOND
 from booktape_storage.merging.planning import Piece
 from booktape_storage.merging.spans import MAX_SKEW
@@ -107,24 +111,30 @@ def _message_opens(events: _Events, offsets: list[int]) -> Mask:
     return opens
 
 
+def _rule(table: str) -> EachOnce:
+    channel = CHANNEL_OF_TABLE.get(table)
+    return channel.merge if channel and isinstance(channel.merge, EachOnce) else EachOnce()
+
+
 def _has_id(table: str, rows: pa.Table) -> Mask:
     """Whether a row is known by more than its content and its time."""
-    if table == "trades":
-        marked = rows["trade_id"].is_valid()
-    elif table == "funding":
-        marked = pc.equal(rows["kind"], "settled").fill_null(False)
+    rule = _rule(table)
+    if rule.id_only_if:
+        column, value = rule.id_only_if
+        marked = pc.equal(rows[column], value).fill_null(False)
+    elif rule.id:
+        marked = rows[rule.id[0]].is_valid()
     else:
         return np.zeros(len(rows), bool)
     return np.asarray(marked.to_numpy(), bool)
 
 
 def _ids(table: str, rows: pa.Table) -> Hashes:
-    return hash_rows(rows, {"trades": ["trade_id", "type"], "funding": ["ts_funding"]}.get(table, []))
+    return hash_rows(rows, _rule(table).id)
 
 
 def _lasting_keys(table: str, rows: pa.Table) -> Hashes:
-    """With a trade's terms, since a venue that starts counting again uses old ids for new trades."""
-    return mix(_ids(table, rows), hash_rows(rows, ["price", "size"] if table == "trades" else []))
+    return mix(_ids(table, rows), hash_rows(rows, _rule(table).terms))
 
 
 def _events(table: str, rows: pa.Table, offset: int) -> _Events:

@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from booktape_book.channels import BOOK
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_book.times import DAY, date_of, format_time
 from booktape_storage.files import transfer
@@ -135,7 +136,7 @@ def _check_rows(checked: CheckedFile, groups: Iterator[pa.Table]) -> None:
         times = integers(rows["ts_recv"])
         _require(times[0] >= start, "has rows that are earlier than its name")
         _require((np.diff(times, prepend=edges[-1:] or start) >= 0).all(), "is not sorted by ts_recv")
-        if entry.table == "book":
+        if entry.table == BOOK.table:
             _require(not edges or opens_whole(rows), "has a row group that opens without a whole book")
             replay.check(rows)
         elif entry.table == "quality":
@@ -154,7 +155,7 @@ def _trusted(rows: pa.Table, midnight: int) -> list[tuple[int, int]]:
     _require(((start != NULL) & (start <= end)).all(), "has an interval that ends before it starts")
     # What an interval says about the time before its own segment is for earlier files to back.
     start = np.maximum(np.maximum(start, np.maximum.accumulate(resumed)), midnight)
-    chosen = (start < end) & (rows["channel"].to_numpy() == "book")
+    chosen = (start < end) & (rows["channel"].to_numpy() == BOOK.name)
     return list(zip(start[chosen].tolist(), end[chosen].tolist(), strict=True))
 
 

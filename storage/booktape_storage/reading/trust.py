@@ -8,6 +8,7 @@ from itertools import islice, pairwise
 
 from msgspec import Struct, structs
 
+from booktape_book.channels import BOOK
 from booktape_book.events import Reason
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
@@ -168,7 +169,7 @@ def _gaps(spans: Sequence[Span], rows: Sequence[QualityRow]) -> Iterator[Gap]:
 
 
 def read_timeline(
-    store: Store, market: str, channel: str = "book", start: int = 0, end: int = END_OF_TIME
+    store: Store, market: str, channel: str = BOOK.name, start: int = 0, end: int = END_OF_TIME
 ) -> Timeline:
     """Reads the range's `quality` files, and as many on either side as it takes to be sure of the range.
 
@@ -182,7 +183,7 @@ def read_timeline(
             rows += (found := _channel_rows(share, channel))
             if any(row.ts_end >= end and row.ts_start < row.ts_end for row in found):
                 break
-        evidence = _late_evidence(rows, later, end) if channel == "book" else []
+        evidence = _late_evidence(rows, later, end) if channel == BOOK.name else []
         timeline = Timeline(rows, evidence)
         earlier = (share for share in store.shares_back_from("quality", market, start) if share.end <= start)
         # Twice as many files each time, so that a long gap does not take quadratic time.
@@ -203,7 +204,7 @@ def _late_evidence(rows: list[QualityRow], later: Iterator[Share], end: int) -> 
     while not any(row.end_reason not in _BOOK_MAY_SURVIVE and row.ts_end >= end for row in rows):
         if (share := next(filter(_ends_something, later), None)) is None:
             break
-        rows = _channel_rows(share, "book")
+        rows = _channel_rows(share, BOOK.name)
         evidence += [row for row in rows if row.revoked_from is not None]
     return evidence
 

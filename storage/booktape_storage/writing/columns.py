@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from booktape_book.channels import BOOK
 from booktape_book.numbers import EXACT
 from booktape_storage.schemas import INTEGER, PRICE, SCHEMAS, SIZE, TEXT, TIME
 
@@ -66,7 +67,7 @@ def book_table(chunks: Iterable[bytes], source: str) -> pa.Table:
         size_values.take(sizes.indices.take(order)),
         seqs.take(message),
     ]
-    return pa.table(columns, schema=SCHEMAS["book"])
+    return pa.table(columns, schema=SCHEMAS[BOOK.table])
 
 
 def _unpack(chunks: Iterable[bytes], types: Sequence[pa.DataType]) -> list[pa.Array]:

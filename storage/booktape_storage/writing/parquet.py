@@ -6,6 +6,7 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from booktape_book.channels import BOOK
 from booktape_storage.files.layout import FORMAT_KEY, FORMAT_VERSION
 from booktape_storage.files.manifest import FileEntry, sha256_of
 from booktape_storage.schemas import SCHEMAS
@@ -23,7 +24,7 @@ def write_table_file(
 ) -> FileEntry:
     """Write `groups`, which are in `ts_recv` order, as row groups. `path` is the file's final place."""
     schema = SCHEMAS[table].with_metadata({FORMAT_KEY: str(FORMAT_VERSION)})
-    rising = [] if table == "book" else [name for name in _RISING if name in schema.names]
+    rising = [] if table == BOOK.table else [name for name in _RISING if name in schema.names]
     rows, stamps = 0, []
     with pq.ParquetWriter(
         staged,
@@ -32,7 +33,7 @@ def write_table_file(
         compression_level={name: 9 if name in _BULKY else 3 for name in schema.names},
         use_dictionary=[name for name in schema.names if name not in _RISING],
         column_encoding=dict.fromkeys(rising, "DELTA_BINARY_PACKED") or None,
-        write_statistics=[name for name in schema.names if table != "book" or name not in _PER_LEVEL],
+        write_statistics=[name for name in schema.names if table != BOOK.table or name not in _PER_LEVEL],
         write_page_checksum=True,
         sorting_columns=[pq.SortingColumn(0)],
     ) as writer:

@@ -12,6 +12,7 @@ from pathlib import Path
 import msgspec
 import pyarrow as pa
 
+from booktape_book.channels import BOOK
 from booktape_book.numbers import Levels
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.manifest import StagedFile
@@ -74,7 +75,9 @@ class SegmentTables:
         bids: Levels,
         asks: Levels,
     ) -> None:
-        file = self._files["book"].get(market) or self._files["book"].setdefault(market, _File("book"))
+        file = self._files[BOOK.table].get(market) or self._files[BOOK.table].setdefault(
+            market, _File(BOOK.table)
+        )
         # A row group starts with a whole book, so a reader needs only the group that holds its instant.
         if kind in ("checkpoint", "snapshot") and file.rows_in_group >= ROW_GROUP_ROWS // 2:
             file.park(self._spool)
@@ -104,4 +107,4 @@ class SegmentTables:
         source = self.segment.recorder
         for tickets in filter(None, file.groups):
             chunks = map(self._spool.get, tickets)
-            yield book_table(chunks, source) if table == "book" else event_table(table, chunks, source)
+            yield book_table(chunks, source) if table == BOOK.table else event_table(table, chunks, source)

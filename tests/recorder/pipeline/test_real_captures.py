@@ -109,7 +109,7 @@ async def test_recording_over_a_socket_equals_a_naive_rebuild_after_every_messag
         async with recording(write_config(root, wanted, snapshot_timeout="60s")) as recorder:
             await until(lambda: sum(map(len, server.clients.values())) == len(snapshots) * len(channels))
             await until(lambda: len(server.requests) == 1 + len(snapshots))
-            records = recorder.capture.records
+            records = recorder.appender.records
             for line in islice(lines, 1, None):
                 if line["kind"] == "ws":
                     server.send(json.loads(line["data"])["stream"], line["data"])
@@ -118,7 +118,7 @@ async def test_recording_over_a_socket_equals_a_naive_rebuild_after_every_messag
                     server.snapshots[symbol].set_result(line["data"])
                 records += 1
                 if line["kind"] == "http" or line is lines[-1]:
-                    await until(lambda records=records: recorder.capture.records >= records)
+                    await until(lambda records=records: recorder.appender.records >= records)
             assert all(position(recorder, f"{venue}:{s}") == diffs[s][-1]["u"] for s in snapshots)
 
     assert_equal_to_the_capture(root, venue, name, lines, "shutdown")

@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import booktape
-from booktape.tape.replay import EVENT_TYPES
+from booktape.tape.row_events import EVENT_TYPES
 from booktape_storage.schemas import SCHEMAS
 from support import commands, naive
 from support.captures import MIDNIGHT, SECOND, T0, BinanceScript, real_capture

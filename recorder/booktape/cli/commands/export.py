@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from booktape.cli import options, reader_options
+from booktape_book.channels import BOOK, TRADES
 from booktape_book.order_book import MAX_LEVELS
 from booktape_storage.errors import UsageError
 
@@ -45,7 +46,7 @@ _FORMATS = {
 @click.option("--off-book", is_flag=True, help="Keep the trades that did not go through the book.")
 @click.option(
     "--table",
-    type=click.Choice(["book", "trades"]),
+    type=click.Choice([BOOK.table, TRADES.table]),
     help="Which Tardis data set.  [default: both in a folder, the book in a file]",
 )
 @reader_options.data

@@ -3,6 +3,7 @@ from collections import defaultdict
 import click
 
 from booktape.cli import options, reader_options
+from booktape_book.channels import CHANNELS
 
 
 def _share(context: click.Context, parameter: click.Parameter, text: str | None) -> float | None:
@@ -22,7 +23,7 @@ def _share(context: click.Context, parameter: click.Parameter, text: str | None)
 @reader_options.time_range
 @click.option(
     "--channel",
-    type=click.Choice(["book", "trades", "quotes", "ticker", "candles", "funding", "liquidations"]),
+    type=click.Choice(list(CHANNELS)),
     help="[default: book; for a market without one, all that it has]",
 )
 @click.option(

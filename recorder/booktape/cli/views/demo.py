@@ -11,6 +11,7 @@ from booktape.cli.views.quality import print_quality
 from booktape.runtime.units import format_size
 from booktape.tape.instant import last_book
 from booktape.web.report import write_report
+from booktape_book.channels import BOOK
 from booktape_storage.files.manifest import Manifest
 from booktape_storage.reading.store import Store
 
@@ -18,7 +19,7 @@ from booktape_storage.reading.store import Store
 def print_summary(root: Path, manifests: list[Manifest]) -> None:
     """`manifests` are this run's; the folder may hold earlier ones."""
     files = [entry for manifest in manifests for entry in manifest.files]
-    books = [entry for entry in files if entry.table == "book"]
+    books = [entry for entry in files if entry.table == BOOK.table]
     if not books:
         click.echo("\nThe demo ended before any book arrived.")
         return

@@ -9,14 +9,12 @@ from rich.text import Text
 from booktape.cli.output import print_table
 from booktape.runtime.progress import progress
 from booktape.tape.coverage import Coverage, Latency, daily_coverage, format_share, latency, main_tables
-from booktape.tape.replay import CHANNELS
 from booktape.tape.time_input import format_length
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS
 from booktape_book.times import END_OF_TIME, MILLISECOND, SECOND, format_time
 from booktape_storage.reading.store import Store
 
 Day: TypeAlias = tuple[Coverage, Latency | None]
-
-_TABLES = {channel: table for table, channel in CHANNELS.items()}
 
 
 def print_quality(store: Store, markets: Sequence[str], start: int = 0, end: int = END_OF_TIME) -> None:
@@ -28,13 +26,15 @@ def survey(store: Store, markets: Sequence[str], channel: str | None, start: int
     days = [
         day
         for market in markets
-        for name in ([channel] if channel else map(CHANNELS.__getitem__, main_tables(store, market)))
+        for name in (
+            [channel] if channel else [CHANNEL_OF_TABLE[table].name for table in main_tables(store, market)]
+        )
         for day in daily_coverage(store, market, name, start, end)
     ]
     found = []
     with progress("measuring latency", len(days)) as advance:
         for day in sorted(days, key=lambda day: (day.share, -day.partial, day.market, day.date)):
-            found.append((day, latency(store, day.market, _TABLES[day.channel], day.start, day.end)))
+            found.append((day, latency(store, day.market, CHANNELS[day.channel].table, day.start, day.end)))
             advance(1)
     return found
 
@@ -84,7 +84,7 @@ def _day_row(day: Coverage, delay: Latency | None) -> list[object]:
 
 
 def _name(day: Coverage) -> str:
-    return day.market if day.channel == "book" else f"{day.market} {day.channel}"
+    return day.market if day.channel == BOOK.name else f"{day.market} {day.channel}"
 
 
 def day_json(day: Coverage, delay: Latency | None) -> dict[str, object]:

@@ -15,13 +15,13 @@ from booktape.daemon.doctor.trial import Trial
 from booktape.daemon.health import disk_shortage
 from booktape.daemon.status import some
 from booktape.runtime.units import format_size
+from booktape_book.channels import BOOK, CHANNELS
 from booktape_book.markets import split_market
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import FORMAT_FILE, check_format_file
 
 _USUAL_LAG, _TOLERABLE_LAG = (-0.05, 0.5), (-1.0, 2.0)
 _FEW_DAYS = 7
-_SILENT_BY_NATURE = ("liquidations",)
 
 
 class Check(Struct):
@@ -100,10 +100,10 @@ def channels(trial: Trial) -> Iterator[Check]:
         tally = f"Data from {len(markets) - len(silent):,} of {len(markets):,} markets."
         if not silent:
             yield Check(channel, "ok", tally)
-        elif channel == "book" and trial.queued.issuperset(silent):
+        elif channel == BOOK.name and trial.queued.issuperset(silent):
             queue = "The others send diffs, and wait for the venue's REST budget to allow their snapshots."
             yield Check(channel, "warning", f"{tally} {queue} A smaller depth is quicker.")
-        elif channel in _SILENT_BY_NATURE:
+        elif channel in CHANNELS and not CHANNELS[channel].watched:
             yield Check(channel, "warning", f"{tally} Silence is normal here, and proves nothing.")
         else:
             hint = " If it is only quiet, try a longer --duration." if trial.heard else ""

@@ -15,6 +15,7 @@ from booktape.live.recorder import Recorder
 from booktape.live.rest import ban_file
 from booktape.pipeline import Pipeline
 from booktape.runtime.logs import redact
+from booktape_book.channels import BOOK
 from booktape_book.times import DAY
 from booktape_storage.files import durable
 from booktape_storage.files.layout import prepare_root
@@ -57,7 +58,7 @@ class Trial:
         self.status = status
         trusted = {(m.market, name) for m in status.markets for name, c in m.channels.items() if c.trusted}
         new = trusted - self.heard
-        if not self.heard or any(channel == "book" for _, channel in new):
+        if not self.heard or any(channel == BOOK.name for _, channel in new):
             self.steady_from = time.time_ns()
         self.heard |= new
         for market in status.markets:
@@ -110,7 +111,9 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
 
 def _queued_for_snapshot(collector: Collector, pipeline: Pipeline, trial: Trial) -> set[str]:
     weights = {name: k.request.weight for name, k in collector.subscriptions.requesters.items() if k.request}
-    waiting = {name for name in weights if (name, "book") not in trial.heard}
+    waiting = {name for name in weights if (name, BOOK.name) not in trial.heard}
     if waiting == set(weights) or sum(weights.values()) <= collector.venue.limits.rest_weight / 2:
         return set()
-    return {name for name in waiting if (market := pipeline.market(name)) and market.channels["book"].origin}
+    return {
+        name for name in waiting if (market := pipeline.market(name)) and market.channels[BOOK.name].origin
+    }

@@ -7,17 +7,6 @@ from msgspec import Struct
 from booktape_book.events import Reason
 
 
-class Message(Struct):
-    """Something to keep as text in `messages`."""
-
-    symbol: str | None
-    channel: str | None
-    reason: str = "no-table"
-    text: str | None = None
-    """The whole frame, unless given."""
-    ts_event: int | None = None
-
-
 class Signal(Struct):
     """News about the connection itself."""
 

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
-from booktape.venues.kit.signals import Message, Signal
-from booktape_book.events import Event, Instrument
+from booktape.venues.kit.signals import Signal
+from booktape_book.events import Event, Instrument, Message
 from booktape_book.order_book import OrderBook
 
 Decoded: TypeAlias = Sequence[Event | Message | Signal]

@@ -9,9 +9,8 @@ from typing import Any
 
 import orjson
 
-from booktape.venues.kit.signals import Message
 from booktape.venues.kit.venue import Decoded
-from booktape_book.events import Instrument
+from booktape_book.events import Instrument, Message
 
 _numbers_as_text = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _split_iso = re.compile(r"([^.]+)(?:\.(\d{1,9})\d*)?(.*)").fullmatch

@@ -5,7 +5,7 @@ from collections import Counter
 from msgspec import Struct
 
 from booktape.tape.coverage import daily_coverage, main_tables
-from booktape.tape.replay import CHANNELS
+from booktape_book.channels import CHANNEL_OF_TABLE, TRADES
 from booktape_book.events import Reason
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import NOT_BUILT, NOT_RECORDED, Gap, read_timeline
@@ -28,7 +28,7 @@ class Lane(Struct):
 
     @property
     def channel(self) -> str:
-        return CHANNELS[self.table]
+        return CHANNEL_OF_TABLE[self.table].name
 
     @property
     def share(self) -> float:
@@ -60,7 +60,7 @@ def read_lane(store: Store, market: str, start: int, end: int, table: str | None
 
 def read_trades_lane(store: Store, book: Lane) -> Lane:
     """Over the time of the book. The wait for a recording's first trade, and after its last, is no gap."""
-    lane = read_lane(store, book.market, book.start, book.end, "trades")
+    lane = read_lane(store, book.market, book.start, book.end, TRADES.table)
     if lane.gaps and lane.gaps[0].reason == NOT_RECORDED:
         lane.start = lane.gaps.pop(0).end
     ends_in_gap = lane.gaps and lane.gaps[-1].end == lane.end

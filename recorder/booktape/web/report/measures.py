@@ -18,6 +18,7 @@ from booktape.tape.coverage import delays
 from booktape.tape.level_index import ASK, BID, NO_ROW, Integers
 from booktape.web.report.axes import Floats, TimeAxis
 from booktape.web.report.lanes import Lane, read_trades_lane
+from booktape_book.channels import BOOK, TRADES
 from booktape_book.times import MILLISECOND
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import stamps
@@ -84,14 +85,14 @@ class Measures:
 def measure(store: Store, lane: Lane, advance: Callable[[float], None]) -> Measures:
     """The amounts given to `advance` add up to 1."""
     market, axis = lane.market, TimeAxis(lane.start, lane.end)
-    has_both = lane.table == "book" and store.dates("trades", market)
+    has_both = lane.table == BOOK.table and store.dates(TRADES.table, market)
     found = Measures(axis, read_trades_lane(store, lane) if has_both else None)
     timeline, done = read_timeline(store, market, lane.channel, lane.start, lane.end), 0.0
-    for stretch in _stretches(store, market, timeline, found) if lane.table == "book" else ():
+    for stretch in _stretches(store, market, timeline, found) if lane.table == BOOK.table else ():
         _add_books(stretch, found)
         advance((reached := 0.8 * axis.share(stretch.span.end)) - done)
         done = reached
-    for rows in _rows(store, market, "trades", ["side", "price", "size", "type"], found):
+    for rows in _rows(store, market, TRADES.table, ["side", "price", "size", "type"], found):
         _add_trades(rows, found)
     bounds = np.ravel(timeline.runs(lane.start, lane.end))
     for rows in _rows(store, market, lane.table, ["ts_event", "ts_original"], found):
@@ -113,7 +114,7 @@ def _stretches(store: Store, market: str, timeline: Timeline, found: Measures) -
                 history, due, groups = stretch.history, axis.next_edge(stretch.span.start), groups + 1
             yield stretch
             may_skip = groups > READ_WHOLE and history.times[-1] <= stretch.span.end
-            if may_skip and _passes_over(store, market, "book", stretch.span.end, due):
+            if may_skip and _passes_over(store, market, BOOK.table, stretch.span.end, due):
                 found.sampled, ts = True, due
                 break
 

@@ -14,6 +14,7 @@ from booktape.web.report.lanes import Lane
 from booktape.web.report.markup import Content, Markup, tag
 from booktape.web.report.measures import Measures
 from booktape.web.report.timeline import cause, causes, short_time, time_labels, track
+from booktape_book.channels import BOOK
 from booktape_book.markets import encode_symbol
 from booktape_book.times import SECOND
 
@@ -151,7 +152,7 @@ def _share(lane: Lane) -> Markup:
 
 
 def _name(lane: Lane) -> str:
-    return lane.market if lane.table == "book" else f"{lane.market} {lane.channel}"
+    return lane.market if lane.table == BOOK.table else f"{lane.market} {lane.channel}"
 
 
 def _anchor(lane: Lane) -> str:
