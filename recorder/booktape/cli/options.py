@@ -1,19 +1,21 @@
 """Options that several commands share."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from booktape.runtime.startup import load_arrow_without_pandas
 from booktape.runtime.units import parse_duration
 from booktape_book.times import SECOND
 from booktape_storage.errors import UsageError
-from booktape_storage.files.paths import local_path
+from booktape_storage.files.layout import local_path
 
 if TYPE_CHECKING:
     from booktape.config.settings import Config
+    from booktape_storage.reading.store import Store
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -147,3 +149,30 @@ _SCHEDULER = click.option("--scheduler", metavar="ADDRESS", help="Run on this Da
 
 def workers(command: F) -> F:
     return _JOBS(_SCHEDULER(command))
+
+
+data_roots = click.option(
+    "--data",
+    "roots",
+    multiple=True,
+    default=["data"],
+    metavar="DIR",
+    help="A data folder or s3://bucket/prefix. Repeat it to read several as one.  [default: data]",
+)
+"""Gives `roots`, for `open_store`."""
+
+
+def time_range(command: F) -> F:
+    """Gives `start` and `end` as typed, for `booktape.tape.time_input.parse_range`."""
+    start = click.option("--start", metavar="TIME", help="ISO 8601, in UTC unless it has a zone. Included.")
+    end = click.option("--end", metavar="TIME", help="Not included.")
+    return start(end(command))
+
+
+def open_store(roots: Sequence[str]) -> "Store":
+    """Call it before importing anything that uses Arrow."""
+    load_arrow_without_pandas()
+
+    from booktape_storage.reading.store import Store
+
+    return Store(roots)

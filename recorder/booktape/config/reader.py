@@ -27,7 +27,7 @@ from booktape.venues.kit.venue import Credentials, Selection, Venue
 from booktape_book.markets import split_market
 from booktape_book.times import SECOND
 from booktape_storage.errors import UsageError
-from booktape_storage.files.paths import local_path
+from booktape_storage.files.layout import local_path
 
 _SECRET_KEYS = ("api_key_env", "api_key_file", "api_secret_env", "api_secret_file")
 _FEED_KEYS = (

@@ -31,11 +31,11 @@ def write(job: ExportJob) -> None:
     for traffic, final, spooled in zip(traffics, finals, job.run("exporting", work, _SPEED), strict=True):
         with text_file(staged := job.out.staged(final), job.out.suffix) as file:
             copy(spooled, file.write)
-        job.report.wrote(final, staged, _markets(traffic), count_rows(spooled))
+        job.summary.wrote(final, staged, _markets(traffic), count_rows(spooled))
         for market in _markets(traffic):
             _tell(job, market)
         if get_venue(traffic.venue).numbers_connection:
-            job.report.notes.append(
+            job.summary.notes.append(
                 f"{traffic.venue} numbers its connections, so the other markets' frames on them are kept too."
             )
 
@@ -54,9 +54,9 @@ def _tell(job: ExportJob, market: str) -> None:
     book = read_timeline(job.store, market, BOOK.name, job.start, job.end)
     runs = book.runs(job.start, job.end)
     parts = book.between(job.start or runs[0][0], runs[-1][1]) if runs else []
-    job.report.tell_book(market, parts, "An import finds them again.", "An import finds them again.")
+    job.summary.tell_book(market, parts, "An import finds them again.", "An import finds them again.")
     if job.start and not runs:
-        job.report.tell(market, "it has no trusted book in this range, so an import gets none.")
+        job.summary.tell(market, "it has no trusted book in this range, so an import gets none.")
 
 
 def _write_piece(traffic: RecordedTraffic, piece: ExportPiece) -> SpooledPiece:

@@ -11,8 +11,7 @@ from pathlib import Path
 from booktape_book.markets import encode_symbol, split_market
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import durable
-from booktape_storage.files.layout import FORMAT_FILE, JOURNAL, MANIFESTS
-from booktape_storage.files.paths import local_path
+from booktape_storage.files.layout import FORMAT_FILE, JOURNAL, MANIFESTS, local_path
 from booktape_storage.schemas import SCHEMAS
 
 _FILE_SUFFIXES = (

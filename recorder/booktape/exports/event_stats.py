@@ -74,7 +74,7 @@ def find_terms(job: ExportJob, source: MarketEvents, all_stats: Sequence[EventSt
         if listed.get(column) not in (None, 0, step):
             what = name.replace("_", " ")
             note = f"the {what} is {step:f}, not the listed {listed[column]:f}, so that no digit is lost."
-        job.report.tell(source.market, note, **{name: f"{step:f}"})
+        job.summary.tell(source.market, note, **{name: f"{step:f}"})
     return InstrumentTerms(listed, tick, lot)
 
 

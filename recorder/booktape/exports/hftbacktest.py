@@ -70,9 +70,9 @@ def write(job: ExportJob) -> None:
     for source, results in zip(sources, job.run("exporting", work, _SPEED), strict=True):
         spooled, staged = [piece for piece, _ in results], job.out.staged(finals[source])
         _write_npz(staged, spooled)
-        job.report.wrote(finals[source], staged, [source.market], count_rows(spooled))
+        job.summary.wrote(finals[source], staged, [source.market], count_rows(spooled))
         terms = find_terms(job, source, all_stats[source])
-        job.report.tell(source.market, f"use .tick_size({terms.tick:f}).lot_size({terms.lot:f}).")
+        job.summary.tell(source.market, f"use .tick_size({terms.tick:f}).lot_size({terms.lot:f}).")
         _tell_clocks(job, source.market, shift, sum(moved for _, moved in results), all_stats[source])
 
 
@@ -89,7 +89,7 @@ def _set_clocks(shift: int, pieces: Sequence[ExportPiece], all_stats: Sequence[E
 def _tell_clocks(
     job: ExportJob, market: str, shift: int, moved: int, all_stats: Sequence[EventStats]
 ) -> None:
-    tell = partial(job.report.tell, market)
+    tell = partial(job.summary.tell, market)
     note = (
         f"clock correction: local_ts is {format_length(shift)} later than recorded, so latency is positive."
     )

@@ -57,7 +57,7 @@ class ExportJob:
     options: ExportOptions
     out: Destination
     runner: Runner
-    report: ExportSummary
+    summary: ExportSummary
 
     def cut(
         self, start: int, end: int, sizes: Iterable[tuple[int, int]], align: int = 1
@@ -107,4 +107,4 @@ class ExportJob:
                 f"`booktape ls` and `booktape quality` show what is there.{self.store.unbuilt_hint()}"
             )
         for market in lacking:
-            self.report.tell(market, f"left out, because it has no {what}{when}.", left_out=True)
+            self.summary.tell(market, f"left out, because it has no {what}{when}.", left_out=True)

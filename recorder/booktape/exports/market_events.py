@@ -77,35 +77,35 @@ def plan_markets(
         clear_before = book.gaps[-1].start if book and stands else END_OF_TIME
         source = MarketEvents(market, start, min(last + 1, job.end), clear_before, job.options.off_book)
         sources[source] = job.cut(start, source.end, job.stored(market, channels, start, source.end))
-        job.report.tell(market, start=format_time(start), end=format_time(last))
+        job.summary.tell(market, start=format_time(start), end=format_time(last))
         if book is not None:
             _tell_book(job, source, book, horizon, in_gaps)
         if trades := timelines[market].get(TRADES.name):
-            job.report.tell_trades(market, trades, start, last, "This format cannot show them.")
+            job.summary.tell_trades(market, trades, start, last, "This format cannot show them.")
     return sources
 
 
 def tell_left_out(job: ExportJob, market: str, tally: Counter[str]) -> None:
     off_book, empty = tally["off_book_left_out"], tally["empty_trades_left_out"]
     note = f"{counted(off_book, 'off-book print')} left out; --off-book keeps those that have a size."
-    job.report.tell(market, note if off_book else None, off_book_left_out=off_book)
+    job.summary.tell(market, note if off_book else None, off_book_left_out=off_book)
     note = f"{counted(empty, 'trade')} of size 0 left out."
-    job.report.tell(market, note if empty else None, empty_trades_left_out=empty)
+    job.summary.tell(market, note if empty else None, empty_trades_left_out=empty)
     if tally["ordinary"] and tally["aggregate"]:
-        job.report.tell(market, "it has single and aggregate trades. Where both ran, volume counts twice.")
+        job.summary.tell(market, "it has single and aggregate trades. Where both ran, volume counts twice.")
 
 
 def _tell_book(job: ExportJob, source: MarketEvents, book: Timeline, horizon: int, in_gaps: str) -> None:
     runs = book.runs(source.start, source.end)
     if not runs:
-        job.report.tell(source.market, "it has no trusted book in this range, only trades.")
+        job.summary.tell(source.market, "it has no trusted book in this range, only trades.")
     # A last gap is told up to where trust comes back, or else to the end of the other data.
     comes_back = book.gaps[-1].start >= source.end
     end = min(
         job.end, source.clear_before, book.at(source.end - 1).end if comes_back else max(horizon, source.end)
     )
     parts = book.between(job.start or runs[0][0], end) if runs else []
-    job.report.tell_book(source.market, parts, in_gaps, "The levels that are known were exported.")
+    job.summary.tell_book(source.market, parts, in_gaps, "The levels that are known were exported.")
 
 
 def _stands_at_the_end(book: Timeline, horizon: int) -> bool:

@@ -1,9 +1,11 @@
 """A nautilus_trader catalog. Its layout changes between releases, so nautilus itself writes every file."""
 
+import re
 import shutil
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import partial
 from itertools import repeat
 from pathlib import Path
@@ -14,10 +16,12 @@ import pyarrow as pa
 
 from booktape.exports.changes import TRADE, UPDATE, ZERO_SIZE
 from booktape.exports.destination import shortened
-from booktape.exports.event_stats import find_terms, gather_stats, units
+from booktape.exports.event_stats import InstrumentTerms, find_terms, gather_stats, units
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, plan_markets
+from booktape.exports.summary import ExportSummary
 from booktape_book.channels import BOOK, TRADES
+from booktape_book.markets import split_market
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.reading.table_files import stamps
 from booktape_storage.reading.values import one_array
@@ -26,11 +30,11 @@ try:
     from nautilus_trader.core import nautilus_pyo3 as model
     from nautilus_trader.model import objects
     from nautilus_trader.model.data import OrderBookDelta, TradeTick
+    from nautilus_trader.model.identifiers import InstrumentId, Symbol
     from nautilus_trader.model.instruments import CryptoFuture, CryptoPerpetual, CurrencyPair
+    from nautilus_trader.model.objects import Currency, Price, Quantity
     from nautilus_trader.persistence.catalog import ParquetDataCatalog
     from nautilus_trader.persistence.funcs import class_to_filename, urisafe_identifier
-
-    from booktape.exports.nautilus_instrument import instrument_ids, make_instrument
 except ImportError as error:
     raise UsageError(
         f"This format needs nautilus_trader ({error}). Install it with: pip install 'booktape[nautilus]'"
@@ -42,11 +46,13 @@ _STORED = (CurrencyPair, CryptoPerpetual, CryptoFuture, OrderBookDelta, TradeTic
 _F_LAST, _F_SNAPSHOT = 128, 32
 _LONGEST_TRADE_ID = 36
 _SPEED = 1e6
+_LONGEST_SYMBOL = 160
+_PAIR = re.compile(r"(\w+?)[-/_]?(FDUSD|USDT|USDC|BUSD|USD|EUR|GBP|JPY|TRY|BTC|ETH|BNB)(?:[-_].*)?")
 
 
 @dataclass(frozen=True)
-class _Instrument:
-    """What a task needs of one. nautilus's own objects do not all survive pickling."""
+class _Precisions:
+    """What a task needs of an instrument. nautilus's own objects do not all survive pickling."""
 
     id: str
     price_precision: int
@@ -65,10 +71,10 @@ def write(job: ExportJob) -> None:
     catalog, work = job.out.staged(job.out.path), []
     catalog.mkdir()
     for source, all_stats in gather_stats(job, sources).items():
-        made = make_instrument(source, ids[source.market], find_terms(job, source, all_stats), job.report)
+        made = make_instrument(source, ids[source.market], find_terms(job, source, all_stats), job.summary)
         ParquetDataCatalog(catalog).write_data([made])
-        job.report.tell(source.market, f"its instrument is {made.id}.", instrument_id=str(made.id))
-        instrument = _Instrument(str(made.id), made.price_precision, made.size_precision)
+        job.summary.tell(source.market, f"its instrument is {made.id}.", instrument_id=str(made.id))
+        instrument = _Precisions(str(made.id), made.price_precision, made.size_precision)
         work.append((partial(_write_piece, source, instrument), sources[source]))
     for source, results in zip(sources, job.run("exporting", work, _SPEED), strict=True):
         for path, _ in results:
@@ -76,7 +82,7 @@ def write(job: ExportJob) -> None:
         rows = sum((counts for _, counts in results), Counter[str]())
         for kind, final in zip(_STORED, folders[source], strict=True):
             if (staged := catalog / final.relative_to(job.out.path)).exists():
-                job.report.wrote(final, staged, [source.market], rows.get(kind.__name__, 1))
+                job.summary.wrote(final, staged, [source.market], rows.get(kind.__name__, 1))
 
 
 def _folder(kind: type, instrument_id: str) -> Path:
@@ -92,7 +98,7 @@ def _move_files(source: Path, catalog: Path) -> None:
 
 
 def _write_piece(
-    source: MarketEvents, instrument: _Instrument, piece: ExportPiece
+    source: MarketEvents, instrument: _Precisions, piece: ExportPiece
 ) -> tuple[Path, Counter[str]]:
     """Into a catalog of its own."""
     path, rows = piece.new_path(), Counter[str]()
@@ -107,7 +113,7 @@ def _write_piece(
     return path, rows
 
 
-def _deltas(instrument: _Instrument, events: pa.Table) -> Iterator[Any]:
+def _deltas(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
     action, side = model.BookAction, model.OrderSide
     kinds = events["action"].to_numpy()
     removes = (kinds == UPDATE) & pa.compute.equal(events["size"].fill_null(ZERO_SIZE), ZERO_SIZE).to_numpy()
@@ -122,7 +128,7 @@ def _deltas(instrument: _Instrument, events: pa.Table) -> Iterator[Any]:
     return map(model.OrderBookDelta, ids, actions, orders, flags, seqs, *_times(events))
 
 
-def _trades(instrument: _Instrument, events: pa.Table) -> Iterator[Any]:
+def _trades(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
     side: Any = model.AggressorSide  # Its stub lacks NO_AGGRESSOR.
     sides = _pick([side.BUYER, side.SELLER, side.NO_AGGRESSOR], events["side"].to_numpy())
     times = stamps(events)
@@ -142,7 +148,7 @@ def _times(events: pa.Table) -> tuple[list[int], list[int]]:
     return events["ts_event"].fill_null(events["ts_recv"]).to_numpy().tolist(), stamps(events).tolist()
 
 
-def _prices_and_sizes(instrument: _Instrument, events: pa.Table) -> Iterator[list[Any]]:
+def _prices_and_sizes(instrument: _Precisions, events: pa.Table) -> Iterator[list[Any]]:
     """They are made from whole numbers, because nautilus reads text through a float."""
     for name, make, precision, limit in (
         ("price", model.Price.from_raw, instrument.price_precision, objects.PRICE_MAX),
@@ -162,3 +168,69 @@ def _prices_and_sizes(instrument: _Instrument, events: pa.Table) -> Iterator[lis
 
 def _pick(choices: list[Any], numbers: Any) -> list[Any]:
     return list(map(choices.__getitem__, numbers.tolist()))
+
+
+def instrument_ids(markets: Iterable[str]) -> dict[str, str]:
+    """`SYMBOL.VENUE` for each of a store's markets.
+
+    nautilus makes folders and SQL names of ids. It drops slashes, ignores case, reads `-` and `.` as `_`,
+    and fails on other signs. A symbol that would not survive that, or stay distinct, is escaped.
+    """
+
+    def folded(market: str) -> str:
+        return re.sub("[-.]", "_", market.replace("/", "")).lower()
+
+    markets = list(markets)
+    alike, ids = Counter(map(folded, markets)), {}
+    for market in markets:
+        venue, symbol = split_market(market)
+        if alike[folded(market)] > 1 or not re.fullmatch(r"[\w./-]+", symbol, re.ASCII):
+            symbol = _escaped(symbol)
+        # An account's id is the venue, a hyphen and a number, so a venue can have no hyphen.
+        ids[market] = f"{shortened(symbol, _LONGEST_SYMBOL)}.{venue.upper().replace('-', '_')}"
+    return ids
+
+
+def make_instrument(
+    source: MarketEvents, instrument_id: str, terms: InstrumentTerms, summary: ExportSummary
+) -> Any:
+    symbol, listed = split_market(source.market)[1], terms.listed
+    base, quote = listed.get("base"), listed.get("quote")
+    if not (base and quote):
+        pair = _PAIR.fullmatch(symbol.upper())
+        base, quote = pair.groups() if pair else (symbol, "USD")
+        summary.tell(
+            source.market, f"no definition was recorded, so it is taken for a pair of {base} and {quote}."
+        )
+    tick, lot = Price.from_str(f"{terms.tick:f}"), Quantity.from_str(f"{terms.lot:f}")
+    fields = {
+        "instrument_id": InstrumentId.from_str(instrument_id),
+        "raw_symbol": Symbol(symbol),
+        "quote_currency": _currency(quote),
+        "price_precision": tick.precision,
+        "size_precision": lot.precision,
+        "price_increment": tick,
+        "size_increment": lot,
+        "multiplier": Quantity.from_str(f"{listed.get('contract_size') or Decimal(1):f}"),
+        "ts_event": source.start,
+        "ts_init": source.start,
+    }
+    kind, is_inverse = listed.get("type"), listed.get("contract_unit") == quote
+    settle = _currency(listed.get("settle") or (base if is_inverse else quote))
+    contract = {**fields, "settlement_currency": settle, "is_inverse": is_inverse}
+    if kind == "future" and listed["ts_expiry"]:
+        life = {"activation_ns": listed["ts_listed"] or 0, "expiration_ns": listed["ts_expiry"]}
+        return CryptoFuture(underlying=_currency(base), **contract, **life)
+    if kind in ("perpetual", "future"):
+        return CryptoPerpetual(base_currency=_currency(base), **contract)
+    if kind not in ("spot", None):
+        summary.tell(source.market, f"its type is {kind}, but it is written as a currency pair.")
+    return CurrencyPair(base_currency=_currency(base), **fields)
+
+
+def _currency(code: str) -> Any:
+    return Currency.from_str(code if code.isascii() and code.isalnum() else _escaped(code))
+
+
+def _escaped(text: str) -> str:
+    return re.sub("[^A-Z0-9]", lambda sign: "".join(f"_{byte:02X}" for byte in sign[0].encode()), text)

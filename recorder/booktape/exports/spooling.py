@@ -1,16 +1,24 @@
-"""Tasks leave their pieces compressed in the scratch folder, and one process joins them into a file."""
+"""Tasks leave their pieces compressed in the scratch folder, and one process joins them into a file.
+
+Rows become Parquet or CSV. In CSV, numbers keep every digit and have no exponent or trailing zeros.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from gzip import GzipFile
 from io import BufferedIOBase
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from booktape.exports.job import ExportPiece
 from booktape.runtime.progress import progress
+from booktape_book.numbers import EXACT
 
 DEFLATE_LEVEL = 3
 """Joining runs on one core, and the usual level takes three times as long."""
@@ -62,3 +70,72 @@ def text_file(path: Path, suffix: str) -> Iterator[BufferedIOBase]:
                 yield compressed
         else:
             yield file
+
+
+PARQUET = ".parquet"
+_BATCH_BYTES = 8 << 20
+_ROW_GROUP_BYTES = 32 << 20
+
+
+def spool_rows(piece: ExportPiece, batches: Iterable[pa.RecordBatch], suffix: str) -> SpooledPiece:
+    encode = pa.RecordBatch.serialize if suffix == PARQUET else _csv_lines
+    return spool(piece, ((encode(batch), len(batch)) for batch in _gathered(batches, _BATCH_BYTES)))
+
+
+def join_rows(path: Path, pieces: Sequence[SpooledPiece], schema: pa.Schema, suffix: str) -> None:
+    if suffix != PARQUET:
+        with text_file(path, suffix) as file:
+            file.write(",".join(schema.names).encode() + b"\n")
+            copy(pieces, file.write)
+        return
+    messages = (message for source in opened(pieces) for message in pa.ipc.MessageReader.open_stream(source))
+    batches = (pa.ipc.read_record_batch(message, schema) for message in messages)
+    with pq.ParquetWriter(path, schema, compression="zstd", write_page_checksum=True) as writer:
+        for batch in _gathered(batches, _ROW_GROUP_BYTES):
+            writer.write_batch(batch)
+
+
+def _gathered(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.RecordBatch]:
+    held: list[pa.RecordBatch] = []
+    total = 0
+    for batch in filter(len, batches):
+        held.append(batch)
+        total += batch.nbytes
+        # A batch of a few rows costs more for its columns than for its values.
+        if total >= size or len(held) * batch.num_columns * 1024 >= size:
+            whole, held, total = pa.concat_batches(held), [], 0
+            yield whole
+    if held:
+        yield pa.concat_batches(held)
+
+
+def _csv_lines(batch: pa.RecordBatch) -> pa.Buffer:
+    """Arrow's own writer quotes every text or none, and writes small decimals with an exponent."""
+    *cells, last = (_texts(column).fill_null("") for column in batch.columns)
+    lines = pc.binary_join_element_wise(*cells, pc.binary_join_element_wise(last, "\n", ""), ",")
+    _, offsets, data = lines.buffers()
+    return data[: int(np.frombuffer(offsets, np.int32)[len(lines)])]
+
+
+def _texts(column: pa.Array) -> pa.Array:
+    coded = column.dictionary_encode()
+    values = coded.dictionary
+    if pa.types.is_timestamp(values.type):
+        texts = pc.utf8_replace_slice(values.view(pa.timestamp("ns")).cast(pa.string()), 10, 11, "T")
+        texts = pc.binary_join_element_wise(texts, "Z", "")
+    elif pa.types.is_decimal(values.type):
+        texts = _plain(values.cast(pa.string()))
+    elif pa.types.is_string(values.type):
+        quoted = pc.binary_join_element_wise('"', pc.replace_substring(values, '"', '""'), '"', "")
+        texts = pc.if_else(pc.match_substring_regex(values, '[",\r\n]'), quoted, values)
+    else:
+        texts = values.cast(pa.string())
+    return texts.take(coded.indices)
+
+
+def _plain(numbers: pa.Array) -> pa.Array:
+    """Each has a decimal point or an exponent."""
+    has_exponent = pc.match_substring(numbers, "E")
+    spelled = [f"{Decimal(text).normalize(EXACT):f}" for text in numbers.filter(has_exponent).to_pylist()]
+    trimmed = pc.ascii_rtrim(pc.ascii_rtrim(numbers, "0"), ".")
+    return pc.replace_with_mask(trimmed, has_exponent, pa.array(spelled, pa.string()))

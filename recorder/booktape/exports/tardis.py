@@ -15,8 +15,7 @@ from booktape.exports.changes import CLEAR, GAP, OPENING, UPDATE, ZERO_SIZE
 from booktape.exports.destination import file_stem
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, plan_markets, tell_left_out
-from booktape.exports.spooling import SpooledPiece, count_rows
-from booktape.exports.tabular import PARQUET, join_rows, spool_rows
+from booktape.exports.spooling import PARQUET, SpooledPiece, count_rows, join_rows, spool_rows
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.markets import split_market
 from booktape_book.times import MICROSECOND
@@ -53,7 +52,7 @@ def write(job: ExportJob) -> None:
     ):
         spooled, staged = [piece for piece, _ in results], job.out.staged(final)
         join_rows(staged, spooled, _SCHEMAS[table], job.out.suffix)
-        job.report.wrote(final, staged, [source.market], count_rows(spooled))
+        job.summary.wrote(final, staged, [source.market], count_rows(spooled))
         if table == TRADES.table:
             tell_left_out(job, source.market, sum((tally for _, tally in results), Counter()))
         elif (
@@ -61,7 +60,7 @@ def write(job: ExportJob) -> None:
             and not job.options.table
             and job.stored(source.market, [TRADES.table], source.start, source.end)
         ):
-            job.report.tell(
+            job.summary.tell(
                 source.market, "this is the book. For the trades, pass --table trades or a folder."
             )
 

@@ -1,5 +1,6 @@
 """Where things are in a data folder, and what they are called."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,7 +8,7 @@ import orjson
 
 from booktape_book.markets import encode_symbol, split_market
 from booktape_book.times import date_of, format_stamp, parse_stamp
-from booktape_storage.errors import BooktapeError
+from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import durable
 
 FORMAT_VERSION = 1
@@ -85,3 +86,16 @@ def unbuilt_segments(root: Path) -> list[SegmentId]:
 
 
 FORMAT_KEY = "booktape.format"
+
+
+def local_path(typed: str | os.PathLike[str]) -> Path:
+    """With `~` expanded."""
+    text = os.fspath(typed)
+    if "\0" in text:
+        raise UsageError("A path cannot hold a NUL character. Type it again.")
+    try:
+        return Path(text).expanduser()
+    except RuntimeError:
+        raise UsageError(
+            f"{Path(text).parts[0]!r} names no user's home folder. Write ~/ for your own, or the full path."
+        ) from None

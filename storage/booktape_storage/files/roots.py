@@ -10,8 +10,7 @@ from typing import TypeAlias
 from pyarrow import fs
 
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.files.layout import FORMAT_FILE, check_format_file
-from booktape_storage.files.paths import local_path
+from booktape_storage.files.layout import FORMAT_FILE, check_format_file, local_path
 from booktape_storage.schemas import SCHEMAS
 
 Location: TypeAlias = str | os.PathLike[str]

@@ -1,6 +1,6 @@
 import click
 
-from booktape.cli import options, reader_options
+from booktape.cli import options
 
 
 @click.command("book")
@@ -12,14 +12,14 @@ from booktape.cli import options, reader_options
     "--depth", type=click.IntRange(1), default=10, show_default=True, metavar="N", help="Levels a side."
 )
 @click.option("--partial", is_flag=True, help="Show the book even where its true best price is unknown.")
-@reader_options.data
+@options.data_roots
 @options.as_json
 @options.log_level
 def command(
     market: str, at: str | None, depth: int, partial: bool, roots: tuple[str, ...], as_json: bool
 ) -> None:
     """Show a market's book at an instant. Exits with 1, and says why, if it is not known then."""
-    store = reader_options.open_store(roots)
+    store = options.open_store(roots)
 
     from booktape.cli.output import print_json
     from booktape.cli.views.ladder import print_ladder

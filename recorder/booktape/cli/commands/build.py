@@ -5,7 +5,7 @@ import click
 from booktape.cli import options
 from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.files.paths import local_path
+from booktape_storage.files.layout import local_path
 from booktape_storage.tasks import Runner
 
 

@@ -3,7 +3,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from booktape.cli import options, reader_options
+from booktape.cli import options
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.order_book import MAX_LEVELS
 from booktape_storage.errors import UsageError
@@ -11,7 +11,7 @@ from booktape_storage.errors import UsageError
 if TYPE_CHECKING:
     from booktape.exports.summary import ExportSummary
 
-# Each is a module of booktape.exports, and takes these options.
+# The options that each format takes.
 _FORMATS = {
     "hftbacktest": ("off_book",),
     "nautilus": ("off_book",),
@@ -20,6 +20,8 @@ _FORMATS = {
     "bars": ("every", "off_book", "floats", "suffix"),
     "capture": ("suffix",),
 }
+# Any other format has a module of its own name in booktape.exports.
+_MODULES = {"snapshots": "samples", "bars": "samples"}
 
 
 @click.command("export")
@@ -31,7 +33,7 @@ _FORMATS = {
     metavar="PATH",
     help="A folder, or for one market a file: .npz; .csv, .csv.gz or .parquet; .jsonl or .jsonl.gz.",
 )
-@reader_options.time_range
+@options.time_range
 @click.option("--overwrite", is_flag=True, help="Replace what an earlier export wrote there.")
 @click.option("--suffix", metavar="SUFFIX", help="The kind of the files in a folder, such as csv.gz.")
 @click.option("--every", metavar="DURATION", help="For snapshots and bars.  [default: 1s and 1m]")
@@ -49,7 +51,7 @@ _FORMATS = {
     type=click.Choice([BOOK.table, TRADES.table]),
     help="Which Tardis data set.  [default: both in a folder, the book in a file]",
 )
-@reader_options.data
+@options.data_roots
 @options.workers
 @options.as_json
 @options.log_level
@@ -74,7 +76,7 @@ def command(
     for key in given.keys() - _FORMATS[name]:
         takers = ", ".join(other for other, keys in _FORMATS.items() if key in keys)
         raise UsageError(f"--{key.replace('_', '-')} does not apply to {name}, only to {takers}.")
-    store = reader_options.open_store(roots)
+    store = options.open_store(roots)
 
     import msgspec
 
@@ -88,23 +90,23 @@ def command(
     markets, times = store.choose_markets(patterns), parse_range(start, end)
     if "every" in given:
         given["every"] = parse_interval(given["every"])
-    exporter, report = import_module(f"booktape.exports.{name}"), ExportSummary(name)
+    exporter, summary = import_module(f"booktape.exports.{_MODULES.get(name, name)}"), ExportSummary(name)
     destination = Destination(out, exporter.SUFFIXES, given.pop("suffix", None), overwrite)
     with destination.staging(), Workers(jobs, scheduler, folders=[*roots, destination.scratch]) as workers:
         exporter.write(
-            ExportJob(store, markets, *times, ExportOptions(**given), destination, workers, report)
+            ExportJob(store, markets, *times, ExportOptions(**given), destination, workers, summary)
         )
     if as_json:
-        print_json(msgspec.to_builtins(report))
+        print_json(msgspec.to_builtins(summary))
     else:
-        _print(report)
+        _print(summary)
 
 
-def _print(report: "ExportSummary") -> None:
+def _print(summary: "ExportSummary") -> None:
     from booktape.cli.output import print_table
     from booktape.runtime.units import format_size
 
-    rows = [[file.path, f"{file.rows:,}", format_size(file.bytes)] for file in report.files]
+    rows = [[file.path, f"{file.rows:,}", format_size(file.bytes)] for file in summary.files]
     print_table(["written", ">rows", ">size"], rows)
-    for note in report.notes:
+    for note in summary.notes:
         click.echo(note)

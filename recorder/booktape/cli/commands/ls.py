@@ -1,16 +1,16 @@
 import click
 
-from booktape.cli import options, reader_options
+from booktape.cli import options
 
 
 @click.command("ls")
 @click.argument("patterns", metavar="[MARKET]...", nargs=-1)
-@reader_options.data
+@options.data_roots
 @options.as_json
 @options.log_level
 def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) -> None:
     """List the recorded markets, with their times, tables and sizes. Globs like 'binance:*' work."""
-    store = reader_options.open_store(roots)
+    store = options.open_store(roots)
 
     import msgspec
 

@@ -2,7 +2,7 @@ from collections import defaultdict
 
 import click
 
-from booktape.cli import options, reader_options
+from booktape.cli import options
 from booktape_book.channels import CHANNELS
 
 
@@ -20,7 +20,7 @@ def _share(context: click.Context, parameter: click.Parameter, text: str | None)
 
 @click.command("quality")
 @click.argument("patterns", metavar="[MARKET]...", nargs=-1)
-@reader_options.time_range
+@options.time_range
 @click.option(
     "--channel",
     type=click.Choice(list(CHANNELS)),
@@ -32,7 +32,7 @@ def _share(context: click.Context, parameter: click.Parameter, text: str | None)
     callback=_share,
     help="Exit with 1 if a market's day has less, like 99.5% or 0.995.",
 )
-@reader_options.data
+@options.data_roots
 @options.as_json
 @options.log_level
 def command(
@@ -49,7 +49,7 @@ def command(
     Without --start and --end, only the time between a market's first and last recording counts. Give both
     to notice a recorder that has stopped.
     """
-    store = reader_options.open_store(roots)
+    store = options.open_store(roots)
 
     from booktape.cli.output import print_json
     from booktape.cli.views.quality import day_json, print_days, survey

@@ -1,12 +1,12 @@
 import click
 
-from booktape.cli import options, reader_options
-from booktape_storage.files.paths import local_path
+from booktape.cli import options
+from booktape_storage.files.layout import local_path
 
 
 @click.command("report")
 @click.argument("patterns", metavar="[MARKET]...", nargs=-1)
-@reader_options.time_range
+@options.time_range
 @click.option(
     "--out",
     type=click.Path(dir_okay=False),
@@ -15,7 +15,7 @@ from booktape_storage.files.paths import local_path
     metavar="FILE",
     help="The page to write.",
 )
-@reader_options.data
+@options.data_roots
 @options.as_json
 @options.log_level
 def command(
@@ -31,7 +31,7 @@ def command(
     # The page is renamed into place, which would replace a device or a pipe.
     if "://" in out or (path.exists() and not path.is_file()):
         raise click.BadParameter("Name a local file, like report.html.", param_hint="--out")
-    store = reader_options.open_store(roots)
+    store = options.open_store(roots)
 
     from booktape.cli.output import print_json
     from booktape.tape.time_input import parse_range

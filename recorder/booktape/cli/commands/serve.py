@@ -4,7 +4,7 @@ import time
 
 import click
 
-from booktape.cli import options, reader_options
+from booktape.cli import options
 
 
 @click.command("serve")
@@ -30,7 +30,7 @@ from booktape.cli import options, reader_options
     metavar="N",
     help="Replays at once.",
 )
-@reader_options.data
+@options.data_roots
 @options.log_level
 def command(listen: str, hosts: tuple[str, ...], max_replays: int, roots: tuple[str, ...]) -> None:
     """Serve books over HTTP and replays over websocket, until SIGTERM or Ctrl-C.
@@ -42,7 +42,7 @@ def command(listen: str, hosts: tuple[str, ...], max_replays: int, roots: tuple[
     """
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
-    store = reader_options.open_store(roots)
+    store = options.open_store(roots)
 
     from booktape.config.reader import parse_address
     from booktape.web.routes import serving_data

@@ -9,7 +9,7 @@ import click
 
 from booktape.cli import options
 from booktape_storage.errors import UsageError
-from booktape_storage.files.paths import local_path
+from booktape_storage.files.layout import local_path
 
 if TYPE_CHECKING:
     from booktape.daemon.status_reader import StatusReport

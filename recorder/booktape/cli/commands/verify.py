@@ -2,7 +2,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from booktape.cli import options, reader_options
+from booktape.cli import options
 from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError
 
@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     metavar="DIR",
     help="A data folder or s3://bucket/prefix.",
 )
-@reader_options.time_range
+@options.time_range
 @click.option("--quick", is_flag=True, help="Do not derive the Parquet again from the journal.")
 @options.workers
 @options.as_json

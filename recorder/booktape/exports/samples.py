@@ -1,0 +1,78 @@
+"""Snapshots and bars, as `Tape` gives them: a row for each interval, and a file for each market."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import TypeAlias
+
+import pyarrow as pa
+
+from booktape.exports.destination import file_stem
+from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.spooling import PARQUET, SpooledPiece, count_rows, join_rows, spool_rows
+from booktape.tape.bars import BAR_SCHEMA, bar_batches
+from booktape.tape.snapshots import snapshot_batches, snapshot_schema
+from booktape_book.channels import BOOK, TRADES
+from booktape_book.times import END_OF_TIME, SECOND, format_time
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import Timeline, read_timeline
+from booktape_storage.reading.values import with_floats
+
+Sampler: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
+
+SUFFIXES = (PARQUET, ".csv", ".csv.gz")
+_SPEED = 20e6
+
+
+def write(job: ExportJob) -> None:
+    (_write_bars if job.summary.format == "bars" else _write_snapshots)(job)
+
+
+def _write_snapshots(job: ExportJob) -> None:
+    options, every = job.options, job.options.every or SECOND
+    sample = partial(
+        snapshot_batches, every=every, depth=options.depth, partial=options.partial, floats=options.floats
+    )
+    schema = snapshot_schema(options.depth, options.floats)
+    in_partial = (
+        "Their rows hold the known levels." if options.partial else "Their rows are null; see --partial."
+    )
+    for market, timeline, start, end in _write_samples(job, BOOK.table, every, sample, schema):
+        job.summary.tell_book(market, timeline.between(start, end), "Their rows are null.", in_partial)
+
+
+def _write_bars(job: ExportJob) -> None:
+    options, every = job.options, job.options.every or 60 * SECOND
+    sample = partial(bar_batches, every=every, off_book=options.off_book, floats=options.floats)
+    schema = with_floats(BAR_SCHEMA.empty_table()).schema if options.floats else BAR_SCHEMA
+    for market, timeline, start, end in _write_samples(job, TRADES.table, every, sample, schema):
+        job.summary.tell_trades(market, timeline, start, end, "Their bars are not `complete`.")
+
+
+def _write_samples(
+    job: ExportJob, table: str, every: int, sample: Sampler, schema: pa.Schema
+) -> list[tuple[str, Timeline, int, int]]:
+    """Returns each market that was written, with its trust and range. An open end is where trust ends."""
+    found = []
+    for market in job.markets:
+        timeline = read_timeline(job.store, market, table, job.start, job.end)
+        start = job.start or timeline.gaps[0].end
+        end = timeline.gaps[-1].start if job.end == END_OF_TIME else job.end
+        if timeline.runs(start, end):
+            found.append((market, timeline, start, end))
+    job.keep_markets((market for market, *_ in found), "trusted book" if table == BOOK.table else table)
+    finals, work = {}, []
+    for market, _, start, end in found:
+        finals[market] = job.out.claim_file(f"{file_stem(market)}_{job.summary.format}")
+        pieces = job.cut(start, end, job.stored(market, [table], start, end), align=every)
+        work.append((partial(_write_piece, sample, market, job.out.suffix), pieces))
+        job.summary.tell(market, start=format_time(start), end=format_time(end))
+    for (market, final), spooled in zip(finals.items(), job.run("exporting", work, _SPEED), strict=True):
+        join_rows(staged := job.out.staged(final), spooled, schema, job.out.suffix)
+        job.summary.wrote(final, staged, [market], rows := count_rows(spooled))
+        if not rows:
+            job.summary.tell(market, "no rows, because the range holds no multiple of --every.")
+    return found
+
+
+def _write_piece(sample: Sampler, market: str, suffix: str, piece: ExportPiece) -> SpooledPiece:
+    return spool_rows(piece, sample(piece.store, market, piece.start, piece.end), suffix)
