@@ -8,6 +8,7 @@ import click
 import booktape
 from booktape import venues
 from booktape.cli import main
+from booktape.venues import kit
 
 
 def arguments(name, function):
@@ -24,8 +25,8 @@ def members(value):
     return {name for base in ours for name in (*vars(base), *inspect.get_annotations(base)) if name[0] != "_"}
 
 
-def python_names(module):
-    for short in module.__all__:
+def python_names(module, without=()):
+    for short in set(module.__all__) - set(without):
         name, value = f"{module.__name__}.{short}", getattr(module, short)
         yield from arguments(name, value) if inspect.isfunction(value) else [name]
         for member in members(value):
@@ -41,7 +42,8 @@ def flags():
 
 
 def surface():
-    return {*python_names(booktape), *python_names(venues), *flags()}
+    """What the kit shares with `booktape.venues` is listed once, under the older name."""
+    return {*python_names(booktape), *python_names(venues), *python_names(kit, venues.__all__), *flags()}
 
 
 def listed(name):
@@ -50,6 +52,11 @@ def listed(name):
 
 def test_what_was_released_is_still_there():
     assert not listed("surface.txt") - surface(), "These have been released, and must keep working."
+
+
+def test_the_kit_has_the_very_objects_that_booktape_venues_has():
+    assert set(venues.__all__) <= set(kit.__all__)
+    assert all(getattr(venues, name) is getattr(kit, name) for name in venues.__all__)
 
 
 def test_what_is_new_is_listed():

@@ -8,7 +8,7 @@ import orjson
 from booktape.captures.files import Entry, LineParser
 from booktape.pipeline.state import decode_saved_venue
 from booktape.venues import built_in_venues
-from booktape.venues.kit.venue import Venue
+from booktape.venues.kit import Venue
 from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal.records import RecordKind, ending

@@ -11,7 +11,7 @@ from booktape.captures.files import Entry
 from booktape.captures.lines import DEFAULT_CONNECTION
 from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.state import SavedVenue, decode_saved_venue
-from booktape.venues.kit.venue import Context, Decoded, Venue
+from booktape.venues.kit import Context, Decoded, Venue
 from booktape_book.events import Instrument, Reason
 from booktape_storage.journal.records import RecordKind
 

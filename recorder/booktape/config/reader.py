@@ -23,7 +23,7 @@ from booktape.config.toml_table import TomlTable, read_text
 from booktape.runtime.logs import keep_secret
 from booktape.runtime.units import parse_duration, parse_size
 from booktape.venues import get_venue, venue_ids
-from booktape.venues.kit.venue import Credentials, Selection, Venue
+from booktape.venues.kit import Credentials, Selection, Venue
 from booktape_book.markets import split_market
 from booktape_book.times import SECOND
 from booktape_storage.errors import UsageError

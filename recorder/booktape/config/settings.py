@@ -5,7 +5,7 @@ from pathlib import Path
 from zlib import crc32
 
 from booktape.runtime.units import parse_duration
-from booktape.venues.kit.venue import Credentials, Selection
+from booktape.venues.kit import Credentials, Selection
 from booktape_book.times import DAY, SECOND
 from booktape_storage.errors import UsageError
 

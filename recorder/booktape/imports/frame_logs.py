@@ -5,7 +5,7 @@ from contextlib import suppress
 
 from booktape.captures.files import Entry, LineParser
 from booktape.captures.lines import DEFAULT_CONNECTION, vet_time
-from booktape.venues.kit.venue import Context, Selection, Venue
+from booktape.venues.kit import Context, Selection, Venue
 from booktape_book.channels import BOOK
 from booktape_book.events import BookSnapshot, Event
 from booktape_storage.journal.records import RecordKind

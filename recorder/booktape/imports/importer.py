@@ -18,7 +18,7 @@ from booktape.pipeline import SavedState
 from booktape.pipeline.state import MarketHistory
 from booktape.segments.appending import SegmentAppender
 from booktape.segments.building import collector_paused, staging_folder
-from booktape.venues.kit.venue import Venue
+from booktape.venues.kit import Venue
 from booktape_book.events import Reason
 from booktape_book.times import DAY, date_of, format_time
 from booktape_storage.errors import BooktapeError

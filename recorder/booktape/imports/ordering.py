@@ -9,7 +9,7 @@ from booktape.captures.files import BrokenLine, Entry, ImportFile, LineParser
 from booktape.captures.lines import DEFAULT_CONNECTION, CaptureLines
 from booktape.imports import tardis
 from booktape.imports.frame_logs import CollectorLog, DatedLog
-from booktape.venues.kit.venue import Venue
+from booktape.venues.kit import Venue
 from booktape_book.times import SECOND, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal.records import RecordKind

@@ -14,7 +14,7 @@ from booktape.pipeline.market import MarketPipeline
 from booktape.pipeline.normalized import NormalizedEvents, decode_normalized
 from booktape.pipeline.state import MarketHistory
 from booktape.segments.playing import last_state_offset, play
-from booktape.venues.kit.venue import Context, Decoded, Venue
+from booktape.venues.kit import Context, Decoded, Venue
 from booktape_book.events import BookDiff, BookSnapshot, Event, Role
 from booktape_book.times import DAY, date_of
 from booktape_storage.files.manifest import read_manifests

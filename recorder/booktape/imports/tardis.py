@@ -9,7 +9,7 @@ from booktape.captures.lines import DEFAULT_CONNECTION, IDLE, other_venue
 from booktape.captures.silence import idle_times
 from booktape.pipeline.normalized import NormalizedEvents
 from booktape.venues import built_in_venues
-from booktape.venues.kit.venue import Venue
+from booktape.venues.kit import Venue
 from booktape_book.channels import BOOK, Quote, Trade
 from booktape_book.events import BookDiff, BookSnapshot, Reason, Role
 from booktape_book.numbers import Level, Unstorable, vet_level

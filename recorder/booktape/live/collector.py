@@ -15,7 +15,7 @@ from booktape.live.resources import Resources
 from booktape.live.rest import RestClient, RestError, describe
 from booktape.live.subscriptions import Subscriptions
 from booktape.venues import get_venue
-from booktape.venues.kit.venue import Request, Selection, Topic
+from booktape.venues.kit import Request, Selection, Topic
 from booktape_book.channels import BOOK
 from booktape_book.events import Instrument, Reason
 from booktape_book.markets import decode_symbol, split_market

@@ -13,8 +13,7 @@ from booktape.live.session import Session
 from booktape.live.stamping import Stamper
 from booktape.runtime.logs import redact
 from booktape.venues import get_venue
-from booktape.venues.kit.signals import Closing, Signal
-from booktape.venues.kit.venue import Topic
+from booktape.venues.kit import Closing, Signal, Topic
 from booktape_book.channels import CHANNELS
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind

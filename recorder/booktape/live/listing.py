@@ -9,7 +9,7 @@ from booktape.config.settings import Feed
 from booktape.live.rest import RestClient, RestError
 from booktape.pipeline.vetting import vet_symbol
 from booktape.runtime.logs import redact
-from booktape.venues.kit.venue import ALIAS_OF, Context, Request, Venue
+from booktape.venues.kit import ALIAS_OF, Context, Request, Venue
 from booktape_book.events import Instrument
 from booktape_storage.errors import UsageError, suggestion
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from booktape.config.settings import Tuning
-from booktape.venues.kit.venue import Topic
+from booktape.venues.kit import Topic
 from booktape_book.channels import BOOK
 
 _LONGEST_PATIENCE = 6 * 3600

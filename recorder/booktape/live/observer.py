@@ -9,7 +9,7 @@ import structlog
 from booktape.live.collector import Collector
 from booktape.live.snapshots import SnapshotRequester
 from booktape.pipeline import Observer
-from booktape.venues.kit.signals import Signal
+from booktape.venues.kit import Signal
 from booktape_book.events import Reason
 
 log = structlog.get_logger()

@@ -11,8 +11,7 @@ import msgspec
 from booktape.config.settings import Endpoint
 from booktape.runtime.logs import REDACTED
 from booktape.venues import get_venue
-from booktape.venues.kit.signals import Refused, Signal
-from booktape.venues.kit.venue import Context, Decoded
+from booktape.venues.kit import Context, Decoded, Refused, Signal
 from booktape_book.events import Message
 
 _JSON_STRING = r'"(?:[^"\\]|\\.)*"'

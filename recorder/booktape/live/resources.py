@@ -11,7 +11,7 @@ from booktape.live.pacing import RateLimiter
 from booktape.live.rest import RestBudget, ban_file
 from booktape.live.stamping import Stamper
 from booktape.pipeline import Pipeline
-from booktape.venues.kit.venue import Venue
+from booktape.venues.kit import Venue
 from booktape_storage.files.locks import MarketLocks
 
 

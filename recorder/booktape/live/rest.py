@@ -16,7 +16,7 @@ from booktape.config.settings import Endpoint, Tuning
 from booktape.live.redaction import Redactor
 from booktape.live.transport import tls
 from booktape.runtime.logs import redact
-from booktape.venues.kit.venue import Limits, Request
+from booktape.venues.kit import Limits, Request
 from booktape_storage.files import durable
 from booktape_storage.files.layout import JOURNAL
 

@@ -18,8 +18,7 @@ from booktape.live.redaction import Redactor
 from booktape.live.rest import RestBudget, RestClient
 from booktape.live.transport import Socket, open_socket
 from booktape.venues import get_venue
-from booktape.venues.kit.signals import Acknowledged, LoggedIn, Refused, Reply, Signal
-from booktape.venues.kit.venue import Request, Topic
+from booktape.venues.kit import Acknowledged, LoggedIn, Refused, Reply, Request, Signal, Topic
 from booktape_storage.journal.records import RecordKind
 
 log = structlog.get_logger()

@@ -12,7 +12,7 @@ from booktape.live.pacing import Backoff, wait_for_event
 from booktape.live.rest import RestClient, RestError
 from booktape.live.stamping import Stamper
 from booktape.pipeline.market import MarketPipeline
-from booktape.venues.kit.venue import Request, Topic, Venue
+from booktape.venues.kit import Request, Topic, Venue
 from booktape_book.channels import BOOK
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind

@@ -17,8 +17,7 @@ from booktape.live.rest import RestClient
 from booktape.live.snapshots import SnapshotRequester
 from booktape.pipeline.market import MarketPipeline
 from booktape.venues import get_venue
-from booktape.venues.kit.signals import ConnectionFault, Refused, Signal
-from booktape.venues.kit.venue import Request, Topic
+from booktape.venues.kit import ConnectionFault, Refused, Request, Signal, Topic
 from booktape_book.channels import BOOK, CHANNELS
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from booktape.venues.kit.signals import Signal
+from booktape.venues.kit import Signal
 from booktape_book.events import Reason
 from booktape_book.numbers import Levels
 

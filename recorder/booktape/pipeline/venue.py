@@ -9,8 +9,7 @@ from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedVenue, decode_saved_venue, storable_notes
 from booktape.pipeline.vetting import vet_event, vet_symbol
-from booktape.venues.kit.signals import ConnectionFault, Refused, Signal
-from booktape.venues.kit.venue import Context, Decoded, Venue
+from booktape.venues.kit import ConnectionFault, Context, Decoded, Refused, Signal, Venue
 from booktape_book.events import BookSnapshot, Event, Fault, Instrument, Message, Reason, Role
 from booktape_book.markets import NO_SYMBOL
 from booktape_book.numbers import Unstorable

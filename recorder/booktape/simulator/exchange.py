@@ -18,7 +18,7 @@ from websockets.http11 import Request, Response
 
 from booktape.simulator import frames
 from booktape.simulator.market import Fill, SimulatedMarket
-from booktape.venues.kit.wire import dumps
+from booktape.venues.kit import dumps
 
 Mishap = Literal["drop", "corrupt", "repeat", "truncate"]
 

@@ -3,7 +3,7 @@
 from zlib import crc32
 
 from booktape.simulator.market import Fill, Levels, SimulatedMarket, Step
-from booktape.venues.kit.wire import dumps
+from booktape.venues.kit import dumps
 
 
 def _book(table: str, symbol: str, number: int, bids: Levels, asks: Levels, millis: int) -> str:

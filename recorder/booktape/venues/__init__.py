@@ -1,15 +1,34 @@
 """Finds venues by id: the built-in ones, and those of the entry-point group `booktape.venues`.
 
-`__all__` is what a plug-in may import.
+Venues are written against `booktape.venues.kit`. The names in `__all__` here are the kit's own, and stay
+for the plug-ins that import them from this place.
 """
 
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
-from booktape.venues.kit.signals import Acknowledged, Refused, Reply
-from booktape.venues.kit.venue import Context, Limits, Request, Selection, Topic, Venue
-from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
-from booktape_book.events import BookDiff, BookSnapshot, Instrument, Message, Role
+from booktape.venues.kit import (
+    Acknowledged,
+    BookDiff,
+    BookSnapshot,
+    Candle,
+    Context,
+    Funding,
+    Instrument,
+    Limits,
+    Liquidation,
+    Message,
+    Quote,
+    Refused,
+    Reply,
+    Request,
+    Role,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+)
 from booktape_storage.errors import BooktapeError, UsageError, suggestion
 
 __all__ = [

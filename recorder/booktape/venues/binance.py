@@ -1,4 +1,9 @@
-"""Binance spot and USD-M futures: diffs on the socket, joined to a REST snapshot."""
+"""Binance spot and USD-M futures: diffs on the socket, joined to a REST snapshot.
+
+Specifications:
+https://developers.binance.com/docs/binance-spot-api-docs/web-socket-streams
+https://developers.binance.com/docs/derivatives/usds-margined-futures/websocket-market-streams/Diff-Book-Depth-Streams
+"""
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -10,11 +15,34 @@ from msgspec import Struct, ValidationError, convert
 from msgspec.json import Decoder
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, Closing, Refused
-from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps, millis, read_listing, statistic
-from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
-from booktape_book.events import BookDiff, BookSnapshot, Event, Instrument, Message, Role
+from booktape.venues.kit import (
+    Acknowledged,
+    BookDiff,
+    BookSnapshot,
+    Candle,
+    Closing,
+    Context,
+    Decoded,
+    Event,
+    Funding,
+    Instrument,
+    Limits,
+    Liquidation,
+    Message,
+    Quote,
+    Refused,
+    Request,
+    Role,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+    dumps,
+    millis,
+    read_listing,
+    statistic,
+)
 
 T = TypeVar("T")
 
@@ -41,7 +69,7 @@ class _Diff(Struct, gc=False):
     pu: int | None = None
 
 
-class _Quote(Struct, gc=False):
+class _BookTicker(Struct, gc=False):
     s: str
     u: int
     b: str
@@ -57,7 +85,7 @@ class _Streamed(Struct, Generic[T], gc=False):
 
 
 # Diffs and quotes are most of the traffic, and decode in half the time without a dict in between.
-_streamed_diff, _streamed_quote = Decoder(_Streamed[_Diff]).decode, Decoder(_Streamed[_Quote]).decode
+_streamed_diff, _streamed_quote = Decoder(_Streamed[_Diff]).decode, Decoder(_Streamed[_BookTicker]).decode
 
 
 def _diff(d: _Diff) -> BookDiff:
@@ -65,7 +93,7 @@ def _diff(d: _Diff) -> BookDiff:
     return BookDiff(d.s, millis(d.E), d.b, d.a, d.u, d.u, previous=d.U - 1 if d.pu is None else d.pu)
 
 
-def _quote(d: _Quote) -> Quote:
+def _quote(d: _BookTicker) -> Quote:
     quote = Quote(d.s, d.E and d.E * 1_000_000, d.b, d.B, d.a, d.A, d.u, d.u)
     # An empty side is sent as zeros.
     if d.B in _ZEROS:
@@ -148,7 +176,7 @@ def _instrument(d: Any) -> Instrument:
 
 _READERS: dict[str | None, Callable[[Any], Event]] = {
     "depthUpdate": lambda d: _diff(convert(d, _Diff)),
-    "bookTicker": lambda d: _quote(convert(d, _Quote)),
+    "bookTicker": lambda d: _quote(convert(d, _BookTicker)),
     "trade": _trade,
     "aggTrade": _trade,
     "24hrTicker": _ticker,

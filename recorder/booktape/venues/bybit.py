@@ -1,4 +1,7 @@
-"""Bybit v5. Its categories share symbols and topics, so each is a venue of its own."""
+"""Bybit v5. Its categories share symbols and topics, so each is a venue of its own.
+
+Specification: https://bybit-exchange.github.io/docs/v5/websocket/public/orderbook
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -7,22 +10,38 @@ from urllib.parse import quote, unquote, urlsplit
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, Refused
-from booktape.venues.kit.streams import follow_best, note_request
-from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps, millis, read_listing, statistic
-from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
-from booktape_book.events import (
+from booktape.venues.kit import (
+    Acknowledged,
     BookDiff,
     BookMessage,
     BookSnapshot,
+    Candle,
+    Context,
+    Decoded,
     Event,
     Fault,
+    Funding,
     Instrument,
+    Limits,
+    Liquidation,
     Message,
+    OrderBook,
+    Quote,
     Reason,
+    Refused,
+    Request,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+    dumps,
+    follow_best_stream,
+    millis,
+    note_stream_request,
+    read_listing,
+    statistic,
 )
-from booktape_book.order_book import OrderBook
 
 _INTERVALS = {
     **{f"{minutes}m": str(minutes) for minutes in (1, 3, 5, 15, 30)},
@@ -205,7 +224,9 @@ class _Bybit(Venue):
     def note_sent(self, text: str, context: Context) -> None:
         request = loads(text)
         found = (re.fullmatch(r"orderbook\.(\d+)\.(.+)", str(name)) for name in request.get("args") or ())
-        note_request(context.memory, ((m[2], int(m[1])) for m in found if m), request["op"] == "subscribe")
+        note_stream_request(
+            context.memory, ((m[2], int(m[1])) for m in found if m), request["op"] == "subscribe"
+        )
 
     def decode(self, text: str, context: Context) -> Decoded:
         frame = loads(text)
@@ -215,7 +236,7 @@ class _Bybit(Venue):
             case "orderbook", "1", _:
                 return _quote(_book(1, frame), context.memory)
             case "orderbook", depth, _ if depth.isdecimal():
-                return follow_best(context.memory, int(depth), _book(int(depth), frame))
+                return follow_best_stream(context.memory, int(depth), _book(int(depth), frame))
             case "publicTrade", _:
                 return list(map(_trade, frame["data"]))
             case "tickers", _:

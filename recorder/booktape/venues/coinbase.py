@@ -1,4 +1,7 @@
-"""Coinbase Advanced Trade: one counter numbers every frame of a connection."""
+"""Coinbase Advanced Trade: one counter numbers every frame of a connection.
+
+Specification: https://docs.cdp.coinbase.com/coinbase-app/advanced-trade-apis/websocket/websocket-overview
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -7,12 +10,33 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, ConnectionFault, Refused
-from booktape.venues.kit.venue import ALIAS_OF, Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps, iso_time, read_listing, seconds, statistic
-from booktape_book.channels import Candle, Ticker, Trade
-from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Instrument, Message, Reason
-from booktape_book.numbers import Level
+from booktape.venues.kit import (
+    ALIAS_OF,
+    SEQUENCE,
+    Acknowledged,
+    BookDiff,
+    BookSnapshot,
+    Candle,
+    ConnectionFault,
+    Context,
+    Decoded,
+    Instrument,
+    Limits,
+    Message,
+    Reason,
+    Refused,
+    Request,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+    dumps,
+    iso_time,
+    read_listing,
+    seconds,
+    statistic,
+)
 
 _CHANNELS = {"book": "level2", "trades": "market_trades", "ticker": "ticker", "candles": "candles"}
 _HEARTBEATS = "heartbeats"
@@ -21,7 +45,7 @@ _PRODUCTS = "/api/v3/brokerage/market/products"
 
 def _books(events: Any, ts_event: int, number: int) -> Decoded:
     """A market's events in one frame make one message."""
-    sides: dict[str, dict[str, list[Level]]] = {}
+    sides: dict[str, dict[str, list[Sequence[str]]]] = {}
     whole = set()
     for event in events:
         symbol = event["product_id"]

@@ -1,4 +1,7 @@
-"""Kraken spot v2: no sequence numbers, but a checksum of the best ten levels on every book message."""
+"""Kraken spot v2: no sequence numbers, but a checksum of the best ten levels on every book message.
+
+Specification: https://docs.kraken.com/api/docs/websocket-v2/book
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -8,13 +11,38 @@ from typing import Any, ClassVar
 from urllib.parse import urlsplit
 from zlib import crc32
 
-from booktape.venues.kit.signals import Acknowledged, Refused
-from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps, iso_time, loads_exact, read_listing, statistic, step_of
-from booktape_book.channels import Candle, Quote, Ticker, Trade
-from booktape_book.events import BookDiff, BookMessage, BookSnapshot, Event, Instrument, Message
-from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, Levels, vet_levels
-from booktape_book.order_book import OrderBook
+from booktape.venues.kit import (
+    PRICE_SCALE,
+    SIZE_SCALE,
+    Acknowledged,
+    BookDiff,
+    BookMessage,
+    BookSnapshot,
+    Candle,
+    Context,
+    Decoded,
+    Event,
+    Instrument,
+    Levels,
+    Limits,
+    Message,
+    OrderBook,
+    Quote,
+    Refused,
+    Request,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+    dumps,
+    iso_time,
+    loads_exact,
+    read_listing,
+    statistic,
+    step_of,
+    vet_levels,
+)
 
 _DEPTHS = (10, 25, 100, 500, 1000)
 _CHECKSUM_DEPTH = 10

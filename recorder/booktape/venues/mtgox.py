@@ -1,4 +1,7 @@
-"""Mt.Gox, closed since 2014: plain websocket or Socket.IO 0.9, with no sequence numbers."""
+"""Mt.Gox, closed since 2014: plain websocket or Socket.IO 0.9, with no sequence numbers.
+
+Specification: https://en.bitcoin.it/wiki/MtGox/API/Streaming
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -8,12 +11,29 @@ from urllib.parse import urlsplit
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, ConnectionFault, Refused, Reply
-from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps
-from booktape_book.channels import Quote, Ticker, Trade
-from booktape_book.events import CROSS_CHECK, BookDiff, BookSnapshot, Message, Reason, Role
-from booktape_book.numbers import EXACT
+from booktape.venues.kit import (
+    CROSS_CHECK,
+    Acknowledged,
+    BookDiff,
+    BookSnapshot,
+    ConnectionFault,
+    Context,
+    Decoded,
+    Limits,
+    Message,
+    Quote,
+    Reason,
+    Refused,
+    Reply,
+    Request,
+    Role,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+    dumps,
+)
 
 _SOCKET_IO_PREFIX = "4::/mtgox:"
 # Disconnect, connect, heartbeat, and nothing.
@@ -34,7 +54,7 @@ _CHANNEL_IDS = {
 
 def _scaled(value: str | int, digits: int) -> str:
     """Only the `_int` fields are exact."""
-    return f"{Decimal(int(value)).scaleb(-digits, EXACT):f}"
+    return format(Decimal(f"{int(value)}e-{digits}"), "f")
 
 
 def _price(value: str | int, currency: str) -> str:

@@ -1,4 +1,7 @@
-"""OKX v5: each book message names the one before it. Until June 2026 it also carried a checksum."""
+"""OKX v5: each book message names the one before it. Until June 2026 it also carried a checksum.
+
+Specification: https://www.okx.com/docs-v5/en/#order-book-trading-market-data-ws-order-book-channel
+"""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -10,13 +13,38 @@ from zlib import crc32
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, Closing, Refused
-from booktape.venues.kit.streams import follow_best, note_request
-from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps, millis, read_listing, statistic
-from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
-from booktape_book.events import BookDiff, BookMessage, BookSnapshot, Event, Instrument, Message, Role
-from booktape_book.order_book import OrderBook
+from booktape.venues.kit import (
+    Acknowledged,
+    BookDiff,
+    BookMessage,
+    BookSnapshot,
+    Candle,
+    Closing,
+    Context,
+    Decoded,
+    Event,
+    Funding,
+    Instrument,
+    Limits,
+    Liquidation,
+    Message,
+    OrderBook,
+    Quote,
+    Refused,
+    Request,
+    Role,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+    dumps,
+    follow_best_stream,
+    millis,
+    note_stream_request,
+    read_listing,
+    statistic,
+)
 
 # From the least to the most telling. The last two need a VIP login, so they come only by import.
 _WINDOWS = {"books5": 5, "books50-l2-tbt": 50, "books": 400, "books-l2-tbt": 400}
@@ -223,7 +251,7 @@ class Okx(Venue):
         books = (
             (a["instId"], _RANKS[a["channel"]]) for a in request.get("args", ()) if a.get("channel") in _RANKS
         )
-        note_request(context.memory, books, request.get("op") == "subscribe")
+        note_stream_request(context.memory, books, request.get("op") == "subscribe")
 
     def decode(self, text: str, context: Context) -> Decoded:
         if text == "pong":
@@ -233,7 +261,7 @@ class Okx(Venue):
             return _answer(frame)
         name, symbol = frame["arg"]["channel"], frame["arg"].get("instId", "")
         if name in _WINDOWS:
-            return follow_best(context.memory, _RANKS[name], _book(name, frame))
+            return follow_best_stream(context.memory, _RANKS[name], _book(name, frame))
         if reader := _READERS.get(name):
             return [event for d in frame["data"] for event in reader(symbol, d)]
         if name.startswith("candle"):

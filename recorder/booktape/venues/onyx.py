@@ -1,4 +1,8 @@
-"""Onyx: over-the-counter oil prices behind a token, in JSON of version 1 or 2. There is no book."""
+"""Onyx: over-the-counter oil prices behind a token, in JSON of version 1 or 2. There is no book.
+
+Specification of version 1: https://github.com/Onyx-Capital-Technology/onyx-api-client
+Version 2 follows the vendor's package `onyx-otc`.
+"""
 
 from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
@@ -8,11 +12,26 @@ from urllib.parse import urlsplit
 
 from orjson import loads
 
-from booktape.venues.kit.signals import Acknowledged, LoggedIn, Refused
-from booktape.venues.kit.venue import Context, Credentials, Decoded, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps, iso_time, loads_exact, millis, statistic
-from booktape_book.channels import Quote, Ticker
-from booktape_book.events import Event, Message
+from booktape.venues.kit import (
+    Acknowledged,
+    Context,
+    Credentials,
+    Decoded,
+    Event,
+    LoggedIn,
+    Message,
+    Quote,
+    Refused,
+    Selection,
+    Ticker,
+    Topic,
+    Venue,
+    dumps,
+    iso_time,
+    loads_exact,
+    millis,
+    statistic,
+)
 
 _PRICE_CHANNELS = ("tickers", "order_book_top", "rfq")
 _TEXT_CHANNELS = ("server_info", "dashboards", "product_risk")

@@ -1,18 +1,68 @@
-"""Openware's Open Finance Protocol, in which every frame is an array: the draft and its later revisions."""
+"""Openware's Open Finance Protocol, in which every frame is an array: the draft and its later revisions.
+
+Specification: https://github.com/openware/open-finance-protocol
+"""
 
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
+from zlib import crc32
 
-from booktape.venues.kit.increments import increment, note_snapshot, read_levels
-from booktape.venues.kit.signals import Acknowledged, Refused
-from booktape.venues.kit.venue import Context, Decoded, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps, loads_exact, seconds, statistic
-from booktape_book.channels import Candle, Ticker, Trade
-from booktape_book.events import BookSnapshot, Message
+from booktape.venues.kit import (
+    Acknowledged,
+    BookDiff,
+    BookSnapshot,
+    Candle,
+    Context,
+    Decoded,
+    Event,
+    Fault,
+    Levels,
+    Message,
+    Reason,
+    Refused,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+    dumps,
+    loads_exact,
+    seconds,
+    statistic,
+)
 
 PERIODS = ("1m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "12h", "1d", "3d", "1w")
 _REQUEST, _RESPONSE, _PUBLIC, _PRIVATE = "1", "2", "3", "4"
+_REMEMBERED_INCREMENTS = 16
+
+
+def read_levels(levels: Any) -> Levels:
+    """One bare pair or a list of them. An empty amount removes the level."""
+    pairs = [levels] if levels and isinstance(levels[0], str) else levels or ()
+    return [(price, "0" if amount == "" else amount) for price, amount in pairs]
+
+
+def note_snapshot(memory: dict[str, Any], symbol: str, number: int | None) -> None:
+    memory[f"increments {symbol}"] = {"last": number, "recent": []}
+
+
+def increment(memory: dict[str, Any], symbol: str, number: int | None, bids: Any, asks: Any) -> list[Event]:
+    """Tells a repeat from a restart of the engine, which counts from 1 again and sends no snapshot.
+
+    Taken for repeats, the new numbers would catch up with the old and be applied to a book long gone.
+    """
+    previous = None if number is None else number - 1
+    diff = BookDiff(symbol, None, read_levels(bids), read_levels(asks), number, number, previous=previous)
+    seen = memory.get(f"increments {symbol}")
+    if number is None or seen is None or seen["last"] is None:
+        return [diff]
+    fingerprint = crc32(repr((number, diff.bids, diff.asks)).encode())
+    restarted = number <= seen["last"]
+    if restarted and fingerprint in seen["recent"]:
+        return []
+    seen["last"], seen["recent"] = number, [*seen["recent"][1 - _REMEMBERED_INCREMENTS :], fingerprint]
+    return [Fault(symbol, None, Reason.SEQUENCE_RESET) if restarted else diff]
 
 
 def read_candle(symbol: str, period: str, row: Any) -> Candle:

@@ -1,4 +1,7 @@
-"""OX.FUN and OPNX: one protocol, inherited from CoinFLEX. Both exchanges have closed."""
+"""OX.FUN and OPNX: one protocol, inherited from CoinFLEX. Both exchanges have closed.
+
+Specification, as published while OX.FUN was open: https://docs.ox.fun/
+"""
 
 import base64
 import decimal
@@ -9,22 +12,40 @@ from typing import Any, ClassVar
 from urllib.parse import quote, urlsplit
 from zlib import crc32
 
-from booktape.venues.kit.signals import Acknowledged, LoggedIn, Refused
-from booktape.venues.kit.venue import Context, Credentials, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps, loads_exact, millis, read_listing, statistic
-from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
-from booktape_book.events import (
+from booktape.venues.kit import (
     CHECKSUM,
+    Acknowledged,
     BookDiff,
     BookSnapshot,
+    Candle,
+    Context,
+    Credentials,
+    Decoded,
     Event,
     Fault,
+    Funding,
     Instrument,
+    Levels,
+    Limits,
+    Liquidation,
+    LoggedIn,
     Message,
+    Quote,
     Reason,
+    Refused,
+    Request,
     Role,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+    dumps,
+    loads_exact,
+    millis,
+    read_listing,
+    statistic,
 )
-from booktape_book.numbers import FLOAT_DIGITS, Levels
 
 _FULL_DEPTH = 400
 _WINDOWS = {
@@ -43,12 +64,14 @@ _SECONDS = {
 # The venue's document spells the table both ways.
 _PERIOD_OF_TABLE = {f"{word}{s}s": period for period, s in _SECONDS.items() for word in ("candles", "candle")}
 _TOO_FAST, _ALREADY_LOGGED_IN = "20007", "20005"
-_FLOAT = decimal.Context(prec=FLOAT_DIGITS)
+_FLOAT_DIGITS = 15
+"""The significant digits that survive a trip through a binary float."""
+_FLOAT = decimal.Context(prec=_FLOAT_DIGITS)
 
 
 def _number(text: str) -> str:
     """The venue computes in binary floats, so 0.042659999999999997 means 0.04266."""
-    return text if len(text) <= FLOAT_DIGITS else str(_FLOAT.create_decimal(text).normalize())
+    return text if len(text) <= _FLOAT_DIGITS else str(_FLOAT.create_decimal(text).normalize())
 
 
 def _levels(levels: Any) -> Levels:

@@ -1,19 +1,43 @@
-"""Peatio and its socket server Rango: the dialect that deployed Openware exchanges speak."""
+"""Peatio and its socket server Rango: the dialect that deployed Openware exchanges speak.
+
+Specification: https://github.com/openware/rango/blob/master/README.md
+"""
 
 import re
 from collections.abc import Iterable, Sequence
 from typing import Any, ClassVar
 from urllib.parse import urlsplit
 
-from booktape.venues.kit.increments import increment, note_snapshot, read_levels
-from booktape.venues.kit.signals import Acknowledged, Refused
-from booktape.venues.kit.streams import follow_best
-from booktape.venues.kit.venue import Context, Decoded, Limits, Request, Selection, Topic, Venue
-from booktape.venues.kit.wire import dumps, loads_exact, read_listing, seconds, statistic, step_of
-from booktape.venues.openware import PERIODS, read_candle
-from booktape_book.channels import Ticker, Trade
-from booktape_book.events import BookDiff, BookSnapshot, Event, Fault, Instrument, Message, Reason, Role
-from booktape_book.order_book import OrderBook
+from booktape.venues.kit import (
+    Acknowledged,
+    BookDiff,
+    BookSnapshot,
+    Context,
+    Decoded,
+    Event,
+    Fault,
+    Instrument,
+    Limits,
+    Message,
+    OrderBook,
+    Reason,
+    Refused,
+    Request,
+    Role,
+    Selection,
+    Ticker,
+    Topic,
+    Trade,
+    Venue,
+    dumps,
+    follow_best_stream,
+    loads_exact,
+    read_listing,
+    seconds,
+    statistic,
+    step_of,
+)
+from booktape.venues.openware import PERIODS, increment, note_snapshot, read_candle, read_levels
 
 _CUT_OFF = 300
 """Snapshots end after 301 levels a side, and the older whole books after 300."""
@@ -39,7 +63,7 @@ def _snapshot(symbol: str, d: Any, replay: Iterable[Any], memory: dict[str, Any]
             book.apply(event.bids, event.asks)
             number = event.position
     snapshot = BookSnapshot(symbol, None, book.bids.top(), book.asks.top(), number, number, known=book.known)
-    return follow_best(memory, _INCREMENTS, snapshot)
+    return follow_best_stream(memory, _INCREMENTS, snapshot)
 
 
 def _increment(symbol: str, d: Any, memory: dict[str, Any]) -> list[Event]:
@@ -66,7 +90,7 @@ def _book(symbol: str, stream: str, d: Any, memory: dict[str, Any]) -> list[Even
     else:
         events = _increment(symbol, d, memory)
         return (
-            follow_best(memory, _INCREMENTS, events[0])
+            follow_best_stream(memory, _INCREMENTS, events[0])
             if events and isinstance(events[0], BookDiff)
             else events
         )
@@ -191,7 +215,7 @@ class Peatio(Venue):
             case "update":
                 bids, asks = read_levels(d["bids"]), read_levels(d["asks"])
                 whole = BookSnapshot(symbol, None, bids, asks, role=Role.SAMPLE, limit=_CUT_OFF)
-                return follow_best(memory, _WHOLE_BOOKS, whole)
+                return follow_best_stream(memory, _WHOLE_BOOKS, whole)
             case "trades":
                 return [_trade(symbol, trade) for trade in d["trades"]]
             case "tickers":

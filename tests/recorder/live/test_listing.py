@@ -11,7 +11,7 @@ from booktape.live.listing import fetch_listing
 from booktape.live.rest import RestBudget, RestClient, RestError
 from booktape.simulator.exchange import SimulatedExchange
 from booktape.venues import get_venue
-from booktape.venues.kit.venue import Limits
+from booktape.venues.kit import Limits
 from support.commands import PROJECT
 
 DEFINITION = {

@@ -13,7 +13,7 @@ from booktape.venues import (
     Refused,
     Ticker,
 )
-from booktape.venues.kit.signals import Closing, LoggedIn
+from booktape.venues.kit import Closing, LoggedIn
 from booktape_book.events import Fault
 from support.captures import shared
 from support.decoding import ACK, MS, S, book, candle, check, diff, one, openware_examples, quote, trade

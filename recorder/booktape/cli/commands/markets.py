@@ -9,7 +9,7 @@ from booktape_storage.errors import BooktapeError, UsageError
 if TYPE_CHECKING:
     from booktape.config.settings import Config, Endpoint
     from booktape.live.listing import Listing
-    from booktape.venues.kit.venue import Venue
+    from booktape.venues.kit import Venue
 
 _COLUMNS = {
     "symbol": "symbol",

@@ -6,11 +6,55 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, TypeAlias
 
-from booktape.venues.kit.signals import Signal
-from booktape_book.events import Event, Instrument, Message
+from msgspec import Struct
+
+from booktape_book.events import Event, Instrument, Message, Reason
 from booktape_book.order_book import OrderBook
 
+
+class Signal(Struct):
+    """News about the connection itself."""
+
+    symbol: ClassVar[None] = None
+    ts_event: ClassVar[None] = None
+
+
+class Acknowledged(Signal):
+    """A subscription was accepted."""
+
+
+class LoggedIn(Signal):
+    """The login was accepted, so private channels may be subscribed to."""
+
+
+class Refused(Signal):
+    """An error reply. It is logged, and kept in `messages`."""
+
+    text: str
+    login: bool = False
+    """It answers the login."""
+    retry: bool = False
+    """The request was only sent too soon."""
+
+
+class Reply(Signal):
+    """Send this back at once."""
+
+    text: str
+
+
+class Closing(Signal):
+    """The venue is about to end this connection. The recorder moves to a new socket first."""
+
+
+class ConnectionFault(Signal):
+    """Something is missing, of any market on the connection. The recorder connects anew."""
+
+    reason: Reason
+
+
 Decoded: TypeAlias = Sequence[Event | Message | Signal]
+"""What a decoder returns."""
 
 ALIAS_OF = "alias of "
 """Starts the status of a listed symbol whose data the socket sends under the symbol that follows."""
@@ -57,6 +101,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Credentials:
+    """A feed's login, from its config."""
+
     key: str = field(repr=False)
     secret: str = field(repr=False)
 
@@ -98,50 +144,17 @@ class Context:
 
 
 class Venue(ABC):
-    """Stateless. A decoder that cannot read its input simply raises; the frame is then kept in `messages`."""
+    """One exchange's protocol. Only the first group of members is required; the others have defaults.
+
+    A venue keeps no state. A decoder that cannot read its input raises, and the frame is kept in `messages`.
+    """
+
+    # --- Required ---
 
     id: ClassVar[str]
-    version: ClassVar[int] = 1
-    """Raise it when the same frames would decode to other rows."""
     ws_url: ClassVar[str]
     rest_url: ClassVar[str]
-    limits: ClassVar[Limits] = Limits()
-
     channels: ClassVar[tuple[str, ...]]
-    private_channels: ClassVar[tuple[str, ...]] = ()
-    """Those that need a login."""
-    default_channels: ClassVar[tuple[str, ...]] = ("book", "trades", "ticker", "candles")
-    """Those of them that the venue has."""
-    candle_periods: ClassVar[tuple[str, ...]] = ()
-    """Shortest first, spelled as in the config: 1m, 4h, 1d."""
-    depths: ClassVar[tuple[int, ...]] = ()
-    """Rising; the last is the default."""
-    options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    """Further config keys and their choices; the first is the default."""
-    credentials: ClassVar[tuple[str, ...]] = ()
-    """What a login takes: "key", or "key" and "secret"."""
-
-    ping: ClassVar[str | None] = None
-    """The keep-alive text, where protocol pings do not count."""
-    ping_interval: ClassVar[float] = 20
-    subscribes_by_url: ClassVar[bool] = False
-    numbers_connection: ClassVar[bool] = False
-    """One sequence runs through all of a connection's frames, so none can be left out of a capture."""
-    repeats_snapshot: ClassVar[bool] = False
-    """Subscribing to a book once more, without leaving it, brings a snapshot and interrupts nothing."""
-    open_ended: ClassVar[bool] = False
-    """A symbol may stand for a family of markets, so every market that the venue sends is recorded."""
-    dated_logs: ClassVar[bool] = False
-    """`import` takes bare frames, one a line, and dates each by the venue's own time."""
-    tardis_ids: ClassVar[tuple[str, ...]] = ()
-    """What the `exchange` column of a Tardis file may hold, besides `id`."""
-
-    symbol_pattern: ClassVar[re.Pattern[str] | None] = None
-    """Finds the symbol in a frame that cannot be decoded."""
-    channel_marks: ClassVar[Mapping[str, str]] = {}
-    """Text that gives away the channel of such a frame, and that channel. The first match counts."""
-    shared_frames: ClassVar[Mapping[str, tuple[str, ...]]] = {}
-    """For such a channel, the others that its frames also carry."""
 
     @abstractmethod
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
@@ -155,12 +168,67 @@ class Venue(ABC):
     def decode(self, text: str, context: Context) -> Decoded:
         """A received frame. It may hold at most one book message per market."""
 
+    # --- Decoding ---
+
+    version: ClassVar[int] = 1
+    """Raise it when the same frames would decode to other rows."""
+
+    def checksum(self, book: OrderBook, instrument: Instrument | None) -> int:
+        """For a venue whose book messages set `checksum`."""
+        raise NotImplementedError
+
     def note_sent(self, text: str, context: Context) -> None:  # noqa: B027 (optional)
         """A frame that we sent, for what it tells about the ones to come."""
+
+    # --- Markets and what a feed can ask of them ---
+
+    default_channels: ClassVar[tuple[str, ...]] = ("book", "trades", "ticker", "candles")
+    """Those of them that the venue has."""
+    candle_periods: ClassVar[tuple[str, ...]] = ()
+    """Shortest first, spelled as in the config: 1m, 4h, 1d."""
+    depths: ClassVar[tuple[int, ...]] = ()
+    """Rising; the last is the default."""
+    options: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """Further config keys and their choices; the first is the default."""
+    open_ended: ClassVar[bool] = False
+    """A symbol may stand for a family of markets, so every market that the venue sends is recorded."""
+
+    def spell(self, typed: str) -> str:
+        """The venue's likely spelling of a symbol, in case the listing does not settle it."""
+        return typed.upper()
+
+    # --- REST ---
+
+    def listing(self) -> Sequence[Request]:
+        """The requests whose replies decode to every `Instrument`. None, if the venue has no listing."""
+        return ()
+
+    def next_page(self, request: Request, text: str) -> Request | None:
+        return None
+
+    def snapshot_request(self, symbol: str, selection: Selection) -> Request | None:
+        """None where subscribing brings the snapshot."""
+        return None
+
+    def polls(self, symbol: str, selection: Selection) -> Iterable[Request]:
+        """Data that only REST offers. Equal requests of several markets are made once."""
+        return ()
 
     def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
         """A REST reply."""
         return (Message(None, None, "unrecognised"),)
+
+    # --- The connection ---
+
+    limits: ClassVar[Limits] = Limits()
+    ping: ClassVar[str | None] = None
+    """The keep-alive text, where protocol pings do not count."""
+    ping_interval: ClassVar[float] = 20
+    subscribes_by_url: ClassVar[bool] = False
+    numbers_connection: ClassVar[bool] = False
+    """One sequence runs through all of a connection's frames, so none can be left out of a capture."""
+    repeats_snapshot: ClassVar[bool] = False
+    """Subscribing to a book once more, without leaving it, brings a snapshot and interrupts nothing."""
 
     def url(self, base: str, topics: Sequence[Topic]) -> str:
         """Where to connect for topics of one route."""
@@ -174,39 +242,39 @@ class Venue(ABC):
         """Where to connect after a handshake, and the frames to send first."""
         raise NotImplementedError
 
-    def login(self, credentials: Credentials, now: int) -> str:
-        """The login frame, for a venue with `credentials`."""
-        raise NotImplementedError
-
     def stamp(self, text: str, ws_url: str, now: int) -> str:
         """A frame as it is sent at this moment, for a venue that wants requests dated."""
         return text
 
-    def listing(self) -> Sequence[Request]:
-        """The requests whose replies decode to every `Instrument`. None, if the venue has no listing."""
-        return ()
+    # --- Logging in ---
 
-    def next_page(self, request: Request, text: str) -> Request | None:
-        return None
+    credentials: ClassVar[tuple[str, ...]] = ()
+    """What a login takes: "key", or "key" and "secret"."""
+    private_channels: ClassVar[tuple[str, ...]] = ()
+    """Those that need a login."""
 
-    def polls(self, symbol: str, selection: Selection) -> Iterable[Request]:
-        """Data that only REST offers. Equal requests of several markets are made once."""
-        return ()
-
-    def snapshot_request(self, symbol: str, selection: Selection) -> Request | None:
-        """None where subscribing brings the snapshot."""
-        return None
-
-    def checksum(self, book: OrderBook, instrument: Instrument | None) -> int:
-        """For a venue whose book messages set `checksum`."""
+    def login(self, credentials: Credentials, now: int) -> str:
+        """The login frame, for a venue with `credentials`."""
         raise NotImplementedError
 
-    def spell(self, typed: str) -> str:
-        """The venue's likely spelling of a symbol, in case the listing does not settle it."""
-        return typed.upper()
+    # --- Frames that cannot be decoded ---
+
+    symbol_pattern: ClassVar[re.Pattern[str] | None] = None
+    """Finds the symbol in a frame that cannot be decoded."""
+    channel_marks: ClassVar[Mapping[str, str]] = {}
+    """Text that gives away the channel of such a frame, and that channel. The first match counts."""
+    shared_frames: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """For such a channel, the others that its frames also carry."""
 
     def attribute(self, text: str) -> tuple[str | None, str | None]:
         """The symbol and channel of an undecodable frame, as far as they show. None means "any"."""
         symbols = set(self.symbol_pattern.findall(text)) if self.symbol_pattern else set()
         channel = next((channel for mark, channel in self.channel_marks.items() if mark in text), None)
         return symbols.pop() if len(symbols) == 1 else None, channel
+
+    # --- Importing ---
+
+    dated_logs: ClassVar[bool] = False
+    """`import` takes bare frames, one a line, and dates each by the venue's own time."""
+    tardis_ids: ClassVar[tuple[str, ...]] = ()
+    """What the `exchange` column of a Tardis file may hold, besides `id`."""

@@ -1,4 +1,4 @@
-"""Small conversions that most decoders need."""
+"""Helpers that the decoders of several exchanges need."""
 
 import json
 import re
@@ -10,7 +10,9 @@ from typing import Any
 import orjson
 
 from booktape.venues.kit.venue import Decoded
-from booktape_book.events import Instrument, Message
+from booktape_book.events import BookMessage, BookSnapshot, Event, Fault, Instrument, Message, Reason
+
+_STREAM_ENDED_AFTER = 60 * 10**9
 
 _numbers_as_text = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _split_iso = re.compile(r"([^.]+)(?:\.(\d{1,9})\d*)?(.*)").fullmatch
@@ -24,14 +26,17 @@ def loads_exact(text: str) -> Any:
 
 
 def dumps(message: object) -> str:
+    """Compact JSON."""
     return orjson.dumps(message).decode()
 
 
 def millis(value: int | str) -> int:
+    """Whole milliseconds, as nanoseconds."""
     return int(value) * 1_000_000
 
 
 def seconds(value: int | str) -> int:
+    """Whole seconds, as nanoseconds."""
     return int(value) * 1_000_000_000
 
 
@@ -54,6 +59,7 @@ def step_of(decimals: int | str) -> str:
 
 
 def statistic(value: str | float | None) -> float | None:
+    """A figure that nobody trades at, such as a day's volume. Empty text gives None."""
     return None if value is None or value == "" else float(value)
 
 
@@ -69,3 +75,35 @@ def read_listing(entries: Iterable[Any], read: Callable[[Any], Instrument]) -> D
         except (LookupError, TypeError, ValueError, AttributeError):
             decoded.append(Message(None, "instruments", "undecodable", dumps(entry)))
     return decoded
+
+
+def follow_best_stream(memory: dict[str, Any], rank: int, message: BookMessage) -> list[Event]:
+    """Pass on only the stream of the highest rank that has sent a snapshot.
+
+    Another tool's recording may mix several book streams of a market. Each has numbers and a depth of its
+    own, so one book cannot be built from two.
+    """
+    key, now = f"stream {message.symbol}", message.ts_event or 0
+    followed = memory.get(key)
+    if followed is not None and followed["rank"] == rank:
+        followed["heard"] = now
+        return [message]
+    if not isinstance(message, BookSnapshot):
+        return [] if followed else [message]
+    if (
+        followed
+        and followed["rank"] > rank
+        and not followed["left"]
+        and now - followed["heard"] < _STREAM_ENDED_AFTER
+    ):
+        return []
+    memory[key] = {"rank": rank, "heard": now, "left": False}
+    return [Fault(message.symbol, message.ts_event, Reason.UNSUBSCRIBED), message] if followed else [message]
+
+
+def note_stream_request(memory: dict[str, Any], streams: Iterable[tuple[str, int]], subscribe: bool) -> None:
+    """Once we have left a stream, one of lower rank may take over. `streams` are symbols and ranks."""
+    for symbol, rank in streams:
+        followed = memory.get(f"stream {symbol}")
+        if followed is not None and followed["rank"] == rank:
+            followed["left"] = not subscribe
