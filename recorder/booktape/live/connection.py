@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from collections import Counter
 from collections.abc import Iterable
 
 import structlog
@@ -46,6 +47,8 @@ class Connection:
     ) -> None:
         self.name = name
         self.topics: dict[Topic, None] = {}
+        self.joins: Counter[Topic] = Counter()
+        """How often each topic has been asked for, by anyone. Connecting does not count."""
         self.ready = asyncio.Event()
         """Set while connected."""
         self.generation = 0
@@ -68,13 +71,20 @@ class Connection:
         leave, join = list(leave), list(join)
         for topic in leave:
             self.topics.pop(topic, None)
+            del self.joins[topic]
         self.topics.update(dict.fromkeys(join))
+        self.joins.update(join)
         if self.session is not None:
             self.session.change(leave, join)
 
     def resubscribe(self, topic: Topic) -> None:
+        self.joins[topic] += 1
         if self.session is not None:
             self.session.change([topic], [topic])
+
+    def cancel_resubscription(self, topic: Topic) -> None:
+        if self.session is not None:
+            self.session.cancel_resubscription(topic)
 
     async def flushed(self) -> None:
         if self.session is not None:

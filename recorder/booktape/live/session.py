@@ -102,6 +102,11 @@ class Session:
         self.flushed.clear()
         self._news.set()
 
+    def cancel_resubscription(self, topic: Topic) -> None:
+        """Does nothing once the topic has been left, since it must then be joined again."""
+        if topic in self._leaving and topic in self._joining:
+            del self._leaving[topic], self._joining[topic]
+
     def on_signal(self, signal: Signal) -> None:
         match signal:
             case Acknowledged():

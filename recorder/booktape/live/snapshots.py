@@ -1,4 +1,8 @@
-"""Gets a market a new snapshot whenever its book needs one."""
+"""Gets a market a new snapshot whenever its book needs one.
+
+A resubscription misses the diffs between leaving and joining. So none is sent while another subscription may
+still bring a snapshot, or after one has: it would break the book that has just been restored.
+"""
 
 import asyncio
 import random
@@ -46,9 +50,20 @@ class SnapshotRequester:
         self._generation = 0
         self._failed_in = 0
         """The generation of the connection on which the book last broke."""
+        self._synced_in = 0
+        """The generation of the connection on which the book was last in sync."""
+        self._joins_seen = 0
+        """The connection's count of joins for the topic, when the book broke or the last wait began."""
         self._wants_refresh = False
 
+    @property
+    def subscribed(self) -> bool:
+        """The book has been in sync on this connection, so the venue has accepted its topic."""
+        return self._synced_in == self._connection.generation
+
     def on_synced(self) -> None:
+        if self.request is None:
+            self._connection.cancel_resubscription(self.topic)
         self._wants_refresh = False
         self._news.set()
 
@@ -56,6 +71,7 @@ class SnapshotRequester:
         # Asking again at once would only bring the same cached snapshot.
         self._least_delay = self._venue.limits.snapshot_age if reason is Reason.SNAPSHOT_TOO_OLD else 0
         self._failed_in = self._connection.generation
+        self._joins_seen = self._connection.joins[self.topic]
         self._news.set()
 
     def refresh(self) -> None:
@@ -67,7 +83,7 @@ class SnapshotRequester:
             await self._connection.ready.wait()
             if self._synced:
                 began = time.monotonic()
-                self._generation = self._connection.generation
+                self._generation = self._synced_in = self._connection.generation
                 await self._while_synced()
                 self._backoff.credit(time.monotonic() - began)
             elif self._generation != self._connection.generation:
@@ -91,12 +107,15 @@ class SnapshotRequester:
     async def _ask_again(self) -> None:
         self.snapshots_asked += 1
         if self.request is None:
-            self._connection.resubscribe(self.topic)
+            # The liveness check may have asked in the meantime.
+            if self._connection.joins[self.topic] == self._joins_seen:
+                self._connection.resubscribe(self.topic)
             await self._connection.flushed()
         self._failed_in = 0
 
     async def _get_snapshot(self) -> None:
         """Returns when the book is in sync, or when this attempt has failed."""
+        self._joins_seen = self._connection.joins[self.topic]
         await self._connection.flushed()
         if self.request is not None and not await self._fetch(self.request):
             return

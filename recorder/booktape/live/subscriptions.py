@@ -111,7 +111,11 @@ class Subscriptions:
             if symbols:
                 symbol = symbols.pop(0)
                 topics = [topic for topic in connection.topics if topic.symbol == symbol]
-                delivered = _open_channels(self._market(f"{self._venue.id}:{symbol}")) if topics else set()
+                name = f"{self._venue.id}:{symbol}"
+                delivered = _open_channels(self._market(name)) if topics else set()
+                # A book that came and then broke was not refused, and its requester is restoring it.
+                if name in self.requesters and self.requesters[name].subscribed:
+                    delivered.add(BOOK.name)
                 connection.change(join=[topic for topic in topics if topic.channel not in delivered])
 
     def _note_refusal(self, name: str, why: str) -> None:
