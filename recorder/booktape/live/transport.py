@@ -3,19 +3,18 @@
 import ssl
 import sys
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 from websockets.asyncio.client import ClientConnection, connect
-from websockets.frames import Frame, Opcode
-from websockets.protocol import Event, State
+from websockets.frames import Frame
+from websockets.protocol import State
 
 from booktape.config.addresses import proxy_for
 from booktape.config.settings import Endpoint, Tuning
 
-_TEXT, _BINARY, _CONTINUATION = Opcode.TEXT, Opcode.BINARY, Opcode.CONT
 # The first two bytes of a frame, in RFC 6455.
-_WHOLE_TEXT, _TWO_BYTE_LENGTH = 0x81, 126
+_WHOLE_TEXT, _CONTROL_BIT, _TWO_BYTE_LENGTH = 0x81, 0x08, 126
 
 
 @cache
@@ -29,15 +28,24 @@ class Socket(ClientConnection):
 
     Going round `recv` and its queue means that a frame is stamped on arrival, that no task wakes for it,
     and that frames still arriving during the closing handshake are recorded too.
+
+    Messages are parsed here or by the library's sans-I/O `ClientProtocol`. Its connection gets only the
+    handshake and the control frames, and so still takes care of proxies, redirects, pings and closing.
+    That a connection is an `asyncio.Protocol` with a `protocol` and a `transport` is not a documented
+    promise, which is why pyproject.toml caps the version.
     """
 
-    on_message: Callable[[bytes], None]
-    max_frame: int
-    _fragments: list[bytes]
-    _unread = b""
-    _shaking_hands = True
-    _owed = 0
-    """Bytes to come of a frame that the library is parsing."""
+    def __init__(
+        self, on_message: Callable[[bytes], None], max_frame: int, *args: Any, **kwargs: Any
+    ) -> None:
+        super().__init__(*args, **kwargs)
+        self.on_message, self.max_frame = on_message, max_frame
+        self._fragments: list[bytes | bytearray | memoryview] = []
+        self._unread = b""
+        self._shaking_hands = True
+        self._owed = 0
+        """Bytes to come of a frame that the library is parsing."""
+        self._in_control_frame = False
 
     def data_received(self, data: bytes) -> None:
         """Takes the small, whole text frames itself, five times faster. All else goes to the library."""
@@ -45,7 +53,7 @@ class Socket(ClientConnection):
             data, self._unread = self._unread + data, b""
         at, size = 0, len(data)
         if self._owed or self._shaking_hands:
-            at = self._pass_on(data)
+            at = self._shake_hands(data) if self._shaking_hands else self._parse(data)
             if self._has_failed():
                 return
         on_message, limit = self.on_message, self.max_frame
@@ -62,8 +70,8 @@ class Socket(ClientConnection):
             elif start > size:
                 break
             else:
-                self._owed = end - at
-                end = at + self._pass_on(data[at:end])
+                self._owed, self._in_control_frame = end - at, bool(data[at] & _CONTROL_BIT)
+                end = at + self._parse(data[at:end])
                 if self._has_failed():
                     return
             at = end
@@ -72,49 +80,43 @@ class Socket(ClientConnection):
     def _has_failed(self) -> bool:
         """After a frame was refused, none that follows may be delivered, or the loss would not show."""
         if failed := self.protocol.parser_exc is not None or self.protocol.handshake_exc is not None:
-            self._owed, self._shaking_hands = sys.maxsize, False
+            # The library discards the rest.
+            self._owed, self._in_control_frame, self._shaking_hands = sys.maxsize, True, False
         return failed
 
-    def _pass_on(self, data: bytes) -> int:
-        """Give the library the rest of its frame or of the handshake, and return how many bytes that was."""
-        if self._shaking_hands:
-            count = 0
-            # Line by line, so that it gets none of the frames that follow.
-            while self.protocol.state is State.CONNECTING and count < len(data):
-                start, count = count, data.find(b"\n", count) + 1 or len(data)
-                super().data_received(data[start:count])
-            self._shaking_hands = self.protocol.state is State.CONNECTING
-            return count
-        count = min(self._owed, len(data))
-        self._owed -= count
-        super().data_received(data[:count])
+    def _shake_hands(self, data: bytes) -> int:
+        """Give the library the rest of the handshake, and return how many bytes that was."""
+        count = 0
+        # Line by line, so that it gets none of the frames that follow.
+        while self.protocol.state is State.CONNECTING and count < len(data):
+            start, count = count, data.find(b"\n", count) + 1 or len(data)
+            super().data_received(data[start:count])
+        self._shaking_hands = self.protocol.state is State.CONNECTING
         return count
 
-    def process_event(self, event: Event) -> None:
-        if type(event) is not Frame:
-            super().process_event(event)
-        elif event.opcode is _TEXT or event.opcode is _BINARY:
-            if event.fin:
-                self.on_message(bytes(event.data))
-            else:
-                self._fragments = [bytes(event.data)]
-        elif event.opcode is _CONTINUATION:
-            self._fragments.append(bytes(event.data))
-            if event.fin:
+    def _parse(self, data: bytes) -> int:
+        """Give the library the rest of its frame, and return how many bytes that was."""
+        count = min(self._owed, len(data))
+        self._owed -= count
+        if self._in_control_frame:
+            super().data_received(data[:count])
+            return count
+        self.protocol.receive_data(data[:count])
+        for frame in self.protocol.events_received():
+            assert isinstance(frame, Frame)
+            self._fragments.append(frame.data)
+            if frame.fin:
                 message, self._fragments = b"".join(self._fragments), []
                 self.on_message(message)
-        else:
-            super().process_event(event)
+        if self.protocol.parser_exc is not None:
+            # This makes the connection send the closing frame that the parser has prepared.
+            super().data_received(b"")
+        return count
 
 
 async def open_socket(
     url: str, endpoint: Endpoint, tuning: Tuning, on_message: Callable[[bytes], None]
 ) -> Socket:
-    def create(*args: Any, **kwargs: Any) -> Socket:
-        socket = Socket(*args, **kwargs)
-        socket.on_message, socket.max_frame = on_message, tuning.max_frame
-        return socket
-
     secure: dict[str, Any] = {"ssl": tls()} if url.startswith("wss:") else {}
     socket = await connect(
         url,
@@ -123,7 +125,7 @@ async def open_socket(
         close_timeout=2,
         max_size=tuning.max_frame,
         compression=None,
-        create_connection=create,  # type: ignore[arg-type]
+        create_connection=partial(Socket, on_message, tuning.max_frame),  # type: ignore[arg-type]
         **secure,
     )
     assert isinstance(socket, Socket)

@@ -154,24 +154,25 @@ async def test_a_key_that_the_venue_echoes_is_hidden_however_short_or_escaped(ro
 
 
 class Proxy:
-    """HTTP or SOCKS5, with a password. It takes everything to `port`, whichever port was asked for."""
+    """HTTP, HTTPS or SOCKS5, with a password. It takes everything to `port`, whichever port was asked for."""
 
     def __init__(self, scheme, port, password=PASSWORD):
         self.scheme, self._port, self._password = scheme, port, password
-        self.refused = 0
+        self.refused = self.passed = 0
 
     @asynccontextmanager
-    async def running(self):
-        async with await asyncio.start_server(self._attend, "127.0.0.1", 0) as server:
+    async def running(self, tls=None):
+        async with await asyncio.start_server(self._attend, "127.0.0.1", 0, ssl=tls) as server:
             self.address = f"127.0.0.1:{server.sockets[0].getsockname()[1]}"
             yield self
 
     async def _attend(self, reader, writer):
         with suppress(OSError, asyncio.IncompleteReadError):
-            opening = await (self._http if self.scheme == "http" else self._socks)(reader, writer)
+            opening = await (self._socks if self.scheme == "socks5" else self._http)(reader, writer)
             if opening is None:
                 self.refused += 1
             else:
+                self.passed += 1
                 far_reader, far_writer = await asyncio.open_connection("127.0.0.1", self._port)
                 far_writer.write(opening)
                 await asyncio.gather(self._pipe(reader, far_writer), self._pipe(far_reader, writer))
@@ -261,15 +262,40 @@ async def test_a_proxy_that_refuses_us_is_not_bypassed(root, scheme, logged):
     assert PASSWORD not in everything_written(root, logged)
 
 
-@pytest.mark.parametrize("trusted", [True, False])
-async def test_certificates_are_verified_against_ssl_cert_file(root, trusted, monkeypatch, logged, request):
-    authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    authority.issue_cert("127.0.0.1").configure_cert(context)
-    (authority if trusted else trustme.CA()).cert_pem.write_to_path(str(root.with_name("ca.pem")))
-    monkeypatch.setenv("SSL_CERT_FILE", str(root.with_name("ca.pem")))
-    transport.tls.cache_clear()
-    request.addfinalizer(transport.tls.cache_clear)
+@pytest.fixture
+def certify(tmp_path, monkeypatch):
+    """Makes a server's TLS context, and an SSL_CERT_FILE that does or does not trust it."""
 
+    def make(trusted):
+        authority, context = trustme.CA(), ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        authority.issue_cert("127.0.0.1").configure_cert(context)
+        (authority if trusted else trustme.CA()).cert_pem.write_to_path(str(tmp_path / "ca.pem"))
+        monkeypatch.setenv("SSL_CERT_FILE", str(tmp_path / "ca.pem"))
+        transport.tls.cache_clear()
+        return context
+
+    yield make
+    transport.tls.cache_clear()
+
+
+@pytest.mark.parametrize("scheme", ["http", "https", "socks5"])
+async def test_tls_goes_through_every_kind_of_proxy(root, scheme, certify):
+    context, market = certify(trusted=True), TrueMarket("A")
+    async with (
+        Binance([market]).running(context) as server,
+        Proxy(scheme, server.port).running(context if scheme == "https" else None) as proxy,
+    ):
+        wanted = feed(server, "A", proxy=f"{scheme}://me:{PASSWORD}@{proxy.address}")
+        async with recording(write_config(root, wanted)) as recorder:
+            await in_sync(recorder, "binance:A")
+
+    assert proxy.passed >= 2, "the socket and REST"
+    assert_true_books(root, "binance", market)
+
+
+@pytest.mark.parametrize("trusted", [True, False])
+async def test_certificates_are_verified_against_ssl_cert_file(root, trusted, certify, logged):
+    context = certify(trusted)
     async with Binance([TrueMarket("A")]).running(context) as server:
         async with recording(write_config(root, feed(server, "A"))) as recorder:
             if trusted:

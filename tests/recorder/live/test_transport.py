@@ -1,10 +1,13 @@
 """Our short cut through websocket frames, against the library's own server side, cut at every place."""
 
 import asyncio
+import base64
 import random
 from contextlib import asynccontextmanager
 
-from websockets.frames import Frame, Opcode
+import pytest
+from websockets.asyncio.server import serve
+from websockets.frames import CloseCode, Frame, Opcode
 from websockets.server import ServerProtocol
 
 from booktape.config.settings import Endpoint, Tuning
@@ -66,3 +69,61 @@ async def test_nothing_is_delivered_after_a_frame_that_was_refused():
             await until(lambda: answers)
 
         assert messages == [b"first"]
+        assert (answers[0][0], close_code(answers[0])) == (0x80 | Opcode.CLOSE, CloseCode.MESSAGE_TOO_BIG)
+
+
+def close_code(frame):
+    return int.from_bytes(bytes(byte ^ mask for byte, mask in zip(frame[6:8], frame[2:4], strict=True)))
+
+
+async def test_fragments_count_together_against_the_limit():
+    stream = wire(Opcode.TEXT, b"x" * 60, False) + wire(Opcode.CONT, b"x" * 60) + wire(Opcode.TEXT, b"after")
+    async with connected(stream, lambda: 10**6, max_frame=100) as (messages, answers):
+        await until(lambda: answers)
+
+    assert (messages, close_code(answers[0])) == ([], CloseCode.MESSAGE_TOO_BIG)
+
+
+@asynccontextmanager
+async def talking_to(attend, path="/", login="", **options):
+    messages = []
+    async with serve(attend, "127.0.0.1", 0, **options) as server:
+        url = f"ws://{login}127.0.0.1:{next(iter(server.sockets)).getsockname()[1]}{path}"
+        socket = await open_socket(url, Endpoint("any", url, ""), Tuning(), messages.append)
+        yield socket, messages
+        socket.transport.abort()
+
+
+@pytest.mark.timeout(30)
+async def test_the_library_still_pings_and_closes_although_it_sees_no_message():
+    """More messages than its queue holds: had they reached it, it would have stopped reading."""
+    sent = [bytes([number]) for number in range(100)]
+
+    async def attend(client):
+        for message in sent:
+            await client.send(message)
+        await client.wait_closed()
+
+    async with talking_to(attend) as (socket, messages):
+        await until(lambda: messages == sent, timeout=10)
+        await (await socket.ping())
+        await socket.close()
+
+        assert socket.protocol.close_rcvd.code == CloseCode.NORMAL_CLOSURE
+
+
+async def test_a_redirect_is_followed_with_the_login_of_the_url():
+    def redirect(client, request):
+        if request.path == "/new":
+            return None
+        response = client.respond(302, "It has moved.\nLook there.\n")
+        response.headers["Location"] = "/new"
+        return response
+
+    async def attend(client):
+        await client.send(client.request.headers["Authorization"])
+
+    async with talking_to(attend, "/old", "me:pass@", process_request=redirect) as (socket, messages):
+        await socket.wait_closed()
+
+    assert messages == [b"Basic " + base64.b64encode(b"me:pass")]
