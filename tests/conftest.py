@@ -8,7 +8,7 @@ import uvloop
 
 from support.guard import loopback_only
 
-pytest_plugins = ["support.fixtures"]
+pytest_plugins = ["support.fixtures", "support.no_skips_in_ci"]
 
 loopback_only.install()
 # Processes that tests start get the same guard, through sitecustomize.
