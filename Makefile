@@ -1,9 +1,10 @@
 # `make demo` and `make test` set up all that they need, in .venv.
 PYTHON ?= python3
 BIN := .venv/bin
-INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+PIP_INSTALL := pip install --quiet --disable-pip-version-check
+INSTALL := $(BIN)/python -m $(PIP_INSTALL) --constraint constraints.txt
 
-.PHONY: demo test lint stubs extras benchmark
+.PHONY: demo test test-lowest lint stubs extras benchmark
 
 demo: .venv/.installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" booktape demo
@@ -11,6 +12,16 @@ demo: .venv/.installed
 
 test: .venv/.dev
 	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile
+
+# Between them, these use every dependency.
+LOWEST_TESTS := $(addprefix tests/recorder/, \
+	live/test_access.py live/test_transport.py imports/test_import.py tape/test_tables.py \
+	exports/test_tables.py web/test_serve.py daemon/test_health_port.py \
+	cli/test_terminal.py cli/test_reading_commands.py)
+
+# On the lowest versions that pyproject.toml allows.
+test-lowest: .venv-lowest/.dev
+	.venv-lowest/bin/python -m pytest --numprocesses 2 --dist loadfile $(LOWEST_TESTS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -42,4 +53,10 @@ $(BIN)/python:
 
 .venv/.extras: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[hftbacktest,nautilus,dask]'
+	@touch $@
+
+.venv-lowest/.dev: pyproject.toml constraints.txt .ci/lowest-versions | $(BIN)/python
+	$(BIN)/python -m venv --clear .venv-lowest
+	$(BIN)/python .ci/lowest-versions >.venv-lowest/constraints.txt
+	.venv-lowest/bin/python -m $(PIP_INSTALL) --constraint .venv-lowest/constraints.txt --editable '.[dev]'
 	@touch $@
