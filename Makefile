@@ -20,7 +20,7 @@ LOWEST_TESTS := $(addprefix tests/recorder/, \
 	cli/test_terminal.py cli/test_reading_commands.py)
 
 # On the lowest versions that pyproject.toml allows.
-test-lowest: .venv-lowest/.dev
+test-lowest: .venv-lowest/.test
 	.venv-lowest/bin/python -m pytest --numprocesses 2 --dist loadfile $(LOWEST_TESTS)
 
 lint: .venv/.dev
@@ -55,8 +55,8 @@ $(BIN)/python:
 	$(INSTALL) --editable '.[hftbacktest,nautilus,dask]'
 	@touch $@
 
-.venv-lowest/.dev: pyproject.toml constraints.txt .ci/lowest-versions | $(BIN)/python
+.venv-lowest/.test: pyproject.toml constraints.txt .ci/lowest-versions | $(BIN)/python
 	$(BIN)/python -m venv --clear .venv-lowest
 	$(BIN)/python .ci/lowest-versions >.venv-lowest/constraints.txt
-	.venv-lowest/bin/python -m $(PIP_INSTALL) --constraint .venv-lowest/constraints.txt --editable '.[dev]'
+	.venv-lowest/bin/python -m $(PIP_INSTALL) --constraint .venv-lowest/constraints.txt --editable '.[test]'
 	@touch $@

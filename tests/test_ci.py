@@ -48,7 +48,7 @@ def test_what_is_missing_fails_in_ci_and_skips_elsewhere(tmp_path, ci, code):
 
 
 def lowest_versions(folder, *dependencies):
-    project = f"dependencies = {list(dependencies)}\noptional-dependencies.dev = ['pytest']"
+    project = f"dependencies = {list(dependencies)}\noptional-dependencies.test = ['pytest']"
     (folder / "pyproject.toml").write_text(f"[project]\n{project}\n")
     (folder / "constraints.txt").write_text("click==8.5.1\nidna==3.22\npytest==9.2.0\n")
     command = [sys.executable, PROJECT / ".ci/lowest-versions"]
