@@ -1,4 +1,4 @@
-"""Prints the tables of docs/sizing.md: CPU, disk and files for 10, 500 and 10,000 markets.
+"""Prints the tables of docs/reference/sizing.md: CPU, disk and files for 10, 500 and 10,000 markets.
 
     python benchmarks/sizing.py
 

@@ -1,35 +1,88 @@
 """Runs the examples of the README and the docs, on the demo's own output."""
 
-import os
 import re
 import shlex
 import shutil
-import subprocess
-import sys
+from collections import defaultdict
+from datetime import UTC, datetime
 from pathlib import Path
 
-import click
-import duckdb
 import pytest
 
-from booktape.cli import main
-from booktape.config.reader import load_config
 from support import naive
 from support.commands import PROJECT, booktape, booktape_process
+from support.pages import EXAMPLES, FENCED, blocks, check_commands, run_page
 
-PAGES = [PROJECT / "README.md", *sorted((PROJECT / "docs").rglob("*.md"))]
-EXTRAS = ("hftbacktest", "nautilus_trader")
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+PAGES = sorted([*PROJECT.glob("*.md"), *PROJECT.glob("docs/**/*.md"), *PROJECT.glob("examples/*.md")])
+WITH_EXAMPLES = [
+    page for page in PAGES if EXAMPLES & {language for language, _ in FENCED.findall(page.read_text())}
+]
+DATA = Path("demo-data")
+MARKETS = [f"oxfun:{coin}-USD-SWAP-LIN" for coin in ("BTC", "ETH", "SOL")]
 
 
-def blocks(page):
-    return re.findall(r"^```(\w+)\n(.*?)^```$", page.read_text(), re.DOTALL | re.MULTILINE)
+def each(pages):
+    return pytest.mark.parametrize("page", pages, ids=lambda page: str(page.relative_to(PROJECT)))
 
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
     folder = tmp_path_factory.mktemp("demo")
-    return folder / "demo-data", booktape_process("demo", cwd=folder).stdout
+    return folder / DATA, booktape_process("demo", cwd=folder).stdout
+
+
+@pytest.fixture
+def after_the_demo(demo, tmp_path, monkeypatch):
+    """Works in a folder like that of a reader who has run the demo."""
+    shutil.copytree(demo[0], tmp_path / DATA)
+    (tmp_path / "examples").symlink_to(PROJECT / "examples")
+    monkeypatch.chdir(tmp_path)
+
+
+def trades_by_symbol():
+    return {market.partition(":")[2]: naive.rows(DATA, "trades", market) for market in MARKETS}
+
+
+def turnover(trades):
+    return sum(trade["price"] * trade["size"] for trade in trades)
+
+
+def trades_and_turnover():
+    return [(symbol, len(trades), turnover(trades)) for symbol, trades in trades_by_symbol().items()]
+
+
+def volume_and_vwap():
+    buckets, rows = defaultdict(list), []
+    for symbol, trades in trades_by_symbol().items():
+        for trade in trades:
+            if trade["type"] != "off-book":
+                buckets[symbol, trade["ts_recv"] // (5 * 10**9) * 5].append(trade)
+    for (symbol, second), trades in buckets.items():
+        start = f"{datetime.fromtimestamp(second, UTC):%F %T}+00"
+        volume = sum(trade["size"] for trade in trades)
+        rows.append((symbol, start, volume, pytest.approx(float(turnover(trades) / volume), rel=1e-12)))
+    return rows
+
+
+def trades_with_quotes():
+    """The demo's quotes have no gap, so a trade has a quote if one came before it and one after."""
+    rows = []
+    for symbol, trades in trades_by_symbol().items():
+        quotes = naive.rows(DATA, "quotes", f"oxfun:{symbol}")
+        for trade in trades:
+            before = [quote for quote in quotes if quote["ts_recv"] <= trade["ts_recv"]]
+            known = 0 < len(before) < len(quotes)
+            prices = (before[-1]["bid_price"], before[-1]["ask_price"]) if known else (None, None)
+            rows.append(("oxfun", symbol, trade["ts_recv"], trade["trade_id"], trade["price"], *prices))
+    return sorted(rows, key=lambda row: (row[2], row[1], row[3]))
+
+
+COMPUTED_ROWS = {
+    "Trades and turnover per market": trades_and_turnover,
+    "Volume and VWAP per five seconds": volume_and_vwap,
+    "Each trade with its quote": trades_with_quotes,
+}
+"""What a query with that title must return, where the rows differ between runs of the demo."""
 
 
 def test_the_demo_catches_and_heals_its_faults(demo):
@@ -42,74 +95,66 @@ def test_the_demo_catches_and_heals_its_faults(demo):
     assert (root / "report.html").exists()
 
 
-def test_what_the_demo_suggests_works(demo, tmp_path, monkeypatch):
-    shutil.copytree(demo[0], tmp_path / "demo-data")
-    monkeypatch.chdir(tmp_path)
+def test_what_the_demo_suggests_works(demo, after_the_demo):
     *here, live = demo[1].partition("Try next\n")[2].splitlines()
 
     assert here and all(booktape(*shlex.split(line)[1:]).stdout for line in here)
-    check_flags(f"$ {live.strip()}")
+    assert check_commands(f"$ {live.strip()}") == 1
 
 
-def run_shell(script):
-    """booktape's own lines run in this process, which saves seconds."""
-    lines = [shlex.split(line, comments=True) for line in script.replace("\\\n", " ").splitlines()]
-    if re.search(r"[|$>`]", script) or any(words and words[0] != "booktape" for words in lines):
-        path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-        subprocess.run(
-            ["bash", "-euo", "pipefail", "-c", script], check=True, env={**os.environ, "PATH": path}
-        )
-    else:
-        for words in filter(None, lines):
-            booktape(*words[1:])
+@each(WITH_EXAMPLES)
+def test_the_examples_work(page, after_the_demo):
+    run_page(page.read_text(), COMPUTED_ROWS)
 
 
-def check_flags(script):
-    """For what cannot run here, such as a daemon or a real venue."""
-    for line in re.findall(r"^\$ (?:\S+=\S+ )*booktape (.*)", script.replace("\\\n", " "), re.MULTILINE):
-        name, *words = shlex.split(line.partition(" | ")[0], comments=True)
-        command = main.get_command(click.Context(main), name)
-        assert command is not None, line
-        known = {flag for option in command.params for flag in (*option.opts, *option.secondary_opts)}
-        assert {word.partition("=")[0] for word in words if word.startswith("--")} <= known, line
+def test_the_tutorials_strategy_stands_aside_for_the_gap(after_the_demo):
+    result = run_page((PROJECT / "docs/tutorial.md").read_text(), COMPUTED_ROWS)
+    gap = result["gap"]
+
+    assert result["order_id"] >= 2, "an order before the gap, and one after it"
+    assert result["steps_without_book"] == pytest.approx((gap.ts_end - gap.ts_recv) / 10**8, abs=2)
 
 
-def load_example_config(text, monkeypatch):
-    for variable in re.findall(r'_env = "(\w+)"', text):
-        monkeypatch.setenv(variable, f"example-{variable}")
-    Path("example-secret").write_text("example-secret-text")
-    Path("example.toml").write_text(re.sub(r'_file = "[^"]+"', '_file = "example-secret"', text))
-    assert load_config(Path("example.toml")).feeds
-
-
-@each_page
-def test_the_examples_work(page, demo, tmp_path, monkeypatch):
-    shutil.copytree(demo[0], tmp_path / "demo-data")
+@pytest.mark.parametrize(
+    ("language", "code", "shown", "complaint"),
+    [
+        ("pyhton", "1 / 0", None, "unknown language"),
+        ("", "1 / 0", None, "unknown language"),
+        ("console", "$ curl localhost", None, "none of the page's examples"),
+        ("toml", "key = 1", None, "none of the page's examples"),
+        ("console", "$ sudo booktape ls --colour", None, "no such flag"),
+        ("console", "$ make coffee", None, "no such target"),
+        ("console", "$ python examples/missing.py", None, "no such script"),
+        ("console", "$ booktape ls", "nothing", "follows nothing that runs"),
+        ("python", "print('bid', 1)", "ask 1", "but it printed"),
+        ("sql", "select 1 as n", None, "nothing says what"),
+        ("sql", "select 1 as n where false", "n", "no rows"),
+        ("sql", "select 1 as n", "n\n2", "but got"),
+        ("sql", "-- Two\nselect 1", None, "but got"),
+    ],
+)
+def test_a_wrong_or_unchecked_example_fails(language, code, shown, complaint, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    namespace, database = {"__name__": "example"}, duckdb.connect()
-    for language, text in blocks(page):
-        for extra in EXTRAS:
-            if language in ("python", "sh") and extra.partition("_")[0] in text:
-                pytest.importorskip(extra, reason=f"the rest of {page.name} needs `make extras`")
-        if language == "python":
-            (source := tmp_path / f"example{len(namespace)}.py").write_text(text)
-            exec(compile(text, source, "exec"), namespace)
-        elif language == "sh":
-            run_shell(text)
-        elif language == "sql":
-            database.execute(text).fetchall()
-        elif language == "console":
-            check_flags(text)
-        elif language == "toml" and "[[feed]]" in text:
-            load_example_config(text, monkeypatch)
+    page = f"```{language}\n{code}\n```\n" + (f"```output\n{shown}\n```\n" if shown else "")
+
+    with pytest.raises(AssertionError, match=complaint):
+        run_page(page, {"Two": lambda: [(2,)]})
 
 
-@each_page
-def test_links_lead_somewhere(page):
-    prose = re.sub(r"^```.*?^```$", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
+@each(PAGES)
+def test_blocks_are_well_formed_and_links_lead_somewhere(page):
+    blocks(page.read_text())
+    prose = FENCED.sub("", page.read_text())
+    assert "```" not in prose
     for path, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            titles = re.findall(r"^#+ (.*)", FENCED.sub("", target.read_text()), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", title.lower()).replace(" ", "-") for title in titles]
+
+
+def test_the_readme_links_to_every_page():
+    linked = {PROJECT / path for path in re.findall(r"\]\(([^)#]+\.md)", (PROJECT / "README.md").read_text())}
+
+    assert set(PAGES) - linked == {PROJECT / "README.md"}

@@ -1,4 +1,4 @@
-"""Every table's columns, from the fields of its event. docs/data-format.md gives their meanings."""
+"""Every table's columns, from the fields of its event. docs/reference/data-format.md gives their meanings."""
 
 import pyarrow as pa
 from msgspec import Struct

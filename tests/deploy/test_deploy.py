@@ -135,6 +135,6 @@ def test_alerts_and_docs_name_the_metrics_that_are_exported(rig):
         return set(re.findall(r"booktape_[a-z_]+", path.read_text()))
 
     assert set() < named(DEPLOY / "alerts.yml") <= exported
-    assert named(PROJECT / "docs/how-to/run-as-a-service.md") == exported
+    assert named(PROJECT / "docs/reference/metrics.md") == exported
     if shutil.which("promtool"):
         run("promtool", "check", "metrics", input=rig.get("/metrics").text)

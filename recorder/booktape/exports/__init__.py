@@ -1,1 +1,1 @@
-"""Writes recorded data in the formats of other tools. docs/backtesting.md describes each."""
+"""Writes recorded data in the formats of other tools. docs/reference/exports.md describes each."""

@@ -1,4 +1,4 @@
-"""The public way in: `booktape.open` and the Tape that it returns. docs/python.md describes both."""
+"""`booktape.open` and the Tape that it returns. docs/reference/python.md describes both."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence

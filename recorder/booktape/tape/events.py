@@ -1,4 +1,4 @@
-"""What a replay yields. Times are nanoseconds, and the fields are the columns of docs/data-format.md."""
+"""What a replay yields. Times are nanoseconds, and fields are as in docs/reference/data-format.md."""
 
 from typing import Literal, TypeAlias
 

@@ -1,4 +1,4 @@
-"""The one place where `quality` rows become trusted spans and gaps. docs/data-format.md has the rules."""
+"""The one place where `quality` rows become trusted spans and gaps, by docs/reference/data-format.md."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Sequence

@@ -1,4 +1,4 @@
-"""The as-of joins of docs/research.md, run as they are printed, on quotes with holes in them."""
+"""The as-of joins of docs/how-to/query.md, run as they are printed, on quotes with holes in them."""
 
 import re
 
@@ -59,9 +59,8 @@ def expected(tmp_path, monkeypatch):
 
 
 def test_duckdb_carries_no_quote_across_a_gap(expected):
-    database = duckdb.connect()
-    database.execute(recipe("sql"))
-    assert [bid for (bid,) in database.sql("select bid_price from joined").fetchall()] == expected
+    joined = duckdb.connect().sql(recipe("sql"))
+    assert [bid for (bid,) in joined.select("bid_price").fetchall()] == expected
 
 
 def test_polars_carries_no_quote_across_a_gap(expected):

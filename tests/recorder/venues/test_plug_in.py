@@ -1,4 +1,4 @@
-"""The plug-in of docs/adding-a-venue.md, exactly as the page shows it, found through its entry point."""
+"""The plug-in of docs/how-to/add-a-venue.md, exactly as the page shows it, found through its entry point."""
 
 import json
 import re
