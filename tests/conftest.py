@@ -8,7 +8,7 @@ import uvloop
 
 from support.guard import loopback_only
 
-pytest_plugins = ["support.fixtures", "support.no_skips_in_ci"]
+pytest_plugins = ["support.fixtures", "support.no_skips_in_ci", "support.plug_in"]
 
 loopback_only.install()
 # Processes that tests start get the same guard, through sitecustomize.

@@ -1,5 +1,6 @@
 """The capture format: one JSON object per line, with `t`, `kind` and `data`."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -60,7 +61,7 @@ class CaptureLines(LineParser):
             ts = vet_time(ts)
         if (url := fields.get("url")) and url != self._last_url:
             self._last_url = url
-            _refuse_other_venue(self._venue, str(url).partition("?")[0])
+            _refuse_other_venue(self._venue, re.split("[?#]", str(url))[0])
         origin = str(fields.get("conn", DEFAULT_CONNECTION)) or DEFAULT_CONNECTION
         if kind not in _WITH_TEXT:
             return ((ts, kind, *_read_happening(kind, origin, fields)),)

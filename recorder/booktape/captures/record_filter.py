@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from booktape.captures.files import Entry
 from booktape.captures.lines import DEFAULT_CONNECTION
+from booktape.pipeline.frames import frame_text, unpacks
 from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.state import SavedVenue, decode_saved_venue
 from booktape.venues.kit import Context, Decoded, Venue
@@ -91,7 +92,10 @@ class RecordFilter:
                 yield from self.resume(ts, saved)
 
     def _pick_data(self, ts: int, kind: str, origin: str, data: str) -> Iterator[Entry]:
-        events = self._decode(kind, origin, data)
+        text = frame_text(self._venue, kind, data)
+        events = (
+            self._decode(kind, origin, data) if text is None else self._decode(RecordKind.FRAME, origin, text)
+        )
         named = {event.symbol for event in events or () if not isinstance(event, Instrument)}
         defined = {event.symbol: event for event in events or () if isinstance(event, Instrument)}
         self._instruments.update(defined)
@@ -99,13 +103,14 @@ class RecordFilter:
             self._recorded.update(filter(None, named))
         if not events:
             # A broken frame of no known market ends the trust of all.
-            symbol = self._venue.attribute(data)[0]
+            unreadable = text is None and kind == RecordKind.BINARY and unpacks(self._venue)
+            symbol = None if unreadable else self._venue.attribute(data if text is None else text)[0]
             named = {symbol if symbol in self._recorded or events is not None else None}
         ours = named & self._symbols & self._recorded
         if ours:
             self.origins[origin] = None
         entry = ts, kind, origin if kind == RecordKind.HTTP else self._name(origin), data
-        if self._venue.numbers_connection and kind == RecordKind.FRAME:
+        if self._venue.numbers_connection and text is not None:
             if origin in self.origins:
                 yield entry
         elif ours or None in named or defined.keys() & self._symbols:

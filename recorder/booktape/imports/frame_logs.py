@@ -6,6 +6,7 @@ from contextlib import suppress
 from booktape.captures.files import Entry, LineParser
 from booktape.captures.lines import DEFAULT_CONNECTION, vet_time
 from booktape.venues.kit import Context, Selection, Venue
+from booktape.venues.kit.venue import reply_url
 from booktape_book.channels import BOOK
 from booktape_book.events import BookSnapshot, Event
 from booktape_storage.journal.records import RecordKind
@@ -34,7 +35,7 @@ class _FrameLog(LineParser):
         )
         if request is not None:
             with suppress(Exception):
-                url = venue.rest_url + request.path
+                url = reply_url(venue.rest_url + request.path, request)
                 if any(
                     isinstance(event, BookSnapshot)
                     for event in venue.decode_reply(url, text, Context({}, {}))

@@ -9,12 +9,13 @@ from booktape.captures.files import BrokenLine, Entry, ImportFile, LineParser
 from booktape.captures.lines import DEFAULT_CONNECTION, CaptureLines
 from booktape.imports import tardis
 from booktape.imports.frame_logs import CollectorLog, DatedLog
+from booktape.pipeline.frames import RECEIVED
 from booktape.venues.kit import Venue
 from booktape_book.times import SECOND, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal.records import RecordKind
 
-_ON_A_SOCKET = (RecordKind.FRAME, RecordKind.ROWS, RecordKind.SENT, RecordKind.OPEN)
+_ON_A_SOCKET = (*RECEIVED, RecordKind.ROWS, RecordKind.SENT, RecordKind.OPEN)
 _MAX_STEP_BACK = 60 * SECOND
 """A clock may step back a little, and stamps then run slow. More would move data far from its time."""
 
@@ -123,7 +124,7 @@ def refuse_interleaving(
     """Where a venue numbers its connections, two files' frames on one connection would be all gaps."""
     latest: dict[str, int] = {}
     for place, entry in entries:
-        if entry[1] == RecordKind.FRAME:
+        if entry[1] in RECEIVED:
             if (other := latest.get(entry[2], 0)) > place:
                 raise BooktapeError(
                     f"{files[place][1].path} and {files[other][1].path} overlap in time, and their "

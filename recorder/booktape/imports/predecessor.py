@@ -10,6 +10,7 @@ from pathlib import Path
 from booktape.captures.files import Entry
 from booktape.captures.lines import DEFAULT_CONNECTION
 from booktape.pipeline import Pipeline
+from booktape.pipeline.frames import frame_text
 from booktape.pipeline.market import MarketPipeline
 from booktape.pipeline.normalized import NormalizedEvents, decode_normalized
 from booktape.pipeline.state import MarketHistory
@@ -64,8 +65,8 @@ def _openings(venue: Venue, entries: Iterable[Entry]) -> tuple[dict[str, int], d
     for ts, kind, origin, data in islice(entries, _OPENING_ENTRIES):
         events: Decoded = ()
         with suppress(Exception):  # The pipeline deals with a frame that does not decode.
-            if kind == RecordKind.FRAME:
-                events = venue.decode(data, contexts[origin])
+            if (text := frame_text(venue, kind, data)) is not None:
+                events = venue.decode(text, contexts[origin])
             elif kind == RecordKind.ROWS:
                 events = decode_normalized(data)
         for event in events:

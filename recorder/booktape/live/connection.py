@@ -12,6 +12,7 @@ from booktape.live.pacing import Backoff, RateLimiter, wait_for_event
 from booktape.live.rest import describe
 from booktape.live.session import Session
 from booktape.live.stamping import Stamper
+from booktape.pipeline.frames import frame_text
 from booktape.runtime.logs import redact
 from booktape.venues import get_venue
 from booktape.venues.kit import Closing, Signal, Topic
@@ -187,7 +188,7 @@ class Connection:
             await running
             # A socket that is dead or far behind still looks open, but does not answer our goodbye.
             overlapped = (was_open and old.closed_in_order) or any(
-                data in self._delivered for _, data, _ in held.records
+                self._was_delivered(kind, data) for kind, data, _ in held.records
             )
         except BaseException:
             session.drop("not needed")
@@ -214,7 +215,7 @@ class Connection:
         self._record(kind, url)
         outdated = self._outdated(held) if self._delivered else set()
         for index, (held_kind, data, arrived) in enumerate(held.records):
-            if held_kind != RecordKind.FRAME or not (data in self._delivered or index in outdated):
+            if not (self._was_delivered(held_kind, data) or index in outdated):
                 self._record(held_kind, data, arrived if kind == RecordKind.HANDOVER else None)
 
     def _outdated(self, held: _Held) -> set[int]:
@@ -222,12 +223,12 @@ class Connection:
         opening: dict[tuple[str | None, str | None], list[int]] = {}
         updated = set()
         for index, (kind, data, _) in enumerate(held.records):
-            if kind != RecordKind.FRAME:
+            if (text := frame_text(self._venue, kind, data)) is None:
                 continue
-            symbol, channel = stream = self._venue.attribute(data)
+            symbol, channel = stream = self._venue.attribute(text)
             if symbol is None or channel not in _RESTATED_CHANNELS or stream in updated:
                 continue
-            if data in self._delivered:
+            if text in self._delivered:
                 updated.add(stream)
             else:
                 opening.setdefault(stream, []).append(index)
@@ -242,10 +243,14 @@ class Connection:
         self._stamper.add(kind, self._venue.id, self.name, data, arrived)
 
     def _record_and_remember(self, kind: str, data: str) -> None:
-        if kind == RecordKind.FRAME:
-            self._delivered.add(data)
+        if (text := frame_text(self._venue, kind, data)) is not None:
+            self._delivered.add(text)
         self._record(kind, data)
 
     def _record_unless_delivered(self, kind: str, data: str) -> None:
-        if kind != RecordKind.FRAME or data not in self._delivered:
+        if not self._was_delivered(kind, data):
             self._record(kind, data)
+
+    def _was_delivered(self, kind: str, data: str) -> bool:
+        """Compares texts, since two sockets may compress one message differently."""
+        return frame_text(self._venue, kind, data) in self._delivered

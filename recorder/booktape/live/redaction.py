@@ -1,4 +1,4 @@
-"""Keeps a login out of the journal, should the venue echo it, without ever changing market data."""
+"""Keeps logins and tokens out of the journal, should the venue echo them, without changing market data."""
 
 import json
 import re
@@ -9,7 +9,7 @@ from urllib.parse import quote
 import msgspec
 
 from booktape.config.settings import Endpoint
-from booktape.runtime.logs import REDACTED
+from booktape.runtime.logs import REDACTED, keep_secret_for_now
 from booktape.venues import get_venue
 from booktape.venues.kit import Context, Decoded, Refused, Signal
 from booktape_book.events import Message
@@ -18,22 +18,36 @@ _JSON_STRING = r'"(?:[^"\\]|\\.)*"'
 _WORD = r"(?:(?<!\w)(?<!\d\.)|(?<=\\[nrt])){}(?!\w|\.\d)"
 """Not a piece of a longer word or number."""
 _SHORTEST_DISTINCTIVE = 8
+_MAX_MARKED = 256
+"""Every frame is searched for each, and a venue may sign every request anew."""
 
 _Decode = Callable[[str, Context], Decoded]
 
 
 class Redactor:
-    """Knows only its endpoint's key and secret: no other was ever sent in a frame."""
+    """Knows its endpoint's key and secret, and what the venue marked in the frames of one socket."""
 
     def __init__(self, endpoint: Endpoint) -> None:
         self._venue_id = endpoint.venue
         login = endpoint.credentials
-        secrets = [secret for secret in (login.key, login.secret) if secret] if login else []
-        self._all = _spellings(secrets)
-        # Any other secret turns up in prices, ids and times by chance.
-        self._distinctive = _spellings(
-            [s for s in secrets if len(s) >= _SHORTEST_DISTINCTIVE and any(map(str.isalpha, s))]
-        )
+        self._login = [secret for secret in (login.key, login.secret) if secret] if login else []
+        self._marked: list[str] = []
+        self._spell_out()
+
+    def sent(self, text: str) -> str:
+        """Learn the secrets of a frame that is about to be sent, and return the frame without them."""
+        found = get_venue(self._venue_id).secrets_in(text)
+        marked = [secret for secret in ([found] if isinstance(found, str) else found) if secret]
+        if not marked:
+            return text
+        if any(secret not in self._marked for secret in marked):
+            self._marked = [*(s for s in self._marked[-_MAX_MARKED:] if s not in marked), *marked]
+            self._spell_out()
+            keep_secret_for_now(_spellings(marked))
+        return self._without_tokens(self._hide(text, _spellings(marked)))
+
+    def binary(self, message: bytes) -> bytes:
+        return self.opaque(message.decode("latin-1")).encode("latin-1")
 
     def frame(self, text: str) -> str:
         for secret in self._all:
@@ -53,7 +67,22 @@ class Redactor:
             text = text.replace(secret, REDACTED)
         return text
 
+    def _spell_out(self) -> None:
+        secrets = [*self._login, *self._marked]
+        self.has_secrets = bool(secrets)
+        self._all = _spellings(secrets)
+        self._distinctive = _spellings(list(filter(_is_distinctive, secrets)))
+        self._tokens = _spellings(list(filter(_is_distinctive, self._marked)))
+
+    def _without_tokens(self, text: str) -> str:
+        """Whatever it does to the frame: unlike a key that a user typed, a token is never also a symbol."""
+        text = self._hide(text, self._tokens)
+        for token in self._tokens:  # One that spans several JSON strings is still there.
+            text = text.replace(token, REDACTED)
+        return text
+
     def _redact_frame(self, text: str) -> str:
+        text = self._without_tokens(text)
         hidden = self._hide(text, self._all)
         if hidden != text and self._is_data(text):
             hidden = self._hide(text, self._distinctive)
@@ -100,6 +129,11 @@ class Redactor:
             msgspec.structs.replace(event, text="") if isinstance(event, Message | Refused) else event
             for event in events
         ]
+
+
+def _is_distinctive(secret: str) -> bool:
+    """Any other secret turns up in prices, ids and times by chance."""
+    return len(secret) >= _SHORTEST_DISTINCTIVE and any(map(str.isalpha, secret))
 
 
 def _spellings(secrets: Sequence[str]) -> list[str]:

@@ -3,7 +3,8 @@
 import asyncio
 import time
 from collections import deque
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager, suppress
+from dataclasses import replace
 from email.utils import parsedate_to_datetime
 from pathlib import Path
 from urllib.parse import urlsplit
@@ -17,6 +18,7 @@ from booktape.live.redaction import Redactor
 from booktape.live.transport import tls
 from booktape.runtime.logs import redact
 from booktape.venues.kit import Limits, Request
+from booktape.venues.kit.venue import reply_url
 from booktape_storage.files import durable
 from booktape_storage.files.layout import JOURNAL
 
@@ -119,14 +121,15 @@ class RestClient:
         )
 
     async def get(self, request: Request) -> tuple[str, str]:
-        """The URL and the reply's text, both fit for the journal."""
+        """Get the reply, by the request's method. Returns a URL and a text, both fit for the journal."""
         url = request.path if "://" in request.path else self._base + request.path
         shown = without_login(url.replace(self._base, self._shown_base, 1))
+        shown = reply_url(shown, replace(request, body=self._redactor.opaque(request.body)))
         async with self._slots:
             await self.budget.spend(request.weight)
             try:
                 # httpx times each read; this also ends a reply that trickles.
-                async with asyncio.timeout(6 * self._timeout), self._client.stream("GET", url) as response:
+                async with asyncio.timeout(6 * self._timeout), self._stream(url, request) as response:
                     await self.budget.observe(response)
                     body = bytearray()
                     async for chunk in response.aiter_bytes():
@@ -141,6 +144,13 @@ class RestClient:
         if response.status_code != 200:
             raise RestError(f"{shown}: HTTP {response.status_code} {redact(text)[:200]}")
         return shown, self._redactor.reply(shown, text)
+
+    def _stream(self, url: str, request: Request) -> AbstractAsyncContextManager[httpx.Response]:
+        if not request.body:
+            return self._client.stream(request.method, url)
+        is_json = request.body.lstrip().startswith(("{", "["))
+        headers = {"Content-Type": "application/json" if is_json else "application/x-www-form-urlencoded"}
+        return self._client.stream(request.method, url, content=request.body, headers=headers)
 
     async def aclose(self) -> None:
         await self._client.aclose()

@@ -1,7 +1,6 @@
 """One open socket, and all that we say on it: login, subscriptions and keep-alive, at the venue's pace."""
 
 import asyncio
-import base64
 import time
 from collections.abc import Callable, Iterable
 from contextlib import aclosing, suppress
@@ -17,8 +16,9 @@ from booktape.live.pacing import HourlyLimiter, RateLimiter, wait_for_event
 from booktape.live.redaction import Redactor
 from booktape.live.rest import RestBudget, RestClient
 from booktape.live.transport import Socket, open_socket
+from booktape.pipeline.frames import binary_data, frame_text, is_packed, unpacks
 from booktape.venues import get_venue
-from booktape.venues.kit import Acknowledged, LoggedIn, Refused, Reply, Request, Signal, Topic
+from booktape.venues.kit import Acknowledged, Context, LoggedIn, Refused, Reply, Request, Signal, Topic
 from booktape_storage.journal.records import RecordKind
 
 log = structlog.get_logger()
@@ -37,6 +37,8 @@ class Session:
         self.flushed = asyncio.Event()
         """Set while every request has been sent, and for good once the socket has closed."""
         self._closed = False
+        self._unpacks = unpacks(self._venue)
+        self._logging_in = False
         self.logged_in = False
         self.last_refusal: str | None = None
         self.failure: Exception | None = None
@@ -64,9 +66,8 @@ class Session:
             async with aclosing(
                 RestClient(self._endpoint, self._tuning, RestBudget(self._venue.limits))
             ) as rest:
-                url, greetings = self._venue.after_handshake(
-                    base, topics, (await rest.get(Request(handshake)))[1]
-                )
+                request = Request(handshake) if isinstance(handshake, str) else handshake
+                url, greetings = self._venue.after_handshake(base, topics, (await rest.get(request))[1])
             self._replies += greetings
         if self._venue.subscribes_by_url:
             self._answered = True
@@ -143,18 +144,41 @@ class Session:
     def _on_message(self, message: bytes) -> None:
         self._frames += 1
         try:
-            kind, text = RecordKind.FRAME, message.decode()
-        except UnicodeDecodeError:
-            message = self._redactor.opaque(message.decode("latin-1")).encode("latin-1")
-            kind, text = RecordKind.BINARY, base64.b64encode(message).decode()
-        try:
-            # A venue may echo the key in an error reply.
-            if self._endpoint.credentials is not None and kind == RecordKind.FRAME:
-                text = self._redactor.frame(text)
-            self.deliver(kind, text)
+            try:
+                kind, data = RecordKind.FRAME, message.decode()
+            except UnicodeDecodeError:
+                kind, data = self._binary_record(message)
+            else:
+                if self._unpacks and is_packed(self._venue, message):
+                    kind, data = self._binary_record(message)
+                elif self._redactor.has_secrets:  # A venue may echo one in an error reply.
+                    data = self._redactor.frame(data)
+            if self._logging_in:
+                self._look_for_login(kind, data)
+            self.deliver(kind, data)
         except Exception as error:
             self.failure = error
             self._socket.transport.abort()
+
+    def _binary_record(self, message: bytes) -> tuple[str, str]:
+        """The bytes as they came. Only a frame that echoes a secret is kept unpacked, and without it."""
+        if self._redactor.has_secrets:
+            text = frame_text(self._venue, RecordKind.BINARY, binary_data(message))
+            if text is not None and (redacted := self._redactor.frame(text)) != text:
+                return RecordKind.FRAME, redacted
+            message = self._redactor.binary(message)
+        return RecordKind.BINARY, binary_data(message)
+
+    def _look_for_login(self, kind: str, data: str) -> None:
+        """In a handover, the pipeline sees the new socket's frames only after all its topics are joined."""
+        if (text := frame_text(self._venue, kind, data)) is None:
+            return
+        with suppress(Exception):  # The pipeline deals with a frame that does not decode.
+            for event in self._venue.decode(text, Context({}, {})):
+                if isinstance(event, LoggedIn):
+                    self.on_signal(event)
+                elif isinstance(event, Refused) and event.login:
+                    self._login_answered.set()
 
     async def _talk(self) -> None:
         with suppress(ConnectionClosed):
@@ -175,9 +199,12 @@ class Session:
         if self._endpoint.credentials is None:
             return
         await self._pace.wait()
-        # The one frame that is not journaled.
-        await self._socket.send(self._stamp(self._venue.login(self._endpoint.credentials, time.time_ns())))
+        text = self._stamp(self._venue.login(self._endpoint.credentials, time.time_ns()))
+        self._redactor.sent(text)  # Only to learn its secrets: this is the one frame that is not journaled.
+        self._logging_in = True
+        await self._socket.send(text)
         await wait_for_event(self._login_answered, self._tuning.connect_timeout)
+        self._logging_in = False
         if not self.logged_in:
             log.error("the login failed; only public channels are recorded", venue=self._venue.id)
 
@@ -210,7 +237,7 @@ class Session:
         if not paced:
             await self._pace.wait()
         text = self._stamp(text)
-        self.deliver(RecordKind.SENT, text)
+        self.deliver(RecordKind.SENT, self._redactor.sent(text))
         await self._socket.send(text)
 
     def _stamp(self, text: str) -> str:

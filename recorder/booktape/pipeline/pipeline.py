@@ -51,7 +51,7 @@ class Pipeline:
             case RecordKind.SENT:
                 venue_pipeline.on_sent(data)
             case RecordKind.BINARY:
-                venue_pipeline.on_undecodable(data, "the frame is not UTF-8 text", reason="binary")
+                venue_pipeline.on_binary(data)
             case RecordKind.HANDOVER:
                 venue_pipeline.forget(origin)
             case RecordKind.OPEN | RecordKind.CLOSE:

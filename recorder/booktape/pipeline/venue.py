@@ -4,6 +4,7 @@ from collections.abc import Iterable
 
 import msgspec
 
+from booktape.pipeline.frames import unpack, unpacks
 from booktape.pipeline.market import HANDLERS, MarketPipeline
 from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.outputs import Arrival
@@ -39,6 +40,18 @@ class VenuePipeline:
         else:
             self._route(events, text)
 
+    def on_binary(self, data: str) -> None:
+        if not unpacks(self.venue):
+            self.on_undecodable(data, "the frame is not UTF-8 text", reason="binary")
+            return
+        try:
+            text = unpack(self.venue, data)
+        except Exception as error:
+            # Base64 could spell a symbol or a channel's mark only by chance.
+            self._blame(None, None, data, f"{type(error).__name__}: {error}", "binary")
+        else:
+            self.on_frame(text)
+
     def on_reply(self, text: str) -> None:
         try:
             events = self.venue.decode_reply(self._arrival.origin, text, self._context("rest"))
@@ -63,7 +76,9 @@ class VenuePipeline:
 
     def on_undecodable(self, text: str, detail: str, reason: str = "undecodable") -> None:
         """Keep the frame, and end trust in everything that it may have belonged to."""
-        symbol, channel = self.venue.attribute(text)
+        self._blame(*self.venue.attribute(text), text, detail, reason)
+
+    def _blame(self, symbol: str | None, channel: str | None, text: str, detail: str, reason: str) -> None:
         known = self.markets.get(symbol)
         self._reject(known, channel, reason, text, detail)
         for market in [known] if known else self.markets.values():

@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from collections import deque
 from collections.abc import Iterable
 
 import structlog
@@ -9,7 +10,10 @@ from structlog.typing import EventDict, Processor, WrappedLogger
 
 REDACTED = "[redacted]"
 
+_MAX_PASSING_SECRETS = 1024
+
 _secrets: set[str] = set()
+_passing_secrets: deque[str] = deque(maxlen=_MAX_PASSING_SECRETS)
 _settings = {"level": "info"}
 
 
@@ -18,9 +22,14 @@ def keep_secret(secrets: Iterable[str]) -> None:
     _secrets.update(secret for secret in secrets if secret)
 
 
+def keep_secret_for_now(secrets: Iterable[str]) -> None:
+    """For tokens and signatures, of which there is no end: only the latest are hidden."""
+    _passing_secrets.extend(secret for secret in secrets if secret)
+
+
 def redact(text: str) -> str:
     """For what people read. Never for data, in which a short password may occur by chance."""
-    for secret in sorted(_secrets, key=len, reverse=True):  # One may hold another.
+    for secret in sorted({*_secrets, *_passing_secrets}, key=len, reverse=True):  # One may hold another.
         text = text.replace(secret, REDACTED)
     return text
 

@@ -1,76 +1,16 @@
 """The plug-in of docs/how-to/add-a-venue.md, exactly as the page shows it, found through its entry point."""
 
-import json
 import re
-import sys
-import tomllib
 
 import pytest
 
-from booktape import venues
+from booktape.venues import kit
 from support import naive
 from support.commands import PROJECT, booktape
+from support.plug_in import CODE, Acme
 from support.recording import feed, recording, until, write_config
-from support.stand_ins.base import StandIn, millis, texts
 
-PAGE = (PROJECT / "docs/how-to/add-a-venue.md").read_text()
-CODE, REGISTRATION = (
-    re.search(f"```{language}\n(.*?)```", PAGE, re.DOTALL)[1] for language in ("python", "toml")
-)
-
-
-class Acme(StandIn):
-    venue, symbols = "acme", ("BTC-USD", "GONE")
-
-    def answer(self, client, text):
-        request = json.loads(text)
-        self.send(client, {"type": "ok"})
-        for topic in request["topics"]:
-            self.subscribe(client, *topic.split(":"), request["op"] == "join")
-
-    def diff(self, symbol, bids, asks, kind="diff"):
-        return {
-            "type": kind,
-            "symbol": symbol,
-            "millis": millis(),
-            "n": self.number(symbol),
-            "bids": texts(bids),
-            "asks": texts(asks),
-        }
-
-    def snapshot(self, symbol):
-        return self.diff(symbol, *self.book(symbol), kind="snapshot")
-
-    def trades(self, symbol, numbers):
-        fill = {
-            "type": "trade",
-            "symbol": symbol,
-            "millis": millis(),
-            "side": "sell",
-            "price": 100.1,
-            "size": 0.5,
-        }
-        return [{**fill, "n": number} for number in numbers]
-
-
-@pytest.fixture
-def install(tmp_path, monkeypatch):
-    """Lays the package out as pip would."""
-
-    def install(code):
-        site = tmp_path / "site"
-        (info := site / "booktape_acme-1.dist-info").mkdir(parents=True)
-        [(group, entries)] = tomllib.loads(REGISTRATION)["project"]["entry-points"].items()
-        (info / "METADATA").write_text("Metadata-Version: 2.1\nName: booktape-acme\nVersion: 1\n")
-        (info / "entry_points.txt").write_text(
-            f"[{group}]\n" + "".join(f"{k} = {v}\n" for k, v in entries.items())
-        )
-        (site / "booktape_acme.py").write_text(code)
-        monkeypatch.syspath_prepend(site)
-
-    yield install
-    sys.modules.pop("booktape_acme", None)
-    venues.get_venue.cache_clear()
+REFERENCE = (PROJECT / "docs/reference/venue-interface.md").read_text()
 
 
 async def test_the_plug_in_records_and_heals_a_gap(root, install):
@@ -113,7 +53,17 @@ def test_a_broken_plug_in_is_named_with_its_fault(install, right, wrong, advice)
     assert advice in booktape("markets", "acme", code=1).stderr
 
 
-def test_the_page_lists_exactly_what_a_plug_in_may_import():
-    table = PAGE.partition("## What a plug-in may import")[2].partition("\n## ")[0].partition("|")[2]
+def names_in_tables(heading, column):
+    section = REFERENCE.partition(f"\n## {heading}\n")[2].partition("\n## ")[0]
+    cells = [line.split("|")[column] for line in section.splitlines() if line.startswith("|")]
+    return sorted(re.findall(r"`(\w+)", "".join(cells)))
 
-    assert sorted(re.findall(r"`(\w+)`", table)) == sorted(venues.__all__)
+
+def test_the_reference_lists_exactly_what_a_plug_in_may_import():
+    assert names_in_tables("What a venue may import", 2) == sorted(kit.__all__)
+
+
+def test_the_reference_lists_every_member_of_venue():
+    members = {name for name in (*vars(kit.Venue), *kit.Venue.__annotations__) if name[0] != "_"}
+
+    assert names_in_tables("The members of `Venue`", 1) == sorted(members)

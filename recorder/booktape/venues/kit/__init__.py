@@ -6,6 +6,7 @@ Start with `Venue`. The names in `__all__` are kept for good; the modules behind
 from booktape.venues.kit.decoding import (
     dumps,
     follow_best_stream,
+    inflate,
     iso_time,
     loads_exact,
     millis,
@@ -32,6 +33,7 @@ from booktape.venues.kit.venue import (
     Signal,
     Topic,
     Venue,
+    request_body,
 )
 from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
 from booktape_book.events import (
@@ -92,11 +94,13 @@ __all__ = [
     "Venue",
     "dumps",
     "follow_best_stream",
+    "inflate",
     "iso_time",
     "loads_exact",
     "millis",
     "note_stream_request",
     "read_listing",
+    "request_body",
     "seconds",
     "statistic",
     "step_of",

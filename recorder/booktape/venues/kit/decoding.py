@@ -2,6 +2,7 @@
 
 import json
 import re
+import zlib
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from functools import lru_cache
@@ -12,10 +13,23 @@ import orjson
 from booktape.venues.kit.venue import Decoded
 from booktape_book.events import BookMessage, BookSnapshot, Event, Fault, Instrument, Message, Reason
 
+MAX_UNPACKED_BYTES = 32_000_000
+"""Not a setting, because a rebuild must refuse the same frames as the recording did."""
 _STREAM_ENDED_AFTER = 60 * 10**9
 
 _numbers_as_text = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _split_iso = re.compile(r"([^.]+)(?:\.(\d{1,9})\d*)?(.*)").fullmatch
+
+
+def inflate(data: bytes, *, raw: bool = False) -> bytes:
+    """Decompress gzip or zlib, or with `raw` bare deflate. It stops at the limit of an unpacked frame."""
+    stream = zlib.decompressobj(-zlib.MAX_WBITS if raw else zlib.MAX_WBITS | 32)  # 32 accepts either header.
+    inflated = stream.decompress(data, MAX_UNPACKED_BYTES + 1)
+    if len(inflated) > MAX_UNPACKED_BYTES:
+        raise ValueError(f"the frame unpacks to more than {MAX_UNPACKED_BYTES:,} bytes")
+    if not stream.eof or stream.unused_data:
+        raise ValueError("the compressed data is cut short, or followed by more")
+    return inflated
 
 
 def loads_exact(text: str) -> Any:

@@ -4,7 +4,7 @@ import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Literal, TypeAlias
 
 from msgspec import Struct
 
@@ -91,12 +91,37 @@ class Topic:
 
 @dataclass(frozen=True)
 class Request:
-    """A REST GET."""
+    """A REST request."""
 
     path: str
+    """Appended to `rest_url`, unless it is a whole URL."""
     weight: int = 1
     every: float | None = None
     """Seconds between repeats, for a poll."""
+    method: Literal["GET", "POST"] = "GET"
+    body: str = ""
+    """Sent as JSON if it starts with { or [, and otherwise as a form."""
+
+    def __post_init__(self) -> None:
+        if self.method not in ("GET", "POST"):
+            raise ValueError(f"A request's method must be GET or POST, not {self.method!r}.")
+        if self.body and self.method == "GET":
+            raise ValueError('A request with a body needs method="POST".')
+
+
+_POSTED = "#POST "
+"""On-disk format. A URL's fragment is never sent, so the body can stand there without ambiguity."""
+
+
+def reply_url(url: str, request: Request) -> str:
+    """The URL under which a reply is journaled and decoded."""
+    return url if request.method == "GET" else url + _POSTED + request.body
+
+
+def request_body(url: str) -> str | None:
+    """The body of the POST that a reply answers, from the `url` of `decode_reply`. None for a GET."""
+    _, posted, body = url.partition(_POSTED)
+    return body if posted else None
 
 
 @dataclass(frozen=True)
@@ -173,6 +198,13 @@ class Venue(ABC):
     version: ClassVar[int] = 1
     """Raise it when the same frames would decode to other rows."""
 
+    def unpack_frame(self, data: bytes) -> str:
+        """The text for `decode` of a binary or compressed frame. The journal keeps the bytes.
+
+        Text frames are offered too, since a binary one may look like text: raise, or return them unchanged.
+        """
+        raise NotImplementedError
+
     def checksum(self, book: OrderBook, instrument: Instrument | None) -> int:
         """For a venue whose book messages set `checksum`."""
         raise NotImplementedError
@@ -215,7 +247,7 @@ class Venue(ABC):
         return ()
 
     def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
-        """A REST reply."""
+        """A REST reply. For a POST, `request_body(url)` gives the body that it answers."""
         return (Message(None, None, "unrecognised"),)
 
     # --- The connection ---
@@ -234,8 +266,8 @@ class Venue(ABC):
         """Where to connect for topics of one route."""
         return base.rstrip("/") + topics[0].route if topics[0].route else base
 
-    def handshake_url(self, base: str, topics: Sequence[Topic]) -> str | None:
-        """What to GET before connecting, if anything."""
+    def handshake_url(self, base: str, topics: Sequence[Topic]) -> str | Request | None:
+        """What to fetch before connecting, if anything. The reply is not journaled."""
         return None
 
     def after_handshake(self, base: str, topics: Sequence[Topic], reply: str) -> tuple[str, Sequence[str]]:
@@ -256,6 +288,10 @@ class Venue(ABC):
     def login(self, credentials: Credentials, now: int) -> str:
         """The login frame, for a venue with `credentials`."""
         raise NotImplementedError
+
+    def secrets_in(self, text: str) -> Iterable[str]:
+        """The parts of a frame about to be sent that must reach neither the journal nor a log."""
+        return ()
 
     # --- Frames that cannot be decoded ---
 
