@@ -3,7 +3,6 @@
 import asyncio
 import socket
 from contextlib import asynccontextmanager, contextmanager
-from dataclasses import replace
 from urllib.parse import quote
 
 import httpx
@@ -66,7 +65,9 @@ class Monitored:
             feeds = feed(self.exchange, *self.exchange.markets, **feed_keys)
             settings = {"name": "rig", "stall_after": "5m", "min_free": "1MB", **tuning}
             self.config_file = write_config(self.root, feeds, **settings)
-            config = replace(load_config(self.config_file), health=("127.0.0.1", self.port))
+            with self.config_file.open("a") as file:
+                file.write(f'\n[health]\nport = {self.port}\nallow_hosts = ["Tape.Example"]\n')
+            config = load_config(self.config_file)
             with self.client, open_recorder(config, supervisor=Systemd()) as self.recorder:
                 async with monitoring(self.recorder):
                     running = asyncio.create_task(self.recorder.run())

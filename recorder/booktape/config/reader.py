@@ -100,7 +100,7 @@ def _read(top: TomlTable) -> Config:
     storage, recorder, health = top.section("storage"), top.section("recorder"), top.section("health")
     storage.allow(("path", "segment"))
     recorder.allow(("name", "shard", *_TUNING_KEYS))
-    health.allow(("listen", "port"))
+    health.allow(("listen", "port", "allow_hosts"))
     feeds = tuple(map(_feed, top.sections("feed")))
     if not feeds:
         raise top.error(None, "There is nothing to record. Add a [[feed]] with a venue and symbols.")
@@ -126,7 +126,18 @@ def _read(top: TomlTable) -> Config:
         shard=recorder.parsed("shard", parse_shard) or Shard(),
         tuning=Tuning(**tuning),
         health=health.parsed("listen", parse_address) or health.parsed("port", parse_address),
+        health_hosts=_host_names(health),
     )
+
+
+def _host_names(health: TomlTable) -> tuple[str, ...]:
+    names = health.texts("allow_hosts") or ()
+    for name in names:
+        if not re.fullmatch(r"[\w.-]+", name):
+            raise health.error(
+                "allow_hosts", f'{name!r} is not a host name. Write it like "tape.example.com", with no port.'
+            )
+    return names
 
 
 def _feed(table: TomlTable) -> Feed:

@@ -68,6 +68,8 @@ class Config:
     tuning: Tuning = Tuning()
     health: tuple[str, int] | None = None
     """Where to listen."""
+    health_hosts: tuple[str, ...] = ()
+    """Further names by which a browser may call the health port."""
 
 
 DEFAULT_SEGMENT = 900 * SECOND

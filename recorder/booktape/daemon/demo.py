@@ -41,10 +41,10 @@ async def run_demo(root: Path, duration: float, say: Callable[[str], object]) ->
             config_for_markets([f"oxfun:{symbol}" for symbol in MARKETS], settings), root=root, name="demo"
         )
 
-        def misbehave(symbol: str, mishap: Mishap, phrase: str) -> None:
+        def inject_fault(symbol: str, mishap: Mishap, phrase: str) -> None:
             say(f"The exchange {phrase} {symbol}.")
             exchange.spoil(symbol, mishap)
 
         for share, symbol, mishap, phrase in _SCRIPT:
-            asyncio.get_running_loop().call_later(share * duration, misbehave, symbol, mishap, phrase)
+            asyncio.get_running_loop().call_later(share * duration, inject_fault, symbol, mishap, phrase)
         return config, await record(config, duration)

@@ -10,7 +10,7 @@ import msgspec
 import structlog
 
 from booktape.daemon.health import disk_shortage
-from booktape.daemon.status import DiskStatus, Status, presence_file, status_file
+from booktape.daemon.status import DiskStatus, Status, running_lock_file, status_file
 from booktape_storage.files.locks import exclusive
 
 log = structlog.get_logger()
@@ -27,41 +27,41 @@ class DiskMonitor:
     """Watches the free space, and keeps the latest status in its file."""
 
     def __init__(self, root: Path, name: str, min_free: int) -> None:
-        self._root, self._path, self._presence = root, status_file(root, name), presence_file(root, name)
+        self._root, self._path, self._lock_file = root, status_file(root, name), running_lock_file(root, name)
         self.disk = measure_disk(root, min_free)
         self._warned: tuple[float, int] | None = None
         """When, and how much was free then."""
         self._latest: Status | None = None
-        self._news = threading.Event()
+        self._changed = threading.Event()
         self._warn()
         self._thread = threading.Thread(target=self._work, name="status", daemon=True)
         self._thread.start()
 
-    def file(self, status: Status) -> None:
+    def publish(self, status: Status) -> None:
         self._latest = status
-        self._news.set()
+        self._changed.set()
 
     def close(self) -> None:
         """Removes the file: a recorder that was stopped in good order is not a dead one."""
         self._latest = None
-        self._news.set()
+        self._changed.set()
         self._thread.join(2)
 
     def _work(self) -> None:
-        staged, present = self._path.with_suffix(".new"), False
+        staged, locked = self._path.with_suffix(".new"), False
         with ExitStack() as held:
-            while self._news.wait():
-                self._news.clear()
+            while self._changed.wait():
+                self._changed.clear()
                 if (status := self._latest) is None:
                     break
                 with suppress(OSError):
                     self.disk = measure_disk(self._root, self.disk.min_free)
                     self._warn()
-                # The journal's writer reports a disk that refuses; these files are only a courtesy.
+                # The journal's writer reports a disk that refuses; these files are not essential.
                 with suppress(OSError):
-                    if not present:
-                        self._presence.touch()
-                        present = held.enter_context(exclusive(self._presence, wait=True))
+                    if not locked:
+                        self._lock_file.touch()
+                        locked = held.enter_context(exclusive(self._lock_file, wait=True))
                     staged.write_bytes(msgspec.json.encode(status))
                     staged.replace(self._path)
             for path in (staged, self._path):

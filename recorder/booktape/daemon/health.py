@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from math import ceil
 
-from booktape.daemon.status import DiskStatus, MarketStatus, Status, some
+from booktape.daemon.status import DiskStatus, MarketStatus, Status, short_list
 from booktape.live.recorder import Recorder
 from booktape.runtime.units import format_size
 from booktape_book.channels import BOOK
@@ -40,7 +40,8 @@ def problems(status: Status, recorder: Recorder) -> Iterator[str]:
         yield "the recorder is starting"
     for collector in recorder.collectors.values():
         if globs := collector.plan.unresolved:
-            yield f"{collector.venue.id} is waiting for its listing, to find the markets of {some(globs)}"
+            names = short_list(globs)
+            yield f"{collector.venue.id} is waiting for its listing, to find the markets of {names}"
         elif not collector.plan.feeds or (collector.listing_problem and not collector.plan.markets):
             yield f"{collector.venue.id} is waiting for its listing"
     down: dict[str, list[str]] = {}
@@ -49,11 +50,11 @@ def problems(status: Status, recorder: Recorder) -> Iterator[str]:
             if not connection.connected:
                 down.setdefault(connection.problem or "connecting", []).append(connection.name)
     for problem, names in down.items():
-        yield f"not connected: {some(names)} ({problem})"
+        yield f"not connected: {short_list(names)} ({problem})"
     if lost := [market.market for market in status.markets if _stays_out_of_sync(market)]:
-        yield f"book out of sync: {some(lost)}"
+        yield f"book out of sync: {short_list(lost)}"
     if stalled := _silent(recorder, promised=True):
-        yield f"stalled: {some(stalled)}"
+        yield f"stalled: {short_list(stalled)}"
 
 
 def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
@@ -66,13 +67,14 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
         if collector.listing_problem:
             yield f"cannot fetch the listing of {collector.venue.id}: {collector.listing_problem}"
         if collector.plan.delisted:
-            yield f"no longer listed by {collector.venue.id}: {some(collector.plan.delisted)}"
+            yield f"no longer listed by {collector.venue.id}: {short_list(collector.plan.delisted)}"
         if refusals := collector.subscriptions.refusals:
-            yield f"not delivered: {some([f'{market} ({why[:100]})' for market, why in refusals.items()])}"
+            refused = [f"{market} ({why[:100]})" for market, why in refusals.items()]
+            yield f"not delivered: {short_list(refused)}"
     if quiet := _silent(recorder, promised=False):
-        yield f"silent, though perhaps only quiet: {some(quiet)}"
+        yield f"silent, though perhaps only quiet: {short_list(quiet)}"
     if partial := [market.market for market in status.markets if market.partial]:
-        yield f"book partial: {some(partial)}"
+        yield f"book partial: {short_list(partial)}"
     if status.journal.lost_frames:
         yield f"{status.journal.lost_frames:,} frames were lost since the start, for want of a disk"
     if recorder.resources.stamper.behind:

@@ -26,19 +26,19 @@ async def monitoring(recorder: Recorder) -> AsyncIterator[None]:
     """Raises BooktapeError, before anything is recorded, if the health port cannot be had."""
     config, started = recorder.resources.config, time.time()
 
-    async def look() -> Status:
+    async def get_status() -> Status:
         return await inspect_recorder(recorder, disk_monitor.disk, started)
 
-    async def keep_current() -> None:
+    async def publish_status() -> None:
         starting = True
         while True:
             try:
-                status = await look()
+                status = await get_status()
             except Exception:  # A fault in watching must not end what is being watched.
                 log.exception("cannot work out the status")
                 await asyncio.sleep(60)
                 continue
-            disk_monitor.file(status)
+            disk_monitor.publish(status)
             recorder.supervisor.status(status.summary())
             starting = starting and not status.healthy and time.time() < started + 5 * REFRESH
             await asyncio.sleep(_REFRESH_WHILE_STARTING if starting else REFRESH)
@@ -48,12 +48,10 @@ async def monitoring(recorder: Recorder) -> AsyncIterator[None]:
             closing(DiskMonitor(config.root, recorder.name, config.tuning.min_free))
         )
         if config.health is not None:
-            from booktape.daemon.health_port import Routes
-            from booktape.web.http_server import serving
+            from booktape.daemon.health_port import serving_health  # aiohttp is slow to load.
 
-            setting = "--health, or with listen under [health]"
-            stack.enter_context(serving("health", config.health, Routes(recorder, look).get, setting))
-        stack.callback(asyncio.create_task(keep_current()).cancel)
+            stack.enter_context(serving_health(recorder, config.health, get_status))
+        stack.callback(asyncio.create_task(publish_status()).cancel)
         yield
 
 

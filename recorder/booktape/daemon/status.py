@@ -18,7 +18,7 @@ def status_file(root: Path, name: str) -> Path:
     return root / JOURNAL / name / ".status.json"
 
 
-def presence_file(root: Path, name: str) -> Path:
+def running_lock_file(root: Path, name: str) -> Path:
     """Locked while the recorder lives. Probing the lock on its folder could keep it from starting."""
     return root / JOURNAL / name / ".status.lock"
 
@@ -103,6 +103,6 @@ class Status(Struct):
         return "; ".join([f"{sum(books)} of {len(books)} books in sync", *self.problems])
 
 
-def some(names: Sequence[str], most: int = 5) -> str:
+def short_list(names: Sequence[str], most: int = 5) -> str:
     """A list that stays readable when hundreds of markets share a fault."""
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import msgspec
 
-from booktape.daemon.status import REFRESH, Status, presence_file, status_file
+from booktape.daemon.status import REFRESH, Status, running_lock_file, status_file
 from booktape_book.times import SECOND, format_time
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files.layout import JOURNAL
@@ -17,14 +17,14 @@ STALE_AFTER = 5 * REFRESH
 class StatusReport(msgspec.Struct):
     healthy: bool
     problems: list[str]
-    """Of recorders that cannot speak for themselves."""
+    """Of recorders that gave no current status."""
     recorders: list[Status]
 
 
 def from_folder(root: Path, name: str | None = None) -> StatusReport:
     # Not a glob, which would pass off a folder that we may not read as an empty one.
     folders = sorted((root / JOURNAL).iterdir()) if (root / JOURNAL).is_dir() else []
-    found = [_look_at(root, f.name) for f in folders if f.is_dir() and name in (None, f.name)]
+    found = [_read_status(root, f.name) for f in folders if f.is_dir() and name in (None, f.name)]
     if not any(found):
         who = f"The recorder {name}" if name else "booktape"
         missing = "" if root.is_dir() else " There is no such folder; name it with --data."
@@ -32,9 +32,9 @@ def from_folder(root: Path, name: str | None = None) -> StatusReport:
     return _report([f for f in found if isinstance(f, Status)], [f for f in found if isinstance(f, str)])
 
 
-def _look_at(root: Path, name: str) -> Status | str | None:
+def _read_status(root: Path, name: str) -> Status | str | None:
     """A current status, or why there is none. None for a recorder that was stopped in good order."""
-    path, alive = status_file(root, name), _is_locked(presence_file(root, name))
+    path, alive = status_file(root, name), _is_locked(running_lock_file(root, name))
     try:
         status = msgspec.json.decode(path.read_bytes(), type=Status)
     except FileNotFoundError:

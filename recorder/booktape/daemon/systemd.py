@@ -22,7 +22,7 @@ class Systemd(Supervisor):
 
     def ready(self, status: str) -> None:
         # Said only once, so it is worth waiting for room in systemd's queue.
-        self._send(f"READY=1\n{_status_line(status)}", patience=2)
+        self._send(f"READY=1\n{_status_line(status)}", timeout=2)
 
     def status(self, status: str) -> None:
         self._send(_status_line(status))
@@ -38,10 +38,10 @@ class Systemd(Supervisor):
             self._last_alive = time.monotonic()
             self._send("WATCHDOG=1")
 
-    def _send(self, message: str, patience: float = 0) -> None:
+    def _send(self, message: str, timeout: float = 0) -> None:
         if self._address:
             with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as sender:
-                sender.settimeout(patience)
+                sender.settimeout(timeout)
                 sender.connect(self._address)
                 sender.send(message.encode(errors="replace"))
 

@@ -1,33 +1,27 @@
 """What a replay sends, and when."""
 
+import asyncio
 import time
 from base64 import b64decode
-from collections.abc import Iterator
+from collections.abc import AsyncIterator, Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, Self, TypeVar
 
 import orjson
-import structlog
 from msgspec import structs
-from websockets.frames import CloseCode
 
 from booktape.captures.files import Entry
 from booktape.captures.lines import format_line
 from booktape.tape.events import BookUpdate, Event
-from booktape.web.websocket import Ended, Sender
+from booktape.web.websocket import Outgoing
 from booktape_book.times import SECOND, format_time
-from booktape_storage.errors import BooktapeError
 from booktape_storage.journal.records import RecordKind
 
-log = structlog.get_logger()
+T = TypeVar("T")
 
+_BATCH_BYTES = 1 << 16
 _BOOK_TERMS = ("seq", "checks", "partial", "known_min_bid", "known_max_ask")
-
-
-class Outgoing(NamedTuple):
-    ts: int
-    data: bytes
-    text: bool = True
 
 
 def normalized(events: Iterator[Event]) -> Iterator[Outgoing]:
@@ -60,20 +54,51 @@ def capture(entries: Iterator[Entry]) -> Iterator[Outgoing]:
     return (Outgoing(entry[0], format_line(entry).rstrip(b"\n")) for entry in entries)
 
 
-def play(messages: Iterator[Outgoing], speed: float, sender: Sender) -> tuple[str, int]:
-    """Returns how it ended and the count sent. Only a replay that reached its end closes with 1000."""
-    sent, origin, outcome = 0, None, "complete"
+class ReplayReader:
+    """Reads and encodes one replay in a thread of its own, and only a batch ahead of the client."""
+
+    def __init__(self) -> None:
+        self._thread = ThreadPoolExecutor(1, "replay")
+        self._job: Future[Any] | None = None
+
+    async def run(self, work: Callable[[], T]) -> T:
+        self._job = job = self._thread.submit(work)
+        return await asyncio.wrap_future(job)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        """Waits for a read that is under way, so that clients who leave cannot pile up threads."""
+        self._thread.shutdown(wait=False)
+        if self._job is not None and not self._job.done():
+            await asyncio.gather(asyncio.wrap_future(self._job), return_exceptions=True)
+
+    async def play(self, messages: Iterator[Outgoing], speed: float) -> AsyncIterator[Outgoing]:
+        """Yields each message when it is due."""
+        origin, error = None, None
+        while error is None:
+            batch, error = await self.run(lambda: _read_batch(messages))
+            if not batch and error is None:
+                return
+            for message in batch:
+                origin = origin or (time.monotonic(), message.ts)
+                wait = origin[0] + (message.ts - origin[1]) / SECOND / speed - time.monotonic()
+                if wait > 0:
+                    await asyncio.sleep(wait)
+                yield message
+        raise error
+
+
+def _read_batch(messages: Iterator[Outgoing]) -> tuple[list[Outgoing], Exception | None]:
+    """An error is returned, since the messages that were read before it are good."""
+    batch, size = [], 0
     try:
-        for ts, data, text in messages:
-            origin = origin or (time.monotonic(), ts)
-            sender.wait_until(origin[0] + (ts - origin[1]) / SECOND / speed)
-            sender.send(data, text)
-            sent += 1
-        sender.close(CloseCode.NORMAL_CLOSURE, "end of replay")
-    except Ended as reason:
-        outcome = str(reason)
-    except (BooktapeError, OSError) as error:
-        outcome = "failed"
-        log.error("cannot read the data", error=str(error))
-        sender.close(CloseCode.INTERNAL_ERROR, f"Cannot read on; see the server's log. {error}")
-    return outcome, sent
+        for message in messages:
+            batch.append(message)
+            size += len(message.data) + 1
+            if size >= _BATCH_BYTES:
+                break
+    except Exception as error:
+        return batch, error
+    return batch, None

@@ -1,15 +1,15 @@
-"""What `booktape serve` answers. Each request has a thread of its own."""
+"""What `booktape serve` answers. All reading and encoding runs in threads, off the server's loop."""
 
-import socket
-import threading
-import time
-from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
+import asyncio
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
 from http import HTTPStatus
-from itertools import chain, islice
-from urllib.parse import unquote
+from itertools import chain
 
 import structlog
+from aiohttp import web
+from aiohttp.typedefs import Handler
 
 from booktape.captures.extraction import original_frames
 from booktape.tape.api import Tape
@@ -17,19 +17,21 @@ from booktape.tape.as_json import book_json, refusal_json
 from booktape.tape.instant import NoTrustedBook, book_at
 from booktape.tape.replay import DEFAULT_TABLES
 from booktape.tape.time_input import parse_range, parse_time
-from booktape.web import replays, websocket
-from booktape.web.http_server import MAX_CLIENTS, Reply, Request, Takeover, json_reply, refusal, serving
-from booktape.web.requests import Query, Refused, refuse_web_pages
+from booktape.web import replays
+from booktape.web.access import AccessPolicy
+from booktape.web.connection import RequestError, error_response, json_response
+from booktape.web.query import Query
+from booktape.web.server import MAX_CLIENTS, application, market_in_path, serving
+from booktape.web.websocket import Outgoing, WebSocketSender
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.reading.store import Store
 
 log = structlog.get_logger()
 
-_ROUTES = ("/markets", "/book/<market>?at=TIME&depth=N", "/replay?market=<market>&speed=N")
 _LOOKUPS = 4
 """At once. Each holds a row group in memory, so further ones wait their turn."""
-_DRAIN = 10.0
+_STOP_GRACE = 10.0
 
 
 @contextmanager
@@ -37,59 +39,74 @@ def serving_data(
     store: Store, address: tuple[str, int], max_replays: int, hosts: Collection[str] = ()
 ) -> Iterator[str]:
     """Yields the URL. `hosts` are further names by which clients may call this machine."""
-    routes = _Routes(store, max_replays, {name.lower() for name in ("localhost", address[0], *hosts)})
-    try:
-        with serving("data", address, routes.get, "--listen", MAX_CLIENTS + max_replays) as url:
+    access = AccessPolicy((address[0], *hosts), "start it with --allow-host NAME")
+    # Leaving the pool waits for its threads. One that is inside Arrow at exit can abort the process.
+    with ThreadPoolExecutor(_LOOKUPS, "lookup") as lookups:
+        routes = _DataRoutes(store, lookups, max_replays)
+        app = application(
+            {
+                "/markets": routes.markets,
+                "/book/<market>?at=TIME&depth=N": routes.book,
+                "/replay?market=<market>&speed=N": routes.replay,
+            },
+            access,
+        )
+        app.middlewares.append(_reading_errors)
+        with serving("data", app, address, "--listen", MAX_CLIENTS + max_replays, _STOP_GRACE) as url:
             yield url
-    finally:
-        routes.stop()
 
 
-class _Routes:
-    def __init__(self, store: Store, max_replays: int, hosts: Collection[str]) -> None:
-        self._store, self._tape, self._hosts = store, Tape(store), hosts
-        self._max_replays = max_replays
-        self._replays, self._lookups = threading.Semaphore(max_replays), threading.Semaphore(_LOOKUPS)
-        self._stopping = threading.Event()
+@web.middleware
+async def _reading_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
+    try:
+        return await handler(request)
+    except NoTrustedBook as error:
+        return json_response({**refusal_json(error), "message": str(error)}, HTTPStatus.CONFLICT)
+    except UsageError as error:
+        return error_response(HTTPStatus.BAD_REQUEST, str(error))
+    except (BooktapeError, OSError) as error:
+        log.error("cannot read the data", error=str(error))
+        return error_response(HTTPStatus.INTERNAL_SERVER_ERROR, str(error))
 
-    def get(self, request: Request) -> Reply | Takeover:
-        try:
-            refuse_web_pages(request, self._hosts)
-            return self._route(request)
-        except Refused as error:
-            return refusal(error.code, str(error))
-        except NoTrustedBook as error:
-            return json_reply({**refusal_json(error), "message": str(error)}, HTTPStatus.CONFLICT)
-        except UsageError as error:
-            return refusal(HTTPStatus.BAD_REQUEST, str(error))
-        except (BooktapeError, OSError) as error:
-            log.error("cannot read the data", error=str(error))
-            return refusal(HTTPStatus.INTERNAL_SERVER_ERROR, str(error))
 
-    def stop(self) -> None:
-        """Wait for every reader, since a thread that is inside Arrow at exit can abort the process."""
-        self._stopping.set()
-        deadline = time.monotonic() + _DRAIN
-        for places in [self._replays] * self._max_replays + [self._lookups] * _LOOKUPS:
-            places.acquire(timeout=max(deadline - time.monotonic(), 0))
+class _DataRoutes:
+    def __init__(self, store: Store, lookups: Executor, max_replays: int) -> None:
+        self._store, self._tape, self._lookups = store, Tape(store), lookups
+        self._max_replays, self._replays = max_replays, asyncio.Semaphore(max_replays)
 
-    def _route(self, request: Request) -> Reply | Takeover:
-        path, _, query = request.target.partition("?")
-        if path.rstrip("/") == "/replay":
-            return self._replay(request, Query(query, "market", "start", "end", "speed", "tables", "format"))
-        with self._lookups:
-            if path.startswith("/book/"):
-                return self._book(
-                    unquote(path.removeprefix("/book/")), Query(query, "at", "depth", "partial")
-                )
-            if path.rstrip("/") == "/markets":
-                Query(query)
-                return json_reply({"markets": self._store.markets()})
-        if path == "/":
-            return json_reply({"routes": _ROUTES})
-        raise Refused(HTTPStatus.NOT_FOUND, f"There is no such page. Try {', '.join(_ROUTES)}.")
+    async def markets(self, request: web.Request) -> web.Response:
+        _query(request)
+        return await self._look_up(lambda: {"markets": self._store.markets()})
 
-    def _book(self, market: str, query: Query) -> Reply:
+    async def book(self, request: web.Request) -> web.Response:
+        market, query = market_in_path(request), _query(request, "at", "depth", "partial")
+        return await self._look_up(lambda: self._book(market, query))
+
+    async def replay(self, request: web.Request) -> web.StreamResponse:
+        query = _query(request, "market", "start", "end", "speed", "tables", "format")
+        speed = query.speed()
+        if not query.texts("market"):
+            raise UsageError("Name at least one market, like /replay?market=binance:BTCUSDT.")
+        if self._replays.locked():
+            raise RequestError(
+                HTTPStatus.TOO_MANY_REQUESTS,
+                f"All {self._max_replays} replays are in use. Wait for one, or raise --max-replays.",
+            )
+        async with self._replays, replays.ReplayReader() as reader:
+            messages = await reader.run(lambda: self._messages(query))
+            sender = WebSocketSender(request)
+            # Reading the first now turns what is wrong with the data into an HTTP error.
+            if (first := await reader.run(lambda: next(messages, None))) is None:
+                raise RequestError(HTTPStatus.NOT_FOUND, "Nothing of that was recorded in that time.")
+            log.info("replay started", request=request.raw_path)
+            outcome = await sender.send_all(reader.play(chain([first], messages), speed))
+        log.info("replay ended", request=request.raw_path, outcome=outcome, messages=sender.sent)
+        return sender.response
+
+    async def _look_up(self, read: Callable[[], object]) -> web.Response:
+        return await asyncio.wrap_future(self._lookups.submit(lambda: json_response(read())))
+
+    def _book(self, market: str, query: Query) -> object:
         at, depth = query.time("at"), query.count("depth")
         partial = query.choice("partial", "false", "true") == "true"
         with _not_found():
@@ -100,38 +117,11 @@ class _Routes:
             if at is not None or error.before is None:
                 raise
             book = book_at(self._store, market, error.before, partial)
-        return json_reply(book_json(book, depth))
+        return book_json(book, depth)
 
-    def _replay(self, request: Request, query: Query) -> Takeover:
-        speed = query.speed()
-        if not (patterns := query.texts("market")):
-            raise UsageError("Name at least one market, like /replay?market=binance:BTCUSDT.")
-        with ExitStack() as stack:
-            if not self._replays.acquire(blocking=False):
-                raise Refused(
-                    HTTPStatus.TOO_MANY_REQUESTS,
-                    f"All {self._max_replays} replays are in use. Wait for one, or raise --max-replays.",
-                )
-            stack.callback(self._replays.release)
-            with _not_found():
-                markets = self._store.choose_markets(patterns)
-            messages = self._messages(markets, query)
-            upgrade = websocket.accept(request)
-            # Reading the first now turns what is wrong with the data into an HTTP error.
-            if not (first := list(islice(messages, 1))):
-                raise Refused(HTTPStatus.NOT_FOUND, "Nothing of that was recorded in that time.")
-            place = stack.pop_all()
-
-        def take_over(client: socket.socket) -> None:
-            with place:
-                log.info("replay started", request=request.target)
-                sender = websocket.Sender(client, upgrade, self._stopping)
-                outcome, sent = replays.play(chain(first, messages), speed, sender)
-            log.info("replay ended", request=request.target, outcome=outcome, messages=sent)
-
-        return take_over
-
-    def _messages(self, markets: list[str], query: Query) -> Iterator[replays.Outgoing]:
+    def _messages(self, query: Query) -> Iterator[Outgoing]:
+        with _not_found():
+            markets = self._store.choose_markets(query.texts("market"))
         start, end, tables = query.time("start"), query.time("end"), query.text("tables")
         form = query.choice("format", "json", "raw", "capture")
         if form == "json":
@@ -144,8 +134,12 @@ class _Routes:
         except UsageError:
             raise
         except BooktapeError as error:  # The journal is not here.
-            raise Refused(HTTPStatus.NOT_FOUND, str(error)) from None
+            raise RequestError(HTTPStatus.NOT_FOUND, str(error)) from None
         return replays.raw(entries) if form == "raw" else replays.capture(entries)
+
+
+def _query(request: web.Request, *valid: str) -> Query:
+    return Query(request.rel_url.raw_query_string, *valid)
 
 
 @contextmanager
@@ -153,4 +147,4 @@ def _not_found() -> Iterator[None]:
     try:
         yield
     except UsageError as error:
-        raise Refused(HTTPStatus.NOT_FOUND, str(error)) from None
+        raise RequestError(HTTPStatus.NOT_FOUND, str(error)) from None

@@ -1,127 +1,163 @@
-"""The sending end of a websocket, in the client's own thread. Nothing queues, so the client sets the pace."""
+"""Sends a stream of messages over a websocket, at the pace at which the client reads them."""
 
-import select
+import asyncio
 import socket
-import threading
+import sys
 import time
+from collections.abc import AsyncIterable
 from contextlib import suppress
 from http import HTTPStatus
+from typing import NamedTuple
 
-from websockets import http11
-from websockets.datastructures import Headers
-from websockets.exceptions import WebSocketException
-from websockets.frames import CloseCode
-from websockets.protocol import State
-from websockets.server import ServerProtocol
+import structlog
+from aiohttp import WSCloseCode, WSMsgType, web
 
-from booktape.web.http_server import Request
-from booktape.web.requests import Refused
+from booktape.web.connection import HttpConnection, RequestError
+from booktape.web.server import STOPPING
+from booktape_storage.errors import BooktapeError
+
+log = structlog.get_logger()
 
 STALL = 600.0
 """Seconds for which a client may take nothing. It is long enough for a look in a debugger."""
-_TICK = 0.2
+_STALL_CHECK_EVERY = 0.5
 _PING_EVERY = 30.0
-_GOODBYE = 2.0
+_CLOSE_TIMEOUT_WHEN_STOPPING = 2.0
 _MAX_REASON = 123
 _MAX_INCOMING = 1 << 16
 _SEND_BUFFER = 1 << 17
 """The kernel would grow it to megabytes, which the answer to a slow client's ping waits behind."""
 
 
-class Ended(Exception):
-    """The connection is over, for the reason in its text."""
+class Outgoing(NamedTuple):
+    ts: int
+    data: bytes
+    text: bool = True
 
 
-def accept(request: Request) -> bytes:
-    """The reply that upgrades the connection."""
-    if request.method != "GET" or "Upgrade" not in request.headers:
-        raise Refused(HTTPStatus.UPGRADE_REQUIRED, "This is a websocket. Connect to it with ws://.")
-    protocol = ServerProtocol()
-    try:
-        response = protocol.accept(http11.Request("/", Headers(request.headers.items())))
-        fault = protocol.handshake_exc
-    except WebSocketException as error:
-        fault = error
-    if fault is not None:
-        raise Refused(HTTPStatus.BAD_REQUEST, f"The websocket handshake is wrong: {fault}.")
-    return response.serialize()
+class _Ending(NamedTuple):
+    outcome: str
+    """For the log."""
+    code: int | None = None
+    """None drops the connection without a close frame."""
+    reason: str = ""
 
 
-class Sender:
-    """Its methods raise Ended once the client has left or stalled, or `stopping` is set."""
+_COMPLETE = _Ending("complete", WSCloseCode.OK, "end of replay")
+_CLIENT_LEFT = _Ending("the client left")
+_CLIENT_STALLED = _Ending("the client stopped reading")
+_SERVER_STOPPING = _Ending("the server is stopping", WSCloseCode.GOING_AWAY, "the server is stopping")
 
-    def __init__(self, client: socket.socket, upgrade: bytes, stopping: threading.Event) -> None:
-        client.setblocking(False)
-        client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        client.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
-        self._client, self._stopping = client, stopping
-        self._protocol = ServerProtocol(state=State.OPEN, max_size=_MAX_INCOMING)
-        self._poll = select.poll()
-        self._unsent = memoryview(upgrade)
-        self._sent_at = time.monotonic()
 
-    def send(self, data: bytes, text: bool = True) -> None:
-        (self._protocol.send_text if text else self._protocol.send_binary)(data)
-        self._flush()
+class WebSocketSender:
+    """Making one checks the handshake. Until `send_all`, the route may still answer with an HTTP error."""
 
-    def wait_until(self, due: float) -> None:
-        """Attend to the client at least once, even if `due`, on the monotonic clock, has passed."""
-        while True:
-            if time.monotonic() > self._sent_at + _PING_EVERY:
-                self._protocol.send_ping(b"")  # A client whose machine is gone shows only if we write.
-            self._flush()
-            self._receive(due - time.monotonic())
-            if self._protocol.state is not State.OPEN:
-                self._flush()
-                raise Ended("the client left")
-            if self._stopping.is_set():
-                self.close(CloseCode.GOING_AWAY, "the server is stopping")
-                raise Ended("the server is stopping")
-            if time.monotonic() >= due:
-                return
+    def __init__(self, request: web.Request) -> None:
+        if request.method != "GET" or "Upgrade" not in request.headers:
+            raise RequestError(HTTPStatus.UPGRADE_REQUIRED, "This is a websocket. Connect to it with ws://.")
+        # `_until_writable` does the waiting, since aiohttp's own has no timeout and cannot be cancelled.
+        self.response = web.WebSocketResponse(
+            timeout=STALL,
+            autoclose=False,
+            autoping=False,
+            compress=False,
+            max_msg_size=_MAX_INCOMING + 1,
+            writer_limit=sys.maxsize,
+        )
+        if request.headers.get("Sec-WebSocket-Version") != "13" or not self.response.can_prepare(request):
+            raise RequestError(
+                HTTPStatus.BAD_REQUEST,
+                "The websocket handshake is wrong. It needs Connection: Upgrade, Upgrade: websocket, "
+                "Sec-WebSocket-Version: 13 and a Sec-WebSocket-Key of 16 bytes.",
+            )
+        self._request, self._connection = request, HttpConnection.of(request)
+        self.sent = 0
 
-    def close(self, code: CloseCode, reason: str) -> None:
-        """Waits for the client's answer. To hang up on its unread pings would reset away our last data."""
-        self._protocol.send_close(code, reason.encode()[:_MAX_REASON].decode(errors="ignore"))
-        with suppress(Ended):
-            self._flush()
-            began = time.monotonic()
-            while self._protocol.close_rcvd is None and self._protocol.parser_exc is None:
-                if time.monotonic() > began + (_GOODBYE if self._stopping.is_set() else STALL):
-                    return
-                self._receive(_TICK)
-                self._flush()
-
-    def _receive(self, wait: float) -> None:
-        if not self._ready(select.POLLIN, wait):
-            return
+    async def send_all(self, messages: AsyncIterable[Outgoing]) -> str:
+        """Returns how it ended. Only a stream that reached its end closes with 1000."""
+        self._connection.is_websocket = True
         try:
-            data = self._client.recv(_MAX_INCOMING)
-        except OSError:
-            data = b""
-        if not data:
-            raise Ended("the client left")
-        self._protocol.receive_data(data)
-        self._protocol.events_received()  # Such as a bot's subscriptions. The URL has said what to send.
+            await self.response.prepare(self._request)
+            if (client := self._request.get_extra_info("socket")) is not None:
+                client.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SEND_BUFFER)
+            ending = await self._first_ending(messages)
+            if ending.code is not None:
+                await self._close(ending.code, ending.reason)
+            return ending.outcome
+        except ConnectionError:
+            return _CLIENT_LEFT.outcome
+        except TimeoutError:
+            return _CLIENT_STALLED.outcome
+        finally:
+            # aiohttp would close an open websocket with 1000, whatever has happened.
+            if not self.response.closed or self._request.app[STOPPING].is_set():
+                self._connection.abort()
 
-    def _flush(self) -> None:
-        """Nothing is read meanwhile, so answers to pings cannot pile up either."""
-        if new := b"".join(self._protocol.data_to_send()):
-            self._unsent = memoryview(bytes(self._unsent) + new)
-        began = time.monotonic()
-        while self._unsent:
+    async def _first_ending(self, messages: AsyncIterable[Outgoing]) -> _Ending:
+        tasks = [asyncio.create_task(job) for job in (self._listen(), self._send(messages), self._stopped())]
+        try:
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            return next(task for task in tasks if task in done).result()
+        finally:
+            for task in tasks:
+                task.cancel()
+            await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _send(self, messages: AsyncIterable[Outgoing]) -> _Ending:
+        source = aiter(messages)
+        while True:
             try:
-                self._unsent = self._unsent[self._client.send(self._unsent) :]
-                self._sent_at = time.monotonic()
-            except BlockingIOError:
-                if self._stopping.is_set():
-                    raise Ended("the server is stopping") from None
-                if time.monotonic() > max(began, self._sent_at) + STALL:
-                    raise Ended("the client stopped reading") from None
-                self._ready(select.POLLOUT, _TICK)
-            except OSError:
-                raise Ended("the client left") from None
+                _, data, text = await anext(source)
+            except StopAsyncIteration:
+                return _COMPLETE
+            except (BooktapeError, OSError) as error:
+                log.error("cannot read the data", error=str(error))
+                reason = f"Cannot read on; see the server's log. {error}"
+                return _Ending("failed", WSCloseCode.INTERNAL_ERROR, reason)
+            await self.response.send_frame(data, WSMsgType.TEXT if text else WSMsgType.BINARY)
+            self.sent += 1
+            await self._until_writable()
 
-    def _ready(self, event: int, wait: float) -> bool:
-        self._poll.register(self._client, event)
-        return bool(self._poll.poll(1000 * min(max(wait, 0), _TICK)))
+    async def _listen(self) -> _Ending:
+        """Messages, such as a bot's subscriptions, are ignored. The URL has said what to send."""
+        while True:
+            await self._until_writable()  # So that answers to pings cannot pile up.
+            try:
+                message = await self.response.receive(_PING_EVERY)
+            except TimeoutError:
+                await self.response.ping()  # A client whose machine is gone shows only if we write.
+                continue
+            if message.type is WSMsgType.PING:
+                await self.response.pong(message.data)
+            elif message.type is WSMsgType.CLOSE:
+                return _CLIENT_LEFT._replace(code=message.data or WSCloseCode.GOING_AWAY)
+            elif message.type in (WSMsgType.CLOSING, WSMsgType.CLOSED, WSMsgType.ERROR):
+                return _CLIENT_LEFT
+
+    async def _stopped(self) -> _Ending:
+        await self._request.app[STOPPING].wait()
+        return _SERVER_STOPPING
+
+    async def _until_writable(self) -> None:
+        """Raises TimeoutError if the client takes nothing for STALL seconds."""
+        connection, unsent, progress_at = self._connection, None, 0.0
+        while not connection.writable.is_set():
+            if unsent != connection.unsent_bytes():
+                unsent, progress_at = connection.unsent_bytes(), time.monotonic()
+            elif time.monotonic() > progress_at + STALL:
+                raise TimeoutError
+            with suppress(TimeoutError):
+                async with asyncio.timeout(_STALL_CHECK_EVERY):
+                    await connection.writable.wait()
+
+    async def _close(self, code: int, reason: str) -> None:
+        """Waits for the client's answer. To hang up on its unread pings would reset away our last data."""
+        message = reason.encode()[:_MAX_REASON].decode(errors="ignore").encode()
+        closing = asyncio.create_task(self.response.close(code=code, message=message, drain=False))
+        stopped = asyncio.create_task(self._stopped())
+        try:
+            await asyncio.wait([closing, stopped], return_when=asyncio.FIRST_COMPLETED)
+            await asyncio.wait([closing], timeout=_CLOSE_TIMEOUT_WHEN_STOPPING)
+        finally:
+            closing.cancel()
+            stopped.cancel()

@@ -10,7 +10,7 @@ from booktape.config.settings import Tuning
 from booktape.config.toml_table import TomlTable
 from booktape.live.rest import MAX_REPLY_BYTES
 from booktape.venues import get_venue, venue_ids
-from booktape.web.http_server import MAX_CLIENTS
+from booktape.web.server import MAX_CLIENTS
 from booktape_book.diff_buffer import MAX_BUFFERED_LEVELS
 from booktape_book.markets import MAX_SYMBOL_PATH
 from booktape_book.order_book import MAX_LEVELS

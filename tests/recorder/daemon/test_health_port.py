@@ -13,17 +13,18 @@ from structlog.testing import capture_logs
 
 from booktape.config.reader import load_config, parse_address
 from booktape.daemon import disk, health_port
-from booktape.daemon.live_book import copy_book
+from booktape.daemon.health_port import copy_book
 from booktape.daemon.service import monitoring
 from booktape.daemon.status import DiskStatus
 from booktape.live.recorder import open_recorder
 from booktape.pipeline import Pipeline
-from booktape.web.http_server import MAX_CLIENTS
-from booktape_storage.errors import BooktapeError
+from booktape.web.server import MAX_CLIENTS
+from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import durable
 from support.captures import T0
 from support.commands import booktape, wait_until
 from support.monitored import free_port, monitored, simulated
+from support.recording import write_config
 
 
 def levels(reply):
@@ -126,6 +127,44 @@ def test_bad_requests_are_told_what_is_wrong(rig):
     assert rig.client.head("/healthz").status_code == 200
 
 
+BROWSER = {"User-Agent": "Mozilla/5.0 (X11; Linux x86_64) Gecko/20100101", "Accept-Language": "en"}
+
+
+def test_programs_may_call_it_by_any_name(rig):
+    for headers in (
+        {"User-Agent": "Prometheus/3.1.0", "X-Prometheus-Scrape-Timeout-Seconds": "10"},
+        {"User-Agent": "kube-probe/1.31"},
+        {"User-Agent": "Mozilla/5.0 (compatible; an uptime monitor)"},
+        {"User-Agent": "node", "Accept-Language": "*", "Sec-Fetch-Mode": "cors"},
+        {},
+    ):
+        for host in ("booktape.monitoring.svc:9478", "recorder_1", ""):
+            assert rig.client.get("/metrics", headers=headers | {"Host": host}).status_code == 200
+
+
+def test_web_pages_are_refused(rig):
+    rebound = {"Host": f"page.example:{rig.port}"}
+    for headers in (
+        BROWSER | {"Origin": "https://page.example"},
+        BROWSER | {"Sec-Fetch-Site": "cross-site"},
+        BROWSER | rebound,
+        rebound | {"User-Agent": "Prometheus/3.1.0", "Accept-Language": ""},  # As far as a page can hide.
+        rebound | {"Origin": f"http://page.example:{rig.port}"},
+    ):
+        for path in ("/status", "/book/oxfun:AAA"):
+            assert rig.client.get(path, headers=headers).status_code == 403, headers
+    assert "allow_hosts" in rig.client.get("/", headers=BROWSER | rebound).json()["error"]
+    for host in ("localhost:1234", "[::1]", "tape.example:9478"):
+        assert rig.client.get("/status", headers=BROWSER | {"Host": host}).status_code == 200
+
+
+def test_an_allowed_host_is_a_bare_name(root):
+    path = write_config(root, {"venue": "binance", "symbols": ["BTCUSDT"]})
+    path.write_text(f'{path.read_text()}\n[health]\nallow_hosts = ["http://tape.example:9478"]')
+    with pytest.raises(UsageError, match="not a host name"):
+        load_config(path)
+
+
 def test_idle_clients_take_only_so_many_descriptors(rig):
     idle = [socket.create_connection(("127.0.0.1", rig.port)) for _ in range(MAX_CLIENTS + 1)]
     idle[-1].settimeout(8)
@@ -173,11 +212,11 @@ def test_the_disk_warning_comes_again_each_time_the_space_halves(tmp_path, monke
     readings = iter([2000, 900, 800, 400, 300])
     monkeypatch.setattr(disk, "measure_disk", lambda _, least: DiskStatus(next(readings), least, None))
     with capture_logs() as logs:
-        clerk = disk.DiskMonitor(tmp_path, "rig", 1000)
+        monitor = disk.DiskMonitor(tmp_path, "rig", 1000)
         for free in (900, 800, 400, 300):
-            clerk.file({})
-            wait_until(lambda free=free: clerk.disk.free == free)
-        clerk.close()
+            monitor.publish({})
+            wait_until(lambda free=free: monitor.disk.free == free)
+        monitor.close()
     assert [line["free_bytes"] for line in logs if line["event"] == "disk space is low"] == [900, 400]
 
 

@@ -5,7 +5,7 @@ import msgspec
 import pytest
 
 from booktape.config.reader import load_config
-from booktape.daemon.status import presence_file, status_file
+from booktape.daemon.status import running_lock_file, status_file
 from booktape.daemon.status_reader import from_folder
 from booktape_storage.files.locks import exclusive
 from support.commands import booktape, wait_until
@@ -49,7 +49,7 @@ def test_dead_and_stale_recorders_are_told_apart(reported, tmp_path):
     (status,) = from_folder(reported.root).recorders
     root = tmp_path / "copy"
     status_file(root, "rig").parent.mkdir(parents=True)
-    presence_file(root, "rig").touch()
+    running_lock_file(root, "rig").touch()
 
     def told(content):
         status_file(root, "rig").write_bytes(content)
@@ -58,7 +58,7 @@ def test_dead_and_stale_recorders_are_told_apart(reported, tmp_path):
     assert "rig is not running, and did not stop cleanly" in told(msgspec.json.encode(status))
     assert "rig is not running" in told(b"")
     status.time = time.time() - 60
-    with exclusive(presence_file(root, "rig")):
+    with exclusive(running_lock_file(root, "rig")):
         assert "rig is running, but its status is stale" in told(msgspec.json.encode(status))
 
 

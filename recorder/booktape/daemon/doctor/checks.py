@@ -13,7 +13,7 @@ from booktape.daemon.disk import measure_disk
 from booktape.daemon.doctor.estimate import DailyUse
 from booktape.daemon.doctor.trial import Trial
 from booktape.daemon.health import disk_shortage
-from booktape.daemon.status import some
+from booktape.daemon.status import short_list
 from booktape.runtime.units import format_size
 from booktape_book.channels import BOOK, CHANNELS
 from booktape_book.markets import split_market
@@ -78,7 +78,7 @@ def venues(trial: Trial) -> Iterator[Check]:
         faults += ["the login failed"] if name in trial.failed_logins else []
         faults += [f"it refused a request ({trial.refusals[name]})"] if name in trial.refusals else []
         if name in trial.unresolved:
-            faults.append(f"there is no listing to find the markets of {some(trial.unresolved[name])}")
+            faults.append(f"there is no listing to find the markets of {short_list(trial.unresolved[name])}")
         if faults:
             yield Check(name, "failed", "; ".join(dict.fromkeys(faults)))
         else:
@@ -87,7 +87,7 @@ def venues(trial: Trial) -> Iterator[Check]:
     if broke := [
         f"{m.market} ({', '.join(m.gaps | m.rejected)})" for m in trial.status.markets if m.gaps or m.rejected
     ]:
-        yield Check("messages", "warning", f"Some were lost or faulty: {some(broke)}.")
+        yield Check("messages", "warning", f"Some were lost or faulty: {short_list(broke)}.")
 
 
 def channels(trial: Trial) -> Iterator[Check]:
@@ -107,7 +107,7 @@ def channels(trial: Trial) -> Iterator[Check]:
             yield Check(channel, "warning", f"{tally} Silence is normal here, and proves nothing.")
         else:
             hint = " If it is only quiet, try a longer --duration." if trial.heard else ""
-            yield Check(channel, "failed", f"{tally} None from {some(silent)}.{hint}")
+            yield Check(channel, "failed", f"{tally} None from {short_list(silent)}.{hint}")
 
 
 def clocks(trial: Trial) -> Iterator[Check]:

@@ -1,48 +1,12 @@
-"""Reads a request: whether it may be answered, and what its query says."""
+"""Reads and checks the parameters in a URL."""
 
-import ipaddress
 import math
 import re
-from collections.abc import Collection
-from http import HTTPStatus
 from urllib.parse import parse_qs
 
-from booktape.web.http_server import Request
 from booktape_storage.errors import UsageError, suggestion
 
-_HOST = re.compile(r"(?:\[(?P<v6>[^\]]+)\]|(?P<name>[^:]+))(?::\d*)?")
 _SPACE_BEFORE_ZONE = re.compile(r"(?<=[Tt ])([\d:.,]+) (?=[\d:]+$)")
-
-
-class Refused(Exception):
-    def __init__(self, code: HTTPStatus, reason: str) -> None:
-        super().__init__(reason)
-        self.code = code
-
-
-def refuse_web_pages(request: Request, names: Collection[str]) -> None:
-    """Any page may open a websocket to loopback, or point its own domain there. `names` are ours."""
-    host = request.headers.get("Host", "localhost").lower()
-    if not _is_ours(host, names):
-        raise Refused(
-            HTTPStatus.FORBIDDEN,
-            f"This server is not called {host!r}. Use its IP address, or start it with --allow-host NAME.",
-        )
-    # Some websocket libraries send our own address as their origin. No page has it, since we serve none.
-    origin = request.headers.get("Origin", f"http://{host}").lower()
-    site = request.headers.get("Sec-Fetch-Site", "none")
-    if origin not in (f"http://{host}", f"https://{host}") or site not in ("none", "same-origin"):
-        raise Refused(HTTPStatus.FORBIDDEN, "Web pages may not read this server. Send no Origin header.")
-
-
-def _is_ours(host: str, names: Collection[str]) -> bool:
-    if (match := _HOST.fullmatch(host)) is None:
-        return False
-    try:
-        ipaddress.ip_address(match["v6"] or match["name"])
-    except ValueError:
-        return match["name"] in names
-    return True
 
 
 class Query:
