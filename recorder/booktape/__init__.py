@@ -32,8 +32,8 @@ __all__ = [
 if TYPE_CHECKING:
     from booktape.tape.api import Tape, open
     from booktape.tape.book import Book
-    from booktape.tape.events import BookUpdate, Event, Gap
     from booktape.tape.instant import NoTrustedBook
+    from booktape.tape.replay import BookUpdate, Event, Gap
     from booktape.tape.row_events import (
         Candle,
         Funding,
@@ -46,7 +46,7 @@ if TYPE_CHECKING:
     )
 else:
     _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Tape": "api", "open": "api"} | dict.fromkeys(
-        ("BookUpdate", "Event", "Gap"), "events"
+        ("BookUpdate", "Event", "Gap"), "replay"
     )
 
     def __getattr__(name):

@@ -19,7 +19,7 @@ from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import UsageError
 from booktape_storage.journal.records import RecordKind, ending
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.trust import Gap, read_timeline
+from booktape_storage.reading.trust import UntrustedRange, read_timeline
 
 _REVOKED = ending(BOOK.name, Reason.CROSS_CHECK_FAILED)
 
@@ -99,7 +99,7 @@ def find_traffic(store: Store, markets: Sequence[str], start: int, end: int) -> 
     doubted = {}
     for market in markets if start < end < END_OF_TIME else ():
         last = read_timeline(store, market, BOOK.name, end - 1, end).at(end - 1)
-        if isinstance(last, Gap) and last.reason == Reason.CROSS_CHECK_FAILED:
+        if isinstance(last, UntrustedRange) and last.reason == Reason.CROSS_CHECK_FAILED:
             doubted[split_market(market)[1]] = max(last.start, start)
     return RecordedTraffic(venues[0], find_journals(store, markets, start, end), doubted)
 

@@ -53,7 +53,7 @@ def _cut(job: ExportJob, traffic: RecordedTraffic) -> list[ExportPiece]:
 def _tell(job: ExportJob, market: str) -> None:
     book = read_timeline(job.store, market, BOOK.name, job.start, job.end)
     runs = book.runs(job.start, job.end)
-    parts = book.between(job.start or runs[0][0], runs[-1][1]) if runs else []
+    parts = book.between(job.start or runs[0].start, runs[-1].end) if runs else []
     job.summary.tell_book(market, parts, "An import finds them again.", "An import finds them again.")
     if job.start and not runs:
         job.summary.tell(market, "it has no trusted book in this range, so an import gets none.")

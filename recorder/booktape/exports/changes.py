@@ -11,11 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from booktape.exports.job import ExportPiece
-from booktape.tape.book_stream import BOOK_COLUMNS, Stretch, book_stream
-from booktape.tape.history import History
-from booktape.tape.level_index import ASK, BID, Integers
-from booktape_storage.reading.book_rows import DELTA
-from booktape_storage.reading.values import one_array
+from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
+from booktape_storage.reading.arrays import Integers, one_array
+from booktape_storage.reading.book_columns import DELTA, BookColumns
+from booktape_storage.reading.level_index import ASK, BID
 from booktape_storage.schemas import INTEGER, PRICE, SIZE, TEXT
 
 CLEAR, OPENING, UPDATE, GAP, TRADE = range(5)
@@ -55,13 +54,13 @@ def book_changes(
     market: str, piece: ExportPiece, clear_before: int, spell_out: bool = False
 ) -> Iterator[pa.Table]:
     """Gaps from `clear_before` on are ignored. With `spell_out`, each level's removal follows a GAP."""
-    before: Stretch | None = None
+    before: BookBatch | None = None
     # One instant earlier, to learn what book the piece before ended on.
     for part in book_stream(
         piece.store, market, piece.start - piece.follows_on, piece.end, columns=BOOK_COLUMNS
     ):
-        if isinstance(part, Stretch):
-            if part.opening is not None and part.span.start >= piece.start:
+        if isinstance(part, BookBatch):
+            if part.opening is not None and part.start >= piece.start:
                 yield _opening(part)
             yield _updates(part, before)
             before = part
@@ -73,43 +72,45 @@ def book_changes(
             before = None
 
 
-def _opening(stretch: Stretch) -> pa.Table:
-    book = stretch.opening
+def _opening(batch: BookBatch) -> pa.Table:
+    book = batch.opening
     assert book is not None
     # A book that is restated for a later start is no news from the venue.
     shared = {"ts_recv": book.at, "ts_event": book.ts_event if book.age == 0 else None, "seq": book.seq}
     clear = make_events(1, action=CLEAR, side=NO_SIDE, **shared)
-    return pa.concat_tables([clear, _from_levels(_levels_at(stretch, book.at), action=OPENING, **shared)])
+    return pa.concat_tables([clear, _from_levels(_levels_at(batch, book.at), action=OPENING, **shared)])
 
 
-def _updates(stretch: Stretch, before: Stretch | None) -> pa.Table:
-    history, messages = stretch.history, stretch.messages()
-    is_delta = history.kinds[messages] == DELTA
-    rows, owners = _rows_of(history, messages[is_delta])
-    levels = _levels(history, rows)
+def _updates(batch: BookBatch, before: BookBatch | None) -> pa.Table:
+    book_columns, messages = batch.book_columns, batch.messages()
+    is_delta = book_columns.kinds[messages] == DELTA
+    rows, owners = _rows_of(book_columns, messages[is_delta])
+    levels = _levels(book_columns, rows)
     if not is_delta.all():
-        changed, their_owners = _differences(history, messages[~is_delta], before)
+        changed, their_owners = _differences(book_columns, messages[~is_delta], before)
         levels, owners = pa.concat_tables([levels, changed]), np.concatenate([owners, their_owners])
     # Removals come first in a message, so that the book is not crossed even halfway through it.
     order = np.argsort(2 * owners + pc.not_equal(levels["size"], ZERO_SIZE).to_numpy(), kind="stable")
-    firsts = history.bounds[owners[order]]
-    shared = {name: history.rows[name].take(firsts) for name in ("ts_recv", "ts_event", "seq")}
+    firsts = book_columns.bounds[owners[order]]
+    shared = {name: book_columns.rows[name].take(firsts) for name in ("ts_recv", "ts_event", "seq")}
     return _from_levels(levels.take(order), action=UPDATE, **shared)
 
 
-def _differences(history: History, wholes: Integers, before: Stretch | None) -> tuple[pa.Table, Integers]:
+def _differences(
+    book_columns: BookColumns, wholes: Integers, before: BookBatch | None
+) -> tuple[pa.Table, Integers]:
     """The levels that these snapshots change or remove, and each one's message."""
-    rows, new_owners = _rows_of(history, wholes)
-    new = _levels(history, rows)
-    follows_whole = (wholes > 0) & (history.kinds[wholes - 1] != DELTA)
-    rows, owners = _rows_of(history, wholes[follows_whole] - 1)
-    olds, old_owners = [_levels(history, rows)], [owners + 1]
+    rows, new_owners = _rows_of(book_columns, wholes)
+    new = _levels(book_columns, rows)
+    follows_whole = (wholes > 0) & (book_columns.kinds[wholes - 1] != DELTA)
+    rows, owners = _rows_of(book_columns, wholes[follows_whole] - 1)
+    olds, old_owners = [_levels(book_columns, rows)], [owners + 1]
     for message in wholes[~follows_whole].tolist():
         if message:
-            olds.append(_standing(history, message - 1))
+            olds.append(_standing(book_columns, message - 1))
         else:
             assert before is not None
-            olds.append(_levels_at(before, before.span.end - 1))
+            olds.append(_levels_at(before, before.end - 1))
         old_owners.append(np.full(len(olds[-1]), message))
     both, owners = pa.concat_tables([new, *olds]), np.concatenate([new_owners, *old_owners])
     prices, sizes = (
@@ -126,24 +127,27 @@ def _differences(history: History, wholes: Integers, before: Stretch | None) -> 
     return levels, owners[wanted]
 
 
-def _rows_of(history: History, messages: Integers) -> tuple[Integers, Integers]:
+def _rows_of(book_columns: BookColumns, messages: Integers) -> tuple[Integers, Integers]:
     """The messages' rows, and each row's message."""
-    starts = history.bounds[messages]
-    lengths = history.bounds[messages + 1] - starts
+    starts = book_columns.bounds[messages]
+    lengths = book_columns.bounds[messages + 1] - starts
     rows = np.arange(lengths.sum()) + np.repeat(starts - lengths.cumsum() + lengths, lengths)
     return rows, np.repeat(messages, lengths)
 
 
-def _levels_at(stretch: Stretch, ts: int) -> pa.Table:
-    return _standing(stretch.history, stretch.history.message_at(ts))
+def _levels_at(batch: BookBatch, ts: int) -> pa.Table:
+    return _standing(batch.book_columns, batch.book_columns.message_at(ts))
 
 
-def _standing(history: History, message: int) -> pa.Table:
-    return _levels(history, np.concatenate(history.index.all_rows(message)))
+def _standing(book_columns: BookColumns, message: int) -> pa.Table:
+    return _with_side_numbers(book_columns.book_after(message))
 
 
-def _levels(history: History, rows: Integers) -> pa.Table:
-    levels = history.rows.select(["side", "price", "size"]).take(rows)
+def _levels(book_columns: BookColumns, rows: Integers) -> pa.Table:
+    return _with_side_numbers(book_columns.rows.select(["side", "price", "size"]).take(rows))
+
+
+def _with_side_numbers(levels: pa.Table) -> pa.Table:
     return levels.set_column(0, "side", pc.equal(levels["side"], "ask").fill_null(False).cast(pa.int8()))
 
 

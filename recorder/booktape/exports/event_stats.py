@@ -15,8 +15,7 @@ import pyarrow.compute as pc
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, tell_left_out
 from booktape_book.numbers import EXACT, PRICE_SCALE, SIZE_SCALE
-from booktape_storage.reading.table_files import stamps
-from booktape_storage.reading.values import decimal_words, to_python
+from booktape_storage.reading.arrays import decimal_words, times_of, to_python
 
 _SPEED = 15e6
 
@@ -90,7 +89,7 @@ def _stats_of(source: MarketEvents, piece: ExportPiece) -> EventStats:
         found.price_divisor = math.gcd(found.price_divisor, _divisor(events["price"]))
         found.size_divisor = math.gcd(found.size_divisor, _divisor(events["size"]))
         is_dated = events["ts_event"].is_valid().to_numpy()
-        arrived, happened = stamps(events), events["ts_event"].drop_null().to_numpy()
+        arrived, happened = times_of(events), events["ts_event"].drop_null().to_numpy()
         found.latest_undated = int(arrived[~is_dated].max(initial=found.latest_undated))
         found.latest_event = int(happened.max(initial=found.latest_event))
         if len(lags := arrived[is_dated] - happened):

@@ -20,12 +20,10 @@ from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, plan_markets
 from booktape.exports.spooling import DEFLATE_LEVEL, SpooledPiece, copy, count_rows, spool
 from booktape.exports.summary import counted
-from booktape.tape.level_index import Integers
 from booktape.tape.time_input import format_length
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.times import MICROSECOND
-from booktape_storage.reading.table_files import stamps
-from booktape_storage.reading.values import to_floats
+from booktape_storage.reading.arrays import Integers, times_of, to_floats
 
 SUFFIXES = (".npz",)
 
@@ -110,7 +108,7 @@ def _write_piece(source: MarketEvents, clocks: _Clocks, piece: ExportPiece) -> t
         for events in source.events(piece, Counter()):
             given = events["ts_event"].fill_null(0).to_numpy()
             is_trade = events["action"].to_numpy() == TRADE
-            times = np.where(given == 0, stamps(events) - clocks.usual_lag, given).clip(floor)
+            times = np.where(given == 0, times_of(events) - clocks.usual_lag, given).clip(floor)
             for channel in (is_trade, ~is_trade):
                 times[channel] = np.maximum.accumulate(times[channel])
             floor = times.max()
@@ -126,7 +124,7 @@ def _rows(events: pa.Table, is_trade: NDArray[np.bool_], times: Integers, shift:
     rows["ev"] = (
         _ACTIONS[events["action"].to_numpy()] | _SIDES[events["side"].to_numpy()] | _EXCHANGE | _LOCAL
     )
-    rows["exch_ts"], rows["local_ts"] = times, stamps(events) + shift
+    rows["exch_ts"], rows["local_ts"] = times, times_of(events) + shift
     rows["px"], rows["qty"] = (to_floats(events[name]).fill_null(0).to_numpy() for name in ("price", "size"))
     if not len(trades := np.flatnonzero(is_trade)):
         return rows

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from booktape.exports.destination import Destination
 from booktape.exports.summary import ExportSummary
+from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.store import Store
@@ -31,13 +32,10 @@ class ExportOptions:
     table: str | None = None
 
 
-@dataclass(frozen=True)
-class ExportPiece:
-    """A stretch of time, which is one task's share of an output."""
+class ExportPiece(TimeRange, frozen=True):
+    """The time that one task exports."""
 
     store: Store
-    start: int
-    end: int
     follows_on: bool
     """Another piece ends where this one starts."""
     bytes: int
@@ -69,7 +67,7 @@ class ExportJob:
                 first = ts - ts % align
             weights[first] = weights.get(first, 0) + size
         return [
-            ExportPiece(self.store, first, last, first > start, weights[first], self.out.scratch)
+            ExportPiece(first, last, self.store, first > start, weights[first], self.out.scratch)
             for first, last in pairwise([*weights, end])
         ]
 
@@ -78,11 +76,11 @@ class ExportJob:
         sizes = []
         for table in tables:
             for date in self.store.dates(table, market, start, end):
-                for share in self.store.shares(table, market, date):
-                    count = -(-share.file.size // PIECE_BYTES)
-                    step = (share.end - share.start) // count + 1
-                    times = range(share.start, min(share.end, end), step)
-                    sizes += [(ts, share.file.size // count) for ts in times if ts + step > start]
+                for file_range in self.store.file_ranges(table, market, date):
+                    count = -(-file_range.file.size // PIECE_BYTES)
+                    step = file_range.length // count + 1
+                    times = range(file_range.start, min(file_range.end, end), step)
+                    sizes += [(ts, file_range.file.size // count) for ts in times if ts + step > start]
         return sizes
 
     def run(

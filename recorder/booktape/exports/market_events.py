@@ -14,8 +14,8 @@ from booktape.exports.summary import counted
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.events import Reason
 from booktape_book.times import END_OF_TIME, format_time
-from booktape_storage.reading.missing import require_files
-from booktape_storage.reading.table_files import rows_between, stamps
+from booktape_storage.reading.arrays import rows_between, times_of
+from booktape_storage.reading.store import require_files
 from booktape_storage.reading.trust import NOT_BUILT, Timeline, read_timeline
 
 EVENTS_AT_ONCE = 100_000
@@ -65,7 +65,7 @@ def plan_markets(
         found = {name: read_timeline(job.store, market, name, job.start, job.end) for name in channels}
         runs = {name: timeline.runs(job.start, job.end) for name, timeline in found.items()}
         if runs[BOOK.name] if needs_book else any(runs.values()):
-            times = [ts for channel in runs.values() for run in channel for ts in run]
+            times = [ts for channel in runs.values() for run in channel for ts in (run.start, run.end)]
             timelines[market], extents[market] = found, (min(times), max(times))
     wanted = ["trusted book" if name == BOOK.name else name for name in channels]
     job.keep_markets(extents, wanted[0] if needs_book else " or ".join(wanted))
@@ -104,7 +104,7 @@ def _tell_book(job: ExportJob, source: MarketEvents, book: Timeline, horizon: in
     end = min(
         job.end, source.clear_before, book.at(source.end - 1).end if comes_back else max(horizon, source.end)
     )
-    parts = book.between(job.start or runs[0][0], end) if runs else []
+    parts = book.between(job.start or runs[0].start, end) if runs else []
     job.summary.tell_book(source.market, parts, in_gaps, "The levels that are known were exported.")
 
 
@@ -125,7 +125,7 @@ def _merged(*streams: Iterator[pa.Table]) -> Iterator[pa.Table]:
             if heads[stream] is None:
                 del heads[stream]
         rows = pa.concat_tables(due)
-        yield rows.take(np.argsort(stamps(rows), kind="stable")) if all(map(len, due)) and due[1:] else rows
+        yield rows.take(np.argsort(times_of(rows), kind="stable")) if all(map(len, due)) and due[1:] else rows
 
 
 def _regrouped(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -137,7 +137,7 @@ def _regrouped(tables: Iterable[pa.Table]) -> Iterator[pa.Table]:
         count += len(table)
         if count > EVENTS_AT_ONCE:
             rows = pa.concat_tables(held)
-            times = stamps(rows)
+            times = times_of(rows)
             while len(rows) > EVENTS_AT_ONCE and times[EVENTS_AT_ONCE - 1] < times[-1]:
                 cut = int(times.searchsorted(times[EVENTS_AT_ONCE - 1], "right"))
                 yield rows[:cut].combine_chunks()

@@ -23,8 +23,7 @@ from booktape.exports.summary import ExportSummary
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.markets import split_market
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.reading.table_files import stamps
-from booktape_storage.reading.values import one_array
+from booktape_storage.reading.arrays import one_array, times_of
 
 try:
     from nautilus_trader.core import nautilus_pyo3 as model
@@ -121,7 +120,7 @@ def _deltas(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
     actions = _pick(by_kind, np.where(removes, TRADE, kinds))
     sides = _pick([side.BUY, side.SELL, side.NO_ORDER_SIDE], events["side"].to_numpy())
     orders = map(model.BookOrder, sides, *_prices_and_sizes(instrument, events), repeat(0))
-    is_last = np.diff(stamps(events), append=-1) != 0
+    is_last = np.diff(times_of(events), append=-1) != 0
     flags = (is_last * _F_LAST | (kinds < UPDATE) * _F_SNAPSHOT).tolist()
     seqs = events["seq"].fill_null(0).to_numpy().clip(0).tolist()
     ids = repeat(model.InstrumentId.from_str(instrument.id))
@@ -131,7 +130,7 @@ def _deltas(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
 def _trades(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
     side: Any = model.AggressorSide  # Its stub lacks NO_AGGRESSOR.
     sides = _pick([side.BUYER, side.SELLER, side.NO_AGGRESSOR], events["side"].to_numpy())
-    times = stamps(events)
+    times = times_of(events)
     places = np.arange(len(times)) - times.searchsorted(times)
     trade_ids = (
         model.TradeId(shortened((given or "").strip() or f"{ts}-{place}", _LONGEST_TRADE_ID))
@@ -145,7 +144,7 @@ def _trades(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
 
 def _times(events: pa.Table) -> tuple[list[int], list[int]]:
     """`ts_event` and `ts_init`."""
-    return events["ts_event"].fill_null(events["ts_recv"]).to_numpy().tolist(), stamps(events).tolist()
+    return events["ts_event"].fill_null(events["ts_recv"]).to_numpy().tolist(), times_of(events).tolist()
 
 
 def _prices_and_sizes(instrument: _Precisions, events: pa.Table) -> Iterator[list[Any]]:

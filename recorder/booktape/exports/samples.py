@@ -13,9 +13,9 @@ from booktape.tape.bars import BAR_SCHEMA, bar_batches
 from booktape.tape.snapshots import snapshot_batches, snapshot_schema
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.times import END_OF_TIME, SECOND, format_time
+from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import Timeline, read_timeline
-from booktape_storage.reading.values import with_floats
 
 Sampler: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
 

@@ -6,8 +6,9 @@ from typing import Any
 from msgspec import Struct
 
 from booktape.tape.time_input import format_length
+from booktape_book.ranges import TimeRange, intersection, total, union
 from booktape_book.times import format_time
-from booktape_storage.reading.trust import Gap, Span, Timeline
+from booktape_storage.reading.trust import Timeline, TrustedRange, UntrustedRange
 
 
 class WrittenFile(Struct):
@@ -34,21 +35,22 @@ class ExportSummary(Struct):
         if note:
             self.notes.append(f"{market}: {note}")
 
-    def tell_book(self, market: str, parts: list[Span | Gap], in_gaps: str, in_partial: str) -> None:
+    def tell_book(
+        self, market: str, parts: list[TrustedRange | UntrustedRange], in_gaps: str, in_partial: str
+    ) -> None:
         """`in_gaps` and `in_partial` say what the format makes of such time."""
-        gaps = [part for part in parts if isinstance(part, Gap)]
-        partial = _joined([part for part in parts if isinstance(part, Span) and part.partial])
+        gaps = [part for part in parts if isinstance(part, UntrustedRange)]
+        partial = union(part for part in parts if isinstance(part, TrustedRange) and part.partial)
         self.tell(market, _summary(gaps, "gap", "in the book", in_gaps), gaps=list(map(_as_facts, gaps)))
         note = _summary(partial, "partial span", "with the true best price unknown", in_partial)
         self.tell(market, note, partial=list(map(_as_facts, partial)))
-        suspect = _joined([part for part in parts if isinstance(part, Span) and part.row.clock_suspect])
+        suspect = union(part for part in parts if isinstance(part, TrustedRange) and part.row.clock_suspect)
         note = _summary(suspect, "span", "in which our clock is suspect", "Latencies there may be wrong.")
         self.tell(market, note, clock_suspect=list(map(_as_facts, suspect)))
 
     def tell_trades(self, market: str, timeline: Timeline, start: int, end: int, in_gaps: str) -> None:
         """Only gaps between trades count: before the first and after the last, a market is just quiet."""
-        first, last = max(start, timeline.gaps[0].end), min(end, timeline.gaps[-1].start)
-        gaps = [part for part in timeline.between(first, last) if isinstance(part, Gap)]
+        gaps = intersection(timeline.gaps, timeline.recorded.clip(TimeRange(start, end)))
         facts = [{**_as_facts(gap), "missing_trades": gap.missing_trades} for gap in gaps]
         self.tell(market, _summary(gaps, "gap", "in the trades", in_gaps), trade_gaps=facts)
 
@@ -57,22 +59,16 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
-def _joined(spans: list[Span]) -> list[Span]:
-    joined: list[Span] = []
-    for span in spans:
-        start = joined.pop().start if joined and joined[-1].end == span.start else span.start
-        joined.append(Span(start, span.end, span.row))
-    return joined
-
-
-def _as_facts(part: Span | Gap) -> dict[str, str]:
+def _as_facts(part: TrustedRange | UntrustedRange) -> dict[str, str]:
     times = {"start": format_time(part.start), "end": format_time(part.end)}
-    return {**times, "reason": part.reason} if isinstance(part, Gap) else times
+    return {**times, "reason": part.reason} if isinstance(part, UntrustedRange) else times
 
 
-def _summary(parts: list[Span] | list[Gap], noun: str, where: str, consequence: str) -> str | None:
+def _summary(
+    parts: list[TrustedRange] | list[UntrustedRange], noun: str, where: str, consequence: str
+) -> str | None:
     if not parts:
         return None
-    length = format_length(sum(part.end - part.start for part in parts))
+    length = format_length(total(parts))
     first = format_time(parts[0].start)
     return f"{counted(len(parts), noun)} {where}, {length} in all, from {first} on. {consequence}"

@@ -19,7 +19,7 @@ from booktape.exports.spooling import PARQUET, SpooledPiece, count_rows, join_ro
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.markets import split_market
 from booktape_book.times import MICROSECOND
-from booktape_storage.reading.table_files import stamps
+from booktape_storage.reading.arrays import times_of
 from booktape_storage.schemas import FLAG, INTEGER, PRICE, SIZE, TEXT
 
 SUFFIXES = (".csv.gz", ".csv", PARQUET)
@@ -80,7 +80,7 @@ def _book_rows(market: str, events: pa.Table) -> pa.Table:
     actions = events["action"].to_numpy()
     # A snapshot needs no clear before it, but an empty one needs a row: an ask, as a bid marks a gap.
     events = events.filter((actions != CLEAR) | (np.append(actions[1:], UPDATE) != OPENING))
-    actions, times = events["action"].to_numpy(), stamps(events)
+    actions, times = events["action"].to_numpy(), times_of(events)
     sides = pa.array(["bid", "ask", "ask"]).take(np.where(actions == GAP, 0, events["side"].to_numpy()))
     # A gap starts a nanosecond after a message, and must not share its microsecond.
     times = times + np.isin(times, times[actions == GAP]) * (MICROSECOND - 1)

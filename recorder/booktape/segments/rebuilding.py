@@ -19,7 +19,7 @@ from booktape_storage.files.locks import exclusive
 from booktape_storage.files.manifest import DamagedManifest, MadeBy, Manifest, StagedFile, decode_manifest
 from booktape_storage.files.roots import Root
 from booktape_storage.journal.blocks import Block, read_blocks
-from booktape_storage.reading.invariants import find_rivals
+from booktape_storage.reading.invariants import find_conflicting_manifests
 from booktape_storage.tasks import Runner, Task
 
 _MERGE_ADVICE = "Rebuild each recording into a folder of its own, and combine them with `booktape merge`."
@@ -106,7 +106,7 @@ def _second_recording(journals: Mapping[Root, Container[SegmentId]]) -> str | No
                     manifest = inventory.load_manifest(root, path)
                     if any(inventory.segment_of(entry.path) in segments for entry in manifest.segments):
                         manifests[root.describe(path)] = manifest
-        if rivals := find_rivals(manifests):
+        if rivals := find_conflicting_manifests(manifests):
             return f"{' and '.join(rivals)} are different recordings of the same time."
     return None
 

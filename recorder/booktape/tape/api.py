@@ -10,19 +10,18 @@ from booktape.runtime.units import format_size
 from booktape.tape import instant, replay
 from booktape.tape.bars import BAR_SCHEMA, bar_batches
 from booktape.tape.book import Book
-from booktape.tape.events import Event
+from booktape.tape.book_stream import trusted_book_rows
+from booktape.tape.replay import Event
 from booktape.tape.snapshots import snapshot_batches, snapshot_schema
 from booktape.tape.time_input import Interval, Time, parse_interval, parse_range, parse_time
-from booktape.tape.trusted_rows import trusted_book_rows
 from booktape_book.channels import BOOK, CHANNELS, TRADES
 from booktape_book.order_book import MAX_LEVELS
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import UsageError, suggestion
 from booktape_storage.files.roots import Location
-from booktape_storage.reading.missing import require_files
-from booktape_storage.reading.store import Store
+from booktape_storage.reading.arrays import with_floats
+from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import read_timeline
-from booktape_storage.reading.values import with_floats
 from booktape_storage.schemas import SCHEMAS, TEXT, TIME
 
 
@@ -177,12 +176,15 @@ class Tape:
     def trusted(
         self, market: str, start: Time | None = None, end: Time | None = None, *, channel: str = BOOK.name
     ) -> pa.Table:
-        """The unbroken stretches in which a channel is trusted, as `ts_start` and `ts_end`."""
+        """The unbroken runs of time in which a channel is trusted, as `ts_start` and `ts_end`."""
         _require("channel", channel, CHANNELS)
         market, first, last = self._select(market, start, end)
         runs = read_timeline(self._store, market, channel, first, last).runs(first, last)
         return pa.table(
-            {name: pa.array([run[n] for run in runs], TIME) for n, name in enumerate(("ts_start", "ts_end"))}
+            {
+                "ts_start": pa.array([run.start for run in runs], TIME),
+                "ts_end": pa.array([run.end for run in runs], TIME),
+            }
         )
 
     def _select(self, market: str, start: Time | None, end: Time | None) -> tuple[str, int, int]:
@@ -194,7 +196,7 @@ class Tape:
     ) -> None:
         """A slip in a time or an interval can ask for more rows than memory holds."""
         recorded = read_timeline(self._store, market, channel, start, end).recorded
-        rows = ((recorded[1] if end == END_OF_TIME else end) - (start or recorded[0])) // every
+        rows = ((recorded.end if end == END_OF_TIME else end) - (start or recorded.start)) // every
         size = rows * sum(field.type.bit_width // 8 for field in schema if field.type != TEXT)
         if size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
             raise UsageError(

@@ -6,15 +6,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape.tape.level_index import Integers
 from booktape.tape.snapshots import grid
 from booktape_book.channels import TRADES
+from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, SECOND
-from booktape_storage.reading.missing import require_files
-from booktape_storage.reading.store import Store
-from booktape_storage.reading.table_files import stamps
+from booktape_storage.reading.arrays import Integers, times_of, to_floats, with_floats
+from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import Timeline, read_timeline
-from booktape_storage.reading.values import to_floats, with_floats
 from booktape_storage.schemas import FLAG, INTEGER, PRICE, SCHEMAS, SIZE, STATISTIC, TIME
 
 BAR_SCHEMA = pa.schema(
@@ -59,16 +57,16 @@ def bar_batches(
 ) -> Iterator[pa.RecordBatch]:
     """A row for each interval that reaches into the range. An open end of the range is where trust ends."""
     timeline = read_timeline(store, market, TRADES.name, start, end)
-    start = start or timeline.recorded[0]
-    end = timeline.recorded[1] if end == END_OF_TIME else end
+    start = start or timeline.recorded.start
+    end = timeline.recorded.end if end == END_OF_TIME else end
     if start >= end:
         return
     require_files(store, TRADES.table, market, start, end)
     for opens in grid(start - start % every, end, every, _BARS_AT_ONCE):
-        first, last = max(start, int(opens[0])), min(end, int(opens[-1]) + every)
-        trades = _counted_once(store, market, first, last)
+        covered = TimeRange(int(opens[0]), int(opens[-1]) + every).clip(TimeRange(start, end))
+        trades = _counted_once(store, market, covered.start, covered.end)
         parts = [_fold(_as_bars(rows, every, off_book)) for rows in trades]
-        bars = _fill(parts, opens) | _trust(timeline, opens, every, start, end)
+        bars = _fill(parts, opens) | _trust(timeline, opens, every, covered)
         table = pa.table(bars, BAR_SCHEMA)
         yield from (with_floats(table) if floats else table).combine_chunks().to_batches()
 
@@ -116,7 +114,7 @@ def _venue_times(trades: pa.Table) -> Integers:
 def _as_bars(trades: pa.Table, every: int, off_book: bool) -> pa.Table:
     if not off_book:
         trades = trades.filter(pc.not_equal(trades["type"], "off-book"))
-    times, price, size = stamps(trades), trades["price"], trades["size"]
+    times, price, size = times_of(trades), trades["price"], trades["size"]
     is_buy = pc.equal(trades["side"], "buy").fill_null(False)
     return pa.table(
         {
@@ -156,13 +154,13 @@ def _fill(parts: list[pa.Table], opens: Integers) -> dict[str, pa.Array]:
     }
 
 
-def _trust(timeline: Timeline, opens: Integers, every: int, start: int, end: int) -> dict[str, pa.Array]:
+def _trust(timeline: Timeline, opens: Integers, every: int, covered: TimeRange) -> dict[str, pa.Array]:
     """Trades that are known to be missing count in the bar in which the next trade showed their loss."""
     complete, missing = np.zeros(len(opens), bool), np.zeros(len(opens), np.int64)
-    for first, last in timeline.runs(start, end):
-        complete[opens.searchsorted(first) : opens.searchsorted(last - every, "right")] = True
+    for run in timeline.runs(covered.start, covered.end):
+        complete[opens.searchsorted(run.start) : opens.searchsorted(run.end - every, "right")] = True
     for gap in timeline.gaps:
-        if gap.missing_trades and max(start, opens[0]) <= gap.end < min(end, opens[-1] + every):
+        if gap.missing_trades and gap.end in covered:
             bar = opens.searchsorted(gap.end, "right") - 1
             missing[bar] += gap.missing_trades
             complete[bar] = False

@@ -5,10 +5,11 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import overload
 
-from booktape.tape.history import History, Level
-from booktape.tape.level_index import ASK, BID, Integers
 from booktape_book.numbers import EXACT
 from booktape_book.times import format_time
+from booktape_storage.reading.arrays import Integers
+from booktape_storage.reading.book_columns import BookColumns, Level
+from booktape_storage.reading.level_index import ASK, BID
 from booktape_storage.reading.trust import QualityRow
 
 _NEAR_DEPTHS = (1, 5, 10, 25, 50)
@@ -18,10 +19,10 @@ _NEAR_DEPTHS = (1, 5, 10, 25, 50)
 class Levels(Sequence[Level]):
     """One side of a book: (price, size) pairs, best first. Only those that are asked for are made."""
 
-    __slots__ = ("_history", "_message", "_rows", "_side")
+    __slots__ = ("_book_columns", "_message", "_rows", "_side")
 
-    def __init__(self, history: History, side: int, message: int) -> None:
-        self._history, self._side, self._message = history, side, message
+    def __init__(self, book_columns: BookColumns, side: int, message: int) -> None:
+        self._book_columns, self._side, self._message = book_columns, side, message
         self._rows: Integers | None = None
 
     @overload
@@ -30,18 +31,18 @@ class Levels(Sequence[Level]):
     def __getitem__(self, index: slice) -> list[Level]: ...
     def __getitem__(self, index: int | slice) -> Level | list[Level]:
         if index == 0:
-            return self._history.top(1, self._message)[self._side][0]
+            return self._book_columns.top(1, self._message)[self._side][0]
         if not isinstance(index, slice):
             if 0 <= index < _NEAR_DEPTHS[-1]:
                 return self._near(index + 1)[index]
-            return self._history.levels(self._all_rows()[[index]])[0]
+            return self._book_columns.levels(self._all_rows()[[index]])[0]
         if (
             index.stop is not None
             and index.step is None
             and 0 <= (index.start or 0) <= index.stop <= _NEAR_DEPTHS[-1]
         ):
             return self._near(index.stop)[index]
-        return self._history.levels(self._all_rows()[index])
+        return self._book_columns.levels(self._all_rows()[index])
 
     def __iter__(self) -> Iterator[Level]:
         # Most loops stop near the touch.
@@ -56,7 +57,7 @@ class Levels(Sequence[Level]):
         return len(self._all_rows())
 
     def __bool__(self) -> bool:
-        return bool(self._history.top(1, self._message)[self._side])
+        return bool(self._book_columns.top(1, self._message)[self._side])
 
     def __eq__(self, other: object) -> bool:
         return list(self) == list(other) if isinstance(other, Sequence) else NotImplemented
@@ -67,11 +68,11 @@ class Levels(Sequence[Level]):
 
     def _near(self, count: int) -> list[Level]:
         depth = _NEAR_DEPTHS[bisect_left(_NEAR_DEPTHS, count)]
-        return self._history.top(depth, self._message)[self._side]
+        return self._book_columns.top(depth, self._message)[self._side]
 
     def _all_rows(self) -> Integers:
         if self._rows is None:
-            self._rows = self._history.index.all_rows(self._message)[self._side]
+            self._rows = self._book_columns.index.all_rows(self._message)[self._side]
         return self._rows
 
 
@@ -81,9 +82,9 @@ class Book:
     __slots__ = (
         "_asks",
         "_bids",
-        "_history",
+        "_book_columns",
         "_message",
-        "_terms",
+        "_quality",
         "at",
         "market",
         "seq",
@@ -94,15 +95,15 @@ class Book:
     def __init__(
         self,
         market: str,
-        history: History,
+        book_columns: BookColumns,
         message: int,
-        terms: QualityRow,
+        quality: QualityRow,
         at: int,
         ts_recv: int,
         ts_event: int | None,
         seq: int | None,
     ) -> None:
-        self._history, self._message, self._terms = history, message, terms
+        self._book_columns, self._message, self._quality = book_columns, message, quality
         self._bids: Levels | None = None
         self._asks: Levels | None = None
         self.market = market
@@ -116,24 +117,24 @@ class Book:
     @property
     def bids(self) -> Levels:
         if self._bids is None:
-            self._bids = Levels(self._history, BID, self._message)
+            self._bids = Levels(self._book_columns, BID, self._message)
         return self._bids
 
     @property
     def asks(self) -> Levels:
         if self._asks is None:
-            self._asks = Levels(self._history, ASK, self._message)
+            self._asks = Levels(self._book_columns, ASK, self._message)
         return self._asks
 
     @property
     def mid(self) -> Decimal | None:
         """None if a side is empty."""
-        bids, asks = self._history.top(1, self._message)
+        bids, asks = self._book_columns.top(1, self._message)
         return EXACT.divide(EXACT.add(bids[0][0], asks[0][0]), 2) if bids and asks else None
 
     @property
     def spread(self) -> Decimal | None:
-        bids, asks = self._history.top(1, self._message)
+        bids, asks = self._book_columns.top(1, self._message)
         return EXACT.subtract(asks[0][0], bids[0][0]) if bids and asks else None
 
     @property
@@ -144,29 +145,29 @@ class Book:
     @property
     def checks(self) -> tuple[str, ...]:
         """Those that really ran: `sequence`, `checksum`, `cross-check`. It may be empty."""
-        return () if self._terms.checks == "none" else tuple(self._terms.checks.split(","))
+        return () if self._quality.checks == "none" else tuple(self._quality.checks.split(","))
 
     @property
     def known_min_bid(self) -> Decimal | None:
         """Bids below this are right, but others may be missing among them. None for no limit."""
-        return self._terms.known_min_bid
+        return self._quality.known_min_bid
 
     @property
     def known_max_ask(self) -> Decimal | None:
-        return self._terms.known_max_ask
+        return self._quality.known_max_ask
 
     @property
     def partial(self) -> bool:
         """A best price is outside the known range, so the true best is unknown."""
-        return self._terms.partial
+        return self._quality.partial
 
     @property
     def depth(self) -> int | None:
         """The venue sends only its best this many levels a side. None if it has no such window."""
-        return self._terms.depth
+        return self._quality.depth
 
     def _changes(self, side: int) -> list[Level]:
-        return self._history.changes(self._message)[side].copy()
+        return self._book_columns.changes(self._message)[side].copy()
 
     def __repr__(self) -> str:
         partial = ", partial" if self.partial else ""

@@ -1,75 +1,44 @@
 """A market's trusted book rows, a batch at a time. Every reader of books is built on this."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice, pairwise
 
 import numpy as np
 import pyarrow as pa
-from msgspec import Struct
+import pyarrow.compute as pc
 
 from booktape.tape.book import Book
-from booktape.tape.history import History
-from booktape.tape.level_index import Integers
 from booktape_book.channels import BOOK
+from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
-from booktape_storage.reading.book_rows import CHECKPOINT, DELTA, SNAPSHOT
-from booktape_storage.reading.shares import Share
+from booktape_storage.reading.arrays import Integers, rows_between, times_of
+from booktape_storage.reading.book_columns import CHECKPOINT, DELTA, SNAPSHOT, BookColumns
+from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import REPAIR_HINT, RowGroup
-from booktape_storage.reading.trust import Gap, Span, Timeline, read_timeline
+from booktape_storage.reading.trust import Timeline, TrustedRange, UntrustedRange, read_timeline
 from booktape_storage.schemas import SCHEMAS
 
 BOOK_COLUMNS = ["ts_recv", "ts_event", "kind", "side", "price", "size", "seq"]
-"""All that books are made from. `Stretch.rows` needs every column."""
+"""All that books are made from."""
 LEVEL_COLUMNS = ["ts_recv", "kind", "side", "price", "size"]
-"""Enough for `Stretch.history` to find levels. Stretches then have no opening book."""
+"""Enough to find levels. Batches then have no opening book."""
 _MESSAGE_COLUMNS = ["ts_recv", "ts_event", "kind", "seq"]
 
 
-class Stretch(Struct, frozen=True):
-    """Trusted time, on one set of terms, within one row group. It may hold no message."""
+class BookBatch(TrustedRange, frozen=True):
+    """The part of a span that is within one row group. It may hold no message."""
 
-    span: Span
-    history: History
+    book_columns: BookColumns
     opening: Book | None
-    """The book at `span.start`, if no stretch comes directly before this one."""
+    """The book at `start`, if no batch comes directly before this one."""
 
     def messages(self) -> Integers:
         """The snapshots and deltas after the opening book."""
-        start = self.span.start if self.opening is None else self.span.start + 1
-        first, last = self.history.times.searchsorted([start, self.span.end])
-        return np.flatnonzero(self.history.kinds[first:last] != CHECKPOINT) + int(first)
-
-    def rows(self) -> pa.Table:
-        """In the `book` schema: the opening book as a snapshot, and then the messages."""
-        history, messages = self.history, self.messages()
-        runs = np.split(messages, np.flatnonzero(np.diff(messages) > 1) + 1) if len(messages) else []
-        parts = [history.rows[history.bounds[run[0]] : history.bounds[run[-1] + 1]] for run in runs]
-        schema = SCHEMAS[BOOK.table]
-        opening = [] if self.opening is None else [self._opening_rows(self.opening)]
-        return pa.concat_tables([part.cast(schema) for part in opening + parts] or [schema.empty_table()])
-
-    def _opening_rows(self, book: Book) -> pa.Table:
-        history = self.history
-        message = history.message_at(book.at)
-        if history.kinds[message] == SNAPSHOT and history.times[message] == book.at:
-            return history.rows[history.bounds[message] : history.bounds[message + 1]]
-        levels = history.rows.take(np.concatenate(history.index.all_rows(message)))
-        shared = {
-            "ts_recv": book.at,
-            "ts_event": book.ts_event,
-            "source": self.span.row.source,
-            "kind": "snapshot",
-            "seq": book.seq,
-        }
-        columns = {
-            field.name: levels[field.name]
-            if len(levels) and field.name in ("side", "price", "size")
-            else pa.repeat(pa.scalar(shared.get(field.name), field.type), len(levels) or 1)
-            for field in SCHEMAS[BOOK.table]
-        }
-        return pa.table(columns)
+        start = self.start if self.opening is None else self.start + 1
+        first, last = self.book_columns.times.searchsorted([start, self.end])
+        return np.flatnonzero(self.book_columns.kinds[first:last] != CHECKPOINT) + int(first)
 
 
 def book_stream(
@@ -80,8 +49,8 @@ def book_stream(
     *,
     timeline: Timeline | None = None,
     columns: list[str] | None = None,
-) -> Iterator[Stretch | Gap]:
-    """Stretches and gaps that tile the range, except that a range with no start begins with trust."""
+) -> Iterator[BookBatch | UntrustedRange]:
+    """Batches and gaps that tile the range, except that a range with no start begins with trust."""
     timeline = timeline or read_timeline(store, market, BOOK.name, start, end)
     return store.despite_pruning(_Stream(store, market, timeline, start, end, columns).rest)
 
@@ -91,20 +60,20 @@ class _Stream:
         self, store: Store, market: str, timeline: Timeline, start: int, end: int, columns: list[str] | None
     ) -> None:
         self._store, self._market, self._timeline, self._columns = store, market, timeline, columns
-        self._reached, self._end = start or timeline.recorded[0], end
+        self._reached, self._end = start or timeline.recorded.start, end
         self._in_run = False
 
-    def rest(self) -> Iterator[Stretch | Gap]:
+    def rest(self) -> Iterator[BookBatch | UntrustedRange]:
         if runs := self._timeline.runs(self._reached, self._end):
-            for here, following in pairwise(chain(self._groups(runs[0][0], runs[-1][1]), [None])):
+            for here, following in pairwise(chain(self._groups(runs[0].start, runs[-1].end), [None])):
                 assert here is not None
-                yield from self._through(*here, runs[-1][1] if following is None else _first(*following))
+                yield from self._through(*here, runs[-1].end if following is None else _first(*following))
         for part in self._timeline.between(self._reached, self._end):
-            if isinstance(part, Span):
+            if isinstance(part, TrustedRange):
                 raise _file_missing(self._store, self._market, part.start)
             yield part
 
-    def _groups(self, start: int, end: int) -> Iterator[tuple[Share, RowGroup]]:
+    def _groups(self, start: int, end: int) -> Iterator[tuple[FileRange, RowGroup]]:
         """The row group that holds the book at `start`, and those that follow."""
         lead = list(islice(self._store.groups_back_from(BOOK.table, self._market, start), 1))
         if start + 1 < end:
@@ -117,55 +86,58 @@ class _Stream:
                 lead = [found]
         yield from lead
 
-    def _through(self, share: Share, group: RowGroup, until: int) -> Iterator[Stretch | Gap]:
+    def _through(
+        self, file_range: FileRange, group: RowGroup, until: int
+    ) -> Iterator[BookBatch | UntrustedRange]:
         """The time up to `until`, where the next row group starts."""
-        history = None
-        if group.last == until < self._end and isinstance(self._timeline.at(until), Span):
-            history = History(group, self._columns)
+        book_columns = None
+        if group.last == until < self._end and isinstance(self._timeline.at(until), TrustedRange):
+            book_columns = BookColumns.read(group, self._columns)
             # The next group opens with the checkpoint that shares its time with this one's last delta.
-            until += int(history.kinds[-1] == DELTA)
+            until += int(book_columns.kinds[-1] == DELTA)
         while self._reached < until:
             part = self._timeline.at(self._reached)
-            if isinstance(part, Gap):
-                gap = self._timeline.between(self._reached, min(part.end, self._end))[0]
-                assert isinstance(gap, Gap)
+            if isinstance(part, UntrustedRange):
+                gap = part.clip(TimeRange(self._reached, self._end))
                 self._reached, self._in_run = gap.end, False
                 yield gap
                 continue
-            span = Span(self._reached, min(part.end, until), part.row)
+            span = part.clip(TimeRange(self._reached, until))
             restated = self._timeline.last_restated(span.end - 1)
-            if restated >= _end(share, group):
+            if restated >= _end(file_range, group):
                 raise _file_missing(self._store, self._market, restated)
-            history = history or History(group, self._columns)
-            if not history.holds_book(history.message_at(span.start), history.message_at(span.end - 1)):
+            book_columns = book_columns or BookColumns.read(group, self._columns)
+            if not book_columns.holds_book(
+                book_columns.message_at(span.start), book_columns.message_at(span.end - 1)
+            ):
                 raise _file_missing(self._store, self._market, span.start)
-            opens = not self._in_run and "seq" in history.rows.column_names
-            stretch = Stretch(span, history, self._opening(history, span) if opens else None)
+            opens = not self._in_run and "seq" in book_columns.rows.column_names
+            opening = self._opening(book_columns, span) if opens else None
             self._reached, self._in_run = span.end, True
-            yield stretch
+            yield BookBatch(span.start, span.end, span.row, book_columns, opening)
 
-    def _opening(self, history: History, span: Span) -> Book:
-        message = history.message_at(span.start)
-        origin, last = self._last_message(history, span.start) or (history, message)
+    def _opening(self, book_columns: BookColumns, span: TrustedRange) -> Book:
+        message = book_columns.message_at(span.start)
+        origin, last = self._last_message(book_columns, span.start) or (book_columns, message)
         ts_event, seq = (origin.per_message(name, np.array([last]))[0] for name in ("ts_event", "seq"))
         return Book(
-            self._market, history, message, span.row, span.start, int(origin.times[last]), ts_event, seq
+            self._market, book_columns, message, span.row, span.start, int(origin.times[last]), ts_event, seq
         )
 
-    def _last_message(self, history: History, ts: int) -> tuple[History, int] | None:
+    def _last_message(self, book_columns: BookColumns, ts: int) -> tuple[BookColumns, int] | None:
         """A checkpoint is no message, so this may look into earlier row groups of the same trusted run."""
         since = self._timeline.trusted_since(ts)
         earlier = islice(self._store.groups_back_from(BOOK.table, self._market, ts), 1, None)
         while True:
-            times = history.times
-            sent = (history.kinds == DELTA) | (history.kinds == SNAPSHOT)
+            times = book_columns.times
+            sent = (book_columns.kinds == DELTA) | (book_columns.kinds == SNAPSHOT)
             if len(found := np.flatnonzero(sent & (times >= since) & (times <= ts))):
-                return history, int(found[-1])
+                return book_columns, int(found[-1])
             if times[0] <= since or (before := next(earlier, None)) is None:
                 return None
             if (restated := self._timeline.last_restated(int(times[0]) - 1)) >= _end(*before):
                 raise _file_missing(self._store, self._market, restated)
-            history = History(before[1], _MESSAGE_COLUMNS)
+            book_columns = BookColumns.read(before[1], _MESSAGE_COLUMNS)
 
 
 def require_book_file(store: Store, market: str, timeline: Timeline, ts: int) -> None:
@@ -182,10 +154,47 @@ def _file_missing(store: Store, market: str, ts: int) -> BooktapeError:
     )
 
 
-def _first(share: Share, group: RowGroup) -> int:
-    return max(share.start, group.first)
+def _first(file_range: FileRange, group: RowGroup) -> int:
+    return max(file_range.start, group.first)
 
 
-def _end(share: Share, group: RowGroup) -> int:
+def _end(file_range: FileRange, group: RowGroup) -> int:
     """Where the rows that the group's file supplies end."""
-    return min(share.end, group.file.groups()[-1].last + 1)
+    return min(file_range.end, group.file.groups()[-1].last + 1)
+
+
+def trusted_book_rows(
+    store: Store, market: str, start: int, end: int, columns: Sequence[str]
+) -> Iterator[pa.Table]:
+    """The stored rows of trusted time, and an `invalid` row at each instant at which trust ends."""
+    timeline = read_timeline(store, market, BOOK.name, max(start - 1, 0), end)
+
+    def trusted(rows: pa.Table, first: int, last: int) -> Iterator[pa.Table]:
+        """`rows` are all that there are in this range."""
+        # No row at a time at which the book was restated means that a file is missing.
+        silent_until = int(times_of(rows)[0]) if len(rows) else last
+        for ts in [*([start] if first == start else []), *timeline.restated_between(first, silent_until)]:
+            if isinstance(timeline.at(ts), TrustedRange):
+                require_book_file(store, market, timeline, ts)
+        for part in timeline.between(first, last):
+            if isinstance(part, TrustedRange):
+                yield _without_invalid(rows_between(rows, part.start, part.end))
+            elif part.start and isinstance(before := timeline.at(part.start - 1), TrustedRange):
+                row = {"ts_recv": part.start, "source": before.row.source, "kind": "invalid"}
+                yield pa.Table.from_pylist([row], SCHEMAS[BOOK.table])
+
+    reached = start
+    for rows in store.scan(BOOK.table, market, start, end, ["kind", *columns]):
+        last = int(times_of(rows)[-1]) + 1
+        # A row group can open at the instant at which the one before it ended.
+        if times_of(rows)[0] < reached and isinstance(timeline.at(reached - 1), TrustedRange):
+            yield rows_between(rows, reached - 1, reached)
+        yield from trusted(rows, reached, last)
+        reached = last
+    yield from trusted(SCHEMAS[BOOK.table].empty_table(), reached, end)
+
+
+def _without_invalid(rows: pa.Table) -> pa.Table:
+    """A stored one is in trusted time only where it shares its instant with the snapshot that healed it."""
+    valid = pc.not_equal(rows["kind"], "invalid")
+    return rows if pc.all(valid).as_py() else rows.filter(valid)

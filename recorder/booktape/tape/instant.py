@@ -1,12 +1,14 @@
-"""The book at one instant, or the reason why it is not known."""
+"""The book at one instant, or the reason why it is not known, and how either is written as JSON."""
+
+from decimal import Decimal
 
 from booktape.tape.book import Book
-from booktape.tape.book_stream import BOOK_COLUMNS, Stretch, book_stream
+from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
 from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.trust import NOT_BUILT, Gap, read_timeline
+from booktape_storage.reading.trust import NOT_BUILT, UntrustedRange, read_timeline
 
 PARTIAL = "partial"
 
@@ -41,13 +43,13 @@ class NoTrustedBook(BooktapeError):
 def book_at(store: Store, market: str, ts: int, partial: bool = False) -> Book:
     timeline = read_timeline(store, market, BOOK.name, ts, ts + 1)
     part = timeline.at(ts)
-    if isinstance(part, Gap) or (part.partial and not partial):
-        reason = part.reason if isinstance(part, Gap) else PARTIAL
+    if isinstance(part, UntrustedRange) or (part.partial and not partial):
+        reason = part.reason if isinstance(part, UntrustedRange) else PARTIAL
         before, after = (find(store, market, ts, partial) for find in (_before, _after))
         raise NoTrustedBook(market, ts, reason, before, after)
-    stretch = next(book_stream(store, market, ts, ts + 1, timeline=timeline, columns=BOOK_COLUMNS))
-    assert isinstance(stretch, Stretch) and stretch.opening is not None
-    return stretch.opening
+    batch = next(book_stream(store, market, ts, ts + 1, timeline=timeline, columns=BOOK_COLUMNS))
+    assert isinstance(batch, BookBatch) and batch.opening is not None
+    return batch.opening
 
 
 def _before(store: Store, market: str, ts: int, partial: bool) -> int | None:
@@ -77,3 +79,35 @@ def last_book(store: Store, market: str, partial: bool = False) -> Book:
     if (ts := _before(store, market, END_OF_TIME - 1, partial)) is None:
         raise BooktapeError(f"{market} has no trusted book at any time in {store}.")
     return book_at(store, market, ts, partial)
+
+
+def book_json(book: Book, depth: int | None) -> dict[str, object]:
+    """Numbers are text, so that no digit is lost."""
+    return {
+        "market": book.market,
+        "at": format_time(book.at),
+        "ts_recv": format_time(book.ts_recv),
+        "ts_event": _time(book.ts_event),
+        "age_ns": book.age,
+        "seq": book.seq,
+        "checks": book.checks,
+        "partial": book.partial,
+        **{
+            name: _number(getattr(book, name)) for name in ("known_min_bid", "known_max_ask", "mid", "spread")
+        },
+        "bids": [list(map(_number, level)) for level in book.bids[:depth]],
+        "asks": [list(map(_number, level)) for level in book.asks[:depth]],
+    }
+
+
+def refusal_json(refusal: NoTrustedBook) -> dict[str, object]:
+    times = {name: _time(getattr(refusal, name)) for name in ("at", "before", "after")}
+    return {"market": refusal.market, "error": "no-trusted-book", "reason": refusal.reason, **times}
+
+
+def _time(ts: int | None) -> str | None:
+    return None if ts is None else format_time(ts)
+
+
+def _number(number: Decimal | None) -> str | None:
+    return None if number is None else f"{number:f}"

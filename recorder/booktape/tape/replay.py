@@ -1,23 +1,55 @@
-"""Many markets and tables as one stream of events, in the order in which they arrived."""
+"""Many markets and tables as one stream of events, in the order in which they arrived.
+
+Times are nanoseconds, and the events' fields are the columns of docs/reference/data-format.md.
+"""
 
 import heapq
 import time
 from collections.abc import Callable, Iterator, Sequence
 from itertools import repeat
 from operator import attrgetter
+from typing import Literal, TypeAlias
 
-from booktape.tape import events
 from booktape.tape.book import Book
-from booktape.tape.book_stream import BOOK_COLUMNS, Stretch, book_stream
-from booktape.tape.events import BookUpdate, Event
-from booktape.tape.row_events import EVENT_TYPES
+from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
+from booktape.tape.row_events import EVENT_TYPES, BaseEvent, RowEvent
 from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, TRADES
 from booktape_book.times import SECOND
-from booktape_storage.reading.book_rows import KINDS
-from booktape_storage.reading.missing import require_files
-from booktape_storage.reading.store import Store
-from booktape_storage.reading.trust import Gap, read_timeline
-from booktape_storage.reading.values import to_python
+from booktape_storage.reading.arrays import to_python
+from booktape_storage.reading.book_columns import KINDS, Level
+from booktape_storage.reading.level_index import ASK, BID
+from booktape_storage.reading.store import Store, require_files
+from booktape_storage.reading.trust import UntrustedRange, read_timeline
+
+
+class BookUpdate(BaseEvent, frozen=True):
+    """One whole message, and the book after it."""
+
+    kind: Literal["snapshot", "delta"]
+    book: Book
+
+    @property
+    def bid_changes(self) -> list[Level]:
+        """The levels that the message set, with size 0 for a removal. For a snapshot, the whole side."""
+        return self.book.bids[:] if self.kind == "snapshot" else self.book._changes(BID)
+
+    @property
+    def ask_changes(self) -> list[Level]:
+        return self.book.asks[:] if self.kind == "snapshot" else self.book._changes(ASK)
+
+
+class Gap(BaseEvent, frozen=True):
+    """From `ts_recv` on, the channel is not trusted: forget its book or its last quote."""
+
+    channel: str
+    reason: str
+    ts_end: int | None
+    """When trust returns. None if it does not within the replay."""
+    missing_trades: int | None
+
+
+Event: TypeAlias = BookUpdate | Gap | RowEvent
+
 
 TABLES = (BOOK.table, *EVENT_TYPES)
 DEFAULT_TABLES = (BOOK.table, TRADES.table)
@@ -47,7 +79,7 @@ def paced(stream: Iterator[Event], speed: float) -> Iterator[Event]:
     origin = None
     for event in stream:
         # A range may begin long before its data, and nobody wants to sit through that.
-        if origin is None and not isinstance(event, events.Gap):
+        if origin is None and not isinstance(event, Gap):
             origin = time.monotonic(), event.ts_recv
         if (
             origin
@@ -62,21 +94,23 @@ def _book_events(store: Store, market: str, start: int, end: int) -> Iterator[Ev
     if not timeline.spans:
         return
     for part in book_stream(store, market, start, end, timeline=timeline, columns=BOOK_COLUMNS):
-        if isinstance(part, Stretch):
+        if isinstance(part, BookBatch):
             yield from _updates(market, part)
         else:
             yield _gap_event(market, BOOK.name, part, end)
 
 
-def _updates(market: str, stretch: Stretch) -> Iterator[BookUpdate]:
-    if (book := stretch.opening) is not None:
+def _updates(market: str, batch: BookBatch) -> Iterator[BookUpdate]:
+    if (book := batch.opening) is not None:
         yield BookUpdate(market, book.at, book.ts_event, "snapshot", book)
-    history, messages, markets = stretch.history, stretch.messages(), repeat(market)
-    times = history.times[messages].tolist()
-    event_times, seqs = (history.per_message(name, messages) for name in ("ts_event", "seq"))
-    kinds = map(KINDS.__getitem__, history.kinds[messages].tolist())
-    terms = repeat(stretch.span.row)
-    books = map(Book, markets, repeat(history), messages.tolist(), terms, times, times, event_times, seqs)
+    book_columns, messages, markets = batch.book_columns, batch.messages(), repeat(market)
+    times = book_columns.times[messages].tolist()
+    event_times, seqs = (book_columns.per_message(name, messages) for name in ("ts_event", "seq"))
+    kinds = map(KINDS.__getitem__, book_columns.kinds[messages].tolist())
+    quality = repeat(batch.row)
+    books = map(
+        Book, markets, repeat(book_columns), messages.tolist(), quality, times, times, event_times, seqs
+    )
     yield from map(BookUpdate, markets, times, event_times, kinds, books)  # type: ignore[arg-type]
 
 
@@ -84,13 +118,13 @@ def _gap_events(store: Store, market: str, table: str, start: int, end: int) -> 
     channel = CHANNEL_OF_TABLE.get(table)
     if channel and (timeline := read_timeline(store, market, channel.name, start, end)).spans:
         for part in timeline.between(start or timeline.spans[0].start, end):
-            if isinstance(part, Gap):
+            if isinstance(part, UntrustedRange):
                 yield _gap_event(market, channel.name, part, end)
 
 
-def _gap_event(market: str, channel: str, gap: Gap, end: int) -> events.Gap:
+def _gap_event(market: str, channel: str, gap: UntrustedRange, end: int) -> Gap:
     ts_end = gap.end if gap.end < end else None
-    return events.Gap(market, gap.start, None, channel, gap.reason, ts_end, gap.missing_trades)
+    return Gap(market, gap.start, None, channel, gap.reason, ts_end, gap.missing_trades)
 
 
 def _row_events(store: Store, market: str, table: str, start: int, end: int) -> Iterator[Event]:

@@ -7,13 +7,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from booktape.tape.book_stream import LEVEL_COLUMNS, Stretch, book_stream
-from booktape.tape.level_index import ASK, BID, NO_ROW, Integers
+from booktape.tape.book_stream import LEVEL_COLUMNS, BookBatch, book_stream
 from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME
+from booktape_storage.reading.arrays import Integers, one_array, to_floats
+from booktape_storage.reading.level_index import ASK, BID, NO_ROW
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
-from booktape_storage.reading.values import one_array, to_floats
 from booktape_storage.schemas import PRICE, SIZE, STATISTIC, TEXT, TIME
 
 _STATISTICS = ("mid", "spread", "microprice", "imbalance")
@@ -46,14 +46,13 @@ def snapshot_batches(
     """A row for each multiple of `every` in the range. An open end of the range is where trust ends."""
     timeline = read_timeline(store, market, BOOK.name, start, end)
     if end == END_OF_TIME:
-        end = timeline.recorded[1]
+        end = timeline.recorded.end
     schema = snapshot_schema(depth, floats)
     for part in book_stream(store, market, start, end, timeline=timeline, columns=LEVEL_COLUMNS):
-        span = part.span if isinstance(part, Stretch) else part
-        for times in grid(span.start, span.end, every, max(_LEVELS_AT_ONCE // depth, 1)):
-            status = "gap" if not isinstance(part, Stretch) else "partial" if part.span.partial else "trusted"
+        for times in grid(part.start, part.end, every, max(_LEVELS_AT_ONCE // depth, 1)):
+            status = "gap" if not isinstance(part, BookBatch) else "partial" if part.partial else "trusted"
             columns = [pa.array(times).view(TIME), pa.repeat(status, len(times))]
-            if isinstance(part, Stretch) and (partial or not part.span.partial):
+            if isinstance(part, BookBatch) and (partial or not part.partial):
                 columns += _sample(part, times, depth, partial, floats)
             else:
                 nulls = {column_type: pa.nulls(len(times), column_type) for column_type in set(schema.types)}
@@ -68,13 +67,13 @@ def grid(start: int, end: int, every: int, count: int) -> Iterator[Integers]:
         yield multiples[offset] + every * np.arange(min(count, len(multiples) - offset))
 
 
-def _sample(stretch: Stretch, times: Integers, depth: int, partial: bool, floats: bool) -> list[pa.Array]:
-    history, terms, count = stretch.history, stretch.span.row, len(times)
-    messages = history.times.searchsorted(times, "right") - 1
-    prices, sizes = (one_array(history.rows[name]) for name in ("price", "size"))
+def _sample(batch: BookBatch, times: Integers, depth: int, partial: bool, floats: bool) -> list[pa.Array]:
+    book_columns, quality, count = batch.book_columns, batch.row, len(times)
+    messages = book_columns.times.searchsorted(times, "right") - 1
+    prices, sizes = (one_array(book_columns.rows[name]) for name in ("price", "size"))
     sides: list[pa.Array] = []
-    top = history.index.top_rows(messages, depth)
-    for side, bound in ((BID, terms.known_min_bid), (ASK, terms.known_max_ask)):
+    top = book_columns.index.top_rows(messages, depth)
+    for side, bound in ((BID, quality.known_min_bid), (ASK, quality.known_max_ask)):
         by_level = top[side].T.ravel()
         rows = pa.array(by_level, mask=by_level == NO_ROW if top[side, :, -1].min() == NO_ROW else None)
         side_prices = prices.take(rows)

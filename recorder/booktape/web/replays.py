@@ -13,7 +13,7 @@ from msgspec import structs
 
 from booktape.captures.files import Entry
 from booktape.captures.lines import format_line
-from booktape.tape.events import BookUpdate, Event
+from booktape.tape.replay import BookUpdate, Event
 from booktape.web.websocket import Outgoing
 from booktape_book.times import SECOND, format_time
 from booktape_storage.journal.records import RecordKind

@@ -13,8 +13,7 @@ from aiohttp.typedefs import Handler
 
 from booktape.captures.extraction import original_frames
 from booktape.tape.api import Tape
-from booktape.tape.as_json import book_json, refusal_json
-from booktape.tape.instant import NoTrustedBook, book_at
+from booktape.tape.instant import NoTrustedBook, book_at, book_json, refusal_json
 from booktape.tape.replay import DEFAULT_TABLES
 from booktape.tape.time_input import parse_range, parse_time
 from booktape.web import replays

@@ -5,8 +5,7 @@ from collections.abc import Container, Iterable, Sequence
 from functools import partial
 
 from booktape_book.times import format_time
-from booktape_storage.archiving.compaction import CannotArchive
-from booktape_storage.archiving.job import ArchiveJob
+from booktape_storage.archiving.job import ArchiveJob, CannotArchive
 from booktape_storage.files import inventory
 from booktape_storage.files.manifest import ArchivedManifest, FileClaim, Manifest, UploadPlan, has_one_writer
 from booktape_storage.files.roots import Root
@@ -16,7 +15,7 @@ from booktape_storage.tasks import Task
 _LISTING_SECONDS = 0.002
 
 
-class Claims:
+class ArchivedDay:
     """What one day of the archive holds, or is about to."""
 
     def __init__(self, job: ArchiveJob, date: str) -> None:
@@ -50,13 +49,13 @@ class Claims:
                         + (f" {undo}" if path in self.plans else "")
                     )
 
-    def refuse_rivals(self, ours: UploadPlan) -> None:
+    def refuse_other_uploads(self, ours: UploadPlan) -> None:
         """Other uploads, finished or not."""
         self.refuse_other_builds(ours.parts)
         others = (upload for upload in self._uploads().values() if upload.parts != ours.parts)
         self._refuse_overlap(ours, (claim for upload in others for claim in upload.claims))
 
-    def refuse_strays(self, ours: UploadPlan) -> None:
+    def refuse_unaccounted_files(self, ours: UploadPlan) -> None:
         """Files that no manifest or plan accounts for."""
         known: dict[str, set[str]] = defaultdict(set)
         for upload in [ours, *self._uploads().values()]:
@@ -64,7 +63,7 @@ class Claims:
                 known[_folder(claim.path)].add(claim.path)
         by_folder = {_folder(claim.path): claim for claim in ours.claims if has_one_writer(claim)}
         tasks = [
-            Task(partial(_strays_beside, self._job.destination, claim, known[folder]), _LISTING_SECONDS)
+            Task(partial(_unaccounted_beside, self._job.destination, claim, known[folder]), _LISTING_SECONDS)
             for folder, claim in by_folder.items()
         ]
         found = self._job.runner.run("listing the archive", tasks)
@@ -93,13 +92,13 @@ def _folder(path: str) -> str:
     return path.rpartition("/")[0]
 
 
-def _strays_beside(root: Root, claim: FileClaim, known: Container[str]) -> Sequence[FileClaim]:
-    strays = []
+def _unaccounted_beside(root: Root, claim: FileClaim, known: Container[str]) -> Sequence[FileClaim]:
+    unaccounted = []
     for entry in root.entries(folder := _folder(claim.path)):
         path = f"{folder}/{entry.base_name}"
         if path not in known and inventory.date_of_file(path):
             groups = TableFile(root, path, entry.size, entry.mtime_ns).groups()
-            strays += [
+            unaccounted += [
                 FileClaim(path, claim.table, claim.market, group.first, group.last) for group in groups
             ]
-    return strays
+    return unaccounted

@@ -12,30 +12,26 @@ import pyarrow.parquet as pq
 from booktape_book.channels import BOOK
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_book.times import MILLISECOND
-from booktape_storage.errors import BooktapeError
+from booktape_storage.archiving.job import CannotArchive
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import named_by
 from booktape_storage.files.manifest import FileEntry, MadeBy, Manifest, sha256_of
 from booktape_storage.files.roots import Root
-from booktape_storage.reading.book_rows import opens_whole
+from booktape_storage.reading.book_columns import opens_whole
 from booktape_storage.writing.parquet import write_table_file
 from booktape_storage.writing.tables import ROW_GROUP_ROWS
 
 FILE_BYTES = 256 << 20
 _GROUP_BYTES = 32 << 20
 
-Run = list[FileEntry]
+FileGroup = list[FileEntry]
 """Files that become one, which takes the path of the first."""
 
 
-class CannotArchive(BooktapeError):
-    """One part cannot be archived, though others may."""
-
-
-def find_runs(parts: Mapping[str, Manifest]) -> list[Run]:
-    """A run ends wherever the market's recording broke off, since files may yet arrive for that time."""
-    runs: list[Run] = []
-    current: dict[str, dict[str, Run]] = defaultdict(dict)
+def group_files(parts: Mapping[str, Manifest]) -> list[FileGroup]:
+    """A group ends wherever the market's recording broke off, since files may yet arrive for that time."""
+    file_groups: list[FileGroup] = []
+    current: dict[str, dict[str, FileGroup]] = defaultdict(dict)
     sizes: Counter[str] = Counter()
     closed_at: dict[str, int] = {}
     for path, manifest in parts.items():
@@ -46,27 +42,27 @@ def find_runs(parts: Mapping[str, Manifest]) -> list[Run]:
             if market not in went_on and not (went_on and split_market(market)[1] == NO_SYMBOL):
                 del current[market]
         for entry in manifest.files:
-            run = current[entry.market].get(entry.table) if is_segment else None
-            if run is None or sizes[run[0].path] + entry.bytes > FILE_BYTES:
-                run = current[entry.market][entry.table] = []
-                runs.append(run)
-            run.append(entry)
-            sizes[run[0].path] += entry.bytes
+            file_group = current[entry.market].get(entry.table) if is_segment else None
+            if file_group is None or sizes[file_group[0].path] + entry.bytes > FILE_BYTES:
+                file_group = current[entry.market][entry.table] = []
+                file_groups.append(file_group)
+            file_group.append(entry)
+            sizes[file_group[0].path] += entry.bytes
         closed_at = {entry.market: entry.ts_max for entry in manifest.files if entry.table == "quality"}
-    return runs
+    return file_groups
 
 
-def compact(source: Root, runs: Sequence[Run], destination: Root, job: str) -> list[FileEntry]:
-    """Publish one file for each run."""
+def compact(source: Root, file_groups: Sequence[FileGroup], destination: Root, job: str) -> list[FileEntry]:
+    """Publish one file for each group."""
     written = []
     with transfer.scratch(destination, job) as folder:
-        for run in runs:
-            entry, staged = run[0], folder / "staged"
-            if len(run) == 1:
+        for file_group in file_groups:
+            entry, staged = file_group[0], folder / "staged"
+            if len(file_group) == 1:
                 with intact(source, entry.path, entry.sha256) as file:
                     shutil.copyfile(file, staged)
             else:
-                groups = regroup(entry.table, _row_groups(source, run))
+                groups = regroup(entry.table, _row_groups(source, file_group))
                 entry = write_table_file(staged, entry.path, entry.table, entry.market, groups)
             transfer.put_file(destination, entry.path, staged, entry.sha256)
             written.append(entry)
@@ -100,8 +96,8 @@ def regroup(table: str, groups: Iterable[pa.Table]) -> Iterator[pa.Table]:
         yield pa.concat_tables(held)
 
 
-def _row_groups(source: Root, run: Run) -> Iterator[pa.Table]:
-    for entry in run:
+def _row_groups(source: Root, file_group: FileGroup) -> Iterator[pa.Table]:
+    for entry in file_group:
         with intact(source, entry.path, entry.sha256) as path, pq.ParquetFile(path) as file:
             for index in range(file.num_row_groups):
                 yield file.read_row_group(index, use_threads=False)

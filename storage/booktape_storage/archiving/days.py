@@ -1,24 +1,24 @@
 """Takes a root's closed days in order. It can be stopped at any point, and run again."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
 from booktape_book.times import DAY, date_of
-from booktape_storage.archiving.claims import Claims
-from booktape_storage.archiving.compaction import CannotArchive
-from booktape_storage.archiving.job import ArchiveJob
-from booktape_storage.archiving.omissions import account_for_pruned, lacks_a_recorder, refuse_unlisted
+from booktape_storage.archiving.claims import ArchivedDay
+from booktape_storage.archiving.job import ArchiveJob, CannotArchive
 from booktape_storage.archiving.pruning import prune
-from booktape_storage.archiving.revocations import first_revoked_dates
 from booktape_storage.archiving.uploading import Upload
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import inventory, transfer
+from booktape_storage.files.inventory import address, named_by
 from booktape_storage.files.layout import MANIFESTS
 from booktape_storage.files.locks import exclusive
 from booktape_storage.files.manifest import Manifest
 from booktape_storage.files.roots import Root
+from booktape_storage.reading import trust
+from booktape_storage.reading.table_files import REPAIR_HINT, TableFile
 
 
 def archive(job: ArchiveJob, now: int, keep_days: int | None = None) -> None:
@@ -26,7 +26,7 @@ def archive(job: ArchiveJob, now: int, keep_days: int | None = None) -> None:
     job.source.require_data()
     transfer.require_own_place(job.destination, [job.source])
     prune_before = "" if keep_days is None else date_of(max(now - keep_days * DAY, 0))
-    with _alone(job.source):
+    with _exclusive(job.source):
         job.table_files = inventory.table_files(job.source)
         job.segments = inventory.journal_segments(job.source)
         job.revoked_since = first_revoked_dates(job, date_of(now))
@@ -67,8 +67,8 @@ def _archive_day(
     for recorder in sorted(unbuilt):
         job.report.waiting.append(f"{date} of {recorder} is not all built. Run `booktape build`.")
     held_up |= unbuilt
-    claims = Claims(job, date)
-    done = claims.archived_parts()
+    archived_day = ArchivedDay(job, date)
+    done = archived_day.archived_parts()
     for recorder in sorted({*by_recorder, *files} - unbuilt):
         local = by_recorder[recorder]
         is_revoked = recorder in job.revoked_since and job.revoked_since[recorder] <= date
@@ -80,19 +80,19 @@ def _archive_day(
             continue
         try:
             refuse_unlisted(job, files.get(recorder, ()), local)
-            upload = Upload(job, date, recorder, local, claims)
+            upload = Upload(job, date, recorder, local, archived_day)
             upload.tables()
             upload.journal()
-            account_for_pruned(job, date, local, claims.manifests)
+            account_for_pruned(job, date, local, archived_day.manifests)
             if pruning and recorder not in held_up:
-                prune(job, date, recorder, local, claims)
+                prune(job, date, recorder, local, archived_day)
         except CannotArchive as error:
             job.report.problems.append(str(error))
             held_up.add(recorder)
 
 
 @contextmanager
-def _alone(source: Root) -> Iterator[None]:
+def _exclusive(source: Root) -> Iterator[None]:
     folder = Path(source.full_path(MANIFESTS))
     if source.is_remote or not folder.is_dir():
         yield
@@ -101,3 +101,54 @@ def _alone(source: Root) -> Iterator[None]:
         if not held:
             raise BooktapeError(f"Another `booktape archive` is at work on {source}. Let it finish.")
         yield
+
+
+def lacks_a_recorder(job: ArchiveJob, date: str) -> bool:
+    """Whether the archive has nothing of a recorder's day. It goes by names, and reads no manifest."""
+    ours, theirs = (
+        {named_by(path).recorder for path in inventory.manifest_paths(root, date)}
+        for root in (job.source, job.destination)
+    )
+    return not ours <= theirs
+
+
+def refuse_unlisted(job: ArchiveJob, files: Iterable[str], local: Mapping[str, Manifest]) -> None:
+    """The whole day stays, because those files may revoke trust in the rest of it."""
+    if unlisted := set(files) - {entry.path for manifest in local.values() for entry in manifest.files}:
+        raise CannotArchive(
+            f"{len(unlisted):,} file(s) are in no manifest, so their recorder's day was not archived. "
+            f"The first is {job.source.describe(min(unlisted))}. {REPAIR_HINT}"
+        )
+
+
+def account_for_pruned(
+    job: ArchiveJob, date: str, local: Mapping[str, Manifest], archived: Mapping[str, Manifest]
+) -> None:
+    """Of what is gone from the source, report all that the archive does not have."""
+    parts = {part.path for manifest in archived.values() for part in manifest.parts}
+    segments = {entry.path for manifest in archived.values() for entry in manifest.segments}
+    for path, manifest in local.items():
+        came_indirectly = manifest.segments and all(entry.path in segments for entry in manifest.segments)
+        if manifest.pruned_to is None or path in parts:
+            continue
+        if manifest.pruned_to == address(job.destination):
+            raise CannotArchive(
+                f"{date} of {manifest.source} was pruned to {job.destination}, which no longer lists it. "
+                "If that is the right place, and mounted, run the same command with --repair."
+            )
+        if not came_indirectly and date not in job.report.elsewhere.get(manifest.pruned_to, ()):
+            job.report.elsewhere.setdefault(manifest.pruned_to, []).append(date)
+
+
+def first_revoked_dates(job: ArchiveJob, today: str) -> dict[str, str]:
+    """By recorder, the earliest date that a row of `today` or later reaches back to.
+
+    A closed day's trust can be revoked by today's `quality`, which no archive has yet.
+    """
+    first: dict[str, str] = {}
+    for path, size in job.table_files.items():
+        if path.startswith("quality/") and (inventory.date_of_file(path) or "") >= today:
+            recorder = inventory.named_by(path).recorder
+            for ts in trust.revoked_times(TableFile(job.source, path, size, None)):
+                first[recorder] = min(first.get(recorder, today), date_of(ts))
+    return first

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from booktape_storage.errors import BooktapeError
 from booktape_storage.files import transfer
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.manifest import FileEntry, SegmentEntry
@@ -62,3 +63,7 @@ class ArchiveJob:
         ]
         found = self.runner.run("checking the archive", tasks)
         return {entry.path for sha256, entry in zip(found, entries, strict=True) if sha256 != entry.sha256}
+
+
+class CannotArchive(BooktapeError):
+    """One part cannot be archived, though others may."""

@@ -1,17 +1,18 @@
 """Deletes one recorder's day from the source, as far as it has just been read back from the archive."""
 
-from booktape_storage.archiving.claims import Claims
-from booktape_storage.archiving.compaction import CannotArchive
-from booktape_storage.archiving.job import ArchiveJob, MovedFiles
+from booktape_storage.archiving.claims import ArchivedDay
+from booktape_storage.archiving.job import ArchiveJob, CannotArchive, MovedFiles
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import address, segment_of
 from booktape_storage.files.manifest import MadeBy, Manifest, SegmentEntry, UploadPlan
 
 
-def prune(job: ArchiveJob, date: str, recorder: str, local: dict[str, Manifest], claims: Claims) -> None:
+def prune(
+    job: ArchiveJob, date: str, recorder: str, local: dict[str, Manifest], archived_day: ArchivedDay
+) -> None:
     """The manifests stay, so that nothing is built or imported a second time."""
-    archived = claims.manifests
-    done = claims.archived_parts()
+    archived = archived_day.manifests
+    done = archived_day.archived_parts()
     due = {
         path: manifest
         for path, manifest in local.items()
@@ -25,10 +26,10 @@ def prune(job: ArchiveJob, date: str, recorder: str, local: dict[str, Manifest],
         if any(part.path in due or (journals and part.path in local) for part in manifest.parts)
     ]
     if needed:
-        claims.refresh()
+        archived_day.refresh()
     for upload in (UploadPlan(manifest.parts, manifest.claims) for manifest in needed):
-        claims.refuse_rivals(upload)
-        claims.refuse_strays(upload)
+        archived_day.refuse_other_uploads(upload)
+        archived_day.refuse_unaccounted_files(upload)
     copies = {entry.path: entry for manifest in needed for entry in manifest.files}
     if not job.dry_run and (damaged := job.damaged([*copies.values(), *journals.values()])):
         raise CannotArchive(

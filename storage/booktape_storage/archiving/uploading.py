@@ -10,9 +10,9 @@ from pathlib import Path
 
 import msgspec
 
-from booktape_storage.archiving.claims import Claims
-from booktape_storage.archiving.compaction import CannotArchive, Run, compact, find_runs, intact
-from booktape_storage.archiving.job import COPY_RATE, ArchiveJob, MovedFiles
+from booktape_storage.archiving.claims import ArchivedDay
+from booktape_storage.archiving.compaction import FileGroup, compact, group_files, intact
+from booktape_storage.archiving.job import COPY_RATE, ArchiveJob, CannotArchive, MovedFiles
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import PLAN, address, named_by, segment_of
 from booktape_storage.files.layout import SegmentId
@@ -25,16 +25,16 @@ _COMPACTION_RATE = 5e6
 
 class Upload:
     def __init__(
-        self, job: ArchiveJob, date: str, recorder: str, local: dict[str, Manifest], claims: Claims
+        self, job: ArchiveJob, date: str, recorder: str, local: dict[str, Manifest], archived_day: ArchivedDay
     ) -> None:
-        """`local` are the recorder's manifests of the day. `claims` are kept current."""
+        """`local` are the recorder's manifests of the day. `archived_day` are kept current."""
         self._job, self._date, self._recorder = job, date, recorder
-        self._local, self._claims, self._archived = local, claims, claims.manifests
+        self._local, self._day, self._archived = local, archived_day, archived_day.manifests
 
     def tables(self) -> None:
         job = self._job
-        done = self._claims.archived_parts()
-        self._claims.refuse_other_builds(manifest.as_part(path) for path, manifest in self._local.items())
+        done = self._day.archived_parts()
+        self._day.refuse_other_builds(manifest.as_part(path) for path, manifest in self._local.items())
         if job.derive is not None:
             self._repair()
         # In a repair, what was pruned is wanted again if the archive has lost its manifest.
@@ -45,7 +45,7 @@ class Upload:
             if path not in done and manifest.kind != MadeBy.JOURNAL and manifest.pruned_to in wanted
         }
         # What was begun is finished as planned, or files of the new plan would overlap those of the old.
-        for plan, begun in list(self._claims.plans.items()):
+        for plan, begun in list(self._day.plans.items()):
             if named_by(plan).recorder != self._recorder:
                 continue
             planned = [part.path for part in begun.parts]
@@ -104,37 +104,53 @@ class Upload:
         job, first = self._job, named_by(next(iter(parts)))
         path = _manifest_path(first, MadeBy.ARCHIVE)
         plan = first.manifest_path.removesuffix(".json") + PLAN
-        files, kept, runs = list(sound), {entry.path for entry in sound}, find_runs(parts)
+        files, kept, file_groups = list(sound), {entry.path for entry in sound}, group_files(parts)
         ours = UploadPlan(
             [manifest.as_part(name) for name, manifest in parts.items()],
             [
-                FileClaim(run[0].path, run[0].table, run[0].market, run[0].ts_min, run[-1].ts_max)
-                for run in runs
+                FileClaim(
+                    file_group[0].path,
+                    file_group[0].table,
+                    file_group[0].market,
+                    file_group[0].ts_min,
+                    file_group[-1].ts_max,
+                )
+                for file_group in file_groups
             ],
         )
-        runs = [run for run in runs if run[0].path not in kept]
+        file_groups = [file_group for file_group in file_groups if file_group[0].path not in kept]
         self._claim(plan, ours)
         if not job.dry_run:
             with self._tables_of(parts) as source:
-                files += self._compact(source, [run for run in runs if run[0].table != "quality"], first.name)
+                files += self._compact(
+                    source,
+                    [file_group for file_group in file_groups if file_group[0].table != "quality"],
+                    first.name,
+                )
                 # Latest first, so that no trust appears before the row that revokes it.
-                files += self._compact(source, [r for r in runs[::-1] if r[0].table == "quality"], first.name)
+                files += self._compact(
+                    source, [r for r in file_groups[::-1] if r[0].table == "quality"], first.name
+                )
             transfer.clear_scratch(job.destination, first.name)
         self._finish(path, self._describe(parts, files))
         if not job.dry_run:
             transfer.delete(job.destination, plan)
-        self._note("tables", len(runs), sum(entry.bytes for run in runs for entry in run))
+        self._note(
+            "tables", len(file_groups), sum(entry.bytes for file_group in file_groups for entry in file_group)
+        )
 
-    def _compact(self, source: Root, runs: list[Run], name: str) -> list[FileEntry]:
-        by_market: dict[str, list[Run]] = defaultdict(list)
-        for run in runs:
-            by_market[run[0].market].append(run)
+    def _compact(self, source: Root, file_groups: list[FileGroup], name: str) -> list[FileEntry]:
+        by_market: dict[str, list[FileGroup]] = defaultdict(list)
+        for file_group in file_groups:
+            by_market[file_group[0].market].append(file_group)
         tasks = [
             Task(
-                partial(compact, source, share, self._job.destination, name),
-                sum(0.002 + entry.bytes / _COMPACTION_RATE for run in share for entry in run),
+                partial(compact, source, of_market, self._job.destination, name),
+                sum(
+                    0.002 + entry.bytes / _COMPACTION_RATE for file_group in of_market for entry in file_group
+                ),
             )
-            for share in by_market.values()
+            for of_market in by_market.values()
         ]
         return [
             entry for written in self._job.runner.run(f"archiving {self._date}", tasks) for entry in written
@@ -142,18 +158,18 @@ class Upload:
 
     def _claim(self, path: str, plan: UploadPlan) -> None:
         """Of two hosts that start at once, the later to write its plan sees the other's."""
-        destination, claims = self._job.destination, self._claims
+        destination, archived_day = self._job.destination, self._day
         try:
-            claims.refresh()
-            claims.refuse_rivals(plan)
-            claims.refuse_strays(plan)
+            archived_day.refresh()
+            archived_day.refuse_other_uploads(plan)
+            archived_day.refuse_unaccounted_files(plan)
             if not self._job.dry_run:
                 transfer.put_bytes(destination, path, msgspec.json.encode(plan))
-                claims.refresh()
-                claims.refuse_rivals(plan)
+                archived_day.refresh()
+                archived_day.refuse_other_uploads(plan)
         except CannotArchive:
             # A plan that led to no file must not hold up the other host for good.
-            is_ours = claims.plans.get(path) == plan and not self._job.dry_run
+            is_ours = archived_day.plans.get(path) == plan and not self._job.dry_run
             if is_ours and not any(transfer.sha256_at(destination, claim.path) for claim in plan.claims):
                 transfer.delete(destination, path)
             raise

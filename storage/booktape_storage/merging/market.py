@@ -8,47 +8,39 @@ from pathlib import Path
 import pyarrow as pa
 from msgspec import structs
 
-from booktape_book.channels import (
-    BOOK,
-    CHANNEL_OF_TABLE,
-    CHANNELS,
-    ROW_EVENTS,
-    EachOnce,
-    OneAtATime,
-)
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ROW_EVENTS, EachOnce, OneAtATime
 from booktape_book.markets import NO_SYMBOL, split_market
+from booktape_book.ranges import extent, total
 from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import named_by
 from booktape_storage.files.manifest import FileEntry
 from booktape_storage.files.roots import Root
+from booktape_storage.merging.combining import EachOnceMerge, OneAtATimeMerge
 from booktape_storage.merging.disputes import Disagreement, compare
-from booktape_storage.merging.intervals import quality_rows, still_missed
 from booktape_storage.merging.output import write_table
 from booktape_storage.merging.planning import plan
-from booktape_storage.merging.spans import MAX_SKEW, spans_of
-from booktape_storage.merging.splicing import Splice
-from booktape_storage.merging.track import Track
-from booktape_storage.merging.uniting import Union
+from booktape_storage.merging.retiming import quality_rows, still_missed
+from booktape_storage.merging.sources import MAX_SKEW, SourceTable, runs_of
 from booktape_storage.reading import trust
-from booktape_storage.reading.shares import Share
+from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import REPAIR_HINT
-from booktape_storage.reading.trust import QualityRow, Timeline
+from booktape_storage.reading.trust import QualityRow, Timeline, TrustedRange
 from booktape_storage.schemas import SCHEMAS
 
 
 @dataclass(frozen=True)
-class Coverage:
+class TrustTotals:
     trusted: int
     """Nanoseconds."""
     gaps: int
 
     @staticmethod
-    def of(timeline: Timeline) -> "Coverage":
+    def of(timeline: Timeline) -> "TrustTotals":
         runs = timeline.runs()
-        return Coverage(sum(end - start for start, end in runs), max(len(runs) - 1, 0))
+        return TrustTotals(total(runs), max(len(runs) - 1, 0))
 
 
 @dataclass(frozen=True)
@@ -56,8 +48,8 @@ class MergedChannel:
     channel: str
     length: int
     """Nanoseconds from the first trusted instant to the last."""
-    before: list[Coverage]
-    after: Coverage
+    before: list[TrustTotals]
+    after: TrustTotals
 
 
 @dataclass
@@ -96,7 +88,7 @@ class _Merger:
             if channel_of is None or (
                 isinstance(channel_of.merge, EachOnce) and channel_of.name not in channels
             ):
-                self._write(table, Union(table, self._event_tracks(table)).rows())
+                self._write(table, EachOnceMerge(table, self._event_tables(table)).rows())
         rows.sort(key=lambda row: row.ts_recv)
         if rows:
             self._write(
@@ -108,38 +100,46 @@ class _Merger:
         # A venue's channel of its own has trust, but its rows are in `messages`.
         known = CHANNELS.get(channel)
         table = known.table if known else None
-        tracks = [self._track(store, table) if table else None for store in self._stores]
-        sources = [spans_of(index, *pair) for index, pair in enumerate(zip(tracks, timelines, strict=True))]
+        source_tables = [self._source_table(store, table) if table else None for store in self._stores]
+        sources = [
+            runs_of(index, *pair) for index, pair in enumerate(zip(source_tables, timelines, strict=True))
+        ]
         if channel == BOOK.name:
-            for store, track, timeline in zip(self._stores, filter(None, tracks), timelines, strict=True):
-                self._require_books(store, track, timeline)
-            self._check_clocks([track.lag() if track else None for track in tracks])
-            self._seq_step = int(any(track.numbers_diffs_early() for track in filter(None, tracks)))
-            for track in filter(None, tracks):
-                track.seq_step = self._seq_step
+            for store, source_table, timeline in zip(
+                self._stores, filter(None, source_tables), timelines, strict=True
+            ):
+                self._require_books(store, source_table, timeline)
+            self._check_clocks(
+                [source_table.lag() if source_table else None for source_table in source_tables]
+            )
+            self._seq_step = int(
+                any(source_table.numbers_diffs_early() for source_table in filter(None, source_tables))
+            )
+            for source_table in filter(None, source_tables):
+                source_table.seq_step = self._seq_step
             comparison = compare(sources)
             sources = comparison.sources
             self._result.compared, self._result.disagreements = comparison.compared, comparison.disagreements
         if known and isinstance(known.merge, OneAtATime):
-            splice = Splice(plan(sources))
-            self._write(known.table, splice.rows())
-            rows = list(quality_rows(splice.placed, splice.stamps.suspect))
+            one_at_a_time = OneAtATimeMerge(plan(sources))
+            self._write(known.table, one_at_a_time.rows())
+            rows = list(quality_rows(one_at_a_time.retimed, one_at_a_time.retimer.suspect))
         else:
-            union = Union(table or channel, list(filter(None, tracks)), plan(sources))
+            each_once = EachOnceMerge(table or channel, list(filter(None, source_tables)), plan(sources))
             if table is not None:
-                self._write(table, union.rows())
-            rows = list(quality_rows(list(union.placed()), union.stamps.suspect))
+                self._write(table, each_once.rows())
+            rows = list(quality_rows(list(each_once.retimed()), each_once.retimer.suspect))
         merged = Timeline(rows)
-        if spans := [span for timeline in (*timelines, merged) for span in timeline.spans]:
-            length = max(span.end for span in spans) - min(span.start for span in spans)
-            before = list(map(Coverage.of, timelines))
-            self._result.channels.append(MergedChannel(channel, length, before, Coverage.of(merged)))
+        if trusted := [each for timeline in (*timelines, merged) for each in timeline.spans]:
+            length = extent(trusted).length
+            before = list(map(TrustTotals.of, timelines))
+            self._result.channels.append(MergedChannel(channel, length, before, TrustTotals.of(merged)))
         return rows
 
-    def _require_books(self, store: Store, track: Track, timeline: Timeline) -> None:
+    def _require_books(self, store: Store, source_table: SourceTable, timeline: Timeline) -> None:
         """This finds a lost file even in a copy of the tables that has no manifests."""
         for ts in timeline.restated_between(0, END_OF_TIME):
-            if isinstance(timeline.at(ts), trust.Span) and not track.reaches(ts):
+            if isinstance(timeline.at(ts), TrustedRange) and not source_table.reaches(ts):
                 raise BooktapeError(
                     f"The book of {self._market} was trusted at {format_time(ts)}, but the file with its "
                     f"rows is missing from {store}. {REPAIR_HINT}"
@@ -162,20 +162,23 @@ class _Merger:
                 by_channel[row.channel].append(row)
         return by_channel
 
-    def _track(self, store: Store, table: str) -> Track:
+    def _source_table(self, store: Store, table: str) -> SourceTable:
         dates = store.dates(table, self._market)
-        return Track(table, (share for date in dates for share in store.shares(table, self._market, date)))
+        return SourceTable(
+            table,
+            (file_range for date in dates for file_range in store.file_ranges(table, self._market, date)),
+        )
 
-    def _event_tracks(self, table: str) -> list[Track]:
+    def _event_tables(self, table: str) -> list[SourceTable]:
         if split_market(self._market)[1] != NO_SYMBOL:
-            return [self._track(store, table) for store in self._stores]
+            return [self._source_table(store, table) for store in self._stores]
         # Recorders that share a root all write messages of no market, at the same time.
-        shares: dict[tuple[int, str], list[Share]] = defaultdict(list)
+        file_ranges: dict[tuple[int, str], list[FileRange]] = defaultdict(list)
         for index, store in enumerate(self._stores):
             for date in store.dates(table, self._market):
-                for share in store.shares(table, self._market, date):
-                    shares[index, named_by(share.file.path).recorder].append(share)
-        return [Track(table, each) for each in shares.values()]
+                for file_range in store.file_ranges(table, self._market, date):
+                    file_ranges[index, named_by(file_range.file.path).recorder].append(file_range)
+        return [SourceTable(table, each) for each in file_ranges.values()]
 
     def _write(self, table: str, stream: Iterable[pa.Table]) -> None:
         self._result.files += write_table(

@@ -14,9 +14,10 @@ from booktape_storage.files import transfer
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.manifest import FileEntry
 from booktape_storage.files.roots import Root
-from booktape_storage.merging.splicing import restated
-from booktape_storage.reading.book_rows import opens_whole
-from booktape_storage.reading.table_files import rows_between, stamps
+from booktape_storage.merging.sources import book_number
+from booktape_storage.reading.arrays import rows_between, times_of
+from booktape_storage.reading.book_columns import BookColumns, opens_whole
+from booktape_storage.schemas import SCHEMAS
 from booktape_storage.writing.parquet import write_table_file
 from booktape_storage.writing.tables import ROW_GROUP_ROWS
 
@@ -55,7 +56,8 @@ def _row_groups(is_book: bool, stream: Iterable[pa.Table], seq_step: int) -> Ite
             held, in_group, in_file, start = [], 0, 0, start - start % DAY + DAY
             in_sync = is_book and group["kind"][-1].as_py() != "invalid"
             if in_sync and first != start:
-                held = [restated(group, "checkpoint", start, seq_step)]
+                book = BookColumns(group)
+                held = [restated(book, len(book.times) - 1, "checkpoint", start, seq_step)]
         if not held:
             start = first
         elif is_book and first < start + MICROSECOND and rows["kind"][0].as_py() == "checkpoint":
@@ -66,7 +68,7 @@ def _row_groups(is_book: bool, stream: Iterable[pa.Table], seq_step: int) -> Ite
         if in_group >= ROW_GROUP_ROWS // 2 and may_open:
             yield start, pa.concat_tables(held)
             stands_alone = not is_book or rows["kind"][0].as_py() == "checkpoint"
-            if in_file >= FILE_ROWS and stands_alone and first > stamps(held[-1])[-1]:
+            if in_file >= FILE_ROWS and stands_alone and first > times_of(held[-1])[-1]:
                 start, in_file = first, 0
             held, in_group = [], 0
         # A slice would keep all of the source's row group in memory.
@@ -80,3 +82,32 @@ def _row_groups(is_book: bool, stream: Iterable[pa.Table], seq_step: int) -> Ite
 def _first(rows: pa.Table) -> int:
     first: int = rows["ts_recv"][0].value
     return first
+
+
+_BOOK = SCHEMAS[BOOK.table]
+
+
+def restated(book: BookColumns, message: int, kind: str, ts: int, seq_step: int) -> pa.Table:
+    """The book after a message, as one message at `ts`."""
+    levels, last = book.book_after(message), book.rows_of(message, message)[-1:]
+    is_that_message = last["ts_recv"][0].value == ts
+    shared = {
+        "ts_recv": ts,
+        "ts_event": last["ts_event"][0] if is_that_message else None,
+        "ts_original": last["ts_original"][0] if is_that_message else None,
+        "source": last["source"][0],
+        "kind": kind,
+        "seq": book_number(book, message, seq_step),
+    }
+    count = len(levels) or 1
+    columns = [
+        levels[field.name]
+        if field.name not in shared and len(levels)
+        else pa.repeat(_scalar(shared.get(field.name), field.type), count)
+        for field in _BOOK
+    ]
+    return pa.table(columns, schema=_BOOK)
+
+
+def _scalar(value: object, column_type: pa.DataType) -> pa.Scalar:
+    return value if isinstance(value, pa.Scalar) else pa.scalar(value, column_type)

@@ -2,20 +2,19 @@
 
 import hashlib
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Container, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from booktape_book.markets import decode_symbol
 from booktape_book.times import DAY
-from booktape_storage.errors import UsageError
+from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import inventory, transfer
 from booktape_storage.files.layout import SegmentId
-from booktape_storage.files.manifest import FileEntry, MadeBy, Manifest
+from booktape_storage.files.manifest import ArchivedManifest, FileEntry, MadeBy, Manifest
 from booktape_storage.files.roots import Root
 from booktape_storage.merging.market import MergedMarket, merge_market
-from booktape_storage.merging.recordings import by_recording
-from booktape_storage.merging.sources import complete_listing, require_still_there
+from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.tasks import Runner, Task
 
 _RATE = 1e6
@@ -68,3 +67,64 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> Merged:
         transfer.put_bytes(out, SegmentId(day, name).manifest_path, manifest.encode())
     transfer.clear_scratch(out, name)
     return Merged([" and ".join(map(str, roots)) for roots in recordings], merged)
+
+
+_NO_FILES = Manifest(source="", decoders={}, segments=[], files=[]).digest
+
+
+def by_recording(roots: Sequence[Root]) -> list[list[Root]]:
+    """In the order of each one's first root. Read apart, a revocation in one root would miss the others."""
+    identifiers = [set(_identifiers(root)) for root in roots]
+    group_of = list(range(len(roots)))
+    for later in range(len(roots)):
+        for earlier in range(later):
+            if not identifiers[earlier].isdisjoint(identifiers[later]):
+                kept, joined = sorted((group_of[earlier], group_of[later]))
+                group_of = [kept if group == joined else group for group in group_of]
+    return [
+        [root for root, its_group in zip(roots, group_of, strict=True) if its_group == group]
+        for group in sorted(set(group_of))
+    ]
+
+
+def _identifiers(root: Root) -> Iterator[Hashable]:
+    """By content, since roots get moved and two hosts can go by one name."""
+    for date in inventory.manifest_dates(root):
+        for plan in inventory.load_plans(root, date).values():
+            yield from _builds(plan.parts)
+        for path, manifest in inventory.load_manifests(root, date).items():
+            yield from _builds([manifest.as_part(path), *manifest.parts])
+            # An archive of an archive knows the original builds only by their journals.
+            is_pruned_build = manifest.kind == MadeBy.BUILD and manifest.pruned_to is not None
+            if is_pruned_build or any(part.kind == MadeBy.ARCHIVE for part in manifest.parts):
+                yield from ((entry.path, entry.sha256) for entry in manifest.segments)
+
+
+def _builds(parts: Iterable[ArchivedManifest]) -> Iterator[Hashable]:
+    """With the decoders, since a build after a decoder fix can share some files with the one before."""
+    for part in parts:
+        if part.digest != _NO_FILES:
+            yield part.path, part.kind, part.digest, frozenset(part.decoders.items())
+
+
+def complete_listing(root: Root) -> dict[str, int]:
+    """Each table file's size. A lost one would pass for a quiet market, or take a revocation with it."""
+    # Manifests are written last, so these have all their files in a listing that is made after them.
+    manifests = inventory.all_manifest_paths(root)
+    files = {path: size for path, size in inventory.table_files(root).items() if inventory.date_of_file(path)}
+    for manifest in (inventory.load_manifest(root, path) for path in manifests):
+        if manifest.pruned_to is None and (lost := _first_absent((e.path for e in manifest.files), files)):
+            raise BooktapeError(f"{root.describe(lost)} is missing, so nothing was merged. {REPAIR_HINT}")
+    return files
+
+
+def require_still_there(root: Root, listing: Iterable[str]) -> None:
+    if gone := _first_absent(listing, inventory.table_files(root)):
+        raise BooktapeError(
+            f"{root.describe(gone)} was deleted during the merge, so the result may lack its rows. "
+            "Delete the result, and merge again while nothing prunes the sources."
+        )
+
+
+def _first_absent(paths: Iterable[str], present: Container[str]) -> str | None:
+    return next((path for path in paths if path not in present), None)

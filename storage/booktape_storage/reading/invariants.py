@@ -6,27 +6,28 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from booktape_book.channels import BOOK
 from booktape_book.markets import NO_SYMBOL, split_market
+from booktape_book.ranges import TimeRange
 from booktape_book.times import DAY, date_of, format_time
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import date_of_file, named_by
 from booktape_storage.files.manifest import FileEntry, Manifest, has_one_writer, sha256_of
 from booktape_storage.files.roots import Root
-from booktape_storage.reading.book_rows import (
+from booktape_storage.reading.arrays import NULL, integers
+from booktape_storage.reading.book_columns import (
     CHECKPOINT,
     DELTA,
     INVALID,
-    NULL,
-    book_hashes,
-    integers,
-    kinds_of,
-    message_starts,
+    KINDS,
+    BookColumns,
     opens_whole,
 )
 from booktape_storage.reading.fingerprints import Fingerprint, hash_rows, mix
@@ -42,10 +43,17 @@ class CheckedFile:
     """The rest of a sentence that starts with the file's name."""
     overlaps: bool = False
     fingerprint: Fingerprint = field(default_factory=Fingerprint)
-    turns: list[tuple[int, bool]] = field(default_factory=list)
+    sync_changes: list[tuple[int, bool]] = field(default_factory=list)
     """When its book became known or unknown."""
-    trusted: list[tuple[int, int]] = field(default_factory=list)
+    trusted: list[TimeRange] = field(default_factory=list)
     """Its `quality` intervals of the book."""
+
+
+class _BookState(NamedTuple):
+    """What a row group ended on."""
+
+    kind: int
+    book_hash: np.uint64
 
 
 class _Broken(Exception):
@@ -64,14 +72,14 @@ def check_market_day(root: Root, entries: Sequence[FileEntry]) -> list[CheckedFi
             after.overlaps = after.fault is None
             after.fault = after.fault or f"overlaps {before.entry.path}, so two recordings cover that time"
     if not any(file.fault for file in files):
-        turns = [turn for file in files for turn in file.turns]
+        sync_changes = [change for file in files for change in file.sync_changes]
         for file in files:
-            if unbacked := [start for start, end in file.trusted if not _is_known(turns, start, end)]:
+            if unbacked := [span.start for span in file.trusted if not _is_known(sync_changes, span)]:
                 file.fault = f"trusts the book from {format_time(unbacked[0])}, which `book` does not hold"
     return files
 
 
-def find_rivals(manifests: Mapping[str, Manifest]) -> tuple[str, str] | None:
+def find_conflicting_manifests(manifests: Mapping[str, Manifest]) -> tuple[str, str] | None:
     """Two that cover one market's time from different journals, or give one name to different journals."""
     journals = {name: {(e.path, e.bytes) for e in manifest.segments} for name, manifest in manifests.items()}
     seen: dict[str, tuple[int, str]] = {}
@@ -94,9 +102,11 @@ def fingerprint_of(path: Path) -> Fingerprint:
     return sum(map(Fingerprint.of, _row_groups(path)), Fingerprint())
 
 
-def _is_known(turns: list[tuple[int, bool]], start: int, end: int) -> bool:
-    low, high = (bisect_right(turns, ts, key=lambda turn: turn[0]) for ts in (start, end - 1))
-    return low > 0 and all(known for _, known in turns[low - 1 : high])
+def _is_known(sync_changes: list[tuple[int, bool]], span: TimeRange) -> bool:
+    low, high = (
+        bisect_right(sync_changes, ts, key=lambda change: change[0]) for ts in (span.start, span.end - 1)
+    )
+    return low > 0 and all(known for _, known in sync_changes[low - 1 : high])
 
 
 def _row_groups(path: Path) -> Iterator[pa.Table]:
@@ -130,7 +140,7 @@ def _check_rows(checked: CheckedFile, groups: Iterator[pa.Table]) -> None:
     _require(entry.table in SCHEMAS and date_of_file(entry.path), "is not named like a table's file")
     start = named_by(entry.path).start
     edges: list[int] = []
-    replay = _Replay(checked)
+    before = _BookState(INVALID, np.uint64(0))
     for rows in filter(len, groups):
         _require(rows.schema.equals(SCHEMAS[entry.table]), f"does not have the columns of `{entry.table}`")
         times = integers(rows["ts_recv"])
@@ -138,7 +148,7 @@ def _check_rows(checked: CheckedFile, groups: Iterator[pa.Table]) -> None:
         _require((np.diff(times, prepend=edges[-1:] or start) >= 0).all(), "is not sorted by ts_recv")
         if entry.table == BOOK.table:
             _require(not edges or opens_whole(rows), "has a row group that opens without a whole book")
-            replay.check(rows)
+            before = _check_book(checked, rows, before)
         elif entry.table == "quality":
             checked.trusted += _trusted(rows, start - start % DAY)
         edges += int(times[0]), int(times[-1])
@@ -150,35 +160,28 @@ def _check_rows(checked: CheckedFile, groups: Iterator[pa.Table]) -> None:
     )
 
 
-def _trusted(rows: pa.Table, midnight: int) -> list[tuple[int, int]]:
+def _trusted(rows: pa.Table, midnight: int) -> list[TimeRange]:
     start, end, resumed = (integers(rows[name]) for name in ("ts_start", "ts_end", "ts_resumed"))
     _require(((start != NULL) & (start <= end)).all(), "has an interval that ends before it starts")
     # What an interval says about the time before its own segment is for earlier files to back.
     start = np.maximum(np.maximum(start, np.maximum.accumulate(resumed)), midnight)
     chosen = (start < end) & (rows["channel"].to_numpy() == BOOK.name)
-    return list(zip(start[chosen].tolist(), end[chosen].tolist(), strict=True))
+    return list(map(TimeRange, start[chosen].tolist(), end[chosen].tolist()))
 
 
-class _Replay:
-    """Follows a file's book through its row groups."""
-
-    def __init__(self, checked: CheckedFile) -> None:
-        self._checked = checked
-        self._last_kind, self._last_book = INVALID, np.uint64(0)
-
-    def check(self, rows: pa.Table) -> None:
-        kinds = kinds_of(rows)
-        _require((kinds != NULL).all(), "has a row of no known kind")
-        starts = message_starts(rows, kinds)
-        kind, times = kinds[starts], integers(rows["ts_recv"])[starts]
-        before = np.append(self._last_kind, kind[:-1])
-        _require(not ((kind == DELTA) & (before == INVALID)).any(), "has a delta without a book before it")
-        message = np.repeat(np.arange(len(starts), dtype=np.uint64), np.diff(starts, append=len(rows)))
-        levels = np.sort(mix(hash_rows(rows, ["side", "price"]), message))
-        _require((levels[1:] != levels[:-1]).all(), "has a price twice in one message")
-        books = np.append(self._last_book, book_hashes(rows, kinds)[np.append(starts[1:], len(rows)) - 1])
-        wrong = (kind == CHECKPOINT) & (before != INVALID) & (books[1:] != books[:-1])
-        _require(not wrong.any(), "has a checkpoint that is not the book that its deltas made")
-        turns = ((kind == INVALID) != (before == INVALID)) | (kind == INVALID)
-        self._checked.turns += zip(times[turns].tolist(), (kind[turns] != INVALID).tolist(), strict=True)
-        self._last_kind, self._last_book = int(kind[-1]), books[-1]
+def _check_book(checked: CheckedFile, rows: pa.Table, before: _BookState) -> _BookState:
+    _require(pc.is_in(rows["kind"], pa.array(KINDS)).to_numpy().all(), "has a row of no known kind")
+    book = BookColumns(rows)
+    kind, previous = book.kinds, np.append(before.kind, book.kinds[:-1])
+    _require(not ((kind == DELTA) & (previous == INVALID)).any(), "has a delta without a book before it")
+    message = np.repeat(np.arange(len(kind), dtype=np.uint64), np.diff(book.bounds))
+    levels = np.sort(mix(hash_rows(rows, ["side", "price"]), message))
+    _require((levels[1:] != levels[:-1]).all(), "has a price twice in one message")
+    hashes = np.append(before.book_hash, book.hashes())
+    wrong = (kind == CHECKPOINT) & (previous != INVALID) & (hashes[1:] != hashes[:-1])
+    _require(not wrong.any(), "has a checkpoint that is not the book that its deltas made")
+    sync_changes = (kind == INVALID) | (previous == INVALID)
+    checked.sync_changes += zip(
+        book.times[sync_changes].tolist(), (kind[sync_changes] != INVALID).tolist(), strict=True
+    )
+    return _BookState(int(kind[-1]), hashes[-1])

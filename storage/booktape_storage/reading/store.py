@@ -4,18 +4,22 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from fnmatch import fnmatchcase
 from functools import lru_cache
+from itertools import groupby, zip_longest
 from pathlib import Path
 from typing import TypeVar
 
 import pyarrow as pa
 
 from booktape_book.markets import MAX_SYMBOL_PATH, NO_SYMBOL, decode_symbol, encode_symbol, split_market
-from booktape_book.times import END_OF_TIME, date_of
-from booktape_storage.errors import UsageError, suggestion
-from booktape_storage.files.layout import market_folder, unbuilt_segments
+from booktape_book.ranges import TimeRange
+from booktape_book.times import END_OF_TIME, date_of, parse_stamp
+from booktape_storage.errors import BooktapeError, UsageError, suggestion
+from booktape_storage.files.layout import MANIFESTS, market_folder, unbuilt_segments
+from booktape_storage.files.manifest import FileEntry, decode_manifest
 from booktape_storage.files.roots import Location, Root
-from booktape_storage.reading.shares import Share, share_out, share_out_by_writer
-from booktape_storage.reading.table_files import FileVanished, RowGroup, TableFile, rows_between
+from booktape_storage.reading.arrays import rows_between
+from booktape_storage.reading.file_ranges import FileRange, assign_ranges, assign_ranges_by_writer
+from booktape_storage.reading.table_files import REPAIR_HINT, FileVanished, RowGroup, TableFile
 from booktape_storage.schemas import SCHEMAS
 
 T = TypeVar("T")
@@ -28,7 +32,7 @@ _UNBUILT = (
 _is_table_file = re.compile(r"\d{8}T\d{6}\.\d{9}Z.*\.parquet").fullmatch
 _is_date = re.compile(r"\d{4}-\d\d-\d\d").fullmatch
 _is_venue_id = re.compile(r"[\w.-]{1,60}").fullmatch
-_share_out = lru_cache(maxsize=512)(share_out)
+_assign_ranges = lru_cache(maxsize=512)(assign_ranges)
 
 
 class Store:
@@ -101,7 +105,7 @@ class Store:
         return sorted(date for date in found if _is_date(date) and first <= date <= last)
 
     def files(self, table: str, market: str, date: str) -> list[TableFile]:
-        """Every root's files, so rows may be there twice. `shares` sorts that out."""
+        """Every root's files, so rows may be there twice. `file_ranges` sorts that out."""
         folder = f"{market_folder(table, market)}/date={date}"
         return [
             TableFile(root, f"{folder}/{name}", size, modified)
@@ -112,30 +116,36 @@ class Store:
             if _is_table_file(name)
         ]
 
-    def shares(self, table: str, market: str, date: str) -> list[Share]:
-        """Which file supplies each stretch of the day, in order."""
+    def file_ranges(self, table: str, market: str, date: str) -> list[FileRange]:
+        """Which file supplies each part of the day, in order."""
         files = tuple(self.files(table, market, date))
-        return share_out_by_writer(files) if _is_venue_wide(market) else _share_out(files)
+        return assign_ranges_by_writer(files) if _is_venue_wide(market) else _assign_ranges(files)
 
-    def shares_from(self, table: str, market: str, start: int, end: int = END_OF_TIME) -> Iterator[Share]:
+    def file_ranges_from(
+        self, table: str, market: str, start: int, end: int = END_OF_TIME
+    ) -> Iterator[FileRange]:
         """Those that reach into the range, in order. A date is listed only when it is reached."""
         for date in self.dates(table, market, start, end):
-            yield from (s for s in self.shares(table, market, date) if s.start < end and s.end > start)
+            yield from filter(TimeRange(start, end).overlaps, self.file_ranges(table, market, date))
 
-    def shares_back_from(self, table: str, market: str, ts: int) -> Iterator[Share]:
+    def file_ranges_back_from(self, table: str, market: str, ts: int) -> Iterator[FileRange]:
         """Those that start at or before `ts`, latest first."""
         for date in reversed(self.dates(table, market, end=ts + 1)):
-            yield from (share for share in reversed(self.shares(table, market, date)) if share.start <= ts)
+            yield from (
+                file_range
+                for file_range in reversed(self.file_ranges(table, market, date))
+                if file_range.start <= ts
+            )
 
-    def groups(self, table: str, market: str, start: int, end: int) -> Iterator[tuple[Share, RowGroup]]:
-        """The row groups that reach into the range, in order. Of each, only its share's rows count."""
-        for share in self.shares_from(table, market, start, end):
-            yield from ((share, g) for g in share.groups() if g.first < end and g.last >= start)
+    def groups(self, table: str, market: str, start: int, end: int) -> Iterator[tuple[FileRange, RowGroup]]:
+        """The row groups that reach into the range, in order. Of each, only the rows in its range count."""
+        for file_range in self.file_ranges_from(table, market, start, end):
+            yield from ((file_range, g) for g in file_range.groups() if g.first < end and g.last >= start)
 
-    def groups_back_from(self, table: str, market: str, ts: int) -> Iterator[tuple[Share, RowGroup]]:
+    def groups_back_from(self, table: str, market: str, ts: int) -> Iterator[tuple[FileRange, RowGroup]]:
         """The row groups that start at or before `ts`, latest first."""
-        for share in self.shares_back_from(table, market, ts):
-            yield from ((share, group) for group in reversed(share.groups()) if group.first <= ts)
+        for file_range in self.file_ranges_back_from(table, market, ts):
+            yield from ((file_range, group) for group in reversed(file_range.groups()) if group.first <= ts)
 
     def scan(
         self,
@@ -149,12 +159,16 @@ class Store:
         names = columns and list(dict.fromkeys(["ts_recv", *columns]))
         resume = start
 
+        def read(file_range: FileRange, group: RowGroup, first: int) -> pa.Table:
+            wanted = file_range.clip(TimeRange(first, end))
+            return rows_between(group.read(names), wanted.start, wanted.end)
+
         def rest() -> Iterator[pa.Table]:
             nonlocal resume
             first = resume
-            for share, group in self.groups(table, market, first, end):
-                rows = rows_between(group.read(names), max(first, share.start), min(end, share.end))
-                resume = min(group.last + 1, share.end)
+            for file_range, group in self.groups(table, market, first, end):
+                rows = read(file_range, group, first)
+                resume = min(group.last + 1, file_range.end)
                 if len(rows):
                     yield rows
 
@@ -162,8 +176,10 @@ class Store:
             nonlocal resume
             first, waiting = resume, []
             groups = sorted(self.groups(table, market, first, end), key=lambda found: found[1].first)
-            for (share, group), until in zip(groups, [*(g.first for _, g in groups[1:]), end], strict=False):
-                waiting.append(rows_between(group.read(names), max(first, share.start), min(end, share.end)))
+            for (file_range, group), until in zip(
+                groups, [*(g.first for _, g in groups[1:]), end], strict=False
+            ):
+                waiting.append(read(file_range, group, first))
                 rows = pa.concat_tables(waiting).sort_by("ts_recv")
                 waiting, resume = [rows_between(rows, until, end)], max(first, until)
                 if len(rows := rows_between(rows, first, until)):
@@ -195,3 +211,42 @@ def _can_be_stored(venue: str, symbol: str) -> bool:
 
 def _is_venue_wide(market: str) -> bool:
     return split_market(market)[1] == NO_SYMBOL
+
+
+def require_files(store: Store, table: str, market: str, start: int, end: int) -> None:
+    """Raise if a manifest lists a file of the range whose rows are in no root.
+
+    A manifest is read only for a segment that has a `quality` file and none of this table.
+    """
+    for date in store.dates("quality", market, start, end):
+        present = {file.name for file in store.files(table, market, date)}
+        for root, files in groupby(store.files("quality", market, date), lambda file: file.root):
+            lacking = set(_names_reaching(list(files), start, end)) - present
+            for entry in _listed(root, date, lacking, market_folder(table, market)):
+                is_wanted = entry.ts_min < end and entry.ts_max >= start
+                if is_wanted and not any(store.groups(table, market, entry.ts_min, entry.ts_max + 1)):
+                    raise BooktapeError(
+                        f"{root.describe(entry.path)} is missing, with {entry.rows:,} row(s). "
+                        f"If it was pruned, open the archive too. {REPAIR_HINT}"
+                    )
+
+
+def _names_reaching(files: Sequence[TableFile], start: int, end: int) -> Iterator[str]:
+    for file, following in zip_longest(files, files[1:]):
+        if parse_stamp(file.name) < end and (following is None or parse_stamp(following.name) > start):
+            yield file.name
+
+
+def _listed(root: Root, date: str, names: set[str], folder: str) -> Iterator[FileEntry]:
+    """The files under `folder`, in the manifests that were written with the files of these names."""
+    if not names:
+        return
+    day = f"{MANIFESTS}/date={date}"
+    manifests = {entry.base_name for entry in root.entries(day) if entry.base_name.endswith(".json")}
+    own = {name.removesuffix(".parquet") + ".json" for name in names}
+    # An archive's files and a merge's are not named after their manifest.
+    for name in sorted(own if own <= manifests else manifests):
+        content = root.read_bytes(f"{day}/{name}") or b""
+        if f'"{folder}/'.encode() in content:  # Far quicker than decoding one of many markets.
+            files = decode_manifest(content, root.describe(f"{day}/{name}")).files
+            yield from (entry for entry in files if entry.path.startswith(f"{folder}/"))

@@ -3,17 +3,15 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
-from typing import Any
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 from msgspec import Struct
-from numpy.typing import NDArray
 
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import FORMAT_KEY, require_known_format
 from booktape_storage.files.roots import Root
+from booktape_storage.reading.arrays import times_of
 from booktape_storage.schemas import SCHEMAS
 
 REPAIR_HINT = "Run `booktape verify` to see how to repair it."
@@ -80,20 +78,9 @@ class RowGroup(Struct, frozen=True):
                 page_checksum_verification=True,
             ).read_row_group(self.index, names, use_threads=False)
             # No checksum covers the footer, which is what led us to this group.
-            if "ts_recv" in names and stamps(table)[[0, -1]].tolist() != [self.first, self.last]:
+            if "ts_recv" in names and times_of(table)[[0, -1]].tolist() != [self.first, self.last]:
                 raise ValueError("its footer does not match its rows")
         return table.replace_schema_metadata()
-
-
-def stamps(rows: pa.Table | pa.RecordBatch, column: str = "ts_recv") -> NDArray[np.int64]:
-    """A time column without nulls, as nanoseconds."""
-    values: NDArray[Any] = rows[column].to_numpy()
-    return values.view(np.int64)
-
-
-def rows_between(rows: pa.Table, start: int, end: int) -> pa.Table:
-    low, high = stamps(rows).searchsorted([start, end]).tolist()
-    return rows.slice(low, max(high - low, 0))
 
 
 @contextmanager

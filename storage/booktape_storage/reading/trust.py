@@ -6,16 +6,17 @@ from decimal import Decimal
 from functools import lru_cache
 from itertools import islice, pairwise
 
-from msgspec import Struct, structs
+from msgspec import Struct
 
 from booktape_book.channels import BOOK
 from booktape_book.events import Reason
+from booktape_book.ranges import TimeRange, intersection
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
-from booktape_storage.reading.shares import Share
+from booktape_storage.reading.arrays import rows_between, to_python
+from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.table_files import TableFile, rows_between
-from booktape_storage.reading.values import to_python
+from booktape_storage.reading.table_files import TableFile
 
 NOT_RECORDED = "not-recorded"
 """The gap before a channel's first trusted instant."""
@@ -51,11 +52,9 @@ class QualityRow(Struct, frozen=True, gc=False):
     missing_trades: int | None
 
 
-class Span(Struct, frozen=True, gc=False):
-    """Trusted from `start` up to `end`, on the terms of `row`. Spans that touch are one unbroken run."""
+class TrustedRange(TimeRange, frozen=True, gc=False):
+    """A span: time that is trusted as one `quality` row says. Spans that touch are one unbroken run."""
 
-    start: int
-    end: int
     row: QualityRow
 
     @property
@@ -63,11 +62,9 @@ class Span(Struct, frozen=True, gc=False):
         return self.row.partial
 
 
-class Gap(Struct, frozen=True, gc=False):
-    """Not trusted from `start` up to `end`. The first starts at 0, and the last ends at END_OF_TIME."""
+class UntrustedRange(TimeRange, frozen=True, gc=False):
+    """A gap. A timeline's first starts at 0, and its last ends at END_OF_TIME."""
 
-    start: int
-    end: int
     reason: str
     missing_trades: int | None = None
 
@@ -82,28 +79,26 @@ class Timeline:
         self.gaps = list(_gaps(self.spans, [*rows, *evidence]))
         self.horizon = max((row.ts_end for row in rows), default=0)
         """How far the rows that were read reach."""
-        self._parts: list[Span | Gap] = [*self.spans, *self.gaps]
+        self._parts: list[TrustedRange | UntrustedRange] = [*self.spans, *self.gaps]
         self._parts.sort(key=lambda part: part.start)
         self._starts = [part.start for part in self._parts]
 
     @property
-    def recorded(self) -> tuple[int, int]:
-        """From the first trusted instant to the end of the last span. Backward if there is none."""
-        return self.gaps[0].end, self.gaps[-1].start
+    def recorded(self) -> TimeRange:
+        """From the first trusted instant to the end of the last span. Empty if there is none."""
+        return TimeRange(self.gaps[0].end, self.gaps[-1].start)
 
-    def at(self, ts: int) -> Span | Gap:
+    def at(self, ts: int) -> TrustedRange | UntrustedRange:
         return self._parts[bisect_right(self._starts, ts) - 1]
 
-    def between(self, start: int, end: int) -> list[Span | Gap]:
+    def between(self, start: int, end: int) -> list[TrustedRange | UntrustedRange]:
         """Spans and gaps that tile the range, cut to fit it."""
-        parts = self._parts[bisect_right(self._starts, start) - 1 : bisect_left(self._starts, end)]
-        cut = (structs.replace(part, start=max(part.start, start), end=min(part.end, end)) for part in parts)
-        return [part for part in cut if part.start < part.end]
+        return intersection(self._parts, TimeRange(start, end))
 
-    def runs(self, start: int = 0, end: int = END_OF_TIME) -> list[tuple[int, int]]:
-        """The unbroken stretches of trust, cut to fit the range."""
-        runs = ((max(before.end, start), min(after.start, end)) for before, after in pairwise(self.gaps))
-        return [(first, last) for first, last in runs if first < last]
+    def runs(self, start: int = 0, end: int = END_OF_TIME) -> list[TimeRange]:
+        """The unbroken runs of trust, cut to fit the range."""
+        runs = [TimeRange(before.end, after.start) for before, after in pairwise(self.gaps)]
+        return intersection(runs, TimeRange(start, end))
 
     def trusted_since(self, ts: int) -> int:
         """The start of the run that a trusted instant is in."""
@@ -119,7 +114,7 @@ class Timeline:
         return self._restated[index - 1] if index else 0
 
 
-def _join(rows: Sequence[QualityRow]) -> tuple[list[Span], list[int]]:
+def _join(rows: Sequence[QualityRow]) -> tuple[list[TrustedRange], list[int]]:
     spans, restated = [], []
     continues_at, floor = None, 0
     for row in rows:
@@ -132,12 +127,12 @@ def _join(rows: Sequence[QualityRow]) -> tuple[list[Span], list[int]]:
         elif row.ts_resumed is not None:
             restated.append(row.ts_resumed)
         if (start := max(row.ts_start, floor)) < row.ts_end:
-            spans.append(Span(start, row.ts_end, row))
+            spans.append(TrustedRange(start, row.ts_end, row))
         continues_at = row.ts_end if continues else None
     return spans, sorted(restated)
 
 
-def _revoke(spans: list[Span], rows: Sequence[QualityRow]) -> Iterator[Span]:
+def _revoke(spans: list[TrustedRange], rows: Sequence[QualityRow]) -> Iterator[TrustedRange]:
     revoked = sorted((row.ts_recv, row.revoked_from) for row in rows if row.revoked_from is not None)
     # A revocation ends where its row was closed, never inside a span, so only the tails of spans go.
     limit = END_OF_TIME
@@ -147,10 +142,10 @@ def _revoke(spans: list[Span], rows: Sequence[QualityRow]) -> Iterator[Span]:
         if span.end <= limit:
             yield span
         elif span.start < limit:
-            yield Span(span.start, limit, span.row)
+            yield span.clip(TimeRange(0, limit))
 
 
-def _gaps(spans: Sequence[Span], rows: Sequence[QualityRow]) -> Iterator[Gap]:
+def _gaps(spans: Sequence[TrustedRange], rows: Sequence[QualityRow]) -> Iterator[UntrustedRange]:
     reasons = {row.ts_end: row.end_reason for row in reversed(rows) if row.end_reason != Reason.CONTINUES}
     reasons |= {row.revoked_from: row.end_reason for row in rows if row.revoked_from is not None}
     never_synced = not spans and any(row.end_reason == Reason.NO_SNAPSHOT for row in rows)
@@ -163,9 +158,9 @@ def _gaps(spans: Sequence[Span], rows: Sequence[QualityRow]) -> Iterator[Gap]:
                 "Read one of them, or combine them with `booktape merge`."
             )
         if span.start > end:
-            yield Gap(end, span.start, reasons.get(end, NOT_BUILT), span.row.missing_trades)
+            yield UntrustedRange(end, span.start, reasons.get(end, NOT_BUILT), span.row.missing_trades)
         end = span.end
-    yield Gap(end, END_OF_TIME, reasons.get(end, NOT_BUILT))
+    yield UntrustedRange(end, END_OF_TIME, reasons.get(end, NOT_BUILT))
 
 
 def read_timeline(
@@ -177,34 +172,40 @@ def read_timeline(
     """
 
     def read() -> Iterator[Timeline]:
-        later = store.shares_from("quality", market, start)
+        later = store.file_ranges_from("quality", market, start)
         rows: list[QualityRow] = []
-        for share in later:
-            rows += (found := _channel_rows(share, channel))
+        for file_range in later:
+            rows += (found := _channel_rows(file_range, channel))
             if any(row.ts_end >= end and row.ts_start < row.ts_end for row in found):
                 break
         evidence = _late_evidence(rows, later, end) if channel == BOOK.name else []
         timeline = Timeline(rows, evidence)
-        earlier = (share for share in store.shares_back_from("quality", market, start) if share.end <= start)
+        earlier = (
+            file_range
+            for file_range in store.file_ranges_back_from("quality", market, start)
+            if file_range.end <= start
+        )
         # Twice as many files each time, so that a long gap does not take quadratic time.
         count = 1
         while not (timeline.spans and timeline.spans[0].end <= start) and (
-            shares := list(islice(earlier, count))
+            file_ranges := list(islice(earlier, count))
         ):
-            rows = [row for share in reversed(shares) for row in _channel_rows(share, channel)] + rows
+            rows = [
+                row for file_range in reversed(file_ranges) for row in _channel_rows(file_range, channel)
+            ] + rows
             timeline, count = Timeline(rows, evidence), 2 * count
         yield timeline
 
     return next(store.despite_pruning(read))
 
 
-def _late_evidence(rows: list[QualityRow], later: Iterator[Share], end: int) -> list[QualityRow]:
+def _late_evidence(rows: list[QualityRow], later: Iterator[FileRange], end: int) -> list[QualityRow]:
     """A book's trust can be revoked until the book is lost or closed, which may be months later."""
     evidence: list[QualityRow] = []
     while not any(row.end_reason not in _BOOK_MAY_SURVIVE and row.ts_end >= end for row in rows):
-        if (share := next(filter(_ends_something, later), None)) is None:
+        if (file_range := next(filter(_ends_something, later), None)) is None:
             break
-        rows = _channel_rows(share, BOOK.name)
+        rows = _channel_rows(file_range, BOOK.name)
         evidence += [row for row in rows if row.revoked_from is not None]
     return evidence
 
@@ -213,7 +214,9 @@ def quality_rows(store: Store, market: str, date: str) -> list[QualityRow]:
     """Every channel's rows that were closed on a date, each once and as stored."""
 
     def read() -> Iterator[list[QualityRow]]:
-        yield [row for share in store.shares("quality", market, date) for row in _rows_of(share)]
+        yield [
+            row for file_range in store.file_ranges("quality", market, date) for row in _rows_of(file_range)
+        ]
 
     return next(store.despite_pruning(read))
 
@@ -226,17 +229,19 @@ def revoked_times(file: TableFile) -> list[int]:
     return [ts for column in columns for ts in to_python(column) if ts is not None]
 
 
-def _channel_rows(share: Share, channel: str) -> list[QualityRow]:
-    return [row for row in _rows_of(share) if row.channel == channel]
+def _channel_rows(file_range: FileRange, channel: str) -> list[QualityRow]:
+    return [row for row in _rows_of(file_range) if row.channel == channel]
 
 
 @lru_cache(maxsize=65_536)
-def _ends_something(share: Share) -> bool:
-    return not share.file.holds_only("end_reason", Reason.CONTINUES)
+def _ends_something(file_range: FileRange) -> bool:
+    return not file_range.file.holds_only("end_reason", Reason.CONTINUES)
 
 
 @lru_cache(maxsize=16_384)
-def _rows_of(share: Share) -> list[QualityRow]:
+def _rows_of(file_range: FileRange) -> list[QualityRow]:
     names = QualityRow.__struct_fields__
-    tables = (rows_between(group.read(names), share.start, share.end) for group in share.groups())
+    tables = (
+        rows_between(group.read(names), file_range.start, file_range.end) for group in file_range.groups()
+    )
     return [row for table in tables for row in map(QualityRow, *(to_python(table[name]) for name in names))]

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import booktape
-from booktape.tape.book_stream import Stretch, book_stream
+from booktape.tape.book_stream import BookBatch, book_stream
 from booktape_storage.reading.store import Store
 from support import commands, naive, stormy
 from support.captures import SECOND, BinanceScript, read_lines, real_capture
@@ -116,7 +116,7 @@ def test_replay_gives_each_trusted_message_and_its_books_keep(case):
             assert latest is None or (isinstance(latest, booktape.Gap) and ts < (latest.ts_end or 2**63))
         else:
             assert (list(latest.book.bids), list(latest.book.asks)) == (seen.bids, seen.asks)
-            assert latest.book.partial == seen.terms["partial"]
+            assert latest.book.partial == seen.quality["partial"]
 
 
 def test_replay_from_any_start_opens_with_the_book_as_it_stood(case):
@@ -143,11 +143,11 @@ def test_snapshots(case, partial):
     for row in rows:
         bids, asks, status = [], [], "gap"
         if seen := case.expected.get(row["ts"]):
-            bids, asks, terms = seen.bids[:DEPTH], seen.asks[:DEPTH], seen.terms
-            status = "partial" if terms["partial"] else "trusted"
+            bids, asks, quality = seen.bids[:DEPTH], seen.asks[:DEPTH], seen.quality
+            status = "partial" if quality["partial"] else "trusted"
             if not partial:
-                bids = [b for b in bids if status == "trusted" and b[0] >= (terms["known_min_bid"] or 0)]
-                asks = [a for a in asks if status == "trusted" and a[0] <= (terms["known_max_ask"] or a[0])]
+                bids = [b for b in bids if status == "trusted" and b[0] >= (quality["known_min_bid"] or 0)]
+                asks = [a for a in asks if status == "trusted" and a[0] <= (quality["known_max_ask"] or a[0])]
         assert (row["status"], snapshot_side(row, "bid", DEPTH), snapshot_side(row, "ask", DEPTH)) == (
             status,
             bids,
@@ -186,17 +186,16 @@ def test_every_message_of_a_replay_has_its_changes_and_its_best_levels(stormy_ro
             assert (book.mid, book.spread) == (None, None)
 
 
-def test_the_rows_for_exporters_rebuild_the_same_books(stormy_root, oracle):
+def test_batches_and_gaps_tile_the_range_and_hold_the_same_books(stormy_root, oracle):
     start = next(ts + 5 for ts in oracle.messages[30:] if oracle.trusts(ts + 5))
     parts = list(book_stream(Store(stormy_root), stormy.MARKET, start))
-    rows = [row for part in parts if isinstance(part, Stretch) for row in records(part.rows())]
-    assert {row["kind"] for row in rows} == {"snapshot", "delta"}
-    times = [start, *(ts for ts in oracle.messages if ts > start and oracle.trusts(ts))]
-    expected = oracle.books(times)
-    for step, ts in zip(naive.rebuild(rows), times, strict=True):
-        assert (step.ts, step.book) == (ts, naive.NaiveBook(expected[ts].bids, expected[ts].asks))
-    ranges = [part.span if isinstance(part, Stretch) else part for part in parts]
-    assert [part.start for part in ranges] == [start, *(part.end for part in ranges[:-1])]
+    assert [part.start for part in parts] == [start, *(part.end for part in parts[:-1])]
+    batches = [part for part in parts if isinstance(part, BookBatch)]
+    expected = oracle.books([batch.end - 1 for batch in batches])
+    for batch in batches:
+        levels = batch.book_columns.book_after(batch.book_columns.message_at(batch.end - 1)).to_pylist()
+        true = expected[batch.end - 1]
+        assert [(row["price"], row["size"]) for row in levels] == [*true.bids, *true.asks]
 
 
 def test_reading_the_book_table_leaves_out_untrusted_time(stormy_root, oracle):

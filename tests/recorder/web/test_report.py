@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from booktape.tape.coverage import whole_coverage
 from booktape.web import report
-from booktape.web.report import heatmap, measures, page
-from booktape.web.report.lanes import read_lane
+from booktape.web.report import chart_data, heatmap, page
 from booktape_book.times import END_OF_TIME
 from booktape_storage.reading.store import Store
 from support import naive
@@ -68,7 +68,9 @@ def points(path):
 
 def measured(root, market):
     store = Store(root)
-    return measures.measure(store, read_lane(store, market, 0, END_OF_TIME), lambda amount: None)
+    return chart_data.read_chart_data(
+        store, whole_coverage(store, market, "book", 0, END_OF_TIME), lambda amount: None
+    )
 
 
 def true_books(root, market):
@@ -219,7 +221,7 @@ def test_latency_is_from_the_venues_time_and_may_be_negative(root, tmp_path):
 
 def test_a_long_range_is_sampled_and_still_shows_true_books(recording, monkeypatch, tmp_path):
     monkeypatch.setattr("booktape.web.report.axes.COLUMNS", 2)
-    monkeypatch.setattr(measures, "READ_WHOLE", 0)
+    monkeypatch.setattr(chart_data, "READ_WHOLE", 0)
     found = measured(recording.root, recording.market)
 
     assert_true_columns(found, true_books(recording.root, recording.market))

@@ -243,8 +243,8 @@ def test_wrong_arguments_are_explained(root, archive):
 def test_shares_partition_the_markets_and_never_change():
     markets = [f"binance:COIN{n}USDT" for n in range(4000)]
     shares = [[market for market in markets if Shard(number, 8).owns(market)] for number in range(1, 9)]
-    assert sorted(market for share in shares for market in share) == sorted(markets)
-    assert all(450 < len(share) < 550 for share in shares)
+    assert sorted(market for of_market in shares for market in of_market) == sorted(markets)
+    assert all(450 < len(of_market) < 550 for of_market in shares)
     # Hosts of different releases must agree, so these are fixed for good.
     known = ["binance:BTCUSDT", "kraken:BTC/USD", "okx:ETH-USDT"]
     assert [next(n for n in range(1, 9) if Shard(n, 8).owns(market)) for market in known] == [4, 6, 7]
@@ -265,7 +265,7 @@ async def test_shards_on_two_hosts_archive_into_one_place(tmp_path, archive, mon
             for number, recorder in ((1, first), (2, second)):
                 await in_sync(recorder, *filter(Shard(number, 2).owns, names))
     shares = [contents(host) for host in hosts]
-    assert sorted(market for share in shares for table, market in share if table == "book") == names
+    assert sorted(market for of_market in shares for table, market in of_market if table == "book") == names
     messages = [row for host in hosts for row in naive.rows(host, "messages")]
     for host in hosts:
         booktape("archive", host, archive, *PRUNE_ALL)

@@ -23,8 +23,7 @@ def command(
 
     from booktape.cli.output import print_json
     from booktape.cli.views.ladder import print_ladder
-    from booktape.tape.as_json import book_json, refusal_json
-    from booktape.tape.instant import NoTrustedBook, book_at, last_book
+    from booktape.tape.instant import NoTrustedBook, book_at, book_json, last_book, refusal_json
     from booktape.tape.time_input import parse_time
 
     market = store.find_market(market)

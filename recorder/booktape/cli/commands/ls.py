@@ -16,10 +16,10 @@ def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) ->
 
     from booktape.cli.output import print_json, print_table
     from booktape.runtime.units import format_size
-    from booktape.tape.holdings import take_inventory
+    from booktape.tape.market_summary import summarize_markets
     from booktape_book.times import format_time
 
-    found = take_inventory(store, store.choose_markets(patterns))
+    found = summarize_markets(store, store.choose_markets(patterns))
     if as_json:
         print_json(
             [

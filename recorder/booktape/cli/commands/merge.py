@@ -8,7 +8,7 @@ from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_book.times import format_time
 
 if TYPE_CHECKING:
-    from booktape_storage.merging.market import Coverage, MergedMarket
+    from booktape_storage.merging.market import MergedMarket, TrustTotals
 
 
 @click.command("merge")
@@ -41,7 +41,7 @@ def command(
 
 
 def _summary(markets: list["MergedMarket"], sources: list[str]) -> dict[str, object]:
-    def coverage(of: "Coverage", length: int) -> dict[str, float]:
+    def coverage(of: "TrustTotals", length: int) -> dict[str, float]:
         return {"coverage": of.trusted / length, "trusted_ns": of.trusted, "gaps": of.gaps}
 
     channels = [
@@ -71,7 +71,7 @@ def _summary(markets: list["MergedMarket"], sources: list[str]) -> dict[str, obj
 def _print(markets: list["MergedMarket"], sources: list[str]) -> None:
     from booktape.cli.output import print_table
 
-    def cell(of: "Coverage", length: int) -> str:
+    def cell(of: "TrustTotals", length: int) -> str:
         # Rounded down, so that 100% means all.
         return f"{of.trusted * 10_000 // length / 100:.2f}%, {of.gaps} gap{'' if of.gaps == 1 else 's'}"
 
@@ -80,7 +80,7 @@ def _print(markets: list["MergedMarket"], sources: list[str]) -> None:
         for market in markets
         for each in market.channels
     ]
-    print_table(["market", "channel", *(f">{name}" for name in (*sources, "merged"))], rows, "Coverage")
+    print_table(["market", "channel", *(f">{name}" for name in (*sources, "merged"))], rows, "TrustTotals")
     found = [(market.market, each) for market in markets for each in market.disagreements]
     compared = sum(market.compared for market in markets)
     click.echo(f"Compared {compared:,} book(s) that two sources both had: {len(found)} disagreement(s).")

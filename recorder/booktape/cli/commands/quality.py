@@ -52,19 +52,19 @@ def command(
     store = options.open_store(roots)
 
     from booktape.cli.output import print_json
-    from booktape.cli.views.quality import day_json, print_days, survey
-    from booktape.tape.coverage import format_share, was_off_duty
+    from booktape.cli.views.quality import day_json, measure_days, print_days
+    from booktape.tape.coverage import ended_on_purpose, format_coverage
     from booktape.tape.time_input import parse_range
     from booktape_storage.errors import BooktapeError
 
     first, last = parse_range(start, end)
-    days = survey(store, store.choose_markets(patterns), channel, first, last)
+    days = measure_days(store, store.choose_markets(patterns), channel, first, last)
     if not patterns:
         # Otherwise a market that was retired last month would fail every nightly check.
         of_market = defaultdict(list)
         for day, _ in days:
             of_market[day.market].append(day)
-        retired = {market for market, its_days in of_market.items() if was_off_duty(its_days)}
+        retired = {market for market, its_days in of_market.items() if ended_on_purpose(its_days)}
         days = [found for found in days if found[0].market not in retired]
     if as_json:
         print_json([day_json(*day) for day in days])
@@ -76,8 +76,8 @@ def command(
         click.echo(f"Nothing was recorded in that time.{store.unbuilt_hint()}")
     if min_coverage and not days:
         raise BooktapeError("Nothing was recorded in that time, so its coverage is below the minimum.")
-    if min_coverage and (low := [day for day, _ in days if day.share < min_coverage]):
+    if min_coverage and (low := [day for day, _ in days if day.fraction < min_coverage]):
         raise BooktapeError(
             f"{len(low)} of {len(days)} market days are below {min_coverage * 100:g}% coverage. "
-            f"The worst is {low[0].market} on {low[0].date}, with {format_share(low[0].share)}."
+            f"The worst is {low[0].market} on {low[0].date}, with {format_coverage(low[0].fraction)}."
         )

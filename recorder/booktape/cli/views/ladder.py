@@ -8,10 +8,10 @@ from rich.text import Text
 
 from booktape.cli.output import print_table
 from booktape.tape.book import Book
-from booktape.tape.history import Level
 from booktape.tape.time_input import format_length
 from booktape_book.numbers import EXACT
 from booktape_book.times import format_time
+from booktape_storage.reading.book_columns import Level
 
 _BAR_WIDTH = 20
 _EIGHTHS = " ▏▎▍▌▋▊▉"

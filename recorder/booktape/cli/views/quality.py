@@ -8,9 +8,9 @@ from rich.text import Text
 
 from booktape.cli.output import print_table
 from booktape.runtime.progress import progress
-from booktape.tape.coverage import Coverage, Latency, daily_coverage, format_share, latency, main_tables
+from booktape.tape.coverage import Coverage, Latency, daily_coverage, format_coverage, latency, main_channels
 from booktape.tape.time_input import format_length
-from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS
+from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME, MILLISECOND, SECOND, format_time
 from booktape_storage.reading.store import Store
 
@@ -18,23 +18,23 @@ Day: TypeAlias = tuple[Coverage, Latency | None]
 
 
 def print_quality(store: Store, markets: Sequence[str], start: int = 0, end: int = END_OF_TIME) -> None:
-    print_days(survey(store, markets, None, start, end))
+    print_days(measure_days(store, markets, None, start, end))
 
 
-def survey(store: Store, markets: Sequence[str], channel: str | None, start: int, end: int) -> list[Day]:
+def measure_days(
+    store: Store, markets: Sequence[str], channel: str | None, start: int, end: int
+) -> list[Day]:
     """Worst first."""
     days = [
         day
         for market in markets
-        for name in (
-            [channel] if channel else [CHANNEL_OF_TABLE[table].name for table in main_tables(store, market)]
-        )
+        for name in ([channel] if channel else main_channels(store, market))
         for day in daily_coverage(store, market, name, start, end)
     ]
     found = []
     with progress("measuring latency", len(days)) as advance:
-        for day in sorted(days, key=lambda day: (day.share, -day.partial, day.market, day.date)):
-            found.append((day, latency(store, day.market, CHANNELS[day.channel].table, day.start, day.end)))
+        for day in sorted(days, key=lambda day: (day.fraction, -day.partial, day.market, day.date)):
+            found.append((day, latency(store, day.market, day.table, day.start, day.end)))
             advance(1)
     return found
 
@@ -48,7 +48,7 @@ def print_days(days: Sequence[Day]) -> None:
         [
             _name(day),
             format_time(gap.start - gap.start % MILLISECOND),
-            format_length(gap.end - gap.start),
+            format_length(gap.length),
             f"{gap.reason} ({gap.missing_trades:,})" if gap.missing_trades else gap.reason,
         ]
         for day, _ in days
@@ -73,7 +73,8 @@ def _day_row(day: Coverage, delay: Latency | None) -> list[object]:
         _name(day),
         day.date,
         Text(
-            format_share(day.share), "green" if day.share == 1 else "yellow" if day.share >= 0.99 else "red"
+            format_coverage(day.fraction),
+            "green" if day.fraction == 1 else "yellow" if day.fraction >= 0.99 else "red",
         ),
         format_length(day.trusted),
         len(day.gaps),
@@ -94,7 +95,7 @@ def day_json(day: Coverage, delay: Latency | None) -> dict[str, object]:
         "date": day.date,
         "start": format_time(day.start),
         "end": format_time(day.end),
-        "coverage": day.share,
+        "coverage": day.fraction,
         "trusted_seconds": day.trusted / SECOND,
         "partial_seconds": day.partial / SECOND,
         "clock_suspect_seconds": day.clock_suspect / SECOND,
@@ -103,7 +104,7 @@ def day_json(day: Coverage, delay: Latency | None) -> dict[str, object]:
             {
                 "start": format_time(gap.start),
                 "end": format_time(gap.end),
-                "seconds": (gap.end - gap.start) / SECOND,
+                "seconds": gap.length / SECOND,
                 "reason": gap.reason,
                 "missing_trades": gap.missing_trades,
             }

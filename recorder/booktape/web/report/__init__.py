@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from booktape.runtime.progress import progress
+from booktape.tape.coverage import main_channels, whole_coverage
 from booktape.web.report import page
-from booktape.web.report.lanes import read_lane
-from booktape.web.report.measures import measure
+from booktape.web.report.chart_data import read_chart_data
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
@@ -19,21 +19,23 @@ CHARTED = 12
 def write_report(
     store: Store, markets: Sequence[str], out: Path, start: int = 0, end: int = END_OF_TIME
 ) -> None:
-    lanes = []
+    coverages = []
     with progress("reading coverage", len(markets)) as advance:
         for market in markets:
-            lanes.append(read_lane(store, market, start, end))
+            coverages.append(whole_coverage(store, market, main_channels(store, market)[0], start, end))
             advance(1)
-    if not any(lane.start < lane.end for lane in lanes):
+    if not any(coverage.length for coverage in coverages):
         raise BooktapeError(
             f"Nothing was recorded in that time in {store}. `booktape ls` shows what is there."
             + store.unbuilt_hint()
         )
-    lanes.sort(key=lambda lane: (lane.share, -lane.partial, lane.market))
-    charted = [lane for lane in lanes if lane.trusted][:CHARTED]
+    coverages.sort(key=lambda coverage: (coverage.fraction, -coverage.partial, coverage.market))
+    charted = [coverage for coverage in coverages if coverage.trusted][:CHARTED]
     with progress("drawing charts", len(charted)) as advance:
-        sections = [page.market_section(lane, measure(store, lane, advance)) for lane in charted]
-    text = page.document(lanes, charted, sections)
+        sections = [
+            page.market_section(coverage, read_chart_data(store, coverage, advance)) for coverage in charted
+        ]
+    text = page.document(coverages, charted, sections)
     try:
         durable.write_file(out, text.encode(errors="replace"))
     except OSError as error:

@@ -2,17 +2,19 @@
 
 import math
 from bisect import bisect_left
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from booktape.tape.level_index import Integers
+from booktape_book.ranges import TimeRange
 from booktape_book.times import DAY, MILLISECOND, SECOND, format_time
+from booktape_storage.reading.arrays import Integers
 
 Floats: TypeAlias = NDArray[np.float64]
 Tick: TypeAlias = tuple[float, str]
-"""A share of the axis, from its left or lower end, and the label there."""
+"""A fraction of the axis, from its left or lower end, and the label there."""
 
 COLUMNS = 480
 
@@ -24,17 +26,22 @@ _TIME_STEPS = (
 )
 
 
-class TimeAxis:
-    """A range in columns of equal length. Column n is from `edges[n]` up to `edges[n + 1]`."""
+class TimeAxis(TimeRange, frozen=True, dict=True):
+    """A range in columns of equal length."""
 
-    def __init__(self, start: int, end: int) -> None:
-        self.start, self.end = start, end
-        self.columns = min(COLUMNS, end - start)
-        edges = [start + (end - start) * n // self.columns for n in range(self.columns + 1)]
-        self.edges: Integers = np.array(edges, np.int64)
+    @property
+    def columns(self) -> int:
+        return min(COLUMNS, self.length)
 
-    def share(self, ts: int) -> float:
-        return (ts - self.start) / (self.end - self.start)
+    @cached_property
+    def edges(self) -> Integers:
+        """Column n is from `edges[n]` up to `edges[n + 1]`."""
+        return np.array(
+            [self.start + self.length * n // self.columns for n in range(self.columns + 1)], np.int64
+        )
+
+    def position(self, ts: int) -> float:
+        return (ts - self.start) / self.length
 
     def column(self, times: Integers) -> Integers:
         return self.edges.searchsorted(times, "right") - 1
@@ -43,9 +50,9 @@ class TimeAxis:
         return int(self.edges[self.edges.searchsorted(ts, "right")])
 
     def ticks(self) -> list[Tick]:
-        step = _TIME_STEPS[bisect_left(_TIME_STEPS, (self.end - self.start) / 8)]
+        step = _TIME_STEPS[bisect_left(_TIME_STEPS, self.length / 8)]
         times = range(self.start + -self.start % step, self.end, step)
-        return [(self.share(ts), _time_label(ts, step)) for ts in times]
+        return [(self.position(ts), _time_label(ts, step)) for ts in times]
 
 
 def _time_label(ts: int, step: int) -> str:
@@ -61,7 +68,7 @@ class ValueAxis:
     def __init__(self, low: float, high: float) -> None:
         self.low, self.high = low, high
 
-    def shares(self, values: Floats) -> Floats:
+    def positions(self, values: Floats) -> Floats:
         return (values - self.low) / (self.high - self.low)
 
     def ticks(self, most: int) -> list[Tick]:

@@ -1,50 +1,58 @@
-"""The depth, spread and latency charts. Plots stretch to the page's width, and labels keep their size."""
+"""The coverage bars, and the depth, spread and latency charts.
+
+Plots stretch to the page's width, and labels keep their size.
+"""
 
 from base64 import b64encode
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
+from itertools import groupby
 
 import numpy as np
 
-from booktape.tape.level_index import Integers
+from booktape.tape.coverage import Coverage
+from booktape.tape.time_input import format_length
 from booktape.web.report import heatmap
-from booktape.web.report.axes import Floats, Tick, TimeAxis, ValueAxis
-from booktape.web.report.lanes import Lane
+from booktape.web.report.axes import COLUMNS, Floats, Tick, TimeAxis, ValueAxis
+from booktape.web.report.chart_data import ChartData, ColumnQuantiles
 from booktape.web.report.markup import Content, Markup, tag
-from booktape.web.report.measures import Measures, Series
-from booktape.web.report.timeline import marks
-from booktape_storage.reading.trust import Gap
+from booktape_book.ranges import TimeRange, total
+from booktape_book.times import MILLISECOND, format_time
+from booktape_storage.reading.arrays import Integers
+from booktape_storage.reading.trust import UntrustedRange
 
 _HEIGHT = 1000
 _DOTS = 300
 _DOT_SIZES = 4
 
 
-def depth_chart(lane: Lane, found: Measures) -> Markup | None:
-    if (bands := heatmap.price_bands(found)) is None:
+def depth_chart(coverage: Coverage, data: ChartData) -> Markup | None:
+    if (bands := heatmap.price_bands(data)) is None:
         return None
     prices, picture = bands[0], None
-    if found.books:
-        encoded = b64encode(heatmap.png(heatmap.paint(found, *bands))).decode()
+    if data.books:
+        encoded = b64encode(heatmap.png(heatmap.paint(data, *bands))).decode()
         picture = tag("img", src=f"data:image/png;base64,{encoded}", alt="Resting size by time and price")
     keys = [("bids", "bids"), ("asks", "asks"), ("unknown", "may lack levels")] if picture else []
-    keys += [("buy", "buys"), ("sell", "sells")] if found.trades else []
+    keys += [("buy", "buys"), ("sell", "sells")] if data.trades else []
     # Trades have a channel of their own, so they are drawn over the gaps of the book.
-    layers = picture, marks(lane, found.axis), _drawing(found.axis, _dots(found, prices))
+    layers = picture, marks(coverage, data.axis), _drawing(data.axis, _dots(data, prices))
     return _figure("depth", "Depth" if picture else "Trades", legend(keys), prices.ticks(7), layers)
 
 
-def series_chart(title: str, unit: str, series: Series, lane: Lane, axis: TimeAxis) -> Markup:
-    """The line breaks at the lane's gaps and partial spans."""
+def series_chart(
+    title: str, unit: str, series: ColumnQuantiles, coverage: Coverage, axis: TimeAxis
+) -> Markup:
+    """The line breaks at gaps and partial spans."""
     low, high = np.nanmin(series.low), np.nanmax(series.high)
     floor = min(np.nanquantile(series.low, 0.02), 0)
     # One spike must not flatten the rest. It runs off the chart, and the caption has its value.
     reach = min(high - floor, 2 * (np.nanquantile(series.high, 0.98) - floor)) or high - floor or 1
     values = ValueAxis(floor - reach * (0.15 if floor else 0), floor + reach * 1.15)
     band, line = [], []
-    for columns in _runs(series, axis, lane.gaps + lane.partials):
+    for columns in _runs(series, axis, [*coverage.gaps, *coverage.partials]):
         least, median, greatest = (
-            values.shares(v[columns]) for v in (series.low, series.median, series.high)
+            values.positions(v[columns]) for v in (series.low, series.median, series.high)
         )
         middles = columns.astype(np.float64) + 0.5
         band.append(f"M{_points(middles, greatest)} {_points(middles[::-1], least[::-1])}z")
@@ -52,7 +60,7 @@ def series_chart(title: str, unit: str, series: Series, lane: Lane, axis: TimeAx
     paths = tag("path.range", d="".join(band)), tag("path.line", d="".join(line))
     typical = np.nanquantile(series.median, 0.5, method="lower")
     figures = f"typically {_number(typical)}{unit}, from {_number(low)} to {_number(high)}{unit}"
-    layers = _drawing(axis, paths), marks(lane, axis)
+    layers = _drawing(axis, paths), marks(coverage, axis)
     return _figure(title.lower(), title, tag("span.note", figures), values.ticks(4), layers)
 
 
@@ -75,7 +83,7 @@ def _drawing(axis: TimeAxis, paths: Content) -> Markup:
     return tag("svg", paths, viewBox=f"0 0 {axis.columns} {_HEIGHT}", preserveAspectRatio="none")
 
 
-def _runs(series: Series, axis: TimeAxis, breaks: Sequence[Gap]) -> list[Integers]:
+def _runs(series: ColumnQuantiles, axis: TimeAxis, breaks: Sequence[TimeRange]) -> list[Integers]:
     """The columns that have values, split so that no line joins two across a break."""
     columns = np.flatnonzero(~np.isnan(series.median))
     broken = axis.column(np.array([span.start for span in breaks], np.int64))
@@ -83,13 +91,13 @@ def _runs(series: Series, axis: TimeAxis, breaks: Sequence[Gap]) -> list[Integer
     return [run for run in np.split(columns, cuts) if len(run)]
 
 
-def _dots(found: Measures, prices: ValueAxis) -> Iterator[Markup]:
+def _dots(data: ChartData, prices: ValueAxis) -> Iterator[Markup]:
     """A line of no length with round ends stays a circle, however the plot is stretched."""
-    largest = sorted(found.trades, key=lambda trades: -trades.size)[:_DOTS]
+    largest = sorted(data.trades, key=lambda trades: -trades.size)[:_DOTS]
     places = defaultdict(list)
     for trades in largest:
         size = min(int(_DOT_SIZES * (trades.size / largest[0].size) ** 0.5), _DOT_SIZES - 1)
-        point = _points(np.array([trades.column + 0.5]), prices.shares(np.array([trades.price])))
+        point = _points(np.array([trades.column + 0.5]), prices.positions(np.array([trades.price])))
         places[size, trades.side if trades.side in ("buy", "sell") else "either"].append(f"M{point}h0")
     for (size, side), points in sorted(places.items(), reverse=True):
         yield from (tag(f"path.dot.size{size}.{style}", d="".join(points)) for style in ("rim", side))
@@ -102,3 +110,55 @@ def _points(columns: Floats, shares: Floats) -> str:
 
 def _number(value: float) -> str:
     return np.format_float_positional(value, 4, fractional=False, trim="-")
+
+
+def coverage_bar(coverage: Coverage, axis: TimeAxis, most: int = COLUMNS) -> Markup:
+    """`most` bounds the marks of each kind."""
+    recorded = tag("i.trusted", style=_style(coverage.start, coverage.end, axis)) if coverage.length else None
+    return tag("div.track", recorded, marks(coverage, axis, most))
+
+
+def marks(coverage: Coverage, axis: TimeAxis, most: int = COLUMNS) -> list[Markup]:
+    """To lay over a bar or a chart. The stylesheet keeps even the shortest gap wide enough to see."""
+    partials = [UntrustedRange(each.start, each.end, "partial") for each in coverage.partials]
+    return [*_marks("partial", partials, axis, most), *_marks("gap", coverage.gaps, axis, most)]
+
+
+def _marks(kind: str, spans: Sequence[UntrustedRange], axis: TimeAxis, most: int) -> Iterator[Markup]:
+    def cell(span: UntrustedRange) -> int:
+        is_alone = len(spans) <= most or span.length * most >= axis.length
+        return -span.start if is_alone else int(axis.position(span.start) * most)
+
+    for _, grouped in groupby(spans, cell):
+        first, *others = together = list(grouped)
+        length = format_length(total(together))
+        what = causes(together) if others else cause(first)
+        yield tag(
+            f"i.{kind}.several" if others else f"i.{kind}",
+            style=_style(first.start, together[-1].end, axis),
+            title=f"{what}: {length} from {short_time(first.start)}",
+        )
+
+
+def _style(start: int, end: int, axis: TimeAxis) -> str:
+    return f"left:{axis.position(start):.3%};width:{axis.position(end) - axis.position(start):.3%}"
+
+
+def time_labels(axis: TimeAxis) -> Markup:
+    # A label starts at its time, so one near the end would run off the chart, sooner on a phone.
+    ticks = [(position, text) for position, text in axis.ticks() if position < 0.93]
+    labels = (tag("span.late" if at > 0.8 else "span", text, style=f"left:{at:.2%}") for at, text in ticks)
+    return tag("div.times", labels)
+
+
+def cause(gap: UntrustedRange) -> str:
+    return f"{gap.reason} ({gap.missing_trades:,})" if gap.missing_trades else gap.reason
+
+
+def causes(gaps: Sequence[UntrustedRange]) -> str:
+    counts = Counter(gap.reason for gap in gaps).most_common()
+    return ", ".join(reason if count == 1 else f"{count:,} {reason}" for reason, count in counts)
+
+
+def short_time(ts: int) -> str:
+    return format_time(ts - ts % MILLISECOND).replace("T", " ").removesuffix("Z")

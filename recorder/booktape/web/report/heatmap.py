@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from booktape.web.report.axes import ValueAxis
-from booktape.web.report.measures import Measures
+from booktape.web.report.chart_data import ChartData
 
 _BANDS = 180
 _SHADES = 24
@@ -23,10 +23,10 @@ _RAMPS = (
 )
 
 
-def price_bands(found: Measures) -> tuple[ValueAxis, int] | None:
+def price_bands(data: ChartData) -> tuple[ValueAxis, int] | None:
     """The prices to show and the number of bands, or None if there is no price."""
-    sides = [side.prices for book in found.books.values() for side in book if len(side.prices)]
-    if not (touched := [prices[0] for prices in sides] + [trades.price for trades in found.trades]):
+    sides = [side.prices for book in data.books.values() for side in book if len(side.prices)]
+    if not (touched := [prices[0] for prices in sides] + [trades.price for trades in data.trades]):
         return None
     low, high = min(touched), max(touched)
     reach = np.median([abs(prices[:_LEVELS_SHOWN][-1] - prices[0]) for prices in sides] or [0])
@@ -43,19 +43,19 @@ def price_bands(found: Measures) -> tuple[ValueAxis, int] | None:
     return ValueAxis(bottom, bottom + count * band), count
 
 
-def paint(found: Measures, prices: ValueAxis, bands: int) -> NDArray[np.uint8]:
+def paint(data: ChartData, prices: ValueAxis, bands: int) -> NDArray[np.uint8]:
     """Places in the palette, with the lowest price in the first row."""
-    pixels = np.full((bands, found.axis.columns), NOT_DRAWN, np.uint8)
+    pixels = np.full((bands, data.axis.columns), NOT_DRAWN, np.uint8)
     sizes = np.zeros((2, *pixels.shape))
     middles = prices.low + (np.arange(bands) + 0.5) * (prices.high - prices.low) / bands
-    for column, (bids, asks) in found.books.items():
+    for column, (bids, asks) in data.books.items():
         pixels[:, column] = EMPTY
         if bids.known_to is not None:
             pixels[middles < bids.known_to, column] = UNKNOWN
         if asks.known_to is not None:
             pixels[middles > asks.known_to, column] = UNKNOWN
         for totals, side in zip(sizes, (bids, asks), strict=True):
-            shares = prices.shares(side.prices)
+            shares = prices.positions(side.prices)
             shown = (shares >= 0) & (shares < 1)
             totals[:, column] = np.bincount((shares[shown] * bands).astype(int), side.sizes[shown], bands)
     largest = sizes.max(axis=0)

@@ -6,27 +6,27 @@ from importlib.resources import files
 import numpy as np
 from msgspec import structs
 
-from booktape.tape.coverage import format_share
+from booktape.tape.coverage import Coverage, format_coverage
 from booktape.tape.time_input import format_length
 from booktape.web.report import charts
 from booktape.web.report.axes import COLUMNS, TimeAxis
-from booktape.web.report.lanes import Lane
+from booktape.web.report.chart_data import ChartData
+from booktape.web.report.charts import cause, causes, coverage_bar, short_time, time_labels
 from booktape.web.report.markup import Content, Markup, tag
-from booktape.web.report.measures import Measures
-from booktape.web.report.timeline import cause, causes, short_time, time_labels, track
 from booktape_book.channels import BOOK
 from booktape_book.markets import encode_symbol
+from booktape_book.ranges import extent, total
 from booktape_book.times import SECOND
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MARKS = 8000
-"""Shared among the lanes of the coverage timeline."""
+"""Shared among the rows of the coverage timeline."""
 _GAPS_LISTED = 20
 
 
-def document(lanes: Sequence[Lane], charted: Sequence[Lane], sections: Sequence[Markup]) -> str:
-    recorded = [lane for lane in lanes if lane.start < lane.end]
-    axis = TimeAxis(min(lane.start for lane in recorded), max(lane.end for lane in recorded))
+def document(coverages: Sequence[Coverage], charted: Sequence[Coverage], sections: Sequence[Markup]) -> str:
+    recorded = extent([coverage for coverage in coverages if coverage.length])
+    axis = TimeAxis(recorded.start, recorded.end)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -37,9 +37,9 @@ def document(lanes: Sequence[Lane], charted: Sequence[Lane], sections: Sequence[
         tag("style", Markup(files(__package__).joinpath("style.css").read_text("utf-8"))),
     )
     header = tag(
-        "header", tag("div", tag("h1", "booktape report"), tag("p.note", _period(axis))), _totals(lanes)
+        "header", tag("div", tag("h1", "booktape report"), tag("p.note", _period(axis))), _totals(coverages)
     )
-    body = tag("body", header, _coverage(lanes, charted, axis), sections)
+    body = tag("body", header, _overview(coverages, charted, axis), sections)
     return f"<!doctype html>\n{tag('html', head, body, lang='en')}\n"
 
 
@@ -48,93 +48,101 @@ def _period(axis: TimeAxis) -> str:
     return f"{start} to {end.removeprefix(start[:11])} UTC"
 
 
-def _totals(lanes: Sequence[Lane]) -> Markup:
-    whole, trusted = sum(lane.end - lane.start for lane in lanes), sum(lane.trusted for lane in lanes)
-    partial = sum(lane.partial for lane in lanes)
+def _totals(coverages: Sequence[Coverage]) -> Markup:
+    whole, trusted = total(coverages), sum(coverage.trusted for coverage in coverages)
+    partial = sum(coverage.partial for coverage in coverages)
     totals = {
-        "markets": f"{len(lanes):,}",
-        "coverage": format_share(trusted / whole),
-        "gaps": f"{sum(len(lane.gaps) for lane in lanes):,}",
+        "markets": f"{len(coverages):,}",
+        "coverage": format_coverage(trusted / whole),
+        "gaps": f"{sum(len(coverage.gaps) for coverage in coverages):,}",
         "in gaps": format_length(whole - trusted) if trusted < whole else None,
         "partial": format_length(partial) if partial else None,
     }
     return tag("dl", (tag("div", tag("dt", name), tag("dd", text)) for name, text in totals.items() if text))
 
 
-def _coverage(lanes: Sequence[Lane], charted: Sequence[Lane], axis: TimeAxis) -> Markup:
-    most, linked = min(max(_MARKS // len(lanes), 8), COLUMNS), {lane.market for lane in charted}
+def _overview(coverages: Sequence[Coverage], charted: Sequence[Coverage], axis: TimeAxis) -> Markup:
+    most, linked = min(max(_MARKS // len(coverages), 8), COLUMNS), {coverage.market for coverage in charted}
     rows = (
         tag(
             "div.lane",
-            tag("a.name", _name(lane), href=f"#{_anchor(lane)}")
-            if lane.market in linked
-            else tag("span.name", _name(lane)),
-            _share(lane),
-            track(lane, axis, most),
-            tag("span.note.causes", causes(lane.gaps) if lane.start < lane.end else "not recorded"),
+            tag("a.name", _name(coverage), href=f"#{_anchor(coverage)}")
+            if coverage.market in linked
+            else tag("span.name", _name(coverage)),
+            _percentage(coverage),
+            coverage_bar(coverage, axis, most),
+            tag("span.note.causes", causes(coverage.gaps) if coverage.length else "not recorded"),
         )
-        for lane in lanes
+        for coverage in coverages
     )
     keys = [("trusted", "trusted"), ("partial", "partial: best price unknown"), ("gap", "gap")]
-    keys += [("gap.several", "several gaps")] if any(len(lane.gaps) > most for lane in lanes) else []
+    keys += (
+        [("gap.several", "several gaps")] if any(len(coverage.gaps) > most for coverage in coverages) else []
+    )
     note = f"Charts follow for the worst {len(charted)}. To chart others, name them: booktape report MARKET"
     return tag(
         "section.coverage",
         tag("div.heading", tag("h2", "Coverage, worst first"), charts.legend(keys)),
-        tag("p.note", note) if len(charted) < sum(lane.trusted > 0 for lane in lanes) else None,
+        tag("p.note", note) if len(charted) < sum(coverage.trusted > 0 for coverage in coverages) else None,
         tag("div.lane.axis", time_labels(axis)),
         rows,
     )
 
 
-def market_section(lane: Lane, found: Measures) -> Markup:
-    axis, lanes = found.axis, [lane, *filter(None, [found.trade_lane])]
+def market_section(coverage: Coverage, data: ChartData) -> Markup:
+    axis, coverages = data.axis, [coverage, *filter(None, [data.trade_coverage])]
     # The time of a message is known even where the best price is not.
-    whole = structs.replace(lane, partials=[])
-    tracks = (tag("figure.strip", tag("span.note", each.channel), track(each, axis)) for each in lanes)
+    whole = structs.replace(coverage, partials=[])
+    bars = (
+        tag("figure.strip", tag("span.note", each.channel), coverage_bar(each, axis)) for each in coverages
+    )
     return tag(
         "section.market",
-        tag("div.heading", tag("h2.name", lane.market), tag("span.note", _share(lane), _terms(lane))),
-        tracks,
-        charts.depth_chart(lane, found),
-        charts.series_chart("Spread", "", found.spread, lane, axis) if found.spread else None,
-        charts.series_chart("Latency", " ms", found.latency, whole, axis) if found.latency else None,
+        tag(
+            "div.heading",
+            tag("h2.name", coverage.market),
+            tag("span.note", _percentage(coverage), _checks(coverage)),
+        ),
+        bars,
+        charts.depth_chart(coverage, data),
+        charts.series_chart("Spread", "", data.spread, coverage, axis) if data.spread else None,
+        charts.series_chart("Latency", " ms", data.latency, whole, axis) if data.latency else None,
         tag("figure", time_labels(axis)),
-        (tag("p.note", note) for note in _notes(lane, found)),
-        _gap_table(lanes),
-        id=_anchor(lane),
+        (tag("p.note", note) for note in _notes(coverage, data)),
+        _gap_table(coverages),
+        id=_anchor(coverage),
     )
 
 
-def _terms(lane: Lane) -> str:
+def _checks(coverage: Coverage) -> str:
     checks = [
         ("unchecked" if names == "none" else f"checked by {names.replace(',', ', ')}")
-        + (f" ({time / lane.trusted:.0%})" if len(lane.checks) > 1 else "")
-        for names, time in lane.checks.items()
+        + (f" ({time / coverage.trusted:.0%})" if len(coverage.checks) > 1 else "")
+        for names, time in coverage.checks.items()
     ]
-    return f" of {format_length(lane.end - lane.start)} trusted; {'; '.join(checks)}"
+    return f" of {format_length(coverage.length)} trusted; {'; '.join(checks)}"
 
 
-def _notes(lane: Lane, found: Measures) -> Iterable[str]:
-    if lane.partial:
-        yield f"For {format_length(lane.partial)} the true best price is unknown, and so is the spread."
-    if lane.clock_suspect:
-        yield f"Our clock is suspect for {format_length(lane.clock_suspect)}."
-    if not found.latency:
+def _notes(coverage: Coverage, data: ChartData) -> Iterable[str]:
+    if coverage.partial:
+        yield f"For {format_length(coverage.partial)} the true best price is unknown, and so is the spread."
+    if coverage.clock_suspect:
+        yield f"Our clock is suspect for {format_length(coverage.clock_suspect)}."
+    if not data.latency:
         yield "No message carries the venue's time, so there is no latency."
-    elif np.nanmedian(found.latency.median) < 0:
+    elif np.nanmedian(data.latency.median) < 0:
         yield "Latency is negative because the recorder's clock was behind the venue's."
-    if found.sampled:
+    if data.sampled:
         yield "Trades, spread and latency are from a sample of the messages. A shorter range reads them all."
 
 
-def _gap_table(lanes: Sequence[Lane]) -> Content:
-    gaps = [(gap, lane.channel) for lane in lanes for gap in lane.gaps]
+def _gap_table(coverages: Sequence[Coverage]) -> Content:
+    gaps = [(gap, coverage.channel) for coverage in coverages for gap in coverage.gaps]
     if not gaps:
         return None
-    longest = sorted(gaps, key=lambda each: each[0].start - each[0].end)[:_GAPS_LISTED]
+    longest = sorted(gaps, key=lambda each: -each[0].length)[:_GAPS_LISTED]
     rows = [
-        (short_time(gap.start), format_length(gap.end - gap.start), channel, cause(gap))
+        (short_time(gap.start), format_length(gap.length), channel, cause(gap))
         for gap, channel in sorted(longest, key=lambda each: each[0].start)
     ]
     rest = f"The longest {len(rows)} of {len(gaps):,} gaps. booktape quality lists them all."
@@ -146,14 +154,14 @@ def _gap_table(lanes: Sequence[Lane]) -> Content:
     )
 
 
-def _share(lane: Lane) -> Markup:
-    grade = "whole" if lane.share == 1 else "most" if lane.share >= 0.99 else "poor"
-    return tag(f"b.share.{grade}", format_share(lane.share))
+def _percentage(coverage: Coverage) -> Markup:
+    grade = "whole" if coverage.fraction == 1 else "most" if coverage.fraction >= 0.99 else "poor"
+    return tag(f"b.share.{grade}", format_coverage(coverage.fraction))
 
 
-def _name(lane: Lane) -> str:
-    return lane.market if lane.table == BOOK.table else f"{lane.market} {lane.channel}"
+def _name(coverage: Coverage) -> str:
+    return coverage.market if coverage.table == BOOK.table else f"{coverage.market} {coverage.channel}"
 
 
-def _anchor(lane: Lane) -> str:
-    return encode_symbol(lane.market)
+def _anchor(coverage: Coverage) -> str:
+    return encode_symbol(coverage.market)

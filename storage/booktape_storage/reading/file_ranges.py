@@ -1,25 +1,24 @@
-"""Decides which file supplies each stretch of a market's day, so that each row is read once."""
+"""Decides which file supplies each part of a market's day, so that each row is read once."""
 
 from bisect import bisect_left
 from collections.abc import Sequence
 from itertools import groupby
 
 import pyarrow as pa
-from msgspec import Struct
 
+from booktape_book.ranges import TimeRange
 from booktape_book.times import DAY, format_time, parse_stamp
 from booktape_storage.errors import BooktapeError
-from booktape_storage.reading.table_files import RowGroup, TableFile, rows_between
+from booktape_storage.reading.arrays import rows_between
+from booktape_storage.reading.table_files import RowGroup, TableFile
 
 _STAMP_LENGTH = len("20240808T000000.000000000Z")
 
 
-class Share(Struct, frozen=True):
-    """The file supplies the rows from `start` up to `end`."""
+class FileRange(TimeRange, frozen=True):
+    """The time for which a file supplies the rows."""
 
     file: TableFile
-    start: int
-    end: int
 
     def groups(self) -> list[RowGroup]:
         return [group for group in self.file.groups() if group.last >= self.start and group.first < self.end]
@@ -29,58 +28,58 @@ class Share(Struct, frozen=True):
         return pa.concat_tables(rows_between(g.read(columns), self.start, self.end) for g in self.groups())
 
 
-def share_out(files: Sequence[TableFile]) -> list[Share]:
+def assign_ranges(files: Sequence[TableFile]) -> list[FileRange]:
     """`files` are one table's for one market and date, in the order of their roots."""
     if len({(file.root, _writer(file)) for file in files}) == 1:
         return _by_name(sorted(files, key=lambda file: file.path))
     return _by_content(files)
 
 
-def share_out_by_writer(files: Sequence[TableFile]) -> list[Share]:
-    """For the messages of no market, which several recorders write at once. These shares can overlap."""
+def assign_ranges_by_writer(files: Sequence[TableFile]) -> list[FileRange]:
+    """For the messages of no market, which several recorders write at once. These ranges can overlap."""
     by_writer = groupby(sorted(files, key=_writer), _writer)
-    return sorted((s for _, own in by_writer for s in share_out(list(own))), key=lambda share: share.start)
+    return sorted(
+        (s for _, own in by_writer for s in assign_ranges(list(own))), key=lambda file_range: file_range.start
+    )
 
 
 def _writer(file: TableFile) -> str:
     return file.name[_STAMP_LENGTH:]
 
 
-def _by_name(files: Sequence[TableFile]) -> list[Share]:
+def _by_name(files: Sequence[TableFile]) -> list[FileRange]:
     """One writer's files follow one another, so none needs opening."""
     starts = [parse_stamp(file.name) for file in files]
     ends = [*starts[1:], starts[0] - starts[0] % DAY + DAY]
-    return list(map(Share, files, starts, ends))
+    return list(map(FileRange, starts, ends, files))
 
 
-def _by_content(files: Sequence[TableFile]) -> list[Share]:
+def _by_content(files: Sequence[TableFile]) -> list[FileRange]:
     """The longest files go first: those are the archive's, which no prune will delete under us."""
-    whole = [Share(file, groups[0].first, groups[-1].last + 1) for file in files if (groups := file.groups())]
-    shares: list[Share] = []
+    whole = [
+        FileRange(groups[0].first, groups[-1].last + 1, file) for file in files if (groups := file.groups())
+    ]
+    file_ranges: list[FileRange] = []
     compared: set[TableFile] = set()
-    for new in sorted(whole, key=lambda share: share.start - share.end):
-        low = bisect_left(shares, new.start + 1, key=lambda share: share.end)
-        high = bisect_left(shares, new.end, key=lambda share: share.start)
-        kept, added = [], [new]
-        for old in shares[low:high]:
+    for new in sorted(whole, key=lambda file_range: -file_range.length):
+        low = bisect_left(file_ranges, new.start + 1, key=lambda file_range: file_range.end)
+        high = bisect_left(file_ranges, new.end, key=lambda file_range: file_range.start)
+        kept: list[FileRange] = []
+        holding: list[FileRange] = []
+        for old in file_ranges[low:high]:
             if _holds_rows_of(old, new, compared):
-                kept.append(old)
-                added = [rest for share in added for rest in _without(share, old)]
+                holding.append(old)
             else:
-                kept += _without(old, new)
-        shares[low:high] = sorted(kept + added, key=lambda share: share.start)
-    return shares
+                kept += old.subtract([new])
+        file_ranges[low:high] = sorted(
+            kept + holding + new.subtract(holding), key=lambda file_range: file_range.start
+        )
+    return file_ranges
 
 
-def _without(share: Share, other: Share) -> list[Share]:
-    parts = (share.start, min(share.end, other.start)), (max(share.start, other.end), share.end)
-    return [Share(share.file, start, end) for start, end in parts if start < end]
-
-
-def _holds_rows_of(old: Share, new: Share, compared: set[TableFile]) -> bool:
+def _holds_rows_of(old: FileRange, new: FileRange, compared: set[TableFile]) -> bool:
     """False if `new` fills a hole, as a later import into an archived day does."""
-    start, end = max(old.start, new.start), min(old.end, new.end)
-    ours, theirs = (Share(share.file, start, end) for share in (old, new))
+    ours, theirs = old.clip(new), new.clip(old)
     if not ours.groups():
         return False
     # Two hosts can go by one name. Their `quality` tells them apart, and one look at each file will do.
@@ -92,8 +91,8 @@ def _holds_rows_of(old: Share, new: Share, compared: set[TableFile]) -> bool:
         return False
     if theirs.groups() and len(offered := theirs.read(columns)) and held != offered:
         raise BooktapeError(
-            f"{old.file} and {new.file} are different recordings of the time from {format_time(start)}. "
-            "Read one of them, or combine them with `booktape merge`."
+            f"{old.file} and {new.file} are different recordings of the time from "
+            f"{format_time(ours.start)}. Read one of them, or combine them with `booktape merge`."
         )
     compared.add(old.file)
     return True

@@ -11,9 +11,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from booktape_storage.reading.values import decimal_words
+from booktape_storage.reading.arrays import Integers, decimal_words
 
-Integers: TypeAlias = NDArray[np.int64]
 Marks: TypeAlias = NDArray[np.int32]
 
 BID, ASK = 0, 1
@@ -30,12 +29,10 @@ class LevelIndex:
         sizes: pa.Array,
         sides: NDArray[np.int8],
         bounds: Integers,
-        replaces_book: NDArray[np.bool_],
+        floors: Integers,
     ) -> None:
-        """Message n has the rows from `bounds[n]` up to `bounds[n + 1]`."""
-        self._ends = bounds[1:]
-        self._floors = np.maximum.accumulate(np.where(replaces_book, bounds[:-1], 0))
-        """For each message, the first row that still counts after it."""
+        """Message n has the rows from `bounds[n]` up to `bounds[n + 1]`. Its book starts at `floors[n]`."""
+        self._ends, self._floors = bounds[1:], floors
         self._slots, self._slots_per_side = _slots(prices, sides)
         self._marks: Marks = np.arange(0, 2 * len(sizes), 2, np.int32) + _above_zero(sizes)
 
@@ -97,8 +94,8 @@ class LevelIndex:
             if depth is not None:
                 first = start + int(lasting[start:end].argmax())
                 # Looking this far nearly always finds them, and spares a pass over a deep book.
-                shield = lasting[first : min(first + 64 * depth, end)].nonzero()[0]
-                end = first + shield[depth - 1] + 1 if len(shield) >= depth else end
+                lasting_slots = lasting[first : min(first + 64 * depth, end)].nonzero()[0]
+                end = first + lasting_slots[depth - 1] + 1 if len(lasting_slots) >= depth else end
             found.append(filled[start:end].nonzero()[0] + start)
         return np.concatenate(found)
 

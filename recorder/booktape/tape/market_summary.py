@@ -11,7 +11,7 @@ from booktape_storage.reading.store import Store
 from booktape_storage.schemas import SCHEMAS
 
 
-class Holding(Struct):
+class MarketSummary(Struct):
     market: str
     first: int
     last: int
@@ -22,18 +22,18 @@ class Holding(Struct):
     tables: list[str]
 
 
-def take_inventory(store: Store, markets: Sequence[str]) -> list[Holding]:
+def summarize_markets(store: Store, markets: Sequence[str]) -> list[MarketSummary]:
     """Files and bytes are of every root, even where two hold the same rows."""
-    found: list[Holding] = []
+    found: list[MarketSummary] = []
     with progress("listing", len(markets)) as advance:
         for market in markets:
-            found += filter(None, [_holding(store, market)])
+            found += filter(None, [_summary(store, market)])
             advance(1)
     return found
 
 
-def _holding(store: Store, market: str) -> Holding | None:
-    held, days = Holding(market, END_OF_TIME, 0, 0, 0, 0, []), set()
+def _summary(store: Store, market: str) -> MarketSummary | None:
+    held, days = MarketSummary(market, END_OF_TIME, 0, 0, 0, 0, []), set()
     for table in SCHEMAS:
         sizes = []
         for date in store.dates(table, market):

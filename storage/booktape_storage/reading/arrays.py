@@ -1,13 +1,24 @@
-"""Arrow columns as Python values or as floats."""
+"""Arrow columns as NumPy arrays, Python values or floats."""
 
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from booktape_book.numbers import EXACT, Memo
+
+Integers: TypeAlias = NDArray[np.int64]
+Mask: TypeAlias = NDArray[np.bool_]
+
+NULL = np.iinfo(np.int64).min
+
+
+def integers(column: pa.ChunkedArray) -> Integers:
+    """Numbers or times, with NULL for a null."""
+    values: Integers = column.cast(pa.int64()).fill_null(NULL).to_numpy()
+    return values
 
 
 def _plain(text: str) -> Decimal:
@@ -56,3 +67,14 @@ def decimal_words(decimals: pa.Array) -> tuple[NDArray[np.uint64], NDArray[np.in
 def one_array(column: pa.ChunkedArray) -> pa.Array:
     """Without the copy that `combine_chunks` makes of a single chunk."""
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+
+
+def times_of(rows: pa.Table | pa.RecordBatch, column: str = "ts_recv") -> NDArray[np.int64]:
+    """A time column without nulls, as nanoseconds."""
+    values: NDArray[Any] = rows[column].to_numpy()
+    return values.view(np.int64)
+
+
+def rows_between(rows: pa.Table, start: int, end: int) -> pa.Table:
+    low, high = times_of(rows).searchsorted([start, end]).tolist()
+    return rows.slice(low, max(high - low, 0))

@@ -1,29 +1,64 @@
-"""Unites the sources' rows of a table of events, such as trades: each event once, in the venue's order."""
+"""The two rules by which a channel's rows are merged: one source at a time, or each event once."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import reduce
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape_book.channels import (
-    CHANNEL_OF_TABLE,
-    EachOnce,
-)
+from booktape_book.channels import CHANNEL_OF_TABLE, EachOnce
+from booktape_book.events import Reason
 from booktape_book.times import SECOND
-from booktape_storage.merging.planning import Piece
-from booktape_storage.merging.spans import MAX_SKEW
-from booktape_storage.merging.splicing import Placed
-from booktape_storage.merging.stamps import Stamps, in_order
-from booktape_storage.merging.track import Track
-from booktape_storage.reading import trust
-from booktape_storage.reading.book_rows import NULL, Integers, Mask, integers
+from booktape_storage.merging.output import _BOOK, restated
+from booktape_storage.merging.planning import PlannedPiece
+from booktape_storage.merging.retiming import RetimedPiece, Retimer, after_moves, in_order
+from booktape_storage.merging.sources import MAX_SKEW, SourceTable
+from booktape_storage.reading.arrays import NULL, Integers, Mask, integers, times_of
 from booktape_storage.reading.fingerprints import Hashes, hash_rows, mix
-from booktape_storage.reading.table_files import stamps as times_of
+from booktape_storage.reading.trust import TrustedRange
 from booktape_storage.schemas import SCHEMAS
+
+
+class OneAtATimeMerge:
+    """Puts pieces end to end: never two sources' deltas together, and a snapshot at each switch."""
+
+    def __init__(self, pieces: Sequence[PlannedPiece]) -> None:
+        self._pieces = pieces
+        self.retimer = Retimer()
+        self.retimed: list[RetimedPiece] = []
+        """Complete once `rows` is exhausted."""
+
+    def rows(self) -> Iterator[pa.Table]:
+        before = None
+        for piece, following in zip_longest(self._pieces, self._pieces[1:]):
+            run, source_table = piece.run, piece.run.source_table
+            assert source_table is not None
+            self.retimer.change_source()
+            start = piece.start
+            same_stream = before is not None and piece.joins and before.run.source == run.source
+            if run.is_book and not same_stream:
+                yield self.retimer.retime(
+                    restated(*source_table.book_at(start), "snapshot", start, source_table.seq_step)
+                )
+                start += 1
+            yield from map(self.retimer.retime, source_table.rows(start, piece.end))
+            moves = self.retimer.take_moves()
+            spans = [
+                TrustedRange(after_moves(span.start, moves), after_moves(span.end, moves), span.row)
+                for span in run.spans_between(piece.start, piece.end)
+            ]
+            self.retimed.append(RetimedPiece(piece, spans))
+            ends = not following.joins if following else run.end_reason != Reason.CONTINUES
+            if run.is_book and ends:
+                self.retimer.change_source()
+                invalid = {"ts_recv": self.retimer.free_time(spans[-1].end), "source": spans[-1].row.source}
+                yield self.retimer.retime(pa.Table.from_pylist([{**invalid, "kind": "invalid"}], _BOOK))
+            before = piece
+
 
 _WINDOW = 15 * MAX_SKEW
 _REMEMBERED = 100_000
@@ -43,31 +78,37 @@ class _Events(NamedTuple):
         return _Events(self.row[chosen], self.key[chosen], self.ts[chosen], self.due[chosen])
 
 
-class Union:
-    def __init__(self, table: str, tracks: Sequence[Track], pieces: Sequence[Piece] = ()) -> None:
+class EachOnceMerge:
+    """Takes the events of all sources, such as trades: each event once, in the venue's order."""
+
+    def __init__(
+        self, table: str, source_tables: Sequence[SourceTable], pieces: Sequence[PlannedPiece] = ()
+    ) -> None:
         """`pieces` are the plan of the table's channel, whose trust must end up where their rows do."""
-        self._table, self._tracks, self._pieces = table, tracks, pieces
-        self.stamps = Stamps()
+        self._table, self._source_tables, self._pieces = table, source_tables, pieces
+        self.retimer = Retimer()
         self._edges = [
-            np.array(
-                [ts for p in pieces if p.span.source == source for ts in (p.start, p.stop - 1)], np.int64
-            )
-            for source in range(len(tracks))
+            np.array([ts for p in pieces if p.run.source == source for ts in (p.start, p.end - 1)], np.int64)
+            for source in range(len(source_tables))
         ]
-        self._landed: dict[tuple[int, int], list[int]] = defaultdict(list)
+        self._new_edges: dict[tuple[int, int], list[int]] = defaultdict(list)
 
     def rows(self) -> Iterator[pa.Table]:
-        """A window at a time. Rows near its end wait for the next, in which their twins may be."""
-        table, waiting = self._table, [SCHEMAS[self._table].empty_table()] * len(self._tracks)
+        """A window at a time. Rows near its end wait for the next, in which their copies may be."""
+        table, waiting = self._table, [SCHEMAS[self._table].empty_table()] * len(self._source_tables)
         seen: Hashes = np.zeros(0, np.uint64)
         loaded = 0
         while True:
-            unread = [ts for track in self._tracks if (ts := track.next_time(loaded)) is not None]
+            unread = [
+                ts
+                for source_table in self._source_tables
+                if (ts := source_table.next_time(loaded)) is not None
+            ]
             if not unread and not any(map(len, waiting)):
                 return
             start, loaded = loaded, min(unread, default=loaded) + _WINDOW
-            for index, track in enumerate(self._tracks):
-                rows = pa.concat_tables([waiting[index], *track.rows(start, loaded)])
+            for index, source_table in enumerate(self._source_tables):
+                rows = pa.concat_tables([waiting[index], *source_table.rows(start, loaded)])
                 waiting[index] = rows.filter(
                     ~(_has_id(table, rows) & np.isin(_lasting_keys(table, rows), seen))
                 )
@@ -75,34 +116,34 @@ class Union:
             each = [_events(table, rows, offset) for rows, offset in zip(waiting, offsets, strict=False)]
             united, rows = reduce(_interleave, each), pa.concat_tables(waiting)
             opens = _message_opens(united, offsets)
-            placed = in_order(united.ts[opens], self.stamps.last)[np.cumsum(opens) - 1]
-            ready = placed < loaded - 2 * MAX_SKEW if unread else np.ones(len(placed), bool)
-            self._note_edges(each, united.key[ready], placed[ready])
+            retimed = in_order(united.ts[opens], self.retimer.last)[np.cumsum(opens) - 1]
+            ready = retimed < loaded - 2 * MAX_SKEW if unread else np.ones(len(retimed), bool)
+            self._note_edges(each, united.key[ready], retimed[ready])
             waiting = [
                 w.filter(~np.isin(e.key, united.key[ready])) for w, e in zip(waiting, each, strict=True)
             ]
             if len(rows := rows.take(united.row[ready])):
                 seen = np.concatenate([seen, _lasting_keys(table, rows)[_has_id(table, rows)]])[-_REMEMBERED:]
-                self.stamps.change_source()
-                yield self.stamps.place(rows, opens[ready])
+                self.retimer.change_source()
+                yield self.retimer.retime(rows, opens[ready])
 
-    def placed(self) -> Iterator[Placed]:
+    def retimed(self) -> Iterator[RetimedPiece]:
         """Call it after `rows`. A piece's first and last events may be moved, or another site's copies."""
         for piece in self._pieces:
-            span, last = piece.span, piece.stop - 1
-            start = min(self._landed[span.source, piece.start], default=piece.start)
-            end = max([start, *(self._landed[span.source, last] or [last])]) + 1
-            terms = span.terms_between(piece.start, piece.stop)
-            inner = [min(max(term.start, start + 1), end) for term in terms[1:]]
-            fitted = map(trust.Span, [start, *inner], [*inner, end], [term.row for term in terms])
-            yield Placed(piece, [term for term in fitted if term.start < term.end])
+            run, last = piece.run, piece.end - 1
+            start = min(self._new_edges[run.source, piece.start], default=piece.start)
+            end = max([start, *(self._new_edges[run.source, last] or [last])]) + 1
+            spans = run.spans_between(piece.start, piece.end)
+            inner = [min(max(span.start, start + 1), end) for span in spans[1:]]
+            fitted = map(TrustedRange, [start, *inner], [*inner, end], [span.row for span in spans])
+            yield RetimedPiece(piece, [span for span in fitted if span.start < span.end])
 
     def _note_edges(self, each: list[_Events], keys: Hashes, times: Integers) -> None:
         for source, events in enumerate(each):
             edges = events.where(np.isin(events.ts, self._edges[source]))
             _, in_edges, in_keys = np.intersect1d(edges.key, keys, assume_unique=True, return_indices=True)
             for old, new in zip(edges.ts[in_edges].tolist(), times[in_keys].tolist(), strict=True):
-                self._landed[source, old].append(new)
+                self._new_edges[source, old].append(new)
 
 
 def _message_opens(events: _Events, offsets: list[int]) -> Mask:
