@@ -41,9 +41,8 @@ class OneAtATimeMerge:
             start = piece.start
             same_stream = before is not None and piece.joins and before.run.source == run.source
             if run.is_book and not same_stream:
-                yield self.retimer.retime(
-                    restated(*source_table.book_at(start), "snapshot", start, source_table.seq_step)
-                )
+                book, message = source_table.book_at(start)
+                yield self.retimer.retime(restated(book, message, "snapshot", start, source_table.seq_step))
                 start += 1
             yield from map(self.retimer.retime, source_table.rows(start, piece.end))
             moves = self.retimer.take_moves()
