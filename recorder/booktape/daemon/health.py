@@ -40,8 +40,8 @@ def problems(status: Status, recorder: Recorder) -> Iterator[str]:
         yield "the recorder is starting"
     for collector in recorder.collectors.values():
         if globs := collector.plan.unresolved:
-            names = short_list(globs)
-            yield f"{collector.venue.id} is waiting for its listing, to find the markets of {names}"
+            patterns = short_list(globs)
+            yield f"{collector.venue.id} is waiting for its listing, to find the markets of {patterns}"
         elif not collector.plan.feeds or (collector.listing_problem and not collector.plan.markets):
             yield f"{collector.venue.id} is waiting for its listing"
     down: dict[str, list[str]] = {}

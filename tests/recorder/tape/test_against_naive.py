@@ -116,7 +116,7 @@ def test_replay_gives_each_trusted_message_and_its_books_keep(case):
             assert latest is None or (isinstance(latest, booktape.Gap) and ts < (latest.ts_end or 2**63))
         else:
             assert (list(latest.book.bids), list(latest.book.asks)) == (seen.bids, seen.asks)
-            assert latest.book.partial == seen.quality["partial"]
+            assert latest.book.partial == seen.terms["partial"]
 
 
 def test_replay_from_any_start_opens_with_the_book_as_it_stood(case):
@@ -143,11 +143,11 @@ def test_snapshots(case, partial):
     for row in rows:
         bids, asks, status = [], [], "gap"
         if seen := case.expected.get(row["ts"]):
-            bids, asks, quality = seen.bids[:DEPTH], seen.asks[:DEPTH], seen.quality
-            status = "partial" if quality["partial"] else "trusted"
+            bids, asks, terms = seen.bids[:DEPTH], seen.asks[:DEPTH], seen.terms
+            status = "partial" if terms["partial"] else "trusted"
             if not partial:
-                bids = [b for b in bids if status == "trusted" and b[0] >= (quality["known_min_bid"] or 0)]
-                asks = [a for a in asks if status == "trusted" and a[0] <= (quality["known_max_ask"] or a[0])]
+                bids = [b for b in bids if status == "trusted" and b[0] >= (terms["known_min_bid"] or 0)]
+                asks = [a for a in asks if status == "trusted" and a[0] <= (terms["known_max_ask"] or a[0])]
         assert (row["status"], snapshot_side(row, "bid", DEPTH), snapshot_side(row, "ask", DEPTH)) == (
             status,
             bids,

@@ -1,7 +1,7 @@
-from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 import click
+from msgspec import structs
 
 from booktape.cli import options
 from booktape.runtime.startup import load_arrow_without_pandas
@@ -55,7 +55,11 @@ def _summary(markets: list["MergedMarket"], sources: list[str]) -> dict[str, obj
         for each in market.channels
     ]
     disagreements = [
-        {"market": market.market, **asdict(found), "sources": [sources[index] for index in found.sources]}
+        {
+            "market": market.market,
+            **structs.asdict(found),
+            "sources": [sources[index] for index in found.sources],
+        }
         for market in markets
         for found in market.disagreements
     ]
@@ -80,7 +84,7 @@ def _print(markets: list["MergedMarket"], sources: list[str]) -> None:
         for market in markets
         for each in market.channels
     ]
-    print_table(["market", "channel", *(f">{name}" for name in (*sources, "merged"))], rows, "TrustTotals")
+    print_table(["market", "channel", *(f">{name}" for name in (*sources, "merged"))], rows, "Coverage")
     found = [(market.market, each) for market in markets for each in market.disagreements]
     compared = sum(market.compared for market in markets)
     click.echo(f"Compared {compared:,} book(s) that two sources both had: {len(found)} disagreement(s).")
