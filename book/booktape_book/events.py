@@ -32,6 +32,7 @@ class Reason(StrEnum):
     UNSTORABLE_NUMBER = "unstorable-number"
     DISCONNECT = "disconnect"
     STALL = "stall"
+    HALTED = "halted"
     DELISTED = "delisted"
     UNSUBSCRIBED = "unsubscribed"
     SHUTDOWN = "shutdown"
