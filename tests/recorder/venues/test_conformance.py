@@ -136,6 +136,7 @@ def everything(tmp_path_factory):
 def told(everything, kind):
     root, (server, failure) = everything[0], everything[1][kind]
     assert server.violations == []
+    assert server.breaches == []
     if failure is not None:
         raise failure
     first, second, refused = (f"{server.venue}:{symbol}" for symbol in server.symbols)

@@ -72,6 +72,8 @@ class StandIn:
         self.connects = self.listings = self.pings = 0
         self.violations = []
         """What the real venue would not have accepted."""
+        self.breaches = []
+        """Each time that a client went beyond one of the venue's limits."""
 
     @asynccontextmanager
     async def running(self):
