@@ -1,5 +1,6 @@
 """What a released version stored still opens, whole. The fixtures are never regenerated."""
 
+import json
 import shutil
 from decimal import Decimal
 from pathlib import Path
@@ -51,3 +52,13 @@ def test_its_journal_builds_to_the_same_rows(fixture, root):
     assert_whole(root)
     for table in ("book", "quality", *ROWS):
         assert naive.rows(root, table) == naive.rows(fixture / "live", table)
+
+
+def test_verify_derives_the_first_releases_rows_and_says_what_would_improve_them(root, tmp_path):
+    shutil.copytree(FIXTURES[0] / "live", root)
+    report = json.loads(booktape("verify", "--data", root, "--json").stdout)
+
+    assert report["ok"] and report["older_rules"] == report["derived"] == report["segments"] > 0
+    assert "`booktape build --out NEW` would improve them" in booktape("verify", "--data", root).stdout
+    booktape("build", "--data", root, "--out", tmp_path / "new")
+    assert "would improve" not in booktape("verify", "--data", tmp_path / "new").stdout

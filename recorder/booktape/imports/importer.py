@@ -20,6 +20,7 @@ from booktape.segments.appending import SegmentAppender
 from booktape.segments.building import collector_paused, staging_folder
 from booktape.venues.kit import Venue
 from booktape_book.events import Reason
+from booktape_book.rules import RULES
 from booktape_book.times import DAY, date_of, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
@@ -71,7 +72,7 @@ def import_files(
             for leftover in aside.iterdir():
                 leftover.unlink()
             with staging_folder(root, name) as staging, closing(ImportWriter(name, aside, staging)) as writer:
-                writer.pipeline.restore(SavedState(dormant=histories, imported=sorted(new)))
+                writer.pipeline.restore(SavedState(dormant=histories, imported=sorted(new), rules=RULES))
                 _run(entries, venue, writer, SegmentAppender(writer, writer.pipeline, segment_length))
                 _commit(root, aside, writer, venue)
                 result.manifests = [manifest for _, _, manifest in writer.segments]

@@ -12,6 +12,7 @@ import structlog
 from booktape.config.settings import Config
 from booktape.pipeline import Pipeline, SavedState
 from booktape.segments.playing import last_state_offset, play
+from booktape_book.rules import RULES
 from booktape_book.times import DAY, MICROSECOND
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
@@ -47,7 +48,7 @@ def inherit(root: Path, name: str, now: int) -> tuple[SavedState, int]:
 
     Other recorders count too, since a market moves between them when names or shards change.
     """
-    state, floor = SavedState(), 0
+    state, floor = SavedState(rules=RULES), 0
     latest = {segment.recorder: segment for segment in list_segments(root)}
     for segment in sorted(latest.values()):
         if segment.recorder != name and (segment.recorder.startswith("import-") or segment.start < now - DAY):

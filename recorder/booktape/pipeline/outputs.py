@@ -6,6 +6,7 @@ from typing import Protocol
 from booktape.venues.kit import Signal
 from booktape_book.events import Reason
 from booktape_book.numbers import Levels
+from booktape_book.rules import RULES
 
 
 class RowSink(Protocol):
@@ -53,6 +54,7 @@ class Arrival:
     original: int | None = None
     origin: str = ""
     marks: int = 0
+    rules: int = RULES
 
     def write(self, table: str, market: str, event: object) -> None:
         if self.rows is not None:

@@ -71,6 +71,13 @@ class Pipeline:
             case RecordKind.RESUME:
                 venue_pipeline.resume(data)
 
+    @property
+    def rules(self) -> int:
+        return self._arrival.rules
+
+    def follow_rules(self, rules: int) -> None:
+        self._arrival.rules = rules
+
     def write_to(self, rows: RowSink) -> None:
         self._arrival.rows = rows
 
@@ -111,9 +118,11 @@ class Pipeline:
             {venue: venue_pipeline.save() for venue, venue_pipeline in self._venues.items()},
             self._dormant,
             self.imported,
+            self.rules,
         )
 
     def restore(self, state: SavedState) -> None:
+        self.follow_rules(state.rules)
         self._venues, self._dormant, self.imported = {}, state.dormant, state.imported
         for venue, saved in state.venues.items():
             self._venue_pipeline(venue).restore(saved)
@@ -121,6 +130,7 @@ class Pipeline:
     def recover(self, state: SavedState, ts: int) -> None:
         """Take the books that are still unknown after journal damage from a later state record."""
         self._at(ts)
+        self.follow_rules(state.rules)
         self.imported = state.imported
         for venue, saved in state.venues.items():
             self._venue_pipeline(venue).restore(saved, after_damage=True)

@@ -9,6 +9,7 @@ from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape_book.events import Instrument
 from booktape_book.fields import on_disk
 from booktape_book.numbers import vet_levels
+from booktape_book.rules import FIRST_RULES
 from booktape_book.seen_trades import SeenTrades
 from booktape_book.sync import SavedSync
 from booktape_book.trust import ChannelTrust
@@ -77,6 +78,7 @@ class SavedState(msgspec.Struct):
     """Of markets that were recorded lately, but not now."""
     imported: list[str] = []
     """The hashes of an import's files."""
+    rules: int = FIRST_RULES
 
     def encode(self) -> str:
         return msgspec.json.encode(self).decode()

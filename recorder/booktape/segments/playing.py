@@ -7,6 +7,7 @@ import structlog
 
 from booktape.pipeline import Pipeline, SavedState
 from booktape_book.events import Reason
+from booktape_book.rules import FIRST_RULES
 from booktape_book.times import DAY, MICROSECOND, parse_stamp
 from booktape_storage.files.manifest import Damage
 from booktape_storage.journal.blocks import read_blocks
@@ -40,6 +41,7 @@ def play(
     last_of_day = start - start % DAY + DAY - 1
     played = PlayResult(start)
     needs_state = sealed = False
+    pipeline.follow_rules(FIRST_RULES)  # Until a state record says otherwise. The first may be damaged.
     for block in read_blocks(path, offset):
         if isinstance(block, Damage):
             played.damage.append(block)

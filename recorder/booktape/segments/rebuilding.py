@@ -41,6 +41,9 @@ class RebuildResult:
 class _SnapshotsOnly(Pipeline):
     """Takes from a state record what was being recorded, but no book: those are the old decoder's work."""
 
+    def follow_rules(self, rules: int) -> None:
+        """Keeps to the latest, whatever the journal was recorded under."""
+
     def restore(self, state: SavedState) -> None:
         super().restore(self._without_books(state))
 

@@ -50,7 +50,7 @@ def command(
         verdict = verify(Root(root), workers, *parse_range(start, end), derive=not quick)
     commands = script(finding.repair for finding in (*verdict.problems, *verdict.warnings))
     if as_json:
-        counts = ("files", "rows", "segments", "derived", "other_decoder")
+        counts = ("files", "rows", "segments", "derived", "other_decoder", "older_rules")
         print_json(
             {
                 "ok": not verdict.problems,
@@ -87,4 +87,9 @@ def _print(verdict: "VerifyResult", commands: list[str]) -> None:
         click.echo(
             f"{verdict.other_decoder:,} segment(s) were built by a decoder other than the installed one. "
             "`booktape build --out NEW` applies today's to them."
+        )
+    if verdict.older_rules:
+        click.echo(
+            f"{verdict.older_rules:,} segment(s) are from an earlier release, and follow its rules. "
+            "`booktape build --out NEW` would improve them: books keep more levels, and late time is flagged."
         )

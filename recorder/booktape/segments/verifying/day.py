@@ -41,6 +41,8 @@ class VerifyResult:
         self.files = self.rows = self.segments = self.derived = 0
         self.other_decoder = 0
         """Segments that were not derived again, because their decoder is not the installed one."""
+        self.older_rules = 0
+        """Segments that were derived again by the rules of the release that recorded them."""
 
     def stray(self, path: str) -> None:
         self.problems.append(Finding(path, "is in no manifest", self.repairs.stray(path)))
@@ -153,6 +155,7 @@ class DayCheck:
         ]
         checked = dict(zip(wanted, self._runner.run(f"deriving {self._date}", tasks), strict=True))
         self._verdict.segments += sum(each.fault != MISSING for each in checked.values())
+        self._verdict.older_rules += sum(each.older_rules for each in checked.values())
         return checked
 
     def _is_derivable(self, manifest: Manifest) -> bool:

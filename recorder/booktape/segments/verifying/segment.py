@@ -6,6 +6,7 @@ from pathlib import Path
 
 from booktape.pipeline import Pipeline
 from booktape.segments.building import stage
+from booktape_book.rules import RULES
 from booktape_storage.files import transfer
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.locks import exclusive
@@ -26,6 +27,7 @@ class CheckedSegment:
     """Apart from a torn tail, which every crash leaves."""
     in_use: bool = False
     rows: Rows | None = None
+    older_rules: bool = False
 
 
 def check_built(root: Root, segment: SegmentId, sha256: str, derive: bool) -> CheckedSegment:
@@ -35,7 +37,8 @@ def check_built(root: Root, segment: SegmentId, sha256: str, derive: bool) -> Ch
             checked = CheckedSegment(CHANGED if changed else None, _damage(journal))
             if derive and not changed:
                 with tempfile.TemporaryDirectory(prefix="booktape-") as folder:
-                    _, staged = stage(journal, segment, Pipeline(), Path(folder))
+                    _, staged = stage(journal, segment, pipeline := Pipeline(), Path(folder))
+                    checked.older_rules = pipeline.rules < RULES
                     checked.rows = {
                         (entry.table, entry.market): fingerprint_of(path) for path, entry in staged
                     }
