@@ -44,9 +44,10 @@ class ExportSummary(Struct):
         self.tell(market, _summary(gaps, "gap", "in the book", in_gaps), gaps=list(map(_as_facts, gaps)))
         note = _summary(partial, "partial span", "with the true best price unknown", in_partial)
         self.tell(market, note, partial=list(map(_as_facts, partial)))
-        suspect = union(part for part in parts if isinstance(part, TrustedRange) and part.row.clock_suspect)
-        note = _summary(suspect, "span", "in which our clock is suspect", "Latencies there may be wrong.")
-        self.tell(market, note, clock_suspect=list(map(_as_facts, suspect)))
+        late = union(part for part in parts if isinstance(part, TrustedRange) and part.late)
+        consequence = "The book there may be older than its times say, and latencies may be wrong."
+        note = _summary(late, "late span", "in which our clock is suspect", consequence)
+        self.tell(market, note, late=list(map(_as_facts, late)), clock_suspect=list(map(_as_facts, late)))
 
     def tell_trades(self, market: str, timeline: Timeline, start: int, end: int, in_gaps: str) -> None:
         """Only gaps between trades count: before the first and after the last, a market is just quiet."""

@@ -141,7 +141,7 @@ class Tape:
         """The best `depth` levels at each multiple of `every`, with mid, spread, microprice and imbalance.
 
         What is not known is null: everything inside a gap, and unless `partial` is set, everything in
-        a partial span and the levels beyond the known range.
+        a partial span and the levels beyond the known range. Rows with `late` set keep their values.
         """
         interval = parse_interval(every)
         if not isinstance(depth, Integral) or not 1 <= depth <= MAX_LEVELS:

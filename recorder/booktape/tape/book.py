@@ -162,6 +162,11 @@ class Book:
         return self._quality.partial
 
     @property
+    def late(self) -> bool:
+        """Our stamps cannot be relied on here. The levels are right, but may be older than `age` says."""
+        return self._quality.clock_suspect
+
+    @property
     def depth(self) -> int | None:
         """The venue sends only its best this many levels a side. None if it has no such window."""
         return self._quality.depth
@@ -170,5 +175,5 @@ class Book:
         return self._book_columns.changes(self._message)[side].copy()
 
     def __repr__(self) -> str:
-        partial = ", partial" if self.partial else ""
-        return f"<Book {self.market} at {format_time(self.at)}{partial}: bids {self.bids}, asks {self.asks}>"
+        flags = (", partial" if self.partial else "") + (", late" if self.late else "")
+        return f"<Book {self.market} at {format_time(self.at)}{flags}: bids {self.bids}, asks {self.asks}>"

@@ -5,6 +5,7 @@ from decimal import Decimal
 from booktape.tape.book import Book
 from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
 from booktape_book.channels import BOOK
+from booktape_book.events import Reason
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.store import Store
@@ -15,6 +16,7 @@ PARTIAL = "partial"
 _EXPLANATIONS = {
     PARTIAL: "a best price has left the range that the snapshot covered, so the true best is unknown; "
     "partial=True, or --partial, gives the levels that are known",
+    Reason.HALTED: "the venue had stopped trading in this market",
     NOT_BUILT: "the segment is still being recorded, awaits `booktape build`, or was not copied here",
 }
 
@@ -92,6 +94,7 @@ def book_json(book: Book, depth: int | None) -> dict[str, object]:
         "seq": book.seq,
         "checks": book.checks,
         "partial": book.partial,
+        "late": book.late,
         **{
             name: _number(getattr(book, name)) for name in ("known_min_bid", "known_max_ask", "mid", "spread")
         },

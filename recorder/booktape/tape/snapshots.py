@@ -29,7 +29,9 @@ def snapshot_schema(depth: int, floats: bool = False) -> pa.Schema:
         for side in ("bid", "ask")
         for name, column_type in (("price", price), ("size", size))
     ]
-    return pa.schema([("ts", TIME), ("status", TEXT), *((name, STATISTIC) for name in _STATISTICS), *levels])
+    statistics = [(name, STATISTIC) for name in _STATISTICS]
+    # `late` comes last, so that programs which count columns find the others where they were.
+    return pa.schema([("ts", TIME), ("status", TEXT), *statistics, *levels, ("late", pa.bool_())])
 
 
 def snapshot_batches(
@@ -56,7 +58,8 @@ def snapshot_batches(
                 columns += _sample(part, times, depth, partial, floats)
             else:
                 nulls = {column_type: pa.nulls(len(times), column_type) for column_type in set(schema.types)}
-                columns += [nulls[column_type] for column_type in schema.types[2:]]
+                columns += [nulls[column_type] for column_type in schema.types[2:-1]]
+            columns.append(pa.repeat(isinstance(part, BookBatch) and part.late, len(times)))
             yield pa.RecordBatch.from_arrays(columns, schema=schema)
 
 

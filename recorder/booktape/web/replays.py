@@ -21,7 +21,7 @@ from booktape_storage.journal.records import RecordKind
 T = TypeVar("T")
 
 _BATCH_BYTES = 1 << 16
-_BOOK_TERMS = ("seq", "checks", "partial", "known_min_bid", "known_max_ask")
+_BOOK_TERMS = ("seq", "checks", "partial", "late", "known_min_bid", "known_max_ask")
 
 
 def normalized(events: Iterator[Event]) -> Iterator[Outgoing]:

@@ -61,6 +61,10 @@ class TrustedRange(TimeRange, frozen=True, gc=False):
     def partial(self) -> bool:
         return self.row.partial
 
+    @property
+    def late(self) -> bool:
+        return self.row.clock_suspect
+
 
 class UntrustedRange(TimeRange, frozen=True, gc=False):
     """A gap. A timeline's first starts at 0, and its last ends at END_OF_TIME."""

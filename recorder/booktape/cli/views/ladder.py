@@ -23,6 +23,9 @@ def print_ladder(book: Book, depth: int = 10) -> None:
     click.secho(f"{book.market} at {format_time(book.at)}", bold=True)
     checks = f"checked by {', '.join(book.checks)}" if book.checks else "unchecked"
     click.echo(f"{len(book.bids):,} bids, {len(book.asks):,} asks; {format_length(book.age)} old; {checks}")
+    if book.late:
+        sent = "" if book.ts_event is None else f" The venue dated it {format_time(book.ts_event)}."
+        click.secho(f"Late: our stamps were off, so the book may be older than it seems.{sent}", fg="yellow")
     if book.partial:
         click.secho(
             "Partial: a best price is beyond the known range, so a better one may exist.", fg="yellow"
