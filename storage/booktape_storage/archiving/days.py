@@ -8,7 +8,7 @@ from pathlib import Path
 from booktape_book.times import DAY, date_of
 from booktape_storage.archiving.claims import ArchivedDay
 from booktape_storage.archiving.job import ArchiveJob, CannotArchive
-from booktape_storage.archiving.pruning import prune
+from booktape_storage.archiving.pruning import prune, remove_empty_folders
 from booktape_storage.archiving.uploading import Upload
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import inventory, transfer
@@ -37,6 +37,8 @@ def archive(job: ArchiveJob, now: int, keep_days: int | None = None) -> None:
         for date in _dates(job, files):
             if date < date_of(now):
                 _archive_day(job, date, files[date], date < prune_before, held_up)
+        if keep_days is not None and not job.dry_run:
+            remove_empty_folders(job.source)
 
 
 def _files_by_day(job: ArchiveJob) -> dict[str, dict[str, list[str]]]:

@@ -1,10 +1,16 @@
 """Deletes one recorder's day from the source, as far as it has just been read back from the archive."""
 
+import os
+from contextlib import suppress
+from pathlib import Path
+
 from booktape_storage.archiving.claims import ArchivedDay
 from booktape_storage.archiving.job import ArchiveJob, CannotArchive, MovedFiles
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import address, segment_of
 from booktape_storage.files.manifest import MadeBy, Manifest, SegmentEntry, UploadPlan
+from booktape_storage.files.roots import Root
+from booktape_storage.schemas import SCHEMAS
 
 
 def prune(
@@ -42,6 +48,18 @@ def prune(
     for what, sizes in (("tables", [*files.values()]), ("journal", [e.bytes for e in journals.values()])):
         if sizes:
             job.report.pruned.append(MovedFiles(date, recorder, what, len(sizes), sum(sizes)))
+
+
+def remove_empty_folders(root: Root) -> None:
+    """Those of the tables, where a market's folder would pass for a market.
+
+    It is safe beside a build: a folder with a file cannot be removed, and `move_in` makes a lost one again.
+    """
+    for table in () if root.is_remote else SCHEMAS:
+        for folder, _, files in os.walk(root.full_path(table), topdown=False):
+            if not files:
+                with suppress(OSError):
+                    Path(folder).rmdir()
 
 
 def _spare_journals(

@@ -5,6 +5,8 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+_ATTEMPTS = 10
+
 
 def sync_path(path: Path) -> None:
     """Flush a file's content, or a folder's list of names."""
@@ -43,8 +45,15 @@ def write_at(descriptor: int, offset: int, data: bytes) -> None:
 def move_in(staged: Path, final: Path) -> None:
     """Give a finished file or folder its final name: readers see all of it or none."""
     sync_path(staged)
-    make_folders(final.parent)
-    staged.replace(final)
+    for attempts_left in reversed(range(_ATTEMPTS)):
+        try:
+            make_folders(final.parent)
+            staged.replace(final)
+            break
+        except FileNotFoundError:
+            # A prune removes empty folders, even one that was made a moment ago.
+            if not attempts_left:
+                raise
     sync_path(final.parent)
 
 
