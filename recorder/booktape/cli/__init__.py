@@ -9,6 +9,7 @@ from typing import Any
 import click
 
 from booktape.cli import commands
+from booktape.cli.streams import closed_outputs, echo, quiet_on_closed_pipe
 from booktape_storage.errors import BooktapeError, UsageError, suggestion
 
 _FIXES = {
@@ -49,15 +50,26 @@ class _Commands(click.Group):
     def _modules() -> dict[str, str]:
         return {module.name.rstrip("_"): module.name for module in iter_modules(commands.__path__)}
 
+    # Click prints in each of these three steps, and would answer a closed pipe with the code of a failure.
+    @quiet_on_closed_pipe()
+    def main(self, *args: Any, **kwargs: Any) -> Any:
+        return super().main(*args, **kwargs)
+
+    @quiet_on_closed_pipe()
+    def make_context(self, *args: Any, **kwargs: Any) -> click.Context:
+        return super().make_context(*args, **kwargs)
+
+    @quiet_on_closed_pipe()
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except BrokenPipeError:
-            raise
         except (BooktapeError, OSError) as error:
+            if isinstance(error, BrokenPipeError) and closed_outputs():
+                raise
             from booktape.runtime.logs import redact
 
-            click.echo(f"Error: {redact(_explain(error))}", err=True)
+            for number, line in enumerate(redact(_explain(error)).split("\n")):
+                echo(f"  {line}" if number else f"Error: {line}", err=True)
             sys.exit(2 if isinstance(error, UsageError) else 1)
 
 

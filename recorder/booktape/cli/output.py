@@ -1,5 +1,7 @@
 """Results on stdout: tables for people, JSON for programs."""
 
+import errno
+import os
 import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -8,19 +10,49 @@ from dataclasses import dataclass
 import click
 import orjson
 from rich import box
-from rich.console import Console, ConsoleOptions, RenderResult
+from rich.console import Console, ConsoleOptions, RenderableType, RenderResult
 from rich.padding import Padding
+from rich.segment import Segment
 from rich.table import Table
-from rich.text import Text
+from rich.text import Span, Text
 
+from booktape.runtime.escaping import printable, printable_json
 from booktape_storage.files.manifest import Manifest
 
 _WIDEST = 10_000
 
 
-def print_json(value: object) -> None:
+def print_json(value: object, one_line: bool = False) -> None:
     """Decimals become strings, so that no digit is lost."""
-    click.echo(orjson.dumps(value, default=str, option=orjson.OPT_INDENT_2))
+    text = orjson.dumps(value, default=str, option=None if one_line else orjson.OPT_INDENT_2).decode()
+    click.echo(printable_json(text).encode())  # noqa: TID251
+
+
+class Screen(Console):
+    """Rich on stdout, with no markup, and with control characters spelled out."""
+
+    def __init__(self) -> None:
+        # In a pipe nothing wraps, so that grep finds whole rows.
+        super().__init__(width=None if sys.stdout.isatty() else _WIDEST, markup=False, emoji=False)
+
+    def render(self, renderable: RenderableType, options: ConsoleOptions | None = None) -> Iterable[Segment]:
+        return super().render(_text(renderable) if isinstance(renderable, Text) else renderable, options)
+
+    def on_broken_pipe(self) -> None:
+        """Rich's own answer is to exit with 1."""
+        raise BrokenPipeError(errno.EPIPE, os.strerror(errno.EPIPE))
+
+
+def _text(value: object) -> Text:
+    if not isinstance(value, Text):
+        return Text("" if value is None else printable(str(value)))
+    if (plain := value.plain).isprintable():
+        return value
+    spans = [
+        Span(len(printable(plain[:start])), len(printable(plain[:end])), style)
+        for start, end, style in value.spans
+    ]
+    return Text(printable(plain), value.style, spans=spans)
 
 
 @dataclass
@@ -35,17 +67,16 @@ class FittingTable:
     title: str | None = None
 
     def __post_init__(self) -> None:
-        self._cells = [
-            [cell if isinstance(cell, Text) else Text("" if cell is None else str(cell)) for cell in row]
-            for row in self.rows
-        ]
+        self._cells = [[_text(cell) for cell in row] for row in self.rows]
 
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         if self.title:
             yield Text(self.title, "bold")
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
         for header in self.headers:
-            table.add_column(header.removeprefix(">"), justify="right" if header[:1] == ">" else "left")
+            table.add_column(
+                _text(header.removeprefix(">")), justify="right" if header[:1] == ">" else "left"
+            )
         for row in self._cells:
             table.add_row(*row)
         if console.measure(table, options=options.update_width(_WIDEST)).maximum <= options.max_width:
@@ -59,8 +90,7 @@ class FittingTable:
 
 
 def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title: str | None = None) -> None:
-    # In a pipe it is always a table, so that grep finds whole rows.
-    Console(width=None if sys.stdout.isatty() else _WIDEST).print(FittingTable(headers, rows, title))
+    Screen().print(FittingTable(headers, rows, title))
 
 
 def rows_written(manifests: Iterable[Manifest]) -> dict[str, dict[str, int]]:

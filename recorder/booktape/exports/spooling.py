@@ -17,6 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from booktape.exports.job import ExportPiece
+from booktape.runtime.escaping import FORMULA_SIGN, escape_formula
 from booktape.runtime.progress import progress
 from booktape_book.numbers import EXACT
 
@@ -126,11 +127,19 @@ def _texts(column: pa.Array) -> pa.Array:
     elif pa.types.is_decimal(values.type):
         texts = _plain(values.cast(pa.string()))
     elif pa.types.is_string(values.type):
+        values = _without_formulas(values)
         quoted = pc.binary_join_element_wise('"', pc.replace_substring(values, '"', '""'), '"', "")
         texts = pc.if_else(pc.match_substring_regex(values, '[",\r\n]'), quoted, values)
     else:
         texts = values.cast(pa.string())
     return texts.take(coded.indices)
+
+
+def _without_formulas(texts: pa.Array) -> pa.Array:
+    # Python sees only the few that may need it. Many trade ids have a hyphen inside.
+    suspect = pc.match_substring_regex(texts, rf"(^|[^0-9A-Za-z]){FORMULA_SIGN}")
+    escaped = [escape_formula(text) for text in texts.filter(suspect).to_pylist()]
+    return pc.replace_with_mask(texts, suspect, pa.array(escaped, pa.string()))
 
 
 def _plain(numbers: pa.Array) -> pa.Array:

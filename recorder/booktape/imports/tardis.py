@@ -8,6 +8,7 @@ from booktape.captures.files import Entry, LineParser
 from booktape.captures.lines import DEFAULT_CONNECTION, IDLE, other_venue
 from booktape.captures.silence import idle_times
 from booktape.pipeline.normalized import NormalizedEvents
+from booktape.runtime.escaping import unescape_formula
 from booktape.venues import built_in_venues
 from booktape.venues.kit import Venue
 from booktape_book.channels import BOOK, Quote, Trade
@@ -120,12 +121,16 @@ class TardisCsv(LineParser):
 
     def _cells(self, line: bytes) -> list[str]:
         text = line.decode()
-        cells = (
-            next(csv.reader([text], delimiter=self._delimiter, skipinitialspace=True))
-            if '"' in text
-            else text.split(self._delimiter)
-        )
-        return [cell.strip() for cell in cells]
+        try:
+            cells = (
+                next(csv.reader([text], delimiter=self._delimiter, skipinitialspace=True))
+                if '"' in text
+                else text.split(self._delimiter)
+            )
+        except csv.Error as error:
+            raise ValueError(f"it is not valid CSV ({error})") from None
+        cells = [cell.strip() for cell in cells]
+        return list(map(unescape_formula, cells)) if "'" in text else cells
 
     @staticmethod
     def _level(side: str, price: str, size: str) -> tuple[str, Level]:

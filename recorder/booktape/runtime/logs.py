@@ -1,12 +1,15 @@
 """Logs go to stderr: readable on a terminal, JSON lines otherwise."""
 
 import logging
+import os
 import sys
 from collections import deque
 from collections.abc import Iterable
 
 import structlog
 from structlog.typing import EventDict, Processor, WrappedLogger
+
+from booktape.runtime.escaping import printable, printable_lines
 
 REDACTED = "[redacted]"
 
@@ -38,6 +41,26 @@ def _redact_event(logger: WrappedLogger, method: str, event: EventDict) -> Event
     return {key: redact(value) if isinstance(value, str) else value for key, value in event.items()}
 
 
+def _escape_event(logger: WrappedLogger, method: str, event: EventDict) -> EventDict:
+    """For a terminal. Values other than text are shown by `repr`, which escapes the same characters."""
+    for key, value in event.items():
+        if isinstance(value, str):
+            event[key] = printable_lines(value) if key == "exception" else printable(value)
+    return event
+
+
+class _StderrLogger(structlog.PrintLogger):
+    """If nobody reads the log any more, the work goes on without it: a recorder must not stop for that."""
+
+    def msg(self, message: str) -> None:
+        try:
+            super().msg(message)
+        except BrokenPipeError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
+
+    debug = info = warning = error = critical = exception = msg
+
+
 def level() -> str:
     """For worker processes to log as their parent does."""
     return _settings["level"]
@@ -46,22 +69,23 @@ def level() -> str:
 def configure(level: str = "info") -> None:
     _settings["level"] = level
     readable = sys.stderr.isatty()
-    renderer: Processor = structlog.processors.JSONRenderer()
+    rendering: list[Processor] = [structlog.processors.JSONRenderer()]
     if readable:
-        renderer = structlog.dev.ConsoleRenderer(
-            sort_keys=False, exception_formatter=structlog.dev.plain_traceback
-        )
+        rendering = [
+            _escape_event,
+            structlog.dev.ConsoleRenderer(sort_keys=False, exception_formatter=structlog.dev.plain_traceback),
+        ]
     structlog.configure(
         processors=[
             structlog.processors.add_log_level,
             structlog.processors.TimeStamper("%H:%M:%S" if readable else "iso"),
             structlog.processors.format_exc_info,
             _redact_event,
-            renderer,
+            *rendering,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(level),
         # Looked up for each line, because a progress bar stands in for stderr while it shows.
-        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+        logger_factory=lambda *_: _StderrLogger(sys.stderr),
     )
     # Libraries report through their exceptions too, and would print unredacted text here.
     for library in ("websockets", "httpx"):

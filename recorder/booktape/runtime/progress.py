@@ -7,6 +7,8 @@ from contextlib import ExitStack, contextmanager
 
 import structlog
 
+from booktape.runtime.escaping import printable
+
 log = structlog.get_logger()
 
 _BAR_AFTER, _LOG_EVERY = 0.3, 5.0
@@ -38,8 +40,9 @@ def progress(what: str, total: float, bar: bool = True) -> Iterator[Callable[[fl
 @contextmanager
 def _bar(what: str, total: float) -> Iterator[Callable[[float], None]]:
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress, TextColumn
 
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
-        task = display.add_task(what, total=total)
+    columns = TextColumn("{task.description}", markup=False), *Progress.get_default_columns()[1:]
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as display:
+        task = display.add_task(printable(what), total=total)
         yield lambda done: display.update(task, completed=done)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError, UsageError
 
@@ -86,11 +87,11 @@ def _print(report: "ArchiveReport", dry_run: bool) -> None:
             rows = [[m.date, m.source, m.what, f"{m.files:,}", format_size(m.bytes)] for m in moves]
             print_table(["date", "source", "what", ">files", ">size"], rows, verb)
     for line in report.waiting:
-        click.echo(line)
+        echo(line)
     for place, dates in report.elsewhere.items():
-        click.echo(
+        echo(
             f"{len(dates):,} day(s) from {dates[0]} to {dates[-1]} were pruned to {place}, so this archive "
             "lacks them. To add them, run `booktape archive` with that as SRC."
         )
     if not any(vars(report).values()):
-        click.echo("Nothing to do: every day before today is archived.")
+        echo("Nothing to do: every day before today is archived.")

@@ -3,6 +3,7 @@ from pathlib import Path
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files.layout import local_path
@@ -57,10 +58,10 @@ def _build(root: Path, runner: Runner, as_json: bool) -> None:
     if as_json:
         print_json({"segments": len(built), "failed": failures, "rows": rows_written(built)})
     else:
-        click.echo(f"Built {len(built)} segment(s)." if built or failures else "Nothing to build.")
+        echo(f"Built {len(built)} segment(s)." if built or failures else "Nothing to build.")
         print_rows_written(built)
         if len(unbuilt_segments(root)) > len(failures):
-            click.echo("The rest is still being recorded or built by another process.")
+            echo("The rest is still being recorded or built by another process.")
     if failures:
         raise BooktapeError(
             " ".join(failures) + " The journal is kept; run `booktape build` again once that is fixed."
@@ -80,11 +81,9 @@ def _rebuild(locations: tuple[str, ...], out: str, runner: Runner, as_json: bool
         print_json(result)
         return
     rows = sum(sum(tables.values()) for tables in result.rows.values())
-    click.echo(
-        f"Rebuilt {result.segments} segment(s) into {out}: {rows:,} rows of {len(result.rows)} market(s)."
-    )
+    echo(f"Rebuilt {result.segments} segment(s) into {out}: {rows:,} rows of {len(result.rows)} market(s).")
     if result.without_journal:
-        click.echo(
+        echo(
             f"{result.without_journal} segment(s) have no journal here and are left out. "
             "If an archive has them, add it with another --data."
         )

@@ -1,9 +1,11 @@
 import os
+from contextlib import suppress
 from pathlib import Path
 
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 
 
 @click.command("demo")
@@ -45,7 +47,12 @@ def command(root: Path, duration: float) -> None:
         )
     os.environ["no_proxy"] = "*"  # The exchange is on this machine.
     earlier = len(list(read_manifests(root)))
-    click.echo(f"Recording a simulated OX.FUN exchange on loopback for {duration:g} s. It will misbehave.\n")
-    config, name = uvloop.run(run_demo(root, duration, lambda line: click.secho(f">>> {line}", bold=True)))
+    echo(f"Recording a simulated OX.FUN exchange on loopback for {duration:g} s. It will misbehave.\n")
+    config, name = uvloop.run(run_demo(root, duration, _narrate))
     build_the_rest(config, name)
     print_summary(root, list(read_manifests(root))[earlier:])
+
+
+def _narrate(line: str) -> None:
+    with suppress(BrokenPipeError):  # The demo plays on, and its summary finds the pipe closed.
+        echo(f">>> {line}", bold=True)

@@ -4,6 +4,7 @@ from typing import Any
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 
 _STYLES = {"ok": "green", "warning": "yellow", "failed": "red"}
 
@@ -32,7 +33,7 @@ def command(duration: float, as_json: bool, **choices: Any) -> None:
     from booktape.daemon.doctor import examine
 
     config = options.read_feeds(**choices)
-    click.echo(f"Listening for about {duration:g} s...", err=True)
+    echo(f"Listening for about {duration:g} s...", err=True)
     report = examine(config, duration)
     if as_json:
         print_json(msgspec.to_builtins(report))

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.order_book import MAX_LEVELS
 from booktape_storage.errors import UsageError
@@ -109,4 +110,4 @@ def _print(summary: "ExportSummary") -> None:
     rows = [[file.path, f"{file.rows:,}", format_size(file.bytes)] for file in summary.files]
     print_table(["written", ">rows", ">size"], rows)
     for note in summary.notes:
-        click.echo(note)
+        echo(note)

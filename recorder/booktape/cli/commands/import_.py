@@ -4,6 +4,7 @@ from pathlib import Path
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
 
 
@@ -82,5 +83,5 @@ def command(
         print_json({"source": result.recorder, "already_imported": result.known, "rows": rows})
         return
     for path in result.known:
-        click.echo(f"{path} was imported before, and adds nothing.")
+        echo(f"{path} was imported before, and adds nothing.")
     print_rows_written(result.manifests)

@@ -1,6 +1,7 @@
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 
 
 @click.command("ls")
@@ -28,7 +29,7 @@ def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) ->
             ]
         )
     elif not found:
-        click.echo(f"There are no tables in {store} yet.{store.unbuilt_hint()}")
+        echo(f"There are no tables in {store} yet.{store.unbuilt_hint()}")
     else:
         rows = [
             [

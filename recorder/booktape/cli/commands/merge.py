@@ -4,6 +4,7 @@ import click
 from msgspec import structs
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_book.times import format_time
 
@@ -87,9 +88,9 @@ def _print(markets: list["MergedMarket"], sources: list[str]) -> None:
     print_table(["market", "channel", *(f">{name}" for name in (*sources, "merged"))], rows, "Coverage")
     found = [(market.market, each) for market in markets for each in market.disagreements]
     compared = sum(market.compared for market in markets)
-    click.echo(f"Compared {compared:,} book(s) that two sources both had: {len(found)} disagreement(s).")
+    echo(f"Compared {compared:,} book(s) that two sources both had: {len(found)} disagreement(s).")
     for market, each in found:
-        click.echo(
+        echo(
             f"{market}: {' and '.join(sources[index] for index in each.sources)} disagree at sequence number "
             f"{each.seq}. Neither is trusted from {format_time(each.start)} to {format_time(each.end)}."
         )

@@ -3,6 +3,7 @@ from collections import defaultdict
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 from booktape_book.channels import CHANNELS
 
 
@@ -71,9 +72,9 @@ def command(
     elif days:
         print_days(days)
     elif first == last:
-        click.echo("That range is empty, because --end is not included. For one day, end at the next.")
+        echo("That range is empty, because --end is not included. For one day, end at the next.")
     else:
-        click.echo(f"Nothing was recorded in that time.{store.unbuilt_hint()}")
+        echo(f"Nothing was recorded in that time.{store.unbuilt_hint()}")
     if min_coverage and not days:
         raise BooktapeError("Nothing was recorded in that time, so its coverage is below the minimum.")
     if min_coverage and (low := [day for day, _ in days if day.fraction < min_coverage]):

@@ -1,6 +1,7 @@
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 from booktape_storage.files.layout import local_path
 
 
@@ -41,4 +42,4 @@ def command(
     if as_json:
         print_json({"path": out})
     else:
-        click.echo(out)
+        echo(out)

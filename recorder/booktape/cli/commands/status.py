@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 from booktape_storage.errors import UsageError
 from booktape_storage.files.layout import local_path
 
@@ -64,15 +65,14 @@ def _source(root: Path | None, file: Path | None, url: str | None) -> "Callable[
 
 def _show(report: "StatusReport", as_json: bool) -> "StatusReport":
     import msgspec
-    from rich.console import Console
 
-    from booktape.cli.output import print_json
+    from booktape.cli.output import Screen, print_json
     from booktape.cli.views.status import render
 
     if as_json:
         print_json(msgspec.to_builtins(report))
     else:
-        Console(width=None if sys.stdout.isatty() else 1000).print(render(report))
+        Screen().print(render(report))
     return report
 
 
@@ -81,21 +81,22 @@ def _watch(read: "Callable[[], StatusReport]", as_json: bool) -> "StatusReport":
     import msgspec
     from rich.live import Live
 
+    from booktape.cli.output import Screen, print_json
     from booktape.cli.views.status import render
 
-    report, screen = read(), Live(auto_refresh=False)
+    report, screen = read(), Live(console=Screen(), auto_refresh=False)
     with suppress(KeyboardInterrupt):
         try:
             while True:
                 if as_json:
-                    click.echo(msgspec.json.encode(report))
+                    print_json(msgspec.to_builtins(report), one_line=True)
                 elif sys.stdout.isatty():
                     screen.start()
                     rows = screen.console.height // max(len(report.recorders), 1) - _LINES_AROUND_TABLE
                     screen.update(render(report, max(rows, 3)), refresh=True)
                 else:
                     _show(report, as_json)
-                    click.echo()
+                    echo()
                 time.sleep(1)
                 report = read()
         finally:

@@ -3,6 +3,7 @@ from typing import TYPE_CHECKING
 import click
 
 from booktape.cli import options
+from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError
 
@@ -73,23 +74,23 @@ def _as_json(finding: "Finding") -> dict[str, object]:
 def _print(verdict: "VerifyResult", commands: list[str]) -> None:
     for label, findings in (("Warning: ", verdict.warnings), ("", verdict.problems)):
         for finding in findings:
-            click.echo(
-                f"{label}{verdict.root.describe(finding.path)} {finding.problem}.\n  {finding.repair.advice}"
-            )
+            echo(f"{label}{verdict.root.describe(finding.path)} {finding.problem}.")
+            echo(f"  {finding.repair.advice}")
     closing = "" if verdict.problems else " All is intact."
     if commands:
-        click.echo("\nTo repair, run:\n" + "".join(f"  {command}\n" for command in commands))
-    click.echo(
+        for line in ("\nTo repair, run:", *(f"  {command}" for command in commands), ""):
+            echo(line)
+    echo(
         f"Checked {verdict.files:,} file(s) with {verdict.rows:,} rows, and {verdict.segments:,} journal "
         f"segment(s), {verdict.derived:,} of them derived again.{closing}"
     )
     if verdict.other_decoder:
-        click.echo(
+        echo(
             f"{verdict.other_decoder:,} segment(s) were built by a decoder other than the installed one. "
             "`booktape build --out NEW` applies today's to them."
         )
     if verdict.older_rules:
-        click.echo(
+        echo(
             f"{verdict.older_rules:,} segment(s) are from an earlier release, and follow its rules. "
             "`booktape build --out NEW` would improve them: books keep more levels, and late time is flagged."
         )

@@ -3,9 +3,8 @@
 import shlex
 from pathlib import Path
 
-import click
-
 from booktape.cli.output import print_rows_written
+from booktape.cli.streams import echo
 from booktape.cli.views.ladder import print_ladder
 from booktape.cli.views.quality import print_quality
 from booktape.runtime.units import format_size
@@ -21,14 +20,14 @@ def print_summary(root: Path, manifests: list[Manifest]) -> None:
     files = [entry for manifest in manifests for entry in manifest.files]
     books = [entry for entry in files if entry.table == BOOK.table]
     if not books:
-        click.echo("\nThe demo ended before any book arrived.")
+        echo("\nThe demo ended before any book arrived.")
         return
     store, markets = Store(root), sorted({entry.market for entry in books})
     start = max(min(entry.ts_min for entry in books if entry.market == market) for market in markets)
 
     _heading(f"Wrote {len(files)} Parquet files, {format_size(sum(entry.bytes for entry in files))}")
     print_rows_written(manifests)
-    click.echo(f"For example: {root / books[0].path}\n")
+    echo(f"For example: {root / books[0].path}\n")
     print_ladder(last_book(store, markets[0]), depth=5)
     _heading("Gaps caught and healed")
     print_quality(store, markets, start)
@@ -42,9 +41,9 @@ def print_summary(root: Path, manifests: list[Manifest]) -> None:
         f"export {markets[0]} --format snapshots --out snapshots.csv",
         "verify",
     ):
-        click.echo(f"  booktape {command} --data {shlex.quote(str(root))}")
-    click.echo("  booktape record binance:BTCUSDT --duration 60")
+        echo(f"  booktape {command} --data {shlex.quote(str(root))}")
+    echo("  booktape record binance:BTCUSDT --duration 60")
 
 
 def _heading(text: str) -> None:
-    click.secho(f"\n{text}", bold=True)
+    echo(f"\n{text}", bold=True)

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable
 from decimal import Decimal
 
-import click
 from rich.text import Text
 
 from booktape.cli.output import print_table
+from booktape.cli.streams import echo
 from booktape.tape.book import Book
 from booktape.tape.time_input import format_length
 from booktape_book.numbers import EXACT
@@ -20,18 +20,16 @@ _EIGHTHS = " ▏▎▍▌▋▊▉"
 def print_ladder(book: Book, depth: int = 10) -> None:
     """Asks above bids, with the size from the touch to each level and a bar for the level's own."""
     bids, asks = book.bids[:depth], book.asks[:depth]
-    click.secho(f"{book.market} at {format_time(book.at)}", bold=True)
+    echo(f"{book.market} at {format_time(book.at)}", bold=True)
     checks = f"checked by {', '.join(book.checks)}" if book.checks else "unchecked"
-    click.echo(f"{len(book.bids):,} bids, {len(book.asks):,} asks; {format_length(book.age)} old; {checks}")
+    echo(f"{len(book.bids):,} bids, {len(book.asks):,} asks; {format_length(book.age)} old; {checks}")
     if book.late:
         sent = "" if book.ts_event is None else f" The venue dated it {format_time(book.ts_event)}."
-        click.secho(f"Late: our stamps were off, so the book may be older than it seems.{sent}", fg="yellow")
+        echo(f"Late: our stamps were off, so the book may be older than it seems.{sent}", fg="yellow")
     if book.partial:
-        click.secho(
-            "Partial: a best price is beyond the known range, so a better one may exist.", fg="yellow"
-        )
+        echo("Partial: a best price is beyond the known range, so a better one may exist.", fg="yellow")
     elif book.mid is not None:
-        click.echo(f"mid {book.mid:f}, spread {book.spread:f}")
+        echo(f"mid {book.mid:f}, spread {book.spread:f}")
     if not bids and not asks:
         return
     prices, sizes = zip(*bids, *asks, strict=True)
@@ -54,7 +52,7 @@ def print_ladder(book: Book, depth: int = 10) -> None:
     low, high = book.known_min_bid, book.known_max_ask
     above = rows("ask", "red", asks, lambda price: high is None or price <= high)
     below = rows("bid", "green", bids, lambda price: low is None or price >= low)
-    click.echo()
+    echo()
     print_table([" ", ">price", ">size", ">total", " ", " "], [*reversed(above), [], *below])
     if low is not None or high is not None:
         limits = [
@@ -62,7 +60,7 @@ def print_ladder(book: Book, depth: int = 10) -> None:
             for word, price in (("bids down to", low), ("asks up to", high))
             if price is not None
         ]
-        click.echo(f"\nComplete for {' and '.join(limits)}. Beyond that, levels may be missing.")
+        echo(f"\nComplete for {' and '.join(limits)}. Beyond that, levels may be missing.")
 
 
 def _aligned(numbers: Iterable[Decimal]) -> Callable[[Decimal], str]:

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import TypeAlias
 
-import click
 from rich.text import Text
 
 from booktape.cli.output import print_table
+from booktape.cli.streams import echo
 from booktape.runtime.progress import progress
 from booktape.tape.coverage import Coverage, Latency, daily_coverage, format_coverage, latency, main_channels
 from booktape.tape.time_input import format_length
@@ -55,13 +55,11 @@ def print_days(days: Sequence[Day]) -> None:
         for gap in day.gaps
     ]
     if gaps:
-        click.echo()
+        echo()
         print_table(["gap in", "from", ">length", "cause"], gaps)
     for day, _ in days:
         if day.clock_suspect:
-            click.echo(
-                f"{_name(day)}: our clock is suspect for {format_length(day.clock_suspect)} on {day.date}."
-            )
+            echo(f"{_name(day)}: our clock is suspect for {format_length(day.clock_suspect)} on {day.date}.")
 
 
 def _day_row(day: Coverage, delay: Latency | None) -> list[object]:
