@@ -4,7 +4,7 @@ BIN := .venv/bin
 PIP_INSTALL := pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python -m $(PIP_INSTALL) --constraint constraints.txt
 
-.PHONY: demo test test-lowest lint stubs extras benchmark
+.PHONY: demo test test-lowest test-systemd lint stubs extras benchmark
 
 demo: .venv/.installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" booktape demo
@@ -22,6 +22,10 @@ LOWEST_TESTS := $(addprefix tests/recorder/, \
 # On the lowest versions that pyproject.toml allows.
 test-lowest: .venv-lowest/.test
 	.venv-lowest/bin/python -m pytest --numprocesses 2 --dist loadfile $(LOWEST_TESTS)
+
+# The shipped units under a real systemd, in a container. It needs root, and no .venv.
+test-systemd:
+	PYTHON=$(PYTHON) .ci/test-systemd
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

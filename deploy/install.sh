@@ -11,6 +11,7 @@ Installs this checkout into /opt/booktape, the units into /etc/systemd/system, t
 config as /etc/booktape/NAME.toml. NAME defaults to main.
 
   --no-package  booktape is already in /opt/booktape/bin or /usr/local/bin.
+  WHEEL=...     Install this wheel of booktape instead of building the checkout.
   PYTHON=...    The interpreter, 3.11 or later, outside /home and /root. The default is /usr/bin/python3.
   DESTDIR=...   Only stage the units and the config under this folder.
 TEXT
@@ -21,7 +22,12 @@ fail() {
     exit "$1"
 }
 
+pip_install() {
+    /opt/booktape/bin/python -m pip install --quiet --disable-pip-version-check "$@"
+}
+
 install_package() {
+    [ -z "${WHEEL:-}" ] || [ -f "$WHEEL" ] || fail 2 "WHEEL=$WHEEL is not a file. Build one with pip wheel."
     python=${PYTHON:-/usr/bin/python3}
     "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
         fail 1 "booktape needs Python 3.11 or later. Name one with PYTHON=/path/to/python."
@@ -29,8 +35,9 @@ install_package() {
     /home/* | /root/*) fail 1 "The service cannot see home folders. Name another interpreter with PYTHON=." ;;
     esac
     "$python" -m venv /opt/booktape || fail 1 "Cannot make /opt/booktape. On Debian, install python3-venv."
-    /opt/booktape/bin/python -m pip install --quiet --disable-pip-version-check \
-        --constraint "$project/constraints.txt" "$project"
+    pip_install --constraint "$project/constraints.txt" "${WHEEL:-$project}"
+    # pip passes over a wheel whose version number is that of the installed program.
+    [ -z "${WHEEL:-}" ] || pip_install --force-reinstall --no-deps "$WHEEL"
     ln -sf /opt/booktape/bin/booktape /usr/local/bin/booktape
 }
 

@@ -113,8 +113,8 @@ def test_installing_again_keeps_the_config(tmp_path):
 
 
 @needs("shellcheck")
-def test_the_install_script_is_sound():
-    run("shellcheck", DEPLOY / "install.sh")
+def test_the_scripts_are_sound():
+    run("shellcheck", DEPLOY / "install.sh", PROJECT / ".ci/test-systemd")
 
 
 @needs("promtool")
