@@ -40,9 +40,15 @@ class SeenTrades(Struct):
         self.ids += line[1:]
         return True, None
 
+    def starts_again(self, trade: Trade) -> bool:
+        """Far lower in number but later in time: the venue has started counting again."""
+        series = self.series.get(_series_name(trade))
+        if series is None or trade.number is None:
+            return False
+        return trade.number < series.runs[-1][1] - _IDS_KEPT and (trade.ts_event or 0) > series.ts_event
+
     def _admit_number(self, trade: Trade, number: int) -> tuple[bool, int | None]:
-        # Off-book prints take their numbers from the ordinary series.
-        name = "aggregate" if trade.type == "aggregate" else "ordinary"
+        name = _series_name(trade)
         first, ts_event = number - trade.count + 1, trade.ts_event or 0
         series = self.series.get(name)
         if series is None:
@@ -58,14 +64,18 @@ class SeenTrades(Struct):
                 runs[-1][1] = number
             series.ts_event = max(series.ts_event, ts_event)
             return True, missing
-        if ts_event > series.ts_event and number < runs[-1][1] - _IDS_KEPT:
-            # Far lower in number but later in time: the venue has started counting again.
+        if self.starts_again(trade):
             self.series[name] = TradeNumbers([[first, number]], ts_event)
             return True, None
         if any(low <= number <= high for low, high in runs):
             return False, None
         _insert_late(runs, first, number)
         return True, None
+
+
+def _series_name(trade: Trade) -> str:
+    # Off-book prints take their numbers from the ordinary series.
+    return "aggregate" if trade.type == "aggregate" else "ordinary"
 
 
 def _insert_late(runs: list[list[int]], first: int, last: int) -> None:

@@ -32,7 +32,8 @@ def feed(server, *symbols, venue=None, channels=("book", "trades"), **keys):
 def hurry(monkeypatch, venue, **limits):
     """Shorten the pauses that the real venue demands."""
     kind = type(get_venue(venue))
-    quick = {"send_interval": 0.01, "connect_interval": 0.01, "reconnect_delay": 0.05, **limits}
+    quick = {"send_interval": 0.01, "connect_interval": 0.01, "reconnect_delay": 0.05}
+    quick |= {"shared_send_interval": 0, **limits}
     monkeypatch.setattr(kind, "limits", replace(kind.limits, **quick))
 
 

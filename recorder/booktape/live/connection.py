@@ -7,8 +7,10 @@ from collections.abc import Iterable
 
 import structlog
 
-from booktape.config.settings import Endpoint, Tuning
-from booktape.live.pacing import Backoff, RateLimiter, wait_for_event
+from booktape.config.settings import Endpoint
+from booktape.live.outbox import Delivered
+from booktape.live.pacing import Backoff, wait_for_event
+from booktape.live.resources import Resources
 from booktape.live.rest import describe
 from booktape.live.session import Session
 from booktape.live.stamping import Stamper
@@ -43,10 +45,9 @@ class _Held:
 
 
 class Connection:
-    def __init__(
-        self, name: str, endpoint: Endpoint, tuning: Tuning, stamper: Stamper, connect_limiter: RateLimiter
-    ) -> None:
-        self.name = name
+    def __init__(self, resources: Resources, endpoint: Endpoint, has_delivered: Delivered) -> None:
+        self._venue = get_venue(endpoint.venue)
+        self.name = resources.connection_name(self._venue)
         self.topics: dict[Topic, None] = {}
         self.joins: Counter[Topic] = Counter()
         """How often each topic has been asked for, by anyone. Connecting does not count."""
@@ -56,14 +57,11 @@ class Connection:
         """Counts the connects; a handover is none."""
         self.session: Session | None = None
         self.problem: str | None = None
-        self._endpoint, self._tuning, self._stamper, self._connect_limiter = (
-            endpoint,
-            tuning,
-            stamper,
-            connect_limiter,
-        )
-        self._venue = get_venue(endpoint.venue)
-        self._log = structlog.get_logger().bind(connection=name)
+        self._endpoint, self._has_delivered = endpoint, has_delivered
+        self._tuning, self._stamper = resources.config.tuning, resources.stamper
+        self._connect_limiter = resources.connect_limiter(self._venue)
+        self._send_budget = resources.send_budget(self._venue)
+        self._log = structlog.get_logger().bind(connection=self.name)
         self._closing = asyncio.Event()
         self._delivered: set[str] = set()
         self._backoff = Backoff(self._venue.limits.reconnect_delay, 30)
@@ -82,6 +80,11 @@ class Connection:
         self.joins[topic] += 1
         if self.session is not None:
             self.session.change([topic], [topic])
+
+    def probe(self, topic: Topic, leaves: bool) -> None:
+        """Subscribe again when nothing else is waiting, unless data has come by then."""
+        if self.session is not None:
+            self.session.probe(topic, leaves)
 
     def cancel_resubscription(self, topic: Topic) -> None:
         if self.session is not None:
@@ -115,7 +118,7 @@ class Connection:
     async def _open(self) -> tuple[Session, _Held, str] | None:
         await self._connect_limiter.wait()
         held, topics = _Held(self._stamper), list(self.topics)
-        session = Session(self._endpoint, self._tuning, held)
+        session = Session(self._endpoint, self._tuning, held, self._send_budget, self._has_delivered)
         try:
             url = await session.open(topics)
         except Exception as error:  # Each proxy library has exceptions of its own.

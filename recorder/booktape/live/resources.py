@@ -9,6 +9,7 @@ from typing import Any
 from booktape.config.settings import Config
 from booktape.live.pacing import RateLimiter
 from booktape.live.rest import RestBudget, ban_file
+from booktape.live.send_budget import SendBudget
 from booktape.live.stamping import Stamper
 from booktape.pipeline import Pipeline
 from booktape.venues.kit import Venue
@@ -25,6 +26,7 @@ class Resources:
     failure: BaseException | None = None
     _budgets: dict[str, RestBudget] = field(default_factory=dict)
     _connect_limiters: dict[str, RateLimiter] = field(default_factory=dict)
+    _send_budgets: dict[str, SendBudget] = field(default_factory=dict)
     _numbers: "count[int]" = field(default_factory=lambda: count(1))
     _tasks: set["asyncio.Task[None]"] = field(default_factory=set)
 
@@ -49,6 +51,9 @@ class Resources:
     def connect_limiter(self, venue: Venue) -> RateLimiter:
         """Spaces out the connection attempts to a venue."""
         return self._connect_limiters.setdefault(venue.id, RateLimiter(venue.limits.connect_interval))
+
+    def send_budget(self, venue: Venue) -> SendBudget:
+        return self._send_budgets.setdefault(venue.id, SendBudget(venue.limits.shared_send_interval))
 
     def connection_name(self, venue: Venue) -> str:
         return f"{venue.id}#{next(self._numbers)}"

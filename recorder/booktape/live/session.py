@@ -1,10 +1,10 @@
 """One open socket, and all that we say on it: login, subscriptions and keep-alive, at the venue's pace."""
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Iterable
 from contextlib import aclosing, suppress
-from itertools import islice
 
 import structlog
 from websockets.exceptions import ConnectionClosed
@@ -12,9 +12,11 @@ from websockets.frames import CloseCode
 
 from booktape.config.addresses import without_login
 from booktape.config.settings import Endpoint, Tuning
-from booktape.live.pacing import HourlyLimiter, RateLimiter, wait_for_event
+from booktape.live.outbox import Delivered, Outbox
+from booktape.live.pacing import HourlyLimiter, wait_for_event
 from booktape.live.redaction import Redactor
 from booktape.live.rest import RestBudget, RestClient
+from booktape.live.send_budget import Pace, SendBudget, Urgency
 from booktape.live.transport import Socket, open_socket
 from booktape.pipeline.frames import binary_data, frame_text, is_packed, unpacks
 from booktape.venues import get_venue
@@ -25,17 +27,21 @@ log = structlog.get_logger()
 
 Deliver = Callable[[str, str], None]
 """Takes a journal record's kind and data."""
+_MISSED_HEARTBEATS = 5
+_TURNS_AFTER_TOO_FAST = 8
 
 
 class Session:
-    def __init__(self, endpoint: Endpoint, tuning: Tuning, deliver: Deliver) -> None:
+    def __init__(
+        self, endpoint: Endpoint, tuning: Tuning, deliver: Deliver, budget: SendBudget, delivered: Delivered
+    ) -> None:
         self._endpoint = endpoint
         self._tuning = tuning
         self._venue = get_venue(endpoint.venue)
         self._redactor = Redactor(endpoint)
         self.deliver = deliver
         self.flushed = asyncio.Event()
-        """Set while every request has been sent, and for good once the socket has closed."""
+        """Set while every change of topics has been sent, and for good once the socket has closed."""
         self._closed = False
         self._unpacks = unpacks(self._venue)
         self._logging_in = False
@@ -44,15 +50,12 @@ class Session:
         self.failure: Exception | None = None
         """A fault of ours while taking a frame. It must not pass for a venue's disconnect."""
         self._socket: Socket
-        self._pace = RateLimiter(self._venue.limits.send_interval)
+        self._budget, self._pace = budget, Pace(self._venue.limits.send_interval)
         per_hour = self._venue.limits.requests_per_hour
         self._hourly_limiter = HourlyLimiter(per_hour) if per_hour else None
         self._news, self._login_answered = asyncio.Event(), asyncio.Event()
-        # Dicts as ordered sets: many markets that resync at once share one request.
-        self._leaving: dict[Topic, None] = {}
-        self._joining: dict[Topic, None] = {}
+        self._outbox = Outbox(self._venue, tuning.connect_timeout, delivered)
         self._replies: list[str] = []
-        self._last_joined: list[Topic] = []
         self._frames = 0
         self._answered = False
         self._problem: str | None = None
@@ -79,7 +82,8 @@ class Session:
     async def run(self) -> str:
         """Talk until the socket closes, and return why it did."""
         async with asyncio.TaskGroup() as group:
-            tasks = list(map(group.create_task, (self._talk(), self._keep_alive(), self._expect_answer())))
+            duties = self._talk(), self._keep_alive(), self._expect_answer(), self._expect_heartbeats()
+            tasks = list(map(group.create_task, duties))
             await self._socket.wait_closed()
             for task in tasks:
                 task.cancel()
@@ -96,22 +100,21 @@ class Session:
         """Topics that are in both are left first."""
         if self._closed:
             return
-        for topic in leave:
-            self._leaving[topic] = None
-            self._joining.pop(topic, None)
-        self._joining.update(dict.fromkeys(join))
+        self._outbox.change(leave, join)
         self.flushed.clear()
         self._news.set()
 
+    def probe(self, topic: Topic, leaves: bool) -> None:
+        self._outbox.probe(topic, leaves, time.monotonic())
+        self._news.set()
+
     def cancel_resubscription(self, topic: Topic) -> None:
-        """Does nothing once the topic has been left, since it must then be joined again."""
-        if topic in self._leaving and topic in self._joining:
-            del self._leaving[topic], self._joining[topic]
+        self._outbox.cancel_resubscription(topic)
 
     def on_signal(self, signal: Signal) -> None:
         match signal:
             case Acknowledged():
-                self._answered = True
+                self._on_answer(None)
             case LoggedIn():
                 self.logged_in = True
                 self._pace.interval = self._venue.limits.send_interval_logged_in or self._pace.interval
@@ -121,9 +124,11 @@ class Session:
                 log.error("the venue refused a request", venue=self._venue.id, reply=signal.text)
                 if signal.login:
                     self._login_answered.set()
-                elif signal.retry:
+                    return
+                if signal.retry:
                     self._pace.interval = min(self._pace.interval * 1.5, 5)
-                    self.change(join=self._last_joined)
+                    self._budget.skip_turns(_TURNS_AFTER_TOO_FAST)
+                self._on_answer(signal)
             case Reply():
                 self._replies = [*self._replies[-8:], signal.text]
                 self._news.set()
@@ -140,6 +145,11 @@ class Session:
     def closed_in_order(self) -> bool:
         """The venue's closing frame came, and so did all that it sent before."""
         return self._socket.protocol.close_rcvd is not None
+
+    def _on_answer(self, refusal: Refused | None) -> None:
+        self._answered = True
+        self._outbox.on_answer(refusal, time.monotonic())
+        self._news.set()
 
     def _on_message(self, message: bytes) -> None:
         self._frames += 1
@@ -185,20 +195,31 @@ class Session:
             await self._log_in()
             while True:
                 self._news.clear()
-                await self._flush()
-                self.flushed.set()
-                await self._news.wait()
+                if repeated := self._outbox.review(time.monotonic()):
+                    log.info("asking again", venue=self._venue.id, topics=len(repeated))
+                if self._replies:
+                    await self._wait_for_turn()
+                    await self._send(self._replies.pop(0))
+                    continue
+                if not self._outbox.has_changes:
+                    self.flushed.set()
+                if self._outbox.has_changes or self._outbox.has_probes(time.monotonic()):
+                    await self._send_requests()
+                else:
+                    pause = self._outbox.next_review() - time.monotonic()
+                    await wait_for_event(self._news, None if pause == math.inf else max(pause, 0.002))
 
     async def _keep_alive(self) -> None:
         with suppress(ConnectionClosed):
             while ping := self._venue.ping:
                 await asyncio.sleep(self._venue.ping_interval)
+                await self._wait_for_turn()
                 await self._send(ping)
 
     async def _log_in(self) -> None:
         if self._endpoint.credentials is None:
             return
-        await self._pace.wait()
+        await self._wait_for_turn()
         text = self._stamp(self._venue.login(self._endpoint.credentials, time.time_ns()))
         self._redactor.sent(text)  # Only to learn its secrets: this is the one frame that is not journaled.
         self._logging_in = True
@@ -208,34 +229,39 @@ class Session:
         if not self.logged_in:
             log.error("the login failed; only public channels are recorded", venue=self._venue.id)
 
-    async def _flush(self) -> None:
-        while self._replies or self._leaving or self._joining:
-            if self._hourly_limiter is not None:
-                # Twice for a resubscription, so that its topics are not left off while it waits.
-                for _ in range(1 + any(topic in self._joining for topic in self._leaving)):
-                    await self._hourly_limiter.wait()
-            await self._pace.wait()
-            texts = [self._replies.pop(0)] if self._replies else self._next_requests()
-            for index, text in enumerate(texts):
-                await self._send(text, paced=index == 0)
+    async def _send_requests(self) -> None:
+        outbox, venue = self._outbox, self._venue
+        # Twice for a resubscription, so that its topics are not left off while it waits.
+        paid = 2 if outbox.urgency is Urgency.RESUBSCRIPTION else 1
+        await self._wait_for_hourly_limit(paid)
+        await self._wait_for_turn(lambda: outbox.urgency)
+        urgency = outbox.urgency
+        leave, join = outbox.take(time.monotonic())
+        join = [t for t in join if self.logged_in or t.channel not in venue.private_channels]
+        texts = [
+            *(venue.requests(leave, False) if leave else ()),
+            *(venue.requests(join, True) if join else ()),
+        ]
+        if leave and join:
+            urgency = Urgency.RESUBSCRIPTION
+        outbox.expect_answers(leave, join, len(texts), time.monotonic())
+        for index, text in enumerate(texts):
+            if index:
+                await self._wait_for_turn(lambda: min(urgency, outbox.urgency))
+            await self._send(text)
+        outbox.start_timeout(time.monotonic())
+        await self._wait_for_hourly_limit(len(texts) - paid)
 
-    def _next_requests(self) -> list[str]:
-        """Leaving goes first. A topic that is to be joined again does so at once, or it might starve."""
-        venue, most = self._venue, self._venue.limits.topics_per_request
-        leave = list(islice(self._leaving, most))
-        join = [t for t in leave if t in self._joining] if leave else list(islice(self._joining, most))
-        for topics, waiting in ((leave, self._leaving), (join, self._joining)):
-            for topic in topics:
-                del waiting[topic]
-        texts = list(venue.requests(leave, False)) if leave else []
-        if join := [t for t in join if self.logged_in or t.channel not in venue.private_channels]:
-            self._last_joined = join
-            texts += venue.requests(join, True)
-        return texts
+    async def _wait_for_hourly_limit(self, requests: int) -> None:
+        if self._hourly_limiter is not None:
+            for _ in range(requests):
+                await self._hourly_limiter.wait()
 
-    async def _send(self, text: str, paced: bool = False) -> None:
-        if not paced:
-            await self._pace.wait()
+    async def _wait_for_turn(self, urgency: Callable[[], Urgency] = lambda: Urgency.KEEP_ALIVE) -> None:
+        # A reply that the venue waits for lends its urgency to the frames ahead of it.
+        await self._budget.wait(self._pace, lambda: Urgency.KEEP_ALIVE if self._replies else urgency())
+
+    async def _send(self, text: str) -> None:
         text = self._stamp(text)
         self.deliver(RecordKind.SENT, self._redactor.sent(text))
         await self._socket.send(text)
@@ -249,3 +275,15 @@ class Session:
         # A greeting and a pong are no sign that the subscription was heard.
         if not self._answered and self._frames <= 2:
             self.drop("the subscription was not answered")
+
+    async def _expect_heartbeats(self) -> None:
+        if (interval := self._venue.heartbeat_interval) is None:
+            return
+        await self.flushed.wait()
+        # Counted, not timed: after a pause of our own, the heartbeats are waiting to be read.
+        missed, allowed = 0, max(_MISSED_HEARTBEATS, self._tuning.stall_after / interval)
+        while missed < allowed:
+            frames = self._frames
+            await asyncio.sleep(interval)
+            missed = missed + 1 if self._frames == frames else 0
+        self.drop("the heartbeats stopped")

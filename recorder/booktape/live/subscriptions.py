@@ -1,7 +1,6 @@
 """Spreads an endpoint's topics over connections, and keeps each of them delivering."""
 
 import asyncio
-import re
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,14 +11,16 @@ import structlog
 from booktape.config.settings import Endpoint
 from booktape.live.connection import Connection
 from booktape.live.liveness import SilenceTimer
+from booktape.live.outbox import names
 from booktape.live.resources import Resources
 from booktape.live.rest import RestClient
 from booktape.live.snapshots import SnapshotRequester
 from booktape.pipeline.market import MarketPipeline
 from booktape.venues import get_venue
 from booktape.venues.kit import ConnectionFault, Refused, Request, Signal, Topic
-from booktape_book.channels import BOOK, CHANNELS
+from booktape_book.channels import BOOK, CHANNELS, TICKER, TRADES
 from booktape_book.events import Reason
+from booktape_book.times import SECOND
 from booktape_storage.journal.records import RecordKind
 
 log = structlog.get_logger()
@@ -46,6 +47,7 @@ class Subscriptions:
         self._singly: dict[Connection, tuple[int, list[str]]] = {}
         """The generation in which a refusal named no market, and the symbols yet to ask again."""
         self._homes: dict[Topic, Connection] = {}
+        self._topics_per_channel: Counter[tuple[str | None, str]] = Counter()
         self._requester_tasks: dict[str, asyncio.Task[None]] = {}
 
     def set(self, topics: Sequence[Topic], snapshots: Mapping[str, Request | None]) -> None:
@@ -53,6 +55,7 @@ class Subscriptions:
         # One stream can serve two channels that different feeds ask for, and venues refuse it twice.
         streams = {(topic.name, topic.symbol, topic.route): topic for topic in topics}
         wanted = dict.fromkeys(streams.values())
+        self._topics_per_channel = Counter((topic.symbol, topic.channel) for topic in wanted)
         staying = {(t.symbol, t.channel) for t in self._homes if t in wanted and not t.audit}
         for topic in [topic for topic in self._homes if topic not in wanted]:
             self._remove(topic)
@@ -93,13 +96,18 @@ class Subscriptions:
             # A book that is out of sync is its snapshot requester's business.
             if not connection.ready.is_set() or (channel == BOOK.name and not _expects_diffs(market)):
                 timer.restart(now)
-            elif timer.check(market.heartbeat(channel), now):
+                continue
+            if witness := self.silence_timers.get(
+                (name, TICKER.name if channel == TRADES.name else TRADES.name)
+            ):
+                timer.note_trade(witness.heard)
+            if timer.check(market.heartbeat(channel), now):
                 self._probe(market, timer, connection, now)
 
     def _on_refusal(self, connection: Connection, text: str) -> None:
         self.listing_doubted.set()
         symbols = list(dict.fromkeys(topic.symbol for topic in connection.topics if topic.symbol))
-        named = [symbol for symbol in symbols if _names(text, symbol)]
+        named = [symbol for symbol in symbols if names(text, symbol)]
         for symbol in named:
             self._note_refusal(f"{self._venue.id}:{symbol}", text)
         if not named and len(symbols) > 1 and self._singly.get(connection, (0,))[0] != connection.generation:
@@ -141,20 +149,41 @@ class Subscriptions:
         assert market is not None
         return market
 
+    def _has_delivered(self, topic: Topic, within: float) -> bool:
+        """False where it cannot be told, because several topics feed the channel."""
+        market = self._resources.pipeline.market(f"{self._venue.id}:{topic.symbol}")
+        if market is None or self._topics_per_channel[topic.symbol, topic.channel] != 1:
+            return False
+        trust, since = market.channels.get(topic.channel), self._resources.stamper.wall() - within * SECOND
+        return trust is not None and trust.is_open and trust.end > since
+
     def _probe(self, market: MarketPipeline, timer: SilenceTimer, connection: Connection, now: float) -> None:
-        channel = timer.topic.channel
+        symbol, channel = timer.topic.symbol, timer.topic.channel
         report = log.warning if timer.stalled else log.info
         report(
             "no data; resubscribing", market=market.name, channel=channel, silent_for=round(now - timer.heard)
         )
-        if timer.stalled and not (channel == BOOK.name and market.sync.book is None):
-            self._end(timer.topic, Reason.STALL)
-        elif channel == BOOK.name and market.sync.book is not None:
-            self._resources.stamper.add(RecordKind.REFRESH, self._venue.id, timer.topic.symbol or "", "")
-            self.requesters[market.name].refresh()
-        for topic in connection.topics:
-            if (topic.symbol, topic.channel) == (timer.topic.symbol, channel):
+        topics = [topic for topic in connection.topics if (topic.symbol, topic.channel) == (symbol, channel)]
+        leaves = timer.seems_dead or not self._venue.repeats_subscription
+        if channel != BOOK.name:
+            # Where the messages are numbered, the next one will show whether the silence hid any.
+            trust = market.channels.get(channel)
+            if trust is not None and trust.is_open and not trust.reveals_loss:
+                self._end(timer.topic, Reason.STALL)
+        elif market.sync.book is None or timer.stalled:
+            if market.sync.book is not None:
+                self._end(timer.topic, Reason.STALL)
+            for topic in topics:
                 connection.resubscribe(topic)
+            return
+        else:
+            self._resources.stamper.add(RecordKind.REFRESH, self._venue.id, symbol or "", "")
+            requester = self.requesters[market.name]
+            requester.refresh()
+            # Only a snapshot can confirm a quiet book, and most venues send one only to a newcomer.
+            leaves |= requester.request is None and not self._venue.repeats_snapshot
+        for topic in topics:
+            connection.probe(topic, leaves)
 
     def _place(self, group: list[Topic], passed_over: Counter[_Shape]) -> None:
         """`passed_over` counts the first connections that are known to have no room for such a group."""
@@ -164,16 +193,8 @@ class Subscriptions:
                 break
             passed_over[shape] += 1
         else:
-            resources, venue = self._resources, self._venue
-            name = resources.connection_name(venue)
-            connection = Connection(
-                name,
-                self._endpoint,
-                resources.config.tuning,
-                resources.stamper,
-                resources.connect_limiter(venue),
-            )
-            self.connections[connection] = resources.spawn(connection.run())
+            connection = Connection(self._resources, self._endpoint, self._has_delivered)
+            self.connections[connection] = self._resources.spawn(connection.run())
         connection.change(join=group)
         self._homes.update(dict.fromkeys(group, connection))
 
@@ -189,8 +210,9 @@ class Subscriptions:
         name = f"{self._venue.id}:{topic.symbol}"
         resources, market = self._resources, self._market(name)
         if topic.channel in _WATCHED_CHANNELS and (name, topic.channel) not in self.silence_timers:
+            vouched_for = self._venue.numbers_connection and self._venue.heartbeat_interval is not None
             self.silence_timers[name, topic.channel] = SilenceTimer(
-                topic, resources.config.tuning, time.monotonic()
+                topic, resources.config.tuning, time.monotonic(), vouched_for
             )
         if topic.channel != BOOK.name:
             return
@@ -225,11 +247,6 @@ class Subscriptions:
 
 def _count_books(topics: Sequence[Topic]) -> int:
     return sum(topic.channel == BOOK.name and not topic.audit for topic in topics)
-
-
-def _names(text: str, symbol: str) -> bool:
-    """BTC-USD is not named by a text about BTC-USDT or BTC-USD-SWAP."""
-    return re.search(rf"(?<![\w/-]){re.escape(symbol)}(?![\w/-])", text, re.IGNORECASE) is not None
 
 
 def _open_channels(market: MarketPipeline) -> set[str]:

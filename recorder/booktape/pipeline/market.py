@@ -19,6 +19,7 @@ from booktape_book.channels import (
 from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Event, Reason, Role
 from booktape_book.numbers import Levels
 from booktape_book.order_book import OrderBook
+from booktape_book.rules import FIRST_RULES
 from booktape_book.sync import BookConfirmed, BookLost, BookPublished, BookSync, Outcome
 from booktape_book.trust import CLOCK_SUSPECT, PARTIAL, ChannelTrust, KnownRange, TrustRow
 
@@ -67,6 +68,8 @@ class MarketPipeline:
 
     def on_trade(self, trade: Trade) -> None:
         vet_trade(trade)
+        if self._arrival.rules > FIRST_RULES and self.history.trades.starts_again(trade):
+            self.end(TRADES.name, Reason.SEQUENCE_RESET)
         is_new, missing = self.history.trades.admit(trade)
         if not is_new:
             return

@@ -191,6 +191,8 @@ class _Binance(Venue):
     listing_weight: ClassVar[int]
     snapshot_weights: ClassVar[Mapping[int, int]]
     subscribes_by_url = True
+    answers = "request"
+    repeats_subscription = True
     symbol_pattern = re.compile(r'"s":\s*"([^"]+)"')
     channel_marks: ClassVar = {
         "depth": "book",
@@ -285,7 +287,8 @@ class BinanceSpot(_Binance):
     rest_url = "https://api.binance.com"
     api = "/api/v3"
     # Five client messages a second, pongs included.
-    limits = replace(_LIMITS, send_interval=0.3, rest_weight=6000)
+    # Five frames a second, of which a ping and a pong may be two.
+    limits = replace(_LIMITS, send_interval=0.35, rest_weight=6000)
     channels = ("book", "trades", "quotes", "ticker", "candles")
     candle_periods = ("1s", *_PERIODS)
     listing_weight = 20

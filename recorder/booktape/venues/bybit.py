@@ -156,7 +156,10 @@ def _instrument(d: Any) -> Instrument:
 
 def _answer(frame: Any) -> Decoded:
     if frame.get("success") is False:
-        return (Refused(str(frame.get("ret_msg"))),)
+        problem = str(frame.get("ret_msg"))
+        if "already subscribed" in problem:
+            return (Message(None, None, "error-reply"), Acknowledged())
+        return (Refused(problem),)
     return () if frame["op"] in ("ping", "pong") else (Acknowledged(),)
 
 
@@ -185,6 +188,8 @@ class _Bybit(Venue):
     candle_periods = tuple(_INTERVALS)
     depths = (50, 200, 1000)
     ping = '{"op":"ping"}'
+    answers = "request"
+    repeats_subscription = True
     symbol_pattern = re.compile(r'"topic":\s*"[^"]*\.([^".]+)"')
     channel_marks: ClassVar = {
         "orderbook.1.": "quotes",

@@ -144,9 +144,10 @@ class Coinbase(Venue):
     id = "coinbase"
     ws_url = "wss://advanced-trade-ws.coinbase.com"
     rest_url = "https://api.coinbase.com"
-    # Eight messages a second from one address, so a connection must subscribe before the next one starts.
+    # Eight messages a second from one address.
     limits = Limits(
         send_interval=0.25,
+        shared_send_interval=0.15,
         connect_interval=1,
         books_per_connection=30,
         topics_per_request=200,
@@ -155,6 +156,9 @@ class Coinbase(Venue):
     channels = tuple(_CHANNELS)
     candle_periods = ("5m",)
     numbers_connection = True
+    heartbeat_interval = 1
+    answers = "request"
+    repeats_subscription = True
     symbol_pattern = re.compile(r'"product_id":\s*"([^"]+)"')
     channel_marks: ClassVar = {
         '"l2_data"': "book",

@@ -204,6 +204,8 @@ def _note_subscription(params: Any, symbols: Iterable[str], memory: dict[str, An
 def _answer(frame: Any, memory: dict[str, Any]) -> Decoded:
     if frame.get("success") is False or "error" in frame:
         error, symbol = str(frame.get("error")), frame.get("symbol", "")
+        if error == "Already subscribed":
+            return (Message(None, None, "error-reply"), Acknowledged())
         return (Refused(error if symbol in error else f"{error} ({symbol})"),)
     if frame["method"] == "subscribe" and "symbol" in frame["result"]:
         _note_subscription(frame["result"], [frame["result"]["symbol"]], memory)
@@ -220,6 +222,7 @@ class Kraken(Venue):
     candle_periods = tuple(_MINUTES)
     depths = _DEPTHS
     ping = '{"method":"ping"}'
+    answers = "topic"
     symbol_pattern = re.compile(r'"symbol":\s*"([^"]+)"')
     channel_marks: ClassVar = {
         '"book"': "book",

@@ -136,6 +136,7 @@ class MtGox(Venue):
     channels = ("book", "trades", "ticker", "quotes")
     options: ClassVar = {"transport": ("websocket", "socket.io")}
     dated_logs = True
+    answers = "request"
     symbol_pattern = re.compile(r'"channel_name":\s*"depth\.(\w+)"')
     channel_marks: ClassVar = {"depth": "book", '"tid"': "trades", '"ticker"': "ticker"}
     shared_frames: ClassVar = {"ticker": ("quotes",)}

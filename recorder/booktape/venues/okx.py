@@ -57,6 +57,8 @@ _BARS = {
 }
 _PERIODS = {bar.removesuffix("utc"): period for period, bar in _BARS.items()}
 _CHECKSUM_DEPTH = 25
+_FUNDING_CADENCE = 90
+"""It comes every 30 to 90 seconds."""
 _TOO_FAST, _MAINTENANCE = "60014", "64008"
 
 
@@ -183,14 +185,22 @@ class Okx(Venue):
     tardis_ids = ("okex", "okex-swap", "okex-futures", "okex-options")
     ws_url = "wss://ws.okx.com/ws/v5"
     rest_url = "https://www.okx.com"
+    # OKX advises fewer than 30 deep books on a connection.
     limits = Limits(
-        connect_interval=0.4, topics_per_request=200, requests_per_hour=480, rest_weight=20, rest_window=2
+        connect_interval=0.4,
+        books_per_connection=29,
+        topics_per_request=200,
+        requests_per_hour=480,
+        rest_weight=20,
+        rest_window=2,
     )
     channels = ("book", "trades", "quotes", "ticker", "candles", "funding", "liquidations")
     candle_periods = tuple(_BARS)
     depths = (5, 400)
     options: ClassVar = {"trade_source": ("trades", "trades-all")}
     ping = "ping"
+    answers = "topic"
+    repeats_subscription = True
     symbol_pattern = re.compile(r'"instId":\s*"([^"]+)"')
     channel_marks: ClassVar = {
         '"books': "book",
@@ -218,7 +228,7 @@ class Okx(Venue):
         for channel in selection.channels:
             for name in names[channel]:
                 route = "/business" if name.startswith(("candle", "trades-all")) else "/public"
-                yield Topic(name, channel, symbol, route)
+                yield Topic(name, channel, symbol, route, _FUNDING_CADENCE if channel == "funding" else None)
         if derivative and "liquidations" in selection.channels:
             yield Topic(
                 f"liquidation-orders {'SWAP' if swap else 'FUTURES'}", "liquidations", None, "/public"

@@ -103,6 +103,7 @@ class Onyx(Venue):
     private_channels = (*channels, *_TEXT_CHANNELS)
     default_channels = channels
     credentials = ("key",)
+    answers = "request"
     open_ended = True
     channel_marks: ClassVar = {name: name for name in _TEXT_CHANNELS}
 

@@ -142,6 +142,7 @@ class Openware(Venue):
     channels = ("book", "trades", "ticker", "candles")
     candle_periods = PERIODS
     options: ClassVar = {"revision": ("draft", "later")}
+    answers = "request"
     symbol_pattern = re.compile(r'"([^".]+)\.ob[si]"')
     channel_marks: ClassVar = {
         **dict.fromkeys(('obs"', 'obi"', "obSnap", "obInc"), "book"),

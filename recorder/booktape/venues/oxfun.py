@@ -183,9 +183,9 @@ def _answer(frame: Any) -> Decoded:
         return (Refused(f"{event}: {frame.get('message')} ({code})", event == "login", code == _TOO_FAST),)
     if event == "login":
         return (LoggedIn(),)
-    if event == "subscribe":
+    if event in ("subscribe", "unsubscribe"):
         return (Acknowledged(),)
-    return () if event in ("Welcome", "unsubscribe") else (Message(None, event),)
+    return () if event == "Welcome" else (Message(None, event),)
 
 
 _READERS: dict[str, Callable[[Any], Event]] = {
@@ -209,6 +209,7 @@ class OxFun(Venue):
     options: ClassVar = {"book_source": ("depthUpdate", "depth", "depthL5", "depthL10", "depthL25")}
     credentials = ("key", "secret")
     ping = "ping"
+    answers = "topic"
     symbol_pattern = re.compile(r'"(?:marketCode|instrumentId)":\s*"([^"]+)"')
     channel_marks: ClassVar = {
         "depth": "book",

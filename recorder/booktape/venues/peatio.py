@@ -161,6 +161,8 @@ class Peatio(Venue):
     channels = ("book", "trades", "ticker", "candles")
     candle_periods = PERIODS
     ping = "ping"
+    answers = "request"
+    repeats_subscription = True
     repeats_snapshot = True
     symbol_pattern = re.compile(r'"([^".]+)\.(?:ob-|update|trades|kline-)')
     channel_marks: ClassVar = {

@@ -108,11 +108,13 @@ async def test_a_resubscription_that_waits_its_turn_is_dropped_once_a_snapshot_c
     async with subscribing() as rig:
         server, [connection] = rig.server, rig.subscriptions.connections
         await server.answer_all()
-        async with connection.session._pace._queue:
-            server.lose_a_book_message(SYMBOL)
-            await until(lambda: rig.subscriptions.requesters[MARKET].snapshots_asked)
-            server.publish("book", SYMBOL, server.snapshot(SYMBOL))
-            await until(rig.has_book)
+        pace = connection.session._pace
+        pace.interval = 3600
+        server.lose_a_book_message(SYMBOL)
+        await until(lambda: rig.subscriptions.requesters[MARKET].snapshots_asked)
+        server.publish("book", SYMBOL, server.snapshot(SYMBOL))
+        await until(rig.has_book)
+        pace.interval = 0
         await connection.flushed()
         await server.delivered()
         await server.answer_all()

@@ -1,3 +1,4 @@
+import asyncio
 import json
 
 from support.stand_ins.base import StandIn, iso
@@ -22,12 +23,18 @@ class Coinbase(StandIn):
     def lose(self, client):
         client.sent += 1
 
+    def beat(self, client):
+        if client in self.clients:
+            self.send(client, {"channel": "heartbeats", "events": [{"heartbeat_counter": 1}]})
+            asyncio.get_running_loop().call_later(1, self.beat, client)
+
     def answer(self, client, text):
         request = json.loads(text)
         if request["channel"] == "heartbeats":
             self.pings += 1
-            client.topics.add(("heartbeats", None))
-            self.send(client, {"channel": "heartbeats", "events": [{"heartbeat_counter": 1}]})
+            if ("heartbeats", None) not in client.topics:
+                client.topics.add(("heartbeats", None))
+                self.beat(client)
         elif self.refused in request["product_ids"]:
             # The harshest reading: the whole request fails, and the reply does not say why.
             return self.send(client, {"type": "error", "message": "failure to subscribe"})

@@ -20,7 +20,7 @@ class Signal(Struct):
 
 
 class Acknowledged(Signal):
-    """A subscription was accepted."""
+    """A request to subscribe or unsubscribe was accepted."""
 
 
 class LoggedIn(Signal):
@@ -137,6 +137,7 @@ class Limits:
     """Times are in seconds."""
 
     send_interval: float = 0.1
+    """Between two frames on one connection."""
     send_interval_logged_in: float | None = None
     connect_interval: float = 0.35
     reconnect_delay: float = 0.5
@@ -157,6 +158,8 @@ class Limits:
     """How old a REST snapshot can be, where the venue caches them."""
     lifetime: float | None = None
     """The venue ends connections of this age."""
+    shared_send_interval: float = 0
+    """Between two frames on any of the venue's connections, where it limits an address."""
 
 
 @dataclass(slots=True)
@@ -256,9 +259,15 @@ class Venue(ABC):
     ping: ClassVar[str | None] = None
     """The keep-alive text, where protocol pings do not count."""
     ping_interval: ClassVar[float] = 20
+    heartbeat_interval: ClassVar[float | None] = None
+    """The venue sends a frame at least this often on every connection, so a silent one is dead."""
+    answers: ClassVar[Literal["request", "topic"] | None] = None
+    """What each `Acknowledged` or `Refused` answers. Where that is known, a missing answer is noticed."""
     subscribes_by_url: ClassVar[bool] = False
     numbers_connection: ClassVar[bool] = False
     """One sequence runs through all of a connection's frames, so none can be left out of a capture."""
+    repeats_subscription: ClassVar[bool] = False
+    """Subscribing to a topic once more, without leaving it, does no harm."""
     repeats_snapshot: ClassVar[bool] = False
     """Subscribing to a book once more, without leaving it, brings a snapshot and interrupts nothing."""
 
