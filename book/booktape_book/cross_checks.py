@@ -5,15 +5,21 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import TypeAlias
 
+from msgspec import Struct
+
 from booktape_book.channels import Quote
 from booktape_book.events import BookDiff, BookSnapshot
+from booktape_book.fields import on_disk
 from booktape_book.numbers import same_level
 from booktape_book.order_book import BookSide, OrderBook
 
 Reference: TypeAlias = Quote | BookSnapshot
+Prices: TypeAlias = tuple[list[str], list[str]]
+"""Of bids, and of asks."""
 
 _MAX_WAITING_QUOTES = 2048
 _MAX_WAITING_BOOKS = 8
+_MAX_PROOFS = 24
 
 
 class PendingReferences:
@@ -23,16 +29,39 @@ class PendingReferences:
         self.quotes = deque(quotes, _MAX_WAITING_QUOTES)
         self.books = deque(books, _MAX_WAITING_BOOKS)
 
-    def due(self, position: int | None) -> list[Reference]:
-        """Take the references for this book number, and forget those that it has passed."""
+    def reached(self, position: int | None) -> list[Reference]:
+        """Take the references for this book number and for earlier ones."""
         found: list[Reference] = []
         if position is not None:
             for queue in (self.quotes, self.books):
                 while queue and (queue[0].position or 0) <= position:
-                    reference = queue.popleft()
-                    if reference.position == position:
-                        found.append(reference)
+                    found.append(queue.popleft())
         return found
+
+
+@on_disk
+class SnapshotProof(Struct, frozen=True):
+    """When a snapshot confirmed the book, and up to which prices."""
+
+    ts: int
+    known: tuple[str | None, str | None]
+
+    def covers(self, bids: Iterable[str], asks: Iterable[str]) -> bool:
+        lowest, highest = self.known
+        return (lowest is None or all(Decimal(bid) >= Decimal(lowest) for bid in bids)) and (
+            highest is None or all(Decimal(ask) <= Decimal(highest) for ask in asks)
+        )
+
+
+def add_proof(proofs: list[SnapshotProof], latest: SnapshotProof) -> list[SnapshotProof]:
+    """Leaving one out only makes a revocation reach further back. The first stays, as the furthest."""
+    return [*proofs[:1], *proofs[1:][-_MAX_PROOFS:], latest]
+
+
+def last_proof(proofs: list[SnapshotProof], prices: Prices | None) -> SnapshotProof:
+    """The latest that covered all these prices, or else the first: before it, the book held nothing."""
+    covering = (proof for proof in reversed(proofs) if prices is not None and proof.covers(*prices))
+    return next(covering, proofs[0])
 
 
 def agrees(book: OrderBook, reference: Reference) -> bool:
@@ -44,6 +73,17 @@ def agrees(book: OrderBook, reference: Reference) -> bool:
     if reference.window:
         theirs.mark_cut_off(reference.window)
     return book.agrees_with(theirs)
+
+
+def disputed(book: OrderBook, reference: Reference) -> Prices | None:
+    """The prices at which the book may be wrong, if it disagrees. None if that could be any."""
+    if not isinstance(reference, Quote):
+        return None
+    bids, asks = (
+        [price for price in (quoted, *(level[0] for level in side.top(1))) if price is not None]
+        for side, quoted in ((book.bids, reference.bid_price), (book.asks, reference.ask_price))
+    )
+    return bids, asks
 
 
 def covers(book: OrderBook, reference: Reference) -> bool:

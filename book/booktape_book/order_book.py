@@ -7,6 +7,7 @@ from operator import attrgetter
 
 from booktape_book.numbers import (
     EXACT_KEYS,
+    FLOAT_DIGITS,
     FLOAT_KEYS,
     PRICE_SCALE,
     SIZES,
@@ -85,10 +86,14 @@ class BookSide:
             return None
         return None if entry is None or entry.size is ZERO else (entry.price, entry.size)
 
+    def covers(self, price: str) -> bool:
+        """Whether the price is in the known range."""
+        keys = EXACT_KEYS[self._sign]
+        return self.bound is None or keys[price] >= keys[self.bound]
+
     def knows(self, price: str) -> bool:
         """Whether the size at this price is known, be it zero."""
-        keys = EXACT_KEYS[self._sign]
-        return self.bound is None or keys[price] >= keys[self.bound] or self.get(price) is not None
+        return self.covers(price) or self.get(price) is not None
 
     def apply(self, levels: Levels) -> Levels:
         """Set the levels and trim the side. Returns the changes: each price once, evictions as removals."""
@@ -200,6 +205,34 @@ class BookSide:
         ours, theirs = self._within(bounds), other._within(bounds)
         return len(ours) == len(theirs) and (ours == theirs or all(map(same_level, ours, theirs)))
 
+    def differences(self, other: "BookSide") -> list[str]:
+        """The prices at which both know the size, in their known ranges or beyond, and disagree."""
+        return [
+            price
+            for one, two in ((self, other), (other, self))
+            for price, size in one.top()
+            if two.knows(price) and not same_level((price, size), two.get(price) or (price, ZERO))
+        ]
+
+    def keep_deeper(self, older: "BookSide") -> Levels:
+        """Take on the known range of an older copy, if it is wider. Returns the levels that only it has."""
+        if self.bound is None:
+            return []
+        deeper = [level for level in older.top() if not self.knows(level[0])]
+        if older.bound is None or not self.covers(older.bound):
+            self.limit_to(older.bound)
+        return deeper
+
+    def widen_to(self, best: str) -> None:
+        """`best` was the best price at some time since the snapshot, and every change since is applied.
+
+        So any level better than it has changed, and is held. A level at `best` itself may not have.
+        """
+        if not self.covers(best):
+            reached = self._within([best])
+            if reached and not self.covers(reached[-1][0]):
+                self.limit_to(reached[-1][0])
+
     def _within(self, bounds: list[str]) -> list[Level]:
         edge = max((EXACT_KEYS[self._sign][bound] for bound in bounds), default=None)
         levels = self.top()
@@ -256,6 +289,16 @@ class OrderBook:
         for side in (self.bids, self.asks):
             if len(side) >= max(limit, 1):
                 side.limit_to(side.top()[-1][0])
+
+    def keep_deeper(self, older: "OrderBook") -> bool:
+        """Join an older copy of the same book, which must not differ. Returns whether that added anything."""
+        known = self.known
+        if any(price is not None and len(price) > FLOAT_DIGITS for price in older.known):
+            self.bids.use_exact_keys()
+            self.asks.use_exact_keys()
+        bids, asks = self.bids.keep_deeper(older.bids), self.asks.keep_deeper(older.asks)
+        self.apply(bids, asks)
+        return bool(bids or asks) or self.known != known
 
     @property
     def known(self) -> tuple[str | None, str | None]:

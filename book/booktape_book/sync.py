@@ -11,7 +11,8 @@ from booktape_book.diff_buffer import DiffBuffer, SnapshotTooOld
 from booktape_book.events import CHECKSUM, SEQUENCE, BookDiff, BookMessage, BookSnapshot, Reason, Role
 from booktape_book.fields import on_disk
 from booktape_book.numbers import Levels, vet_levels
-from booktape_book.order_book import OrderBook
+from booktape_book.order_book import MAX_LEVELS, OrderBook
+from booktape_book.rules import FIRST_RULES, RULES
 from booktape_book.sequence import SequenceResult, check_sequence
 
 MAX_STALE_RUN = 300
@@ -27,6 +28,10 @@ class BookPublished(Struct, gc=False):
     bids: Levels
     asks: Levels
     checks: int
+    checked: tuple[str | None, str | None] = (None, None)
+    """The known range of the venue's snapshot itself."""
+    keeps_deeper: bool = False
+    """The book knows more than that snapshot showed."""
 
 
 class BookConfirmed(Struct, gc=False):
@@ -42,6 +47,8 @@ class BookLost(Struct, gc=False):
     detail: str = ""
     revokes: bool = False
     """The fault may be older than the message that showed it."""
+    prices: cross_checks.Prices | None = None
+    """Where that fault is, if known."""
 
 
 Outcome: TypeAlias = BookPublished | BookConfirmed | BookLost
@@ -65,19 +72,24 @@ class SavedSync(Struct):
     buffer: DiffBuffer | None = field(name="bridge")
     quotes: list[Quote]
     audits: list[BookSnapshot]
+    followed_from: int | None = None
 
 
 class BookSync:
     """Messages go in and outcomes come out. After a ValueError the caller must `invalidate`."""
 
-    def __init__(self, checksum: Callable[[OrderBook], int]) -> None:
-        self._checksum = checksum
+    def __init__(
+        self, checksum: Callable[[OrderBook], int], rules: Callable[[], int] = lambda: RULES
+    ) -> None:
+        self._checksum, self._rules = checksum, rules
         self.book: OrderBook | None = None
         self.position: int | None = None
         self.seq: int | None = None
         """The number that a venue's snapshot of this book would carry."""
         self._ts_event: int | None = None
         self._stale_run = 0
+        self._followed_from: int | None = None
+        """The book holds every change after this number. None where quotes may not widen its known range."""
         # Present while out of sync, and while a refresh is on its way.
         self._buffer: DiffBuffer | None = DiffBuffer()
         self._pending = cross_checks.PendingReferences()
@@ -87,10 +99,14 @@ class BookSync:
         """A fetched snapshot is waiting for the stream to reach it, so another would not help."""
         return self._buffer is not None and self._buffer.snapshot is not None
 
-    def invalidate(self, reason: Reason, detail: str = "", *, revokes: bool = False) -> BookLost:
+    def invalidate(self, reason: Reason, detail: str = "") -> BookLost:
         self.book, self.position, self.seq, self._ts_event = None, None, None, None
         self._buffer, self._stale_run, self._pending = DiffBuffer(), 0, cross_checks.PendingReferences()
-        return BookLost(reason, detail, revokes)
+        return BookLost(reason, detail)
+
+    def _revoke(self, detail: str, prices: cross_checks.Prices | None = None) -> BookLost:
+        self.invalidate(Reason.CROSS_CHECK_FAILED)
+        return BookLost(Reason.CROSS_CHECK_FAILED, detail, revokes=True, prices=prices)
 
     def expect_refresh(self) -> None:
         """Keep diffs from now on, to align a snapshot that is about to be asked for."""
@@ -113,7 +129,9 @@ class BookSync:
         if lost := self._verify(book, diff):
             return (lost,)
         self._advance(diff)
-        audits = self._cross_check(book, self._pending.due(diff.position))
+        if self._followed_from is not None and len(book) >= MAX_LEVELS:
+            self._followed_from = diff.position  # It may have dropped its deepest levels.
+        audits = self._use_references(book)
         if self.book is None:
             return audits
         if self._buffer is not None and (refreshed := self._hold(diff)):
@@ -121,10 +139,12 @@ class BookSync:
         return (BookPublished("delta", diff.ts_event, diff.seq, bids, asks, _checks(diff)), *audits)
 
     def on_quote(self, quote: Quote) -> Sequence[Outcome]:
-        if self.book is not None and quote.position == self.position:
-            return self._cross_check(self.book, [quote])
-        self._pending.quotes.append(quote)
-        return ()
+        if self.book is None or quote.position != self.position:
+            self._pending.quotes.append(quote)
+            return ()
+        if self._followed_from is not None and self.book.partial:
+            self._pending.quotes.appendleft(quote)  # The known range widens only with a book message.
+        return self._cross_check(self.book, [quote])
 
     def on_snapshot(self, snapshot: BookSnapshot) -> Sequence[Outcome]:
         vet_levels(snapshot.bids, snapshot.asks)
@@ -184,9 +204,9 @@ class BookSync:
             return self._adopt(snapshot, [])
         if sampled:
             return (self.invalidate(Reason.STALL, "the book moved in silence"), *self._join(snapshot))
+        detail = "a new snapshot shows that the book has moved"
         same_number = ours is not None and ours == theirs
-        reason = Reason.CROSS_CHECK_FAILED if same_number else Reason.SEQUENCE_GAP
-        lost = self.invalidate(reason, "a new snapshot shows that the book has moved", revokes=same_number)
+        lost = self._revoke(detail) if same_number else self.invalidate(Reason.SEQUENCE_GAP, detail)
         return (lost, *self._join(snapshot))
 
     def _refresh(self, book: OrderBook, snapshot: BookSnapshot) -> Sequence[Outcome]:
@@ -228,27 +248,52 @@ class BookSync:
             checks &= _checks(diff)
             if lost := self._verify(book, diff):
                 return (lost,)
-        before: list[Outcome] = []
-        after: list[Outcome] = []
-        if self.book is not None and snapshot.role is Role.FETCHED:
-            if self.book.agrees_with(book):
-                after.append(BookConfirmed(True))
-            else:
-                detail = f"the book differs from snapshot {snapshot.position}"
-                before.append(BookLost(Reason.CROSS_CHECK_FAILED, detail, revokes=True))
-        last = diffs[-1] if diffs else snapshot
+        last, checked = diffs[-1] if diffs else snapshot, book.known
+        compared, keeps_deeper = self._compare_and_join(book, snapshot, last.position)
+        before = [compared] if isinstance(compared, BookLost) else []
+        after: list[Outcome] = [compared] if isinstance(compared, BookConfirmed) else []
+        if self._rules() == FIRST_RULES or book.known == (None, None):
+            self._followed_from = None
+        elif not keeps_deeper or self._followed_from is None:
+            self._followed_from = snapshot.position
         self.book, self._buffer = book, None
         self._advance(last)
         if last is snapshot and snapshot.role is Role.FETCHED:
             # REST and the socket date the same change differently.
             self._ts_event = None
-        after += self._cross_check(book, self._pending.due(self.position))
+        after += self._use_references(book)
         if self.book is None:
             return (*before, after[-1])
         published = BookPublished(
-            "snapshot", last.ts_event, self.seq, book.bids.top(), book.asks.top(), checks
+            "snapshot",
+            last.ts_event,
+            self.seq,
+            book.bids.top(),
+            book.asks.top(),
+            checks,
+            checked,
+            keeps_deeper,
         )
         return (*before, published, *after)
+
+    def _compare_and_join(
+        self, new: OrderBook, snapshot: BookSnapshot, position: int | None
+    ) -> tuple[BookConfirmed | BookLost | None, bool]:
+        """What the snapshot says of the book in hand, and whether `new` took anything over from that."""
+        old, fetched = self.book, snapshot.role is Role.FETCHED
+        if old is None:
+            return None, False
+        lost = BookLost(
+            Reason.CROSS_CHECK_FAILED, f"the book differs from snapshot {snapshot.position}", True
+        )
+        # Only at the very same number is it sure that no deep level has changed unseen.
+        same_book = position is not None and position == self.position and snapshot.role is not Role.SAMPLE
+        if self._rules() == FIRST_RULES or not same_book:
+            return (BookConfirmed(True) if old.agrees_with(new) else lost) if fetched else None, False
+        lost.prices = old.bids.differences(new.bids), old.asks.differences(new.asks)
+        if any(lost.prices):
+            return lost, False
+        return BookConfirmed(True) if fetched else None, new.keep_deeper(old)
 
     def _advance(self, message: BookMessage) -> None:
         self.position, self._ts_event, self._stale_run = message.position, message.ts_event, 0
@@ -264,14 +309,29 @@ class BookSync:
 
     def _lose_level(self, diff: BookDiff) -> BookLost:
         detail = f"the venue says that the level held {diff.size_before}; an earlier change was lost"
-        return self.invalidate(Reason.CROSS_CHECK_FAILED, detail, revokes=True)
+        return self._revoke(detail, ([bid[0] for bid in diff.bids], [ask[0] for ask in diff.asks]))
+
+    def _use_references(self, book: OrderBook) -> Sequence[Outcome]:
+        """Widen the known range by the quotes that the book has reached, and then cross-check it."""
+        if not (reached := self._pending.reached(self.position)):
+            return ()
+        if (since := self._followed_from) is not None:
+            quotes = [each for each in reached if isinstance(each, Quote) and (each.position or 0) >= since]
+            for side, prices in (
+                (book.bids, {quote.bid_price for quote in quotes}),
+                (book.asks, {quote.ask_price for quote in quotes}),
+            ):
+                for price in filter(None, prices):
+                    side.widen_to(price)
+        return self._cross_check(book, [each for each in reached if each.position == self.position])
 
     def _cross_check(self, book: OrderBook, references: list[cross_checks.Reference]) -> Sequence[Outcome]:
         if not references:
             return ()
-        if not all(cross_checks.agrees(book, reference) for reference in references):
-            detail = f"another channel disagrees with book {self.position}"
-            return (self.invalidate(Reason.CROSS_CHECK_FAILED, detail, revokes=True),)
+        for reference in references:
+            if not cross_checks.agrees(book, reference):
+                detail = f"another channel disagrees with book {self.position}"
+                return (self._revoke(detail, cross_checks.disputed(book, reference)),)
         return (BookConfirmed(any(cross_checks.covers(book, reference) for reference in references)),)
 
     def save(self) -> SavedSync:
@@ -279,14 +339,25 @@ class BookSync:
         saved = None if book is None else SavedBook(book.bids.top(), book.asks.top(), book.window, book.known)
         waiting = list(self._pending.quotes), list(self._pending.books)
         return SavedSync(
-            saved, self.position, self.seq, self._ts_event, self._stale_run, self._buffer, *waiting
+            saved,
+            self.position,
+            self.seq,
+            self._ts_event,
+            self._stale_run,
+            self._buffer,
+            *waiting,
+            self._followed_from,
         )
 
     def restore(self, saved: SavedSync) -> None:
         book = saved.book
         self.book = None if book is None else OrderBook(book.bids, book.asks, book.window, book.known)
         self.position, self.seq, self._ts_event = saved.position, saved.seq, saved.ts_event
-        self._stale_run, self._buffer = saved.stale_run, saved.buffer
+        self._stale_run, self._buffer, self._followed_from = (
+            saved.stale_run,
+            saved.buffer,
+            saved.followed_from,
+        )
         self._pending = cross_checks.PendingReferences(saved.quotes, saved.audits)
 
 

@@ -16,6 +16,7 @@ from booktape_book.channels import (
     Quote,
     Trade,
 )
+from booktape_book.cross_checks import SnapshotProof, add_proof, last_proof
 from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Event, Reason, Role
 from booktape_book.numbers import Levels
 from booktape_book.order_book import OrderBook
@@ -32,12 +33,14 @@ class MarketPipeline:
         self, name: str, arrival: Arrival, checksum: Callable[[OrderBook], int], history: MarketHistory
     ) -> None:
         self.name = name
-        self.sync = BookSync(checksum)
+        self.sync = BookSync(checksum, lambda: arrival.rules)
         self.history = history
         self._book_trust = ChannelTrust(BOOK.name)
         self.channels = {BOOK.name: self._book_trust}
         self.proved_whole = 0
-        """When every level was last confirmed, by a snapshot or a full cross-check."""
+        """When the book was last confirmed by a snapshot or a full cross-check."""
+        self._proofs: list[SnapshotProof] = []
+        """The snapshots that the book was joined from. Each confirmed only the prices that it reached."""
         self.lag: int | None = None
         """From the venue's time to ours, for the latest message that had one."""
         self._arrival = arrival
@@ -178,13 +181,15 @@ class MarketPipeline:
 
     def save(self) -> SavedMarket:
         self.history.ts = self._arrival.ts
-        return SavedMarket(self.sync.save(), list(self.channels.values()), self.history, self.proved_whole)
+        return SavedMarket(
+            self.sync.save(), list(self.channels.values()), self.history, self.proved_whole, self._proofs
+        )
 
     def restore(self, saved: SavedMarket) -> None:
         self.sync.restore(saved.sync)
         self.channels = {trust.channel: trust for trust in saved.channels}
         self._book_trust = self.channels[BOOK.name]
-        self.history, self.proved_whole = saved.history, saved.proved_whole
+        self.history, self.proved_whole, self._proofs = saved.history, saved.proved_whole, saved.proofs
 
     def resume(self, saved: SavedMarket) -> None:
         """Catch up with the recorder of a capture, which may have seen messages that the files lack."""
@@ -199,6 +204,7 @@ class MarketPipeline:
         if self.sync.book is None:
             self.sync.restore(saved.sync)
             self._book_trust.origin, self.proved_whole = saved.channels[0].origin, saved.proved_whole
+            self._proofs = saved.proofs
             if (book := self.sync.book) is not None:
                 self._missed_since = 0
                 self._write_whole(book, "snapshot")
@@ -226,6 +232,8 @@ class MarketPipeline:
             self._write_quality(finished)
         if whole:
             self.proved_whole = arrival.ts
+            earlier = self._proofs if message.keeps_deeper else []
+            self._proofs = add_proof(earlier, SnapshotProof(arrival.ts, message.checked))
             self._write_book(message.kind, message.ts_event, message.seq, message.bids, message.asks)
             self._restated(book)
             if not was_synced:
@@ -246,10 +254,16 @@ class MarketPipeline:
         was_synced = self._book_trust.is_open
         if was_synced:
             self._write_quality(
-                self._book_trust.close(lost.reason, self.proved_whole + 1 if lost.revokes else None)
+                self._book_trust.close(lost.reason, self._last_right(lost) + 1 if lost.revokes else None)
             )
             self._write_book("invalid", None, None, (), ())
         self._arrival.observer.book_lost(self.name, lost.reason, lost.detail, was_synced)
+
+    def _last_right(self, lost: BookLost) -> int:
+        """When the levels at fault were last seen to be right."""
+        if not self._proofs or (proof := last_proof(self._proofs, lost.prices)) is self._proofs[-1]:
+            return self.proved_whole
+        return proof.ts
 
     def _write_whole(self, book: OrderBook, kind: str) -> None:
         if self._arrival.rows is not None:

@@ -6,6 +6,7 @@ from typing import Any
 import msgspec
 
 from booktape.pipeline.vetting import vet_event, vet_symbol
+from booktape_book.cross_checks import SnapshotProof
 from booktape_book.events import Instrument
 from booktape_book.fields import on_disk
 from booktape_book.numbers import vet_levels
@@ -31,6 +32,7 @@ class SavedMarket(msgspec.Struct):
     channels: list[ChannelTrust]
     history: MarketHistory
     proved_whole: int
+    proofs: list[SnapshotProof] = []
 
 
 @on_disk
