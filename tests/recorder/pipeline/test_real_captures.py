@@ -11,9 +11,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+import booktape as api
 from support import naive
 from support.binance import Binance
-from support.captures import BINANCE, expected_counts, read_lines, real_capture
+from support.captures import BINANCE, Script, expected_counts, read_lines, real_capture
 from support.commands import booktape
 from support.naive import canonical
 from support.recording import feed, hurry, position, recording, until, write_config
@@ -84,6 +85,35 @@ def test_import_equals_a_naive_rebuild_after_every_message(root, name):
     assert_equal_to_the_capture(root, BINANCE[name], name, read_lines(real_capture(name)), "end-of-import")
     checks = {row["checks"] for row in naive.rows(root, "quality") if row["channel"] == "book"}
     assert ("sequence,cross-check" in checks) == ("bookticker_matched" in expected_counts(name))
+
+
+def cut_to_twenty_levels(line):
+    if line["kind"] != "http" or "/depth" not in line["url"]:
+        return line
+    reply = json.loads(line["data"])
+    cut = {**reply, "bids": reply["bids"][:20], "asks": reply["asks"][:20]}
+    return {**line, "url": line["url"].replace("limit=1000", "limit=20"), "data": json.dumps(cut)}
+
+
+def best_levels(root, market):
+    """By book number, where the book is not partial. Fails if it is partial for 0.5% of the time."""
+    intervals = naive.intervals(root, market)
+    partial = sum(row["ts_end"] - row["ts_start"] for row in intervals if row["partial"])
+    assert partial / (intervals[-1]["ts_end"] - intervals[0]["ts_start"]) < 0.005
+    events = api.open(root).replay(market, tables="book")
+    books = (event.book for event in events if isinstance(event, api.BookUpdate))
+    return {book.seq: (book.bids[0], book.asks[0]) for book in books if not book.partial}
+
+
+@pytest.mark.parametrize("name", ["binance_spot/btcusdt_20240808", "binance_usdm/btcusdt_20240808"])
+def test_quotes_keep_the_best_prices_known_even_beyond_a_snapshot_of_twenty_levels(root, tmp_path, name):
+    script = Script(BINANCE[name])
+    script.lines = list(map(cut_to_twenty_levels, read_lines(real_capture(name))))
+    script.load(root)
+    booktape("import", real_capture(name), "--venue", script.venue, "--data", tmp_path / "uncut")
+
+    cut, uncut = (best_levels(each, f"{script.venue}:BTCUSDT") for each in (root, tmp_path / "uncut"))
+    assert len(cut) > 3000 and cut.items() <= uncut.items()
 
 
 class Playback(Binance):
