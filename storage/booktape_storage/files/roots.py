@@ -4,13 +4,15 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
 from typing import TypeAlias
 
-from pyarrow import fs
+from pyarrow.fs import FileInfo, FileSelector, FileSystem, LocalFileSystem
 
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files.layout import FORMAT_FILE, check_format_file, local_path
+from booktape_storage.files.s3 import advice, bucket_file_system
 from booktape_storage.schemas import SCHEMAS
 
 Location: TypeAlias = str | os.PathLike[str]
@@ -27,7 +29,6 @@ class Root:
             raise UsageError(f"{location!r} is not a data folder. Give a path or s3://bucket/prefix.")
         self.location = os.fspath(location)
         self.is_remote = self.location.startswith(_S3)
-        self.fs: fs.FileSystem
         if self.is_remote:
             self.base = self.location.removeprefix(_S3).strip("/")
             if not self.base:
@@ -36,12 +37,14 @@ class Root:
                 raise UsageError(
                     f"{self.location} has `//`, `.` or `..` in its path. Write it like s3://bucket/prefix."
                 )
-            self.fs = _s3_from_environment()
         elif _looks_like_url(self.location):
             raise UsageError(f"Cannot use {self.location}. Give a folder or s3://bucket/prefix.")
         else:
             self.base = str(local_path(self.location).resolve())
-            self.fs = fs.LocalFileSystem()
+
+    @cached_property
+    def fs(self) -> FileSystem:
+        return bucket_file_system(self.base.partition("/")[0]) if self.is_remote else LocalFileSystem()
 
     def __reduce__(self) -> tuple[type["Root"], tuple[str]]:
         # Another process uses its own credentials, and may have another working directory.
@@ -58,9 +61,9 @@ class Root:
         """The path as the user would write it."""
         return f"{self.location.rstrip('/')}/{path}"
 
-    def entries(self, folder: str, recursive: bool = False) -> list[fs.FileInfo]:
+    def entries(self, folder: str, recursive: bool = False) -> list[FileInfo]:
         """What a folder holds, in no order, without names that start with a dot. Empty if it is absent."""
-        selector = fs.FileSelector(self.full_path(folder), allow_not_found=True, recursive=recursive)
+        selector = FileSelector(self.full_path(folder), allow_not_found=True, recursive=recursive)
         with self._explaining_failure():
             found = self.fs.get_file_info(selector)
         return [entry for entry in found if not entry.base_name.startswith(".")]
@@ -97,14 +100,5 @@ class Root:
         try:
             yield
         except OSError as error:
-            hint = " Check the bucket's name, AWS_ENDPOINT_URL and the credentials." if self.is_remote else ""
+            hint = f" {advice(error)}" if self.is_remote else ""
             raise BooktapeError(f"Cannot read {self}: {str(error).rstrip('.')}.{hint}") from error
-
-
-def _s3_from_environment() -> fs.FileSystem:
-    """Credentials come from the AWS SDK's usual places."""
-    setting = os.environ.get
-    return fs.S3FileSystem(
-        endpoint_override=setting("AWS_ENDPOINT_URL_S3") or setting("AWS_ENDPOINT_URL"),
-        region=setting("AWS_REGION") or setting("AWS_DEFAULT_REGION"),
-    )
