@@ -2,6 +2,7 @@
 
 import json
 import os
+import resource
 import signal
 import subprocess
 import sys
@@ -29,6 +30,17 @@ def booktape_process(*args, code=0, env=None, **options):
     result = subprocess.run(command, capture_output=True, text=True, timeout=150, env=environment, **options)
     assert result.returncode == code, result.stdout + result.stderr
     return result
+
+
+def booktape_capped(*args, code=0):
+    """In a process that the kernel stops at 1 GB of data or 20 s of CPU time."""
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9))
+        resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+
+    # Libraries would start a thread for each core, and their stacks count as data.
+    return booktape_process(*args, code=code, env={"OMP_NUM_THREADS": "2"}, preexec_fn=cap)
 
 
 def wait_until(condition, what="the condition", timeout=60):

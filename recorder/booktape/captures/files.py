@@ -12,9 +12,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, TypeAlias
 
+from booktape.runtime.units import format_size
 from booktape_storage.errors import BooktapeError, UsageError
 
-MAX_LINE_BYTES = 256 << 20
+MAX_MESSAGE = 32_000_000
+"""Bytes. Decoding a message can take many times its size in memory."""
+_LONGEST_PROBLEM = 300
+_REPORT_EVERY = 1 << 20
+_OTHER_COMPRESSIONS = {b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zX": "xz", b"BZh": "bzip2", b"PK\x03\x04": "zip"}
 
 Entry: TypeAlias = tuple[int, str, str, str]
 """Receive time, journal kind, origin and data."""
@@ -37,7 +42,19 @@ class LineParser(ABC):
 
 class BrokenLine(BooktapeError):
     def __init__(self, path: Path, number: int, problem: str) -> None:
+        if len(problem) > _LONGEST_PROBLEM:  # It quotes a value, which can be of any size.
+            problem = f"{problem[: _LONGEST_PROBLEM // 2]}…{problem[-_LONGEST_PROBLEM // 2 :]}"
         super().__init__(f"{path}, line {number}: {problem}")
+
+
+class OversizedMessage(BooktapeError):
+    """Unlike a broken line it cannot be skipped, because it could not be kept."""
+
+    def __init__(self, file: "ImportFile", number: int, what: str = "the line is") -> None:
+        super().__init__(
+            f"{file.path}, line {number}: {what} over the limit of {format_size(file.max_message)} for one "
+            "message, so nothing was imported. If the file is sound, raise --max-message."
+        )
 
 
 @dataclass
@@ -46,34 +63,47 @@ class ImportFile:
     on_read: Callable[[int], object] = lambda count: None
     """Told of each further stretch of the file's own bytes."""
     on_skip: Callable[[BrokenLine], object] = lambda problem: None
+    max_message: int = MAX_MESSAGE
+
+    def quietly(self) -> "ImportFile":
+        """For a look ahead, which is neither progress nor worth a second warning."""
+        return ImportFile(self.path, max_message=self.max_message)
 
     def lines(self) -> Iterator[tuple[int, bytes]]:
-        """Numbered lines, without the blank ones."""
-        number = reported = 0
+        """Numbered lines."""
+        number = reported = unreported = 0
         with self._open() as (raw, content):
             try:
-                while line := content.readline(MAX_LINE_BYTES):
+                while line := content.readline(self.max_message + 1):
                     number += 1
-                    if len(line) == MAX_LINE_BYTES:
-                        raise BrokenLine(self.path, number, f"it is longer than {MAX_LINE_BYTES >> 20} MB")
-                    if not line.isspace():
-                        yield number, line
-                    if not number % 4096:
+                    if len(line) > self.max_message:
+                        raise OversizedMessage(self, number)
+                    yield number, line
+                    if (unreported := unreported + len(line)) > _REPORT_EVERY:
                         self.on_read(raw.tell() - reported)
-                        reported = raw.tell()
+                        reported, unreported = raw.tell(), 0
             except (EOFError, zlib.error, gzip.BadGzipFile) as error:
                 raise BrokenLine(
                     self.path, number + 1, f"the gzip data is cut off or damaged ({error})"
                 ) from None
             self.on_read(raw.tell() - reported)
 
-    def fingerprint(self) -> str:
-        """The same for a file whether it is gzipped or not, and whatever its line endings."""
-        digest = hashlib.sha256()
-        with self._open() as (_, content):
+    def fingerprint(self, on_read: Callable[[int], object]) -> str:
+        """The same for a file whether it is gzipped or not, and whatever its line endings.
+
+        It stops at an oversized line, of which a small gzip file can hold minutes' worth.
+        """
+        digest, number, length, reported = hashlib.sha256(), 1, 0, 0
+        with self._open() as (raw, content):
             try:
                 while chunk := content.read1(1 << 20):
                     digest.update(chunk.replace(b"\r", b""))
+                    if b"\n" in chunk and not chunk.isspace():
+                        number, length = number + chunk.count(b"\n"), len(chunk) - chunk.rindex(b"\n") - 1
+                    elif (length := length + len(chunk)) > self.max_message:
+                        raise OversizedMessage(self, number, "the line, or the blank space from there on, is")
+                    on_read(raw.tell() - reported)
+                    reported = raw.tell()
             except (EOFError, zlib.error, gzip.BadGzipFile):
                 pass  # `lines` reports it, with the line number.
         return digest.hexdigest()
@@ -90,6 +120,9 @@ class ImportFile:
         except OSError as error:
             raise UsageError(f"Cannot read {self.path}: {error.strerror}.") from None
         with raw:
+            for magic, name in _OTHER_COMPRESSIONS.items():
+                if raw.peek(len(magic)).startswith(magic):
+                    raise UsageError(f"{self.path} is packed with {name}. Unpack it, or use gzip.")
             content: io.BufferedReader[Any] = (
                 io.BufferedReader(gzip.GzipFile(fileobj=raw), 1 << 16)
                 if raw.peek(2)[:2] == b"\x1f\x8b"

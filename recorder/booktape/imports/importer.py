@@ -16,6 +16,7 @@ from booktape.imports.predecessor import inherit
 from booktape.imports.writer import ImportWriter
 from booktape.pipeline import SavedState
 from booktape.pipeline.state import MarketHistory
+from booktape.runtime.progress import progress
 from booktape.segments.appending import SegmentAppender
 from booktape.segments.building import collector_paused, staging_folder
 from booktape.venues.kit import Venue
@@ -47,8 +48,9 @@ def import_files(
     """`root` must have nothing left to build, because overlaps are found through its manifests."""
     result = ImportResult()
     new: dict[str, tuple[int, ImportFile]] = {}
-    for file in files:
-        start, fingerprint = first_time(file, read), file.fingerprint()
+    with progress("checking", sum(file.path.stat().st_size for file in files)) as advance:
+        checked = [(file, first_time(file, read), file.fingerprint(advance)) for file in files]
+    for file, start, fingerprint in checked:
         if start is None:
             raise BooktapeError(f"{file.path} holds no records.")
         if any(
@@ -86,7 +88,7 @@ def _open_stream(
     root: Path, files: Sequence[tuple[int, ImportFile]], venue: Venue, read: Reader
 ) -> tuple[Iterable[tuple[int, Entry]], dict[str, MarketHistory]]:
     """The entries after the books that the last recording ended on, and the trades that it has stored."""
-    start, quietly = files[0][0], [(ts, ImportFile(file.path)) for ts, file in files]
+    start, quietly = files[0][0], [(ts, file.quietly()) for ts, file in files]
     inherited = inherit(root, venue, start, map(itemgetter(1), merged(quietly, read)))
     entries = merged(files, read)
     if venue.numbers_connection:

@@ -2,10 +2,11 @@
 
 import heapq
 import re
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import repeat
 
-from booktape.captures.files import BrokenLine, Entry, ImportFile, LineParser
+from booktape.captures.files import BrokenLine, Entry, ImportFile, LineParser, OversizedMessage
 from booktape.captures.lines import DEFAULT_CONNECTION, CaptureLines
 from booktape.imports import tardis
 from booktape.imports.frame_logs import CollectorLog, DatedLog
@@ -18,6 +19,8 @@ from booktape_storage.journal.records import RecordKind
 _ON_A_SOCKET = (*RECEIVED, RecordKind.ROWS, RecordKind.SENT, RecordKind.OPEN)
 _MAX_STEP_BACK = 60 * SECOND
 """A clock may step back a little, and stamps then run slow. More would move data far from its time."""
+_LEAST_LINE_COST = 64
+"""Bytes. However short a line is, it takes time to read and memory to hold."""
 
 Reader = Callable[[ImportFile], Iterator[Entry]]
 
@@ -26,7 +29,7 @@ def read_entries(file: ImportFile, venue: Venue, skip_broken: bool) -> Iterator[
     """With `skip_broken`, a broken line counts as an undecodable frame, so it is kept and ends trust."""
     latest = 0
     connections: dict[str, None] = {}
-    undated: list[str] = []
+    undated: deque[str] = deque()
     for number, entry in _parse(file, venue, skip_broken):
         if isinstance(entry, str):
             undated.append(entry)
@@ -42,7 +45,7 @@ def read_entries(file: ImportFile, venue: Venue, skip_broken: bool) -> Iterator[
             if origin not in connections and kind in _ON_A_SOCKET:
                 connections[origin] = None
         while undated and latest:
-            text = undated.pop(0)
+            text = undated.popleft()
             for connection in connections or [DEFAULT_CONNECTION]:
                 yield latest, RecordKind.FRAME, connection, text
         if not isinstance(entry, str):
@@ -52,12 +55,19 @@ def read_entries(file: ImportFile, venue: Venue, skip_broken: bool) -> Iterator[
 def _parse(file: ImportFile, venue: Venue, skip_broken: bool) -> Iterator[tuple[int, Entry | str]]:
     """Each entry, or the text to keep in the place of a broken line, with its line number."""
     parser: LineParser | None = None
-    number = 0
+    number = last_entry = held = 0
     try:
         for number, line in file.lines():
+            # A message may span lines, and lines without a time wait for one that has it.
+            if held > file.max_message:
+                raise OversizedMessage(file, last_entry + 1, f"the lines from there to {number} are")
+            held += max(len(line), _LEAST_LINE_COST)
+            if line.isspace():
+                continue
             try:
                 parser = parser or _recognise(line, file, venue)
                 for entry in parser.parse(line):
+                    last_entry, held = number, 0
                     yield number, entry
             except ValueError as error:
                 problem = BrokenLine(file.path, number, str(error))
@@ -66,6 +76,8 @@ def _parse(file: ImportFile, venue: Venue, skip_broken: bool) -> Iterator[tuple[
                 file.on_skip(problem)
                 if parser is not None:
                     parser.abandon_message()
+                if last_entry:  # It takes that entry's time, and so does not wait.
+                    held -= max(len(line), _LEAST_LINE_COST)
                 yield number, "broken line: " + line.decode(errors="replace")
     except BrokenLine as problem:
         if not skip_broken:
@@ -94,7 +106,7 @@ def _recognise(line: bytes, file: ImportFile, venue: Venue) -> LineParser:
 
 
 def first_time(file: ImportFile, read: Reader) -> int | None:
-    entry = next(read(ImportFile(file.path)), None)
+    entry = next(read(file.quietly()), None)
     return None if entry is None else entry[0]
 
 

@@ -3,9 +3,14 @@ from pathlib import Path
 
 import click
 
+from booktape.captures.files import MAX_MESSAGE, BrokenLine, ImportFile
 from booktape.cli import options
 from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
+from booktape.runtime.units import format_size, parse_size
+
+_MOST_MESSAGE = 500_000_000
+"""A journal block must hold a message, even if escaping doubles its size."""
 
 
 @click.command("import")
@@ -25,11 +30,24 @@ from booktape.runtime.startup import load_arrow_without_pandas
 @click.option(
     "--skip-broken", is_flag=True, help="Keep broken lines in `messages` instead of stopping at them."
 )
+@click.option(
+    "--max-message",
+    default=format_size(MAX_MESSAGE),
+    show_default=True,
+    metavar="SIZE",
+    help="The largest line, or message of several lines.",
+)
 @options.local_data
 @options.as_json
 @options.log_level
 def command(
-    paths: tuple[Path, ...], venue_id: str, segment: str, skip_broken: bool, root: Path, as_json: bool
+    paths: tuple[Path, ...],
+    venue_id: str,
+    segment: str,
+    skip_broken: bool,
+    max_message: str,
+    root: Path,
+    as_json: bool,
 ) -> None:
     """Validate and store recorded traffic, keeping its times.
 
@@ -40,7 +58,6 @@ def command(
 
     import structlog
 
-    from booktape.captures.files import BrokenLine, ImportFile
     from booktape.cli.output import print_json, print_rows_written, rows_written
     from booktape.config.settings import parse_segment_length
     from booktape.imports.importer import import_files
@@ -52,6 +69,10 @@ def command(
     from booktape_storage.files.layout import prepare_root
 
     venue, segment_length = get_venue(venue_id), parse_segment_length(segment)
+    if (message_limit := parse_size(max_message)) > _MOST_MESSAGE:
+        raise click.BadParameter(
+            f"It can be at most {format_size(_MOST_MESSAGE)}.", param_hint="--max-message"
+        )
     log = structlog.get_logger()
 
     def skipped(problem: BrokenLine) -> None:
@@ -62,7 +83,7 @@ def command(
         raise BooktapeError(" ".join(failures) + " Nothing was imported; fix that first.")
     try:
         with progress("importing", sum(path.stat().st_size for path in paths)) as advance:
-            files = [ImportFile(path, advance, skipped) for path in paths]
+            files = [ImportFile(path, advance, skipped, message_limit) for path in paths]
             result = import_files(
                 root,
                 files,
