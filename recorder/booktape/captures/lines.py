@@ -25,7 +25,7 @@ _WITH_TEXT = (
     RecordKind.ROWS,
     RecordKind.RESUME,
 )
-_OF_A_MARKET = (RecordKind.REFRESH, RecordKind.END, RecordKind.RETIRE)
+_OF_A_MARKET = (RecordKind.REFRESH, RecordKind.END, RecordKind.HALT, RecordKind.RETIRE)
 KINDS = (*_WITH_TEXT, RecordKind.OPEN, RecordKind.HANDOVER, RecordKind.CLOSE, *_OF_A_MARKET, IDLE)
 _REASONS = [reason.value for reason in Reason if reason is not Reason.CONTINUES]
 # 1973 to 2096. Seconds, milliseconds and microseconds all fall short of it.
@@ -104,6 +104,11 @@ def _read_happening(kind: str, connection: str, fields: dict[str, Any]) -> tuple
             return _required(fields, "symbol"), ""
         case RecordKind.RETIRE:
             return _required(fields, "symbol"), reason
+        case RecordKind.HALT:
+            channels = fields.get("channels")
+            if not (isinstance(channels, list) and all(isinstance(name, str) for name in channels)):
+                raise ValueError("a line of kind 'halt' needs 'channels', a list of names")
+            return _required(fields, "symbol"), orjson.dumps(channels).decode()
         case RecordKind.END:
             return _required(fields, "symbol"), ending(_required(fields, "channel"), reason)
     raise ValueError(f"'kind' is {kind!r:.40}, but must be one of {', '.join(KINDS)}")
@@ -122,6 +127,8 @@ def format_line(entry: Entry) -> bytes:
     fields = {"symbol" if kind in _OF_A_MARKET else "url" if kind == RecordKind.HTTP else "conn": origin}
     if kind == RecordKind.END:
         fields["channel"], data = orjson.loads(data)
+    elif kind == RecordKind.HALT:
+        fields["channels"], data = orjson.loads(data), ""
     elif kind in (RecordKind.OPEN, RecordKind.HANDOVER):
         fields["url"], data = data, ""
     return orjson.dumps({"t": ts, "kind": kind, **fields, "data": data}, option=orjson.OPT_APPEND_NEWLINE)

@@ -82,7 +82,7 @@ class RecordFilter:
             case RecordKind.WATCH:
                 self._recorded.update(orjson.loads(data))
                 self._closed = not self._venue.open_ended
-            case RecordKind.RETIRE | RecordKind.END | RecordKind.REFRESH:
+            case RecordKind.RETIRE | RecordKind.END | RecordKind.HALT | RecordKind.REFRESH:
                 if origin in self._symbols or self._venue.numbers_connection:
                     yield ts, kind, origin, data
                 if kind == RecordKind.RETIRE:

@@ -68,6 +68,8 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
             yield f"cannot fetch the listing of {collector.venue.id}: {collector.listing_problem}"
         if collector.plan.delisted:
             yield f"no longer listed by {collector.venue.id}: {short_list(collector.plan.delisted)}"
+        if halted := [f"{symbol} ({status})" for symbol, status in collector.halted.items()]:
+            yield f"halted by {collector.venue.id}: {short_list(halted)}"
         if refusals := collector.subscriptions.refusals:
             refused = [f"{market} ({why[:100]})" for market, why in refusals.items()]
             yield f"not delivered: {short_list(refused)}"

@@ -126,6 +126,8 @@ def _book_options(query: str) -> tuple[int | None, bool]:
 def copy_book(market: MarketPipeline, depth: int | None, partial: bool) -> dict[str, object]:
     """It has an "error" instead of levels if the book is not known. `partial` accepts missing levels."""
     book, trust = market.sync.book, market.channels[BOOK.name]
+    if market.halted and not trust.is_open:
+        return {"market": market.name, "in_sync": False, "error": "The venue has halted this market."}
     if book is None:
         return {"market": market.name, "in_sync": False, "error": "The book is waiting for a snapshot."}
     head = {"market": market.name, "in_sync": True, "partial": book.partial}

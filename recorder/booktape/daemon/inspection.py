@@ -20,6 +20,7 @@ from booktape.daemon.status import (
 from booktape.live.collector import Collector
 from booktape.live.recorder import Recorder
 from booktape.runtime.logs import redact
+from booktape_book.channels import BOOK
 from booktape_book.markets import NO_SYMBOL
 from booktape_book.times import SECOND
 
@@ -83,18 +84,20 @@ def _market(
                 channels[channel] = ChannelStatus(
                     trusted=trust is not None and trust.is_open,
                     age=_seconds(max(now - trust.end, 0)) if trust is not None and trust.end else None,
-                    stalled=timer is not None and timer.stalled,
+                    stalled=timer is not None and timer.stalled and not market.halted,
                 )
     requester, book = subscriptions.requesters.get(name), market.sync.book
+    paused = bool(market.halted) and not market.is_trusted(BOOK.name)
     return MarketStatus(
         market=name,
-        in_sync=None if requester is None else book is not None,
-        partial=book is not None and book.partial,
+        in_sync=None if requester is None or paused else book is not None,
+        partial=book is not None and book.partial and not paused,
         lag=None if market.lag is None else _seconds(market.lag),
         resnapshots=0 if requester is None else requester.snapshots_asked,
         gaps=gaps[name],
         rejected=rejected[name],
         channels=channels,
+        halted=bool(market.halted),
     )
 
 

@@ -89,6 +89,7 @@ def _of_markets(markets: list[MarketStatus]) -> Iterator[Metric]:
     channels = [(market.market, *item) for market in markets for item in market.channels.items()]
     for name, about, of, field in (
         ("feed_lag_seconds", "From the venue's time to ours, for the latest message.", markets, "lag"),
+        ("market_halted", "1 while the venue has halted the market.", markets, "halted"),
         ("book_in_sync", "1 while the book is trusted.", books, "in_sync"),
         ("book_partial", "1 while a best price is outside the known range.", books, "partial"),
         ("resnapshots_total", "Snapshots asked for after the first, refreshes too.", books, "resnapshots"),

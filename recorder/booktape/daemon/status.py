@@ -33,13 +33,14 @@ class ChannelStatus(Struct, gc=False):
 class MarketStatus(Struct, gc=False):
     market: str
     in_sync: bool | None
-    """None if the book is not recorded."""
+    """None if the book is not recorded, or if none is due because the market is halted."""
     partial: bool
     lag: float | None
     resnapshots: int
     gaps: dict[str, int]
     rejected: dict[str, int]
     channels: dict[str, ChannelStatus]
+    halted: bool = False
 
 
 class ConnectionStatus(Struct):

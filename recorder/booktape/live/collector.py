@@ -3,40 +3,31 @@
 import asyncio
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from contextlib import suppress
+from dataclasses import replace
 
 import orjson
 import structlog
 
 from booktape.config.settings import Endpoint, Feed
-from booktape.live.listing import Listing, fetch_listing, is_glob, matches, resolve
-from booktape.live.pacing import Backoff, wait_for_event
+from booktape.live.listing import Listing, fetch_listing, state_of
+from booktape.live.listing_timer import ListingTimer
+from booktape.live.pacing import Backoff
+from booktape.live.planning import MarketPlan, Planner
 from booktape.live.resources import Resources
 from booktape.live.rest import RestClient, RestError, describe
 from booktape.live.subscriptions import Subscriptions
+from booktape.pipeline.market import MarketPipeline
 from booktape.venues import get_venue
-from booktape.venues.kit import Request, Selection, Topic
+from booktape.venues.kit import Request, Topic
 from booktape_book.channels import BOOK
 from booktape_book.events import Instrument, Reason
-from booktape_book.markets import decode_symbol, split_market
-from booktape_storage.errors import BooktapeError, UsageError
+from booktape_book.markets import split_market
+from booktape_storage.errors import BooktapeError
 from booktape_storage.journal.records import RecordKind
 
-
-@dataclass
-class MarketPlan:
-    feeds: Sequence[Feed]
-    markets: dict[str, list[Selection]]
-    """By symbol. Several feeds may want different channels of one market."""
-    errors: list[UsageError]
-    unresolved: list[str] = field(default_factory=list)
-    """Globs whose markets are not being recorded, for want of a listing."""
-    delisted: list[str] = field(default_factory=list)
-    """Markets that the feeds name, and that were recorded once."""
-
-    def channels(self, symbol: str) -> tuple[str, ...]:
-        """Those that any feed wants of the market."""
-        return tuple(dict.fromkeys(channel for each in self.markets[symbol] for channel in each.channels))
+_HALT_BELIEVED_FOR = 3600
+"""Seconds without a listing. After that a halt no longer excuses silence, which may be an outage."""
 
 
 class Collector:
@@ -47,7 +38,10 @@ class Collector:
         self.subscriptions = Subscriptions(resources, endpoint, self.rest)
         self.plan = MarketPlan((), {}, [])
         self.listing_problem: str | None = None
+        self.halted: dict[str, str] = {}
+        """The venue's status of each recorded market that is halted."""
         self._listing: Listing | None = None
+        self._planner = Planner(resources, endpoint)
         self._defined: list[Instrument | None] = []
         self._channels: dict[str, set[str]] = {}
         """By symbol."""
@@ -61,7 +55,7 @@ class Collector:
             self.listing_problem = "REST is banned for now"
         else:
             await self._fetch_listing(self._resources.config.tuning.connect_timeout)
-        plan = self._make_plan(feeds)
+        plan = self._planner.make(feeds, self._listing, self.plan.markets.keys())
         if plan.errors:
             raise plan.errors[0]
         self._requests(plan)  # What the venue's module cannot ask for must fail now, and not in `apply`.
@@ -70,10 +64,10 @@ class Collector:
 
     def retire_all_but(self, plan: MarketPlan) -> None:
         for symbol in [symbol for symbol in self.plan.markets if symbol not in plan.markets]:
-            delisted = self._listing is not None and symbol not in self._listing.instruments
-            reason = Reason.DELISTED if delisted else Reason.UNSUBSCRIBED
-            self._log.info("no longer recording", symbol=symbol, reason=reason.value)
-            self._resources.stamper.add(RecordKind.RETIRE, self.venue.id, symbol, reason.value)
+            if state_of(symbol, self.venue, self._listing) == "final":
+                self._delist(symbol, self.plan.channels(symbol))
+            else:
+                self._retire(symbol, Reason.UNSUBSCRIBED)
             del self.plan.markets[symbol]
 
     def apply(self, plan: MarketPlan) -> None:
@@ -84,7 +78,17 @@ class Collector:
         )
         for symbol in sorted(set(plan.delisted) - set(self.plan.delisted)):
             self._log.warning("not recorded, because the venue does not list it", symbol=symbol)
+            self._planner.remember_delisting(symbol)
+        reported = self.plan.left_out_by_status()
+        for status, symbols in plan.left_out_by_status().items():
+            if new := sorted(set(symbols).difference(reported.get(status, ()))):
+                self._log.info(
+                    "left out of a glob", status=status, markets=len(new), symbols=" ".join(new[:10])
+                )
         self.plan = plan
+        self._catch_up_on_delistings()
+        for symbol in added:
+            self._planner.forget_delisting(symbol)
         if added:
             self._log.info("recording", markets=len(added), symbols=" ".join(added[:10]))
             resources.stamper.add(RecordKind.WATCH, self.venue.id, "", orjson.dumps(added).decode())
@@ -95,6 +99,7 @@ class Collector:
             for url, text in self._listing.replies:
                 resources.stamper.add(RecordKind.HTTP, self.venue.id, url, text)
         self._subscribe(plan)
+        self._follow_halts()
         if self._following is None and self.venue.listing():
             self._following = resources.spawn(self._follow_listing())
 
@@ -106,43 +111,56 @@ class Collector:
     def _market(self, symbol: str) -> str:
         return f"{self.venue.id}:{symbol}"
 
-    def _make_plan(self, feeds: Sequence[Feed]) -> MarketPlan:
-        config, plan = self._resources.config, MarketPlan(feeds, {}, [])
-        recording = {*self.plan.markets, *self._resources.pipeline.recorded_lately(self.venue.id)}
-        folders = (config.root / "instruments" / f"venue={self.venue.id}").glob("symbol=*")
-        recorded = recording | {decode_symbol(folder.name.partition("=")[2]) for folder in folders}
-        if self._listing is None:
-            recording, plan.unresolved = self._recall(feeds, recording)
-        for feed in feeds:
-            symbols, delisted, errors = resolve(feed, self.venue, self._listing, recorded, recording)
-            plan.errors += errors
-            plan.delisted += (symbol for symbol in delisted if config.shard.owns(self._market(symbol)))
-            for symbol in symbols:
-                if config.shard.owns(self._market(symbol)):
-                    plan.markets.setdefault(symbol, []).append(feed.selection)
-        return plan
+    def _pipelines(self) -> list[MarketPipeline]:
+        found = (self._resources.pipeline.market(self._market(symbol)) for symbol in self.plan.markets)
+        return [market for market in found if market is not None]
 
-    def _recall(self, feeds: Sequence[Feed], lately: set[str]) -> tuple[set[str], list[str]]:
-        """The symbols that stand in for a missing listing, and the globs that they do not settle."""
-        config = self._resources.config
-        # On a reload, markets may be on their way here from another endpoint.
-        now = (split_market(market.name) for market in self._resources.pipeline.markets())
-        known = lately | {symbol for venue, symbol in now if venue == self.venue.id}
-        known = {symbol for symbol in known if config.shard.owns(self._market(symbol))}
-        # Only a listing can tell whose a market is, if a feed at another endpoint fits it too.
-        rivals = [
-            typed if is_glob(typed) else self.venue.spell(typed)
-            for feed in config.feeds
-            if feed.endpoint.venue == self.venue.id and feed.endpoint != self._endpoint
-            for typed in feed.symbols
-        ]
-        contested = {s for s in known - self.plan.markets.keys() if any(matches(s, r) for r in rivals)}
-        unresolved = []
-        for glob in dict.fromkeys(typed for feed in feeds for typed in feed.symbols if is_glob(typed)):
-            found = {symbol for symbol in known if matches(symbol, glob)}
-            if not found or found & contested:
-                unresolved.append(glob)
-        return known - contested, unresolved
+    def _retire(self, symbol: str, reason: Reason) -> None:
+        self._log.info("no longer recording", symbol=symbol, reason=reason.value)
+        self._resources.stamper.add(RecordKind.RETIRE, self.venue.id, symbol, reason.value)
+
+    def _delist(self, symbol: str, channels: Sequence[str]) -> None:
+        market = self._resources.pipeline.market(self._market(symbol))
+        # Retiring ends what is trusted or halted. A channel that is in a gap needs a row of its own.
+        for channel in channels:
+            if market is not None and channel not in market.halted and not market.is_trusted(channel):
+                self._resources.stamper.end(self.venue.id, symbol, channel, Reason.DELISTED)
+        self._retire(symbol, Reason.DELISTED)
+        self._planner.remember_delisting(symbol)
+
+    def _catch_up_on_delistings(self) -> None:
+        """Put on record the end of the markets that were delisted while no recorder ran."""
+        for symbol, channels in self.plan.missed_delistings.items():
+            with suppress(BooktapeError):  # Another recorder has taken it over.
+                self._resources.locks.acquire([self._market(symbol)])
+                self._resources.stamper.add(
+                    RecordKind.WATCH, self.venue.id, "", orjson.dumps([symbol]).decode()
+                )
+                self._delist(symbol, channels)
+
+    def _follow_halts(self) -> None:
+        """A halted market stays subscribed, so that nothing is lost that it sends."""
+        listing, before = self._listing, self.halted
+        self.halted = {}
+        if listing is not None and not (
+            self.listing_problem and time.monotonic() - listing.fetched > _HALT_BELIEVED_FOR
+        ):
+            for symbol in self.plan.markets:
+                if state_of(symbol, self.venue, listing) != "open":
+                    self.halted[symbol] = listing.instruments[symbol].status or ""
+        for market in self._pipelines():
+            symbol = split_market(market.name)[1]
+            channels = list(self.plan.channels(symbol)) if symbol in self.halted else []
+            if channels == market.halted:
+                continue
+            self._resources.stamper.add(
+                RecordKind.HALT, self.venue.id, symbol, orjson.dumps(channels).decode()
+            )
+            if not channels:
+                self._log.info("no longer halted", symbol=symbol)
+                self.subscriptions.renew(symbol)
+            elif symbol not in before:
+                self._log.warning("halted by the venue", symbol=symbol, status=self.halted[symbol])
 
     def _requests(
         self, plan: MarketPlan
@@ -202,19 +220,14 @@ class Collector:
         return self.listing_problem is None
 
     async def _follow_listing(self) -> None:
-        every, backoff = self._resources.config.tuning.listing_every, Backoff(1, 120)
-        doubted, doubt_backoff = self.subscriptions.listing_doubted, Backoff(1, every)
+        tuning, doubted = self._resources.config.tuning, self.subscriptions.listing_doubted
+        timer = ListingTimer(tuning, doubted, self._pipelines, self._resources.stamper.wall)
         while True:
-            if self.listing_problem:
-                await asyncio.sleep(min(backoff.next_delay(), every))
-            elif await wait_for_event(doubted, every):
-                await asyncio.sleep(doubt_backoff.next_delay())
-            else:
-                doubt_backoff.credit(every)
-            doubted.clear()
+            await timer.wait(failed=self.listing_problem is not None)
             if not await self._fetch_listing():
+                self._follow_halts()
                 continue
-            plan = self._make_plan(self.plan.feeds)
+            plan = self._planner.make(self.plan.feeds, self._listing, self.plan.markets.keys())
             for error in plan.errors:
                 self._log.error(str(error))
             for symbol in plan.markets.keys() - self.plan.markets.keys():

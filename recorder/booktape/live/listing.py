@@ -1,6 +1,7 @@
 """Fetches a venue's listing, and works out which of its markets a feed means."""
 
 import asyncio
+import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
@@ -10,10 +11,12 @@ from booktape.live.rest import RestClient, RestError
 from booktape.pipeline.vetting import vet_symbol
 from booktape.runtime.logs import redact
 from booktape.venues.kit import ALIAS_OF, Context, Request, Venue
+from booktape.venues.kit.venue import MarketState
 from booktape_book.events import Instrument
 from booktape_storage.errors import UsageError, suggestion
 
 _MAX_PAGES = 100
+_USUAL_STATUSES: dict[str, MarketState] = {"trading": "open", "delisted": "final"}
 
 
 @dataclass
@@ -21,6 +24,7 @@ class Listing:
     instruments: dict[str, Instrument] = field(default_factory=dict)
     replies: list[tuple[str, str]] = field(default_factory=list)
     """URLs and texts, for the journal."""
+    fetched: float = field(default_factory=time.monotonic)
 
     def mentions(self, symbol: str) -> bool:
         """Also true of a market whose entry could not be read."""
@@ -63,55 +67,80 @@ def is_glob(typed: str) -> bool:
     return any(character in typed for character in "*?[")
 
 
+def state_of(symbol: str, venue: Venue, listing: Listing | None) -> MarketState:
+    """Without a listing, or with an entry that cannot be read, a market is taken to be open."""
+    if listing is None:
+        return "open"
+    if symbol not in listing.instruments:
+        return "open" if listing.mentions(symbol) else "final"
+    status = listing.instruments[symbol].status
+    return venue.statuses.get(status or "trading") or _USUAL_STATUSES.get(status or "trading", "halted")
+
+
+@dataclass
+class Resolution:
+    """What a feed's names and globs come to. Symbols are spelled as the venue does."""
+
+    symbols: list[str] = field(default_factory=list)
+    delisted: list[str] = field(default_factory=list)
+    """Named, but gone from the listing or in a final state."""
+    left_out: dict[str, str] = field(default_factory=dict)
+    """The status of each market that a glob matches but does not take."""
+    errors: list[UsageError] = field(default_factory=list)
+
+
 def resolve(
     feed: Feed, venue: Venue, listing: Listing | None, recorded: Collection[str], recording: set[str]
-) -> tuple[list[str], list[str], list[UsageError]]:
-    """The feed's symbols as the venue spells them, the names that it no longer lists, and the errors.
+) -> Resolution:
+    """Without a listing, names are taken on trust and globs choose among `recording`.
 
-    Without a listing, names are taken on trust and globs choose among `recording`. A name or glob that finds
-    nothing is no error if it fits a market `recorded` before: a delisting must not prevent a start.
+    A name or glob that finds nothing is no error if it fits a market `recorded` before: a delisting must not
+    prevent a start.
     """
-    symbols: list[str] = []
-    delisted: list[str] = []
-    errors: list[UsageError] = []
+    found = Resolution()
+
+    def fail(problem: str) -> None:
+        found.errors.append(UsageError(f"{feed.place}: {problem}"))
+
     for typed in feed.symbols:
         if is_glob(typed):
-            found = _expand(typed, listing, recording)
-            known = [*recorded, *listing.instruments] if listing else []
-            if not any(matches(symbol, typed) for symbol in known) and (listing or not venue.listing()):
-                near = (
-                    suggestion(typed, listing.instruments)
-                    if listing
-                    else "It has no listing, so name each market."
-                )
-                errors.append(UsageError(f"{feed.place}: {typed!r} matches no market of {venue.id}. {near}"))
-            symbols += found
-        elif (symbol := _look_up(typed, venue, listing)) is not None:
-            if twin := _sent_as(symbol, listing):
-                problem = f"{venue.id} sends the data of {symbol!r} as {twin!r}. Record that market instead."
-                errors.append(UsageError(f"{feed.place}: {problem}"))
-            else:
-                symbols.append(symbol)
-        elif (symbol := _among(recorded, typed, venue)) is not None:
-            (symbols if listing and listing.mentions(symbol) else delisted).append(symbol)
-        else:
+            _expand(typed, venue, listing, recording, found)
+            if listing and not any(matches(symbol, typed) for symbol in (*recorded, *listing.instruments)):
+                fail(f"{typed!r} matches no market of {venue.id}. {suggestion(typed, listing.instruments)}")
+            elif not venue.listing():
+                fail(f"{typed!r} matches no market of {venue.id}. It has no listing, so name each market.")
+        elif (symbol := _look_up(typed, venue, listing) or _among(recorded, typed, venue)) is None:
             near = suggestion(typed, listing.instruments) if listing else ""
-            errors.append(UsageError(f"{feed.place}: {venue.id} does not list {typed!r}. {near}"))
-    return list(dict.fromkeys(symbols)), delisted, errors
+            fail(f"{venue.id} does not list {typed!r}. {near}")
+        elif twin := _sent_as(symbol, listing):
+            fail(f"{venue.id} sends the data of {symbol!r} as {twin!r}. Record that market instead.")
+        else:
+            (found.delisted if state_of(symbol, venue, listing) == "final" else found.symbols).append(symbol)
+    found.symbols = list(dict.fromkeys(found.symbols))
+    return found
 
 
 def _sent_as(symbol: str, listing: Listing | None) -> str | None:
-    status = (listing.instruments[symbol].status if listing else None) or ""
+    instrument = listing.instruments.get(symbol) if listing else None
+    status = (instrument.status if instrument else None) or ""
     return status.removeprefix(ALIAS_OF) if status.startswith(ALIAS_OF) else None
 
 
-def _expand(pattern: str, listing: Listing | None, recording: set[str]) -> list[str]:
-    if listing is None:
-        return [symbol for symbol in sorted(recording) if matches(symbol, pattern)]
-    # A market that is only halted is kept, but not taken up.
-    open_now = [s for s, instrument in listing.instruments.items() if instrument.status in (None, "trading")]
-    candidates = [*open_now, *(symbol for symbol in sorted(recording) if listing.mentions(symbol))]
-    return [symbol for symbol in candidates if matches(symbol, pattern)]
+def _expand(
+    pattern: str, venue: Venue, listing: Listing | None, recording: set[str], found: Resolution
+) -> None:
+    listed = listing.instruments if listing else {}
+    for symbol in (*listed, *sorted(recording - listed.keys())):
+        if not matches(symbol, pattern):
+            continue
+        state = state_of(symbol, venue, listing)
+        if _sent_as(symbol, listing):
+            found.left_out[symbol] = "alias"
+        # A halted market is kept, but not taken up: some venues list their dead markets as halted for ever.
+        elif state in ("open", "cancel-only") or (state == "halted" and symbol in recording):
+            found.symbols.append(symbol)
+        elif symbol in listed:
+            found.left_out[symbol] = listed[symbol].status or ""
 
 
 def matches(symbol: str, pattern: str) -> bool:

@@ -14,7 +14,7 @@ from booktape_book.events import Reason
 
 log = structlog.get_logger()
 
-_PLANNED = (Reason.SHUTDOWN, Reason.UNSUBSCRIBED, Reason.DELISTED)
+_PLANNED = (Reason.SHUTDOWN, Reason.UNSUBSCRIBED, Reason.DELISTED, Reason.HALTED)
 _REPEAT_WARNINGS_AFTER = 30
 
 

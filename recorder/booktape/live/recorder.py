@@ -11,9 +11,10 @@ import structlog
 
 from booktape.config.settings import Config, Endpoint, Feed
 from booktape.live.builds import BackgroundBuilds
-from booktape.live.collector import Collector, MarketPlan
+from booktape.live.collector import Collector
 from booktape.live.observer import LiveObserver
 from booktape.live.pacing import wait_for_event
+from booktape.live.planning import MarketPlan
 from booktape.live.resources import Resources
 from booktape.live.resume import claim_name, inherit
 from booktape.live.stamping import Stamper
@@ -131,8 +132,8 @@ class Recorder:
             name for collector in self.collectors.values() for name in collector.subscriptions.requesters
         ]
         markets = [self.resources.pipeline.market(name) for name in requesters]
-        synced = sum(market is not None and market.sync.book is not None for market in markets)
-        return f"{synced} of {len(requesters)} books in sync"
+        due = [market for market in markets if market is not None and not market.halted]
+        return f"{sum(market.sync.book is not None for market in due)} of {len(due)} books in sync"
 
     async def _switch_to(self, plans: dict[Endpoint, MarketPlan]) -> None:
         # Markets leave first, since one may be moving to another endpoint.

@@ -90,6 +90,9 @@ class SnapshotRequester:
                 # A new connection subscribes by itself.
                 self._generation = self._connection.generation
                 await self._get_snapshot()
+            elif self._market.awaits_trading:
+                self._backoff.credit(1)
+                await self._wait(1)
             else:
                 await asyncio.sleep(max(self._backoff.next_delay(), self._least_delay))
                 if not self._synced and self._same_connection:

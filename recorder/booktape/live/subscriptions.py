@@ -77,6 +77,18 @@ class Subscriptions:
             if topic.symbol is not None and not topic.audit:
                 self._watch(topic, snapshots.get(topic.symbol))
 
+    def renew(self, symbol: str) -> None:
+        """After a halt, in which the venue may have dropped or refused the market's subscriptions."""
+        name = f"{self._venue.id}:{symbol}"
+        self.refusals.pop(name, None)
+        for topic, connection in self._homes.items():
+            if (
+                topic.symbol == symbol
+                and topic.channel in CHANNELS
+                and not self._market(name).is_trusted(topic.channel)
+            ):
+                connection.resubscribe(topic)
+
     def on_signal(self, origin: str, signal: Signal) -> None:
         for connection in self.connections:
             if connection.name != origin:
@@ -94,7 +106,11 @@ class Subscriptions:
         for (name, channel), timer in self.silence_timers.items():
             connection, market = self._homes[timer.topic], self._market(name)
             # A book that is out of sync is its snapshot requester's business.
-            if not connection.ready.is_set() or (channel == BOOK.name and not _expects_diffs(market)):
+            if (
+                market.halted
+                or not connection.ready.is_set()
+                or (channel == BOOK.name and not _expects_diffs(market))
+            ):
                 timer.restart(now)
                 continue
             if witness := self.silence_timers.get(
@@ -127,21 +143,22 @@ class Subscriptions:
                 connection.change(join=[topic for topic in topics if topic.channel not in delivered])
 
     def _note_refusal(self, name: str, why: str) -> None:
-        if name not in self.refusals:
+        if name not in self.refusals and not self._market(name).halted:
             self.refusals[name] = why
             self.listing_doubted.set()
             log.error("the venue does not deliver this market", market=name, problem=why)
 
     def _review_refusals(self) -> None:
         for name, requester in self.requesters.items():
-            if _expects_diffs(self._market(name)):
+            if _expects_diffs(market := self._market(name)) or market.halted:
                 self._asked_when_synced[name] = requester.snapshots_asked
             elif requester.snapshots_asked - self._asked_when_synced.get(name, 0) >= _ASKS_BEFORE_DOUBT:
                 # Some venues accept any symbol, and then say nothing.
                 self._note_refusal(name, "no usable snapshot comes")
         for name in list(self.refusals):
             open_channels = _open_channels(self._market(name))
-            if BOOK.name in open_channels or (open_channels and name not in self.requesters):
+            delivered = BOOK.name in open_channels or (open_channels and name not in self.requesters)
+            if delivered or self._market(name).halted:
                 del self.refusals[name]
 
     def _market(self, name: str) -> MarketPipeline:

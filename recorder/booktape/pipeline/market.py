@@ -22,10 +22,14 @@ from booktape_book.numbers import Levels
 from booktape_book.order_book import OrderBook
 from booktape_book.rules import FIRST_RULES
 from booktape_book.sync import BookConfirmed, BookLost, BookPublished, BookSync, Outcome
+from booktape_book.times import SECOND
 from booktape_book.trust import CLOCK_SUSPECT, PARTIAL, ChannelTrust, KnownRange, TrustRow
 
 CHECKPOINT_ROWS = 200_000
 """Deltas between checkpoints; for a very deep book, ten times its levels."""
+_HALTED_SILENCE = 60 * SECOND
+"""A halted market may still send data. After this long without any, its halt is on record again."""
+_SILENT_ENDS = (Reason.STALL, Reason.DISCONNECT, Reason.SHUTDOWN)
 
 
 class MarketPipeline:
@@ -43,6 +47,8 @@ class MarketPipeline:
         """The snapshots that the book was joined from. Each confirmed only the prices that it reached."""
         self.lag: int | None = None
         """From the venue's time to ours, for the latest message that had one."""
+        self.halted: list[str] = []
+        """While the venue has halted the market, the channels that are recorded."""
         self._arrival = arrival
         self._rows_to_checkpoint = self._missed_since = 0
         self._refresh_margins: tuple[float, float] | None = None
@@ -120,8 +126,10 @@ class MarketPipeline:
     def end(self, channel: str, reason: Reason, detail: str = "") -> None:
         """Stop trusting a channel, as of its last proved message."""
         trust = self.channels.get(channel)
+        if reason in _SILENT_ENDS and channel in self.halted and self.is_trusted(channel):
+            self._mark_halt(channel)
         if reason is Reason.NO_SNAPSHOT and self.sync.book is None:
-            self.miss_book()
+            self._missed_since = 0 if self.halted else self._missed_since or self._arrival.ts
         elif trust is self._book_trust:
             self._lose(self.sync.invalidate(reason, detail))
         elif trust is not None and trust.is_open:
@@ -129,6 +137,13 @@ class MarketPipeline:
                 # The loss is inside this frame, whose later events will start the next interval.
                 trust.end = max(trust.start, trust.end_before)
             self._write_quality(trust.close(reason))
+
+    def end_for_good(self, channel: str) -> None:
+        """The market is delisted. Without a row that says so, a gap that came before would never end."""
+        if self._arrival.rules >= 2 and not self.is_trusted(channel):
+            self.report_missed_book()
+            self._write_empty(channel, Reason.DELISTED, self._arrival.ts)
+        self.end(channel, Reason.DELISTED)
 
     def drop(self, channel: str, reason: Reason, detail: str = "") -> None:
         """A message of the channel is unusable. If no interval is open, an empty one shows the loss."""
@@ -145,10 +160,63 @@ class MarketPipeline:
 
     def report_missed_book(self) -> None:
         """Without this empty interval, a book that never syncs would pass for one that nobody asked for."""
-        if self._missed_since:
-            (missed := ChannelTrust(BOOK.name)).begin(self._missed_since, 0, KnownRange())
-            self._write_quality(missed.close(Reason.NO_SNAPSHOT))
+        if self._missed_since and not self.halted:
+            self._write_empty(BOOK.name, Reason.NO_SNAPSHOT, self._missed_since)
             self._missed_since = 0
+
+    def is_trusted(self, channel: str) -> bool:
+        return channel in self.channels and self.channels[channel].is_open
+
+    @property
+    def awaits_trading(self) -> bool:
+        """It is halted, and no diffs have come that need a snapshot."""
+        return bool(self.halted) and not self._missed_since
+
+    def halt(self, channels: list[str]) -> None:
+        """The venue has halted the market, of which we record these channels. With none, it trades again."""
+        self.report_missed_book()
+        before, self.halted, self._missed_since = self.halted, channels, 0
+        for channel in channels:
+            if channel not in before:
+                self._mark_halt(channel)
+        for channel in before:
+            if channel in channels or self.is_trusted(channel):
+                continue
+            missing = Reason.NO_SNAPSHOT if channel == BOOK.name else Reason.STALL
+            self._write_empty(channel, Reason.UNSUBSCRIBED if channels else missing, self._arrival.ts)
+            if channel == BOOK.name and self.sync.book is not None:
+                self._lose(self.sync.invalidate(Reason.HALTED))
+
+    def restate_halt(self) -> None:
+        """Each segment says that the halt goes on, so that it stands alone."""
+        for channel in self.halted:
+            if (
+                not self.is_trusted(channel)
+                or self._arrival.ts - self.channels[channel].end > _HALTED_SILENCE
+            ):
+                self._mark_halt(channel)
+
+    def end_halt(self, reason: Reason) -> None:
+        """The recording stops, so from here on nobody knows whether the market is halted."""
+        for channel in self.halted:
+            if self.is_trusted(channel):
+                self._mark_halt(channel)
+            self._write_empty(channel, reason, self._arrival.ts)
+        if self.halted:
+            self.halted, self._missed_since = [], 0
+
+    def _mark_halt(self, channel: str) -> None:
+        """The book itself is kept, so that the next diff can be applied without waiting for a snapshot."""
+        if not self.is_trusted(channel):
+            self._write_empty(channel, Reason.HALTED, self._arrival.ts)
+            return
+        self._write_quality(self.channels[channel].close(Reason.HALTED))
+        if channel == BOOK.name:
+            self._write_book("invalid", None, None, (), ())
+
+    def _write_empty(self, channel: str, reason: Reason, ts: int) -> None:
+        (empty := ChannelTrust(channel)).begin(ts, 0, KnownRange())
+        self._write_quality(empty.close(reason))
 
     def end_all(self, reason: Reason, origin: str | None = None, detail: str = "") -> None:
         """End every channel, or those that one connection delivered."""
@@ -173,7 +241,10 @@ class MarketPipeline:
         for trust in self.channels.values():
             if trust.is_open:
                 trust.resumed = self._arrival.ts
-        if (book := self.sync.book) is None:
+        for channel in self.halted:
+            if not self.is_trusted(channel):
+                self._mark_halt(channel)
+        if (book := self.sync.book) is None or (self.halted and not self._book_trust.is_open):
             return
         self._write_whole(book, "checkpoint" if self._book_trust.is_open else "snapshot")
         if not self._book_trust.is_open:
@@ -181,8 +252,9 @@ class MarketPipeline:
 
     def save(self) -> SavedMarket:
         self.history.ts = self._arrival.ts
+        channels = list(self.channels.values())
         return SavedMarket(
-            self.sync.save(), list(self.channels.values()), self.history, self.proved_whole, self._proofs
+            self.sync.save(), channels, self.history, self.proved_whole, self._proofs, self.halted
         )
 
     def restore(self, saved: SavedMarket) -> None:
@@ -190,6 +262,7 @@ class MarketPipeline:
         self.channels = {trust.channel: trust for trust in saved.channels}
         self._book_trust = self.channels[BOOK.name]
         self.history, self.proved_whole, self._proofs = saved.history, saved.proved_whole, saved.proofs
+        self.halted = saved.halted
 
     def resume(self, saved: SavedMarket) -> None:
         """Catch up with the recorder of a capture, which may have seen messages that the files lack."""
@@ -205,10 +278,13 @@ class MarketPipeline:
             self.sync.restore(saved.sync)
             self._book_trust.origin, self.proved_whole = saved.channels[0].origin, saved.proved_whole
             self._proofs = saved.proofs
-            if (book := self.sync.book) is not None:
+            if (book := self.sync.book) is not None and (saved.channels[0].is_open or not saved.halted):
                 self._missed_since = 0
                 self._write_whole(book, "snapshot")
                 self._book_trust.begin(self._arrival.ts, PARTIAL if book.partial else 0, _extent(book))
+        if saved.halted or self.halted:
+            self.halted = saved.halted
+            self.restate_halt()
 
     def _settle(self, outcomes: Sequence[Outcome]) -> None:
         for outcome in outcomes:
@@ -239,7 +315,10 @@ class MarketPipeline:
             if not was_synced:
                 arrival.observer.book_synced(self.name)
             return
-        if arrival.rows is not None and (message.bids or message.asks):
+        if self.halted and not was_synced:
+            # The rows stopped at the halt, so they must start again with a whole book.
+            self._write_book("snapshot", message.ts_event, self.sync.seq, book.bids.top(), book.asks.top())
+        elif arrival.rows is not None and (message.bids or message.asks):
             self._write_book("delta", message.ts_event, message.seq, message.bids, message.asks)
             self._rows_to_checkpoint -= len(message.bids) + len(message.asks)
             if self._rows_to_checkpoint <= 0:

@@ -39,6 +39,7 @@ class Pipeline:
             self.interrupt(ts, Reason(data))
         elif kind in (RecordKind.SEAL, RecordKind.CLOCK_STEP):
             for market in self.markets():
+                market.restate_halt()
                 market.carry_on(clock_stepped=kind == RecordKind.CLOCK_STEP)
                 market.report_missed_book()
 
@@ -65,7 +66,12 @@ class Pipeline:
                 venue_pipeline.retire(origin, Reason(data))
             case RecordKind.END if origin in venue_pipeline.markets:
                 channel, reason = orjson.loads(data)
-                venue_pipeline.markets[origin].end(channel, Reason(reason))
+                if reason == Reason.DELISTED:
+                    venue_pipeline.markets[origin].end_for_good(channel)
+                else:
+                    venue_pipeline.markets[origin].end(channel, Reason(reason))
+            case RecordKind.HALT if origin in venue_pipeline.markets:
+                venue_pipeline.markets[origin].halt(orjson.loads(data))
             case RecordKind.REFRESH if origin in venue_pipeline.markets:
                 venue_pipeline.markets[origin].sync.expect_refresh()
             case RecordKind.RESUME:
@@ -99,6 +105,8 @@ class Pipeline:
     def interrupt(self, ts: int, reason: Reason) -> None:
         """Records stop here, or some are missing: nothing is trusted any more."""
         self._at(ts)
+        for market in self.markets():
+            market.end_halt(reason)
         for venue_pipeline in self._venues.values():
             venue_pipeline.end_all(reason)
             venue_pipeline.forget()

@@ -33,6 +33,7 @@ class SavedMarket(msgspec.Struct):
     history: MarketHistory
     proved_whole: int
     proofs: list[SnapshotProof] = []
+    halted: list[str] = []
 
 
 @on_disk

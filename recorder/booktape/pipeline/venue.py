@@ -110,6 +110,7 @@ class VenuePipeline:
             return
         if reason is Reason.DELISTED:
             self._define(Instrument(symbol, None, status="delisted"))
+        market.end_halt(reason)
         market.end_all(reason)
         market.report_missed_book()
         self._dormant[market.name] = market.save().history

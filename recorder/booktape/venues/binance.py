@@ -193,6 +193,12 @@ class _Binance(Venue):
     subscribes_by_url = True
     answers = "request"
     repeats_subscription = True
+    # Spot has no final status: "break" stands for a pause as well as for a delisting.
+    statuses: ClassVar = {
+        **dict.fromkeys(("auction_match", "pre_delivering", "pre_settle"), "open"),
+        **dict.fromkeys(("cancel_only", "trading_cancel_only"), "cancel-only"),
+        **dict.fromkeys(("delivering", "delivered", "settling", "close"), "final"),
+    }
     symbol_pattern = re.compile(r'"s":\s*"([^"]+)"')
     channel_marks: ClassVar = {
         "depth": "book",

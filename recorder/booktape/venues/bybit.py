@@ -89,12 +89,20 @@ def _trade(d: Any) -> Trade:
     return Trade(d["s"], millis(d["T"]), d["i"], side, d["p"], d["v"], "off-book" if block else "ordinary")
 
 
+def _open_interest(d: Any) -> float | None:
+    """Of one side. `openInterest` adds longs and shorts, and until June 2026 there was no other field."""
+    one_side, both_sides = statistic(d.get("singleOpenInterest")), statistic(d.get("openInterest"))
+    return both_sides / 2 if one_side is None and both_sides is not None else one_side
+
+
 def _ticker(frame: Any, quote_volume: str, memory: dict[str, Any]) -> Iterable[Event]:
     """A delta holds only the fields that changed; each row is the whole ticker."""
     changes, ts_event = frame["data"], millis(frame["ts"])
     symbol = changes["symbol"]
     before = {} if _IS_SNAPSHOT[frame["type"]] else memory.get(f"ticker {symbol}", {})
     d = memory[f"ticker {symbol}"] = {**before, **changes}
+    if "openInterest" in changes and "singleOpenInterest" not in changes:
+        d.pop("singleOpenInterest", None)  # It is out of date.
     mark, index = statistic(d.get("markPrice")), statistic(d.get("indexPrice"))
     yield Ticker(
         symbol,
@@ -107,7 +115,7 @@ def _ticker(frame: Any, quote_volume: str, memory: dict[str, Any]) -> Iterable[E
         quote_volume_24h=statistic(d.get(f"{quote_volume}24h")),
         mark_price=mark,
         index_price=index,
-        open_interest=statistic(d.get("openInterest")),
+        open_interest=_open_interest(d),
     )
     # Dated futures pay no funding.
     if d.get("fundingRate") and not _FUNDING_FIELDS.isdisjoint(changes):
@@ -136,11 +144,14 @@ def _liquidation(d: Any) -> Liquidation:
 
 def _instrument(d: Any) -> Instrument:
     contract, lots = d.get("contractType", ""), d["lotSizeFilter"]
+    # A contract that is not launched yet has a book only once its opening auction is over.
+    phase = (d.get("preListingInfo") or {}).get("curAuctionPhase") or "ContinuousTrading"
+    in_auction = d["status"] == "PreLaunch" and phase != "ContinuousTrading"
     return Instrument(
         d["symbol"],
         None,
         type="spot" if not contract else "perpetual" if contract.endswith("Perpetual") else "future",
-        status=d["status"].lower(),
+        status="preopen" if in_auction else d["status"].lower(),
         base=d["baseCoin"],
         quote=d["quoteCoin"],
         settle=d.get("settleCoin"),
@@ -187,6 +198,7 @@ class _Bybit(Venue):
     )
     candle_periods = tuple(_INTERVALS)
     depths = (50, 200, 1000)
+    statuses: ClassVar = {"prelaunch": "open", **dict.fromkeys(("settling", "delivering", "closed"), "final")}
     ping = '{"op":"ping"}'
     answers = "request"
     repeats_subscription = True
@@ -219,12 +231,18 @@ class _Bybit(Venue):
         return [dumps({"op": "subscribe" if subscribe else "unsubscribe", "args": [t.name]}) for t in topics]
 
     def listing(self) -> Sequence[Request]:
-        return [Request(f"/v5/market/instruments-info?category={self.category}&limit=1000")]
+        path = f"/v5/market/instruments-info?category={self.category}&limit=1000"
+        # In this order, a contract that is launched between the two requests is not missed.
+        return (
+            [Request(path)]
+            if self.category == "spot"
+            else [Request(f"{path}&status=PreLaunch"), Request(path)]
+        )
 
     def next_page(self, request: Request, text: str) -> Request | None:
         # The cursor comes percent-encoded already.
         cursor = quote(unquote(loads(text)["result"].get("nextPageCursor") or ""), safe="")
-        return Request(f"{self.listing()[0].path}&cursor={cursor}") if cursor else None
+        return Request(f"{request.path.partition('&cursor=')[0]}&cursor={cursor}") if cursor else None
 
     def note_sent(self, text: str, context: Context) -> None:
         request = loads(text)
@@ -276,6 +294,7 @@ class BybitSpot(_Bybit):
 
 class BybitLinear(_Bybit):
     id = "bybit-linear"
+    version = 2
     tardis_ids = ("bybit",)
     category = "linear"
     ws_url = "wss://stream.bybit.com/v5/public/linear"
@@ -283,6 +302,7 @@ class BybitLinear(_Bybit):
 
 class BybitInverse(_Bybit):
     id = "bybit-inverse"
+    version = 2
     tardis_ids = ("bybit",)
     category = "inverse"
     quote_volume = "volume"  # A contract is one dollar, and `turnover` is in the coin.

@@ -221,6 +221,10 @@ class Kraken(Venue):
     channels = ("book", "trades", "quotes", "ticker", "candles")
     candle_periods = tuple(_MINUTES)
     depths = _DEPTHS
+    statuses: ClassVar = {
+        **dict.fromkeys(("limit_only", "post_only", "reduce_only"), "open"),
+        "cancel_only": "cancel-only",
+    }
     ping = '{"method":"ping"}'
     answers = "topic"
     symbol_pattern = re.compile(r'"symbol":\s*"([^"]+)"')
@@ -267,7 +271,7 @@ class Kraken(Venue):
             yield dumps({"method": "subscribe" if subscribe else "unsubscribe", "params": params})
 
     def listing(self) -> Sequence[Request]:
-        return [Request("/0/public/AssetPairs")]
+        return [Request("/0/public/AssetPairs"), Request("/0/public/AssetPairs?aclass_base=tokenized_asset")]
 
     def spell(self, typed: str) -> str:
         # Tokenised shares, such as AAPLx, keep their small x.

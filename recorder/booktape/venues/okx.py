@@ -198,6 +198,7 @@ class Okx(Venue):
     candle_periods = tuple(_BARS)
     depths = (5, 400)
     options: ClassVar = {"trade_source": ("trades", "trades-all")}
+    statuses: ClassVar = {"post_only": "open", "settling": "final", "expired": "final"}
     ping = "ping"
     answers = "topic"
     repeats_subscription = True

@@ -156,6 +156,7 @@ class Peatio(Venue):
     id = "peatio"
     ws_url = ""
     rest_url = ""
+    statuses: ClassVar = {"hidden": "open"}
     # A request may have 512 bytes. A client 256 frames behind is dropped, and each book replays many.
     limits = Limits(topics_per_request=10, rest_weight=2)
     channels = ("book", "trades", "ticker", "candles")

@@ -22,6 +22,7 @@ class RecordKind:
     WATCH: Final = "watch"
     RETIRE: Final = "retire"
     END: Final = "end"
+    HALT: Final = "halt"
     REFRESH: Final = "refresh"
     CLOCK_STEP: Final = "clock"
     RESUME: Final = "resume"

@@ -27,6 +27,7 @@ NOT_BUILT = "not-built"
 _BOOK_MAY_SURVIVE = {
     Reason.CONTINUES,
     Reason.NO_SNAPSHOT,
+    Reason.HALTED,
     Reason.CRASH,
     Reason.JOURNAL_DAMAGE,
     Reason.RECORDER_OVERFLOW,

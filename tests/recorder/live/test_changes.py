@@ -82,7 +82,8 @@ async def test_a_restart_outlives_a_glob_whose_markets_have_expired_or_are_halte
         async with recording(config) as recorder:
             await in_sync(recorder, "binance:SPOT")
 
-    assert naive.end_reasons(root, "binance:SPOT") == ["shutdown"] * 2
+    assert naive.end_reasons(root, "binance:SPOT") == ["shutdown", "halted", "halted", "shutdown"]
+    assert naive.end_reasons(root, "binance:FUTURE1") == ["shutdown", "delisted"]
 
 
 class Unlisted(SimulatedExchange):

@@ -248,7 +248,7 @@ def test_the_other_channels_of_the_captures_have_the_values_of_their_frames(root
     assert (delta["last"], delta["mark_price"], delta["open_interest"]) == (
         Decimal("65114.3"),
         65117.44,
-        59891.732,
+        29945.866,
     )
     closed = [row for row in naive.rows(root, "candles", "bybit-linear:ETHUSDT") if row["closed"]]
     assert [(row["ts_open"], row["close"], row["volume"]) for row in closed] == [

@@ -53,10 +53,10 @@ SAMPLES = {
             quote_volume_24h=4273027716.4294,
         )
         + one(Funding, "BTCUSDT", rate=0.0001, ts_funding=1680681600 * S, mark_price=28552.81),
-        one(Ticker, "BTCUSDU23", last="29026.00", open_interest=4547176),
+        one(Ticker, "BTCUSDU23", last="29026.00", open_interest=4547176 / 2),
         one(Ticker, "BTCUSDU23", last="29026.00", ts_event=1680673822199 * MS),
-        one(Ticker, "BTCUSD", open_interest=449736676) + one(Funding, "BTCUSD", index_price=28566.94),
-        one(Ticker, "BTCUSD", open_interest=449736674, last="28560.00")
+        one(Ticker, "BTCUSD", open_interest=449736676 / 2) + one(Funding, "BTCUSD", index_price=28566.94),
+        one(Ticker, "BTCUSD", open_interest=449736674 / 2, last="28560.00")
         + one(Funding, "BTCUSD", ts_funding=1680681600 * S),
         one(Liquidation, "PIPPINUSDT", side="buy", price="0.02456", size="2846", ts_event=1740480207110 * MS),
     ],

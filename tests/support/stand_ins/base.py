@@ -61,6 +61,8 @@ class StandIn:
         self.symbols = symbols or self.symbols
         *self.working, self.refused = self.symbols
         self.listed = list(self.symbols)
+        self.statuses = {}
+        """By symbol, in the venue's words, for a market that is not simply trading."""
         self.keys = {}
         """For the feed's config."""
         self._markets = {s: SimulatedMarket(s, seed, depth=depth) for seed, s in enumerate(self.working)}

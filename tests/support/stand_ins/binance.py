@@ -40,7 +40,10 @@ class BinanceSpot(StandIn):
             self.listings += 1
             filters = [{"filterType": "PRICE_FILTER", "tickSize": "0.10"}]
             return 200, {
-                "symbols": [{"symbol": s, "status": "TRADING", "filters": filters} for s in self.listed]
+                "symbols": [
+                    {"symbol": s, "status": self.statuses.get(s, "TRADING"), "filters": filters}
+                    for s in self.listed
+                ]
             }
         if path != f"{self.api}/depth" or query["symbol"] not in self.working:
             return 400, {"code": -1121, "msg": "Invalid symbol."}

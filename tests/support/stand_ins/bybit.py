@@ -41,16 +41,20 @@ class BybitSpot(StandIn):
 
     def rest(self, path, query):
         assert (path, query["category"]) == ("/v5/market/instruments-info", self.path.rpartition("/")[2])
-        self.listings += "cursor" not in query
+        self.listings += not query.keys() & {"cursor", "status"}
+        status = query.get("status", "Trading")
+        listed = [symbol for symbol in self.listed if self.statuses.get(symbol, "Trading") == status]
         start = int(query.get("cursor", "first=0").removeprefix("first="))
         about = {
-            "status": "Trading",
+            "status": status,
             "baseCoin": "BTC",
             "quoteCoin": "USDT",
             "priceFilter": {"tickSize": "0.1"},
         }
-        page = [{"symbol": self.listed[start], **about, "lotSizeFilter": {"qtyStep": "0.001"}}]
-        cursor = f"first%3D{start + 1}" if start + 1 < len(self.listed) else ""
+        page = [
+            {"symbol": s, **about, "lotSizeFilter": {"qtyStep": "0.001"}} for s in listed[start : start + 1]
+        ]
+        cursor = f"first%3D{start + 1}" if start + 1 < len(listed) else ""
         return 200, {
             "retCode": 0,
             "result": {"category": query["category"], "list": page, "nextPageCursor": cursor},

@@ -53,9 +53,14 @@ class Coinbase(StandIn):
         assert path == "/api/v3/brokerage/market/products"
         self.listings += not query
         listed, start = [] if query.get("product_type") else self.listed, int(query.get("offset", 0))
-        about = {"status": "online", "product_type": "SPOT", "price_increment": "0.1"}
+        about = {"product_type": "SPOT", "price_increment": "0.1"}
         page = [
-            {"product_id": symbol, **about, "alias": symbol[:-1] if symbol.endswith("USDC") else ""}
+            {
+                "product_id": symbol,
+                "status": self.statuses.get(symbol, "online"),
+                **about,
+                "alias": symbol[:-1] if symbol.endswith("USDC") else "",
+            }
             for symbol in listed[start : start + max(2, len(listed) // 2)]
         ]
         return 200, {"products": page, "pagination": {"has_next": start + len(page) < len(listed)}}

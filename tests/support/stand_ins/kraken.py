@@ -54,15 +54,18 @@ class Kraken(StandIn):
 
     def rest(self, path, query):
         assert path == "/0/public/AssetPairs"
-        self.listings += 1
+        self.listings += not query
         pairs = {}
         for symbol in self.listed:
             base, quote = symbol.split("/")
+            if base.endswith("x") != (query.get("aclass_base") == "tokenized_asset"):
+                continue
             old = {"BTC": "XBT", "DOGE": "XDG"}.get(base)
             names = {
                 "wsname": f"{old or base}/{quote}",
                 "base": f"X{old}" if old else base,
                 "quote": f"Z{quote}",
+                "status": self.statuses.get(symbol, "online"),
             }
             pairs[names["base"] + names["quote"]] = {**names, "pair_decimals": 1, "lot_decimals": 8}
         return 200, {"error": [], "result": pairs}

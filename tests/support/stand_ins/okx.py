@@ -41,9 +41,13 @@ class Okx(StandIn):
     def rest(self, path, query):
         assert path == "/api/v5/public/instruments"
         self.listings += query["instType"] == "SWAP"
-        contract = {"instType": "SWAP", "state": "live", "tickSz": "0.1", "ctVal": "0.01", "ctMult": "1"}
+        contract = {"instType": "SWAP", "tickSz": "0.1", "ctVal": "0.01", "ctMult": "1"}
         listed = self.listed if query["instType"] == "SWAP" else []
-        return 200, {"code": "0", "msg": "", "data": [{"instId": symbol, **contract} for symbol in listed]}
+        return 200, {
+            "code": "0",
+            "msg": "",
+            "data": [{"instId": s, "state": self.statuses.get(s, "live"), **contract} for s in listed],
+        }
 
     def number(self, symbol):
         return super().number(symbol) * 7

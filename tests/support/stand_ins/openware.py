@@ -112,7 +112,8 @@ class Peatio(Openware):
         about = {"base_unit": "btc", "quote_unit": "usd", "price_precision": 1, "amount_precision": 3}
         start = (int(query["page"]) - 1) * int(query["limit"])
         return 200, [
-            {"id": s, "state": "enabled", **about} for s in self.listed[start:][: int(query["limit"])]
+            {"id": s, "state": self.statuses.get(s, "enabled"), **about}
+            for s in self.listed[start:][: int(query["limit"])]
         ]
 
     def whole(self, symbol):

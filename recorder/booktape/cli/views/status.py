@@ -46,8 +46,14 @@ def _recorder(status: Status, most_rows: int | None) -> Iterator[RenderableType]
             yield Text(f" and {len(markets) - most_rows:,} more")
 
 
-def _urgency(market: MarketStatus) -> tuple[bool, bool, bool, str]:
-    return market.in_sync is not False, not market.partial, not _silent(market), market.market
+def _urgency(market: MarketStatus) -> tuple[bool, bool, bool, bool, str]:
+    return (
+        market.in_sync is not False,
+        not market.partial,
+        not _silent(market),
+        not market.halted,
+        market.market,
+    )
 
 
 def _row(market: MarketStatus) -> list[object]:
@@ -64,6 +70,8 @@ def _row(market: MarketStatus) -> list[object]:
 
 
 def _book(market: MarketStatus) -> Text:
+    if market.halted:
+        return Text("halted", "yellow")
     if market.in_sync is None:
         return Text("")
     if not market.in_sync:

@@ -36,6 +36,13 @@ def configuration(config: Config, trial: Trial) -> Check:
     return Check("config", "ok", f"Feeds: {len(config.feeds)}. Markets: {len(trial.status.markets):,}.")
 
 
+def globs(trial: Trial) -> Iterator[Check]:
+    for (venue, status), symbols in trial.left_out.items():
+        yield Check(
+            "globs", "warning", f"Left out, because {venue} lists them as {status!r}: {short_list(symbols)}."
+        )
+
+
 def disk(config: Config, use: DailyUse | None) -> Check:
     root = config.root.absolute()
     folder = next(path for path in (root, *root.parents) if os.path.lexists(path))

@@ -40,6 +40,8 @@ class Trial:
     failed_logins: set[str] = field(default_factory=set)
     unresolved: dict[str, list[str]] = field(default_factory=dict)
     """By venue: globs that had no listing to choose from."""
+    left_out: dict[tuple[str, str], list[str]] = field(default_factory=dict)
+    """By venue and status: the symbols that globs match but do not take."""
     queued: set[str] = field(default_factory=set)
     """Markets whose diffs arrive, but whose turn for a snapshot has not come."""
     steady_from: int = 0
@@ -51,6 +53,7 @@ class Trial:
         return {
             market.market: {channel: (market.market, channel) in self.heard for channel in market.channels}
             for market in self.status.markets
+            if not market.halted
         }
 
     def note(self, status: Status) -> bool:
@@ -101,8 +104,10 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
         trial.queued |= _queued_for_snapshot(collector, recorder.resources.pipeline, trial)
         if globs := collector.plan.unresolved:
             trial.unresolved.setdefault(endpoint.venue, []).extend(globs)
+        for status, symbols in collector.plan.left_out_by_status().items():
+            trial.left_out.setdefault((endpoint.venue, status), []).extend(symbols)
         for session in filter(None, (c.session for c in collector.subscriptions.connections)):
-            if session.last_refusal:
+            if session.last_refusal and not any(s in session.last_refusal for s in collector.halted):
                 trial.refusals[endpoint.venue] = redact(session.last_refusal)
             if endpoint.credentials is not None and not session.logged_in:
                 trial.failed_logins.add(endpoint.venue)

@@ -59,6 +59,9 @@ Decoded: TypeAlias = Sequence[Event | Message | Signal]
 ALIAS_OF = "alias of "
 """Starts the status of a listed symbol whose data the socket sends under the symbol that follows."""
 
+MarketState: TypeAlias = Literal["open", "cancel-only", "halted", "final"]
+"""What a listed status means for recording. A cancel-only market is halted, but still has a book."""
+
 
 @dataclass(frozen=True)
 class Selection:
@@ -227,6 +230,8 @@ class Venue(ABC):
     """Further config keys and their choices; the first is the default."""
     open_ended: ClassVar[bool] = False
     """A symbol may stand for a family of markets, so every market that the venue sends is recorded."""
+    statuses: ClassVar[Mapping[str, MarketState]] = {}
+    """What its instruments' statuses mean. "trading" is open, "delisted" final, and any other halted."""
 
     def spell(self, typed: str) -> str:
         """The venue's likely spelling of a symbol, in case the listing does not settle it."""
