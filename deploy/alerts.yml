@@ -73,6 +73,10 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.market }} sends no {{ $labels.channel }}."}
+      - alert: BooktapeStampsLate
+        expr: booktape_late_seconds > 2
+        labels: {severity: warning}
+        annotations: {summary: "Frames of {{ $labels.connection }} are stamped late; check CPU and network."}
       - alert: BooktapeLagging
         expr: abs(quantile without (market) (0.5, booktape_feed_lag_seconds)) > 2
         for: 10m

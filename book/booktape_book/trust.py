@@ -61,6 +61,8 @@ class ChannelTrust(Struct):
     missing_trades: int | None = None
     end_before: int = 0
     """Where it ended before the latest frame, on a channel whose frames can hold several events."""
+    late: bool = False
+    """Our stamps are late. Unlike a mark, this can begin before a message, and ends with the last one."""
 
     @property
     def is_open(self) -> bool:
@@ -79,6 +81,31 @@ class ChannelTrust(Struct):
         self.end = ts + 1
         self.checks &= checks
         self.reveals_loss = checks & SEQUENCE != 0
+        return finished
+
+    def set_lateness(self, ts: int, late_by: int, checks: int) -> list[TrustRow]:
+        """Call it before `prove`. Returns the rows that end before the message.
+
+        What we held was out of date from the moment that a late message should have arrived.
+        """
+        if not self.is_open:
+            self.late = late_by > 0
+            return []
+        finished, due = [], ts - late_by
+        if self.late and (not late_by or due > self.end):
+            finished += self._toggle_late(min(self.end, ts), checks)
+        if late_by and not self.late:
+            finished += self._toggle_late(min(max(self.end, due), ts), checks)
+        return finished
+
+    def _toggle_late(self, ts: int, checks: int) -> list[TrustRow]:
+        finished = []
+        if ts > self.start:
+            if self.checks == _NOTHING_PROVED:
+                self.checks = checks
+            self.end = ts
+            finished.append(self.carry_on())
+        self.late = not self.late
         return finished
 
     def begin(self, ts: int, marks: int, extent: KnownRange) -> None:
@@ -107,13 +134,14 @@ class ChannelTrust(Struct):
             self.extent.known_max_ask,
             self.extent.depth,
             bool(self.marks & PARTIAL),
-            bool(self.marks & CLOCK_SUSPECT),
+            self.late or bool(self.marks & CLOCK_SUSPECT),
             bool(self.marks & EVENT_TIME_SUSPECT),
             revoke_from,
             self.missing_trades,
         )
         self.marks, self.checks, self.audited = _CLOSED, _NOTHING_PROVED, False
         self.resumed = self.missing_trades = None
+        self.late = self.late and reason is Reason.CONTINUES
         return finished
 
 

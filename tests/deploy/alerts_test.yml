@@ -23,6 +23,7 @@ tests:
       - {series: 'booktape_gaps_total{job="booktape"}', values: 1x60 2x30}
       - {series: 'booktape_channel_stalled{job="booktape"}', values: 0x70 1x20}
       - {series: 'booktape_feed_lag_seconds{job="booktape"}', values: 0.1x90}
+      - {series: 'booktape_late_seconds{job="booktape"}', values: 0x89 1.2}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 90m
@@ -48,6 +49,7 @@ tests:
       - {series: 'booktape_gaps_total{job="booktape"}', values: 0+1x90}
       - {series: 'booktape_channel_stalled{job="booktape"}', values: 1x90}
       - {series: 'booktape_feed_lag_seconds{job="booktape"}', values: -5x90}
+      - {series: 'booktape_late_seconds{job="booktape"}', values: 4x90}
     promql_expr_test:
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
         eval_time: 90m
@@ -65,5 +67,6 @@ tests:
           - {labels: '{alertname="BooktapeBookOutOfSync"}', value: 1}
           - {labels: '{alertname="BooktapeFrequentGaps"}', value: 1}
           - {labels: '{alertname="BooktapeChannelSilent"}', value: 1}
+          - {labels: '{alertname="BooktapeStampsLate"}', value: 1}
           - {labels: '{alertname="BooktapeLagging"}', value: 1}
           - {labels: '{alertname="BooktapeReloadRefused"}', value: 1}

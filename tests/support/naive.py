@@ -66,6 +66,31 @@ def intervals(root, market, channel="book"):
     return [row for row in rows(root, "quality", market) if row["channel"] == channel]
 
 
+def intervals_however_late(root, market, channel="book"):
+    """For a live recording, in which a busy machine can make stamps late at any time.
+
+    Rows that only such lateness has split are joined again.
+    """
+    joined, was_late = [], None
+    for row in intervals(root, market, channel):
+        if joined and joined[-1]["end_reason"] == "continues" and row["clock_suspect"] != was_late:
+            joined[-1] |= {"ts_end": row["ts_end"], "end_reason": row["end_reason"]}
+        else:
+            joined.append(row)
+        was_late = row["clock_suspect"]
+    return joined
+
+
+def suspect(root, market, channel="book"):
+    """The start and end of each unbroken span of `clock_suspect`."""
+    spans = []
+    for row in intervals(root, market, channel):
+        if row["clock_suspect"] and row["ts_start"] < row["ts_end"]:
+            start = spans.pop()[0] if spans and spans[-1][1] == row["ts_start"] else row["ts_start"]
+            spans.append((start, row["ts_end"]))
+    return spans
+
+
 def end_reasons(root, market, channel="book"):
     """Why trust ended, each time that it did."""
     reasons = (row["end_reason"] for row in intervals(root, market, channel))

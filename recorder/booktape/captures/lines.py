@@ -26,7 +26,8 @@ _WITH_TEXT = (
     RecordKind.RESUME,
 )
 _OF_A_MARKET = (RecordKind.REFRESH, RecordKind.END, RecordKind.HALT, RecordKind.RETIRE)
-KINDS = (*_WITH_TEXT, RecordKind.OPEN, RecordKind.HANDOVER, RecordKind.CLOSE, *_OF_A_MARKET, IDLE)
+_OF_A_CONNECTION = (RecordKind.OPEN, RecordKind.HANDOVER, RecordKind.CLOSE, RecordKind.LATE)
+KINDS = (*_WITH_TEXT, *_OF_A_CONNECTION, *_OF_A_MARKET, IDLE)
 _REASONS = [reason.value for reason in Reason if reason is not Reason.CONTINUES]
 # 1973 to 2096. Seconds, milliseconds and microseconds all fall short of it.
 _NANOSECONDS = range(10**17, 4 * 10**18)
@@ -98,6 +99,10 @@ def _read_happening(kind: str, connection: str, fields: dict[str, Any]) -> tuple
             return connection, str(fields.get("url") or "")
         case RecordKind.CLOSE:
             return connection, reason
+        case RecordKind.LATE:
+            if not re.fullmatch("[0-9]{1,17}", waited := str(fields.get("data"))):
+                raise ValueError("a line of kind 'late' needs whole nanoseconds as its 'data'")
+            return connection, waited
         case _ if kind == IDLE:
             return "", ""
         case RecordKind.REFRESH:

@@ -58,8 +58,9 @@ class RecordFilter:
             for origin, notes in saved.memory.items()
             if notes and (origin in self.origins or not self._venue.numbers_connection)
         }
+        lateness = {self._name(name): of for name, of in saved.lateness.items() if name in self.origins}
         if markets or instruments or memory:
-            state = msgspec.json.encode(SavedVenue(markets, False, instruments, memory))
+            state = msgspec.json.encode(SavedVenue(markets, False, instruments, memory, lateness))
             yield ts, RecordKind.RESUME, DEFAULT_CONNECTION, state.decode()
 
     def interrupt(self, ts: int, reason: str) -> Iterator[Entry]:
@@ -78,6 +79,8 @@ class RecordFilter:
                 self._contexts.pop(origin, None)
                 if kind != RecordKind.HANDOVER:
                     self.origins.pop(origin, None)
+                yield ts, kind, self._name(origin), data
+            case RecordKind.LATE:
                 yield ts, kind, self._name(origin), data
             case RecordKind.WATCH:
                 self._recorded.update(orjson.loads(data))

@@ -79,6 +79,9 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
         yield f"book partial: {short_list(partial)}"
     if status.journal.lost_frames:
         yield f"{status.journal.lost_frames:,} frames were lost since the start, for want of a disk"
+    if late := {c.name: c.late_by for venue in status.venues for c in venue.connections if c.late_by}:
+        worst, names = max(late.values()), short_list(list(late))
+        yield f"frames were stamped up to {worst:.1f} s late in the last minute: {names}"
     if recorder.resources.stamper.behind:
         yield "the clock stepped back, and stamps run slow until it catches up"
 

@@ -108,7 +108,13 @@ def _venues(recorder: Recorder, rejected: _Counts) -> list[VenueStatus]:
         venue = venues.setdefault(name, VenueStatus(name, banned_for, rejected[f"{name}:{NO_SYMBOL}"], []))
         venue.connections += (
             ConnectionStatus(
-                c.name, c.ready.is_set(), c.generation, len(c.topics), c.problem and redact(c.problem)
+                c.name,
+                c.ready.is_set(),
+                c.generation,
+                len(c.topics),
+                c.problem and redact(c.problem),
+                late_by=round(recorder.observer.late_by(c.name), 3),
+                late_frames=recorder.observer.late_frames[c.name],
             )
             for c in collector.subscriptions.connections
         )

@@ -82,6 +82,18 @@ def _of_venues(venues: list[VenueStatus]) -> Iterator[Metric]:
         "venue connection",
         ((venue, c.name, c.connects) for venue, c in connections),
     )
+    yield _family(
+        "late_seconds",
+        "The most by which a frame may have been stamped late in the last minute.",
+        "venue connection",
+        ((venue, c.name, c.late_by) for venue, c in connections),
+    )
+    yield _family(
+        "late_frames_total",
+        "Frames that were stamped late.",
+        "venue connection",
+        ((venue, c.name, c.late_frames) for venue, c in connections),
+    )
 
 
 def _of_markets(markets: list[MarketStatus]) -> Iterator[Metric]:

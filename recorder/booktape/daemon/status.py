@@ -49,6 +49,9 @@ class ConnectionStatus(Struct):
     connects: int
     topics: int
     problem: str | None
+    late_by: float = 0
+    """The most by which a frame may have been stamped late in the last minute."""
+    late_frames: int = 0
 
 
 class VenueStatus(Struct):

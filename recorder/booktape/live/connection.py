@@ -109,11 +109,15 @@ class Connection:
         while True:
             if opened := await self._open():
                 began = time.monotonic()
-                await self._serve(*opened)
+                with self._stamper.delays.watching(self._venue.id, self.name, self._backlog_since):
+                    await self._serve(*opened)
                 self._backoff.credit(time.monotonic() - began)
             delay = self._backoff.next_delay()
             self._log.warning("not connected", problem=self.problem, retry_in=round(delay, 1))
             await asyncio.sleep(delay)
+
+    def _backlog_since(self) -> int | None:
+        return None if self.session is None else self.session.backlog_since
 
     async def _open(self) -> tuple[Session, _Held, str] | None:
         await self._connect_limiter.wait()

@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import structlog
 
@@ -11,11 +12,20 @@ from booktape.live.snapshots import SnapshotRequester
 from booktape.pipeline import Observer
 from booktape.venues.kit import Signal
 from booktape_book.events import Reason
+from booktape_book.times import SECOND
 
 log = structlog.get_logger()
 
 _PLANNED = (Reason.SHUTDOWN, Reason.UNSUBSCRIBED, Reason.DELISTED, Reason.HALTED)
 _REPEAT_WARNINGS_AFTER = 30
+_REMEMBER_LATENESS = 60
+"""Seconds, so that whoever looks once a minute sees a short stall too."""
+
+
+@dataclass
+class _WorstDelay:
+    seconds: float
+    forget_at: float
 
 
 class LiveObserver(Observer):
@@ -25,6 +35,9 @@ class LiveObserver(Observer):
         self.gaps: Counter[tuple[str, str]] = Counter()
         """By market and reason."""
         self.rejections: Counter[tuple[str, str]] = Counter()
+        self.late_frames: Counter[str] = Counter()
+        """By connection."""
+        self._worst_delays: dict[str, _WorstDelay] = {}
         self._warned: dict[tuple[str, str], float] = {}
 
     def book_synced(self, market: str) -> None:
@@ -50,6 +63,18 @@ class LiveObserver(Observer):
         if self._may_warn(market, f"frame {reason}"):
             count = self.rejections[market, reason]
             log.warning("frame kept in messages", market=market, reason=reason, detail=detail, so_far=count)
+
+    def stamped_late(self, origin: str, late_by: int) -> None:
+        self.late_frames[origin] += 1
+        if (seconds := late_by / SECOND) > self.late_by(origin):
+            self._worst_delays[origin] = _WorstDelay(seconds, time.monotonic() + _REMEMBER_LATENESS)
+            if self._may_warn(origin, "late"):
+                log.warning("frames are stamped late", connection=origin, seconds=round(seconds, 1))
+
+    def late_by(self, connection: str) -> float:
+        """The most seconds by which a frame was late in the last minute."""
+        worst = self._worst_delays.get(connection)
+        return worst.seconds if worst is not None and time.monotonic() < worst.forget_at else 0
 
     def signal(self, origin: str, signal: Signal) -> None:
         for collector in self._collectors:

@@ -189,6 +189,7 @@ class Recorder:
         self.supervisor.stopping()
         log.info("stopping")
         self.appender.flush()
+        self.resources.stamper.delays.stop_ticking()
         await self.resources.cancel_all()
         for collector in self.collectors.values():
             await collector.close()

@@ -146,6 +146,10 @@ class Session:
         """The venue's closing frame came, and so did all that it sent before."""
         return self._socket.protocol.close_rcvd is not None
 
+    @property
+    def backlog_since(self) -> int | None:
+        return self._socket.backlog_since
+
     def _on_answer(self, refusal: Refused | None) -> None:
         self._answered = True
         self._outbox.on_answer(refusal, time.monotonic())

@@ -1,10 +1,11 @@
-"""Stamps what arrives with the time of day, and keeps the stamps in order when the clock steps."""
+"""Stamps what arrives with the time of day, keeps the stamps in order, and says when they are late."""
 
 import time
 from collections.abc import Callable
 
 import structlog
 
+from booktape.live.delays import DelayDetector
 from booktape.segments.appending import SegmentAppender
 from booktape_book.events import Reason
 from booktape_book.times import MILLISECOND, SECOND
@@ -30,6 +31,7 @@ class Stamper:
         self._slow_from: tuple[int, int] | None = None
         """The stamp and the monotonic time at which stamps began to run slow."""
         self._steady_from = self._steady_until = 0
+        self.delays = DelayDetector()
 
     @property
     def behind(self) -> bool:
@@ -42,13 +44,22 @@ class Stamper:
         # A clock that has moved on only a little has not stepped, which spares most frames a second clock.
         if not self._steady_from <= reading < self._steady_until:
             ts, reading = self._read()
+            self._report_delays(ts, reading)
         self._appender.add(ts, arrived or reading, kind, venue, origin, data)
 
     def end(self, venue: str, symbol: str, channel: str, reason: Reason) -> None:
         self.add(RecordKind.END, venue, symbol, ending(channel, reason))
 
     def tick(self) -> None:
-        self._appender.tick(self._read()[0])
+        self.delays.tick(self._monotonic())
+        ts, reading = self._read()
+        self._report_delays(ts, reading)
+        self._appender.tick(ts)
+
+    def _report_delays(self, ts: int, reading: int) -> None:
+        """Ahead of the frame in hand, which after a stall has waited the longest."""
+        for venue, connection, waited in self.delays.delays(self._monotonic()):
+            self._appender.add(ts, reading, RecordKind.LATE, venue, connection, str(waited))
 
     def _read(self) -> tuple[int, int]:
         wall, monotonic = self.wall(), self._monotonic()

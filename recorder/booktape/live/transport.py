@@ -1,7 +1,10 @@
 """Opens websockets, and picks the TLS settings that sockets and REST share."""
 
+import fcntl
 import ssl
 import sys
+import termios
+import time
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -15,6 +18,8 @@ from booktape.config.settings import Endpoint, Tuning
 
 # The first two bytes of a frame, in RFC 6455.
 _WHOLE_TEXT, _CONTROL_BIT, _TWO_BYTE_LENGTH = 0x81, 0x08, 126
+_BACKLOG_BYTES = 16_384
+"""Well under the smallest receive buffer, so a socket that has less waiting is not holding the venue back."""
 
 
 @cache
@@ -46,6 +51,8 @@ class Socket(ClientConnection):
         self._owed = 0
         """Bytes to come of a frame that the library is parsing."""
         self._in_control_frame = False
+        self.backlog_since: int | None = None
+        """The monotonic time since which no read has drained the socket."""
 
     def data_received(self, data: bytes) -> None:
         """Takes the small, whole text frames itself, five times faster. All else goes to the library."""
@@ -76,6 +83,16 @@ class Socket(ClientConnection):
                     return
             at = end
         self._unread = data[at:]
+        if size < _BACKLOG_BYTES or self._bytes_waiting() < _BACKLOG_BYTES:
+            self.backlog_since = None
+        elif self.backlog_since is None:
+            self.backlog_since = time.monotonic_ns()
+
+    def _bytes_waiting(self) -> int:
+        if self.transport.is_closing():
+            return 0
+        descriptor = self.transport.get_extra_info("socket").fileno()
+        return int.from_bytes(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)), sys.byteorder)
 
     def _has_failed(self) -> bool:
         """After a frame was refused, none that follows may be delivered, or the loss would not show."""

@@ -114,6 +114,8 @@ class MarketPipeline:
         trust.origin = arrival.origin
         if trust.end <= arrival.ts:
             trust.end_before = trust.end
+        if arrival.late_by or trust.late:
+            self._set_lateness(trust, checks)
         if finished := trust.prove(arrival.ts, checks, arrival.marks):
             self._write_quality(finished)
         return trust
@@ -304,6 +306,8 @@ class MarketPipeline:
         known = trust.extent.known_min_bid, trust.extent.known_max_ask
         extent = _extent(book) if whole or book.known != known else None
         marks = arrival.marks | PARTIAL if book.partial else arrival.marks
+        if arrival.late_by or trust.late:
+            self._set_lateness(trust, message.checks)
         if finished := trust.prove(arrival.ts, message.checks, marks, extent):
             self._write_quality(finished)
         if whole:
@@ -360,6 +364,10 @@ class MarketPipeline:
         arrival = self._arrival
         if arrival.rows is not None:
             arrival.rows.add_book(self.name, arrival.ts, arrival.original, ts_event, kind, seq, bids, asks)
+
+    def _set_lateness(self, trust: ChannelTrust, checks: int) -> None:
+        for finished in trust.set_lateness(self._arrival.ts, self._arrival.late_by, checks):
+            self._write_quality(finished)
 
     def _write_quality(self, interval: TrustRow) -> None:
         self._arrival.write("quality", self.name, interval)

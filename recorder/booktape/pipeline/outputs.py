@@ -40,6 +40,9 @@ class Observer:
     def rejected(self, market: str, reason: str, detail: str) -> None:
         """A frame went to `messages` because something was wrong with it."""
 
+    def stamped_late(self, origin: str, late_by: int) -> None:
+        """A frame of this connection waited, for up to this many nanoseconds, before it was stamped."""
+
     def signal(self, origin: str, signal: Signal) -> None:
         """A decoder has news about a connection."""
 
@@ -54,6 +57,8 @@ class Arrival:
     original: int | None = None
     origin: str = ""
     marks: int = 0
+    late_by: int = 0
+    """How late its stamp may be; 0 if it is on time."""
     rules: int = RULES
 
     def write(self, table: str, market: str, event: object) -> None:

@@ -42,6 +42,8 @@ class Pipeline:
                 market.restate_halt()
                 market.carry_on(clock_stepped=kind == RecordKind.CLOCK_STEP)
                 market.report_missed_book()
+            for venue_pipeline in self._venues.values() if kind == RecordKind.CLOCK_STEP else ():
+                venue_pipeline.on_clock_step(int(data))
 
     def _on_venue_record(self, venue_pipeline: VenuePipeline, kind: str, origin: str, data: str) -> None:
         match kind:
@@ -53,6 +55,8 @@ class Pipeline:
                 venue_pipeline.on_sent(data)
             case RecordKind.BINARY:
                 venue_pipeline.on_binary(data)
+            case RecordKind.LATE:
+                venue_pipeline.on_late(int(data))
             case RecordKind.HANDOVER:
                 venue_pipeline.forget(origin)
             case RecordKind.OPEN | RecordKind.CLOSE:

@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from booktape.pipeline.lateness import Lateness
 from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape_book.cross_checks import SnapshotProof
 from booktape_book.events import Instrument
@@ -43,6 +44,8 @@ class SavedVenue(msgspec.Struct):
     """Only the listed markets are recorded. An import, by contrast, takes whichever appear."""
     instruments: dict[str, Instrument]
     memory: dict[str, dict[str, Any]]
+    lateness: dict[str, Lateness] = {}
+    """By connection."""
 
 
 def storable_notes(memory: dict[str, Any]) -> dict[str, Any]:

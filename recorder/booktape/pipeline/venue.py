@@ -1,24 +1,32 @@
 """One venue's part of a pipeline: decodes its frames and hands the events to its markets."""
 
+from collections import defaultdict
 from collections.abc import Iterable
+from copy import copy
 
 import msgspec
 
 from booktape.pipeline.frames import unpack, unpacks
+from booktape.pipeline.lateness import Lateness
 from booktape.pipeline.market import HANDLERS, MarketPipeline
 from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedVenue, decode_saved_venue, storable_notes
 from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape.venues.kit import ConnectionFault, Context, Decoded, Refused, Signal, Venue
-from booktape_book.events import BookSnapshot, Event, Fault, Instrument, Message, Reason, Role
+from booktape_book.channels import BOOK, QUOTES, Quote
+from booktape_book.events import BookDiff, BookSnapshot, Event, Fault, Instrument, Message, Reason, Role
 from booktape_book.markets import NO_SYMBOL
 from booktape_book.numbers import Unstorable
 from booktape_book.order_book import OrderBook
+from booktape_book.rules import FIRST_RULES
+from booktape_book.times import DAY
 from booktape_book.trust import EVENT_TIME_SUSPECT
 
 # A time in the wrong unit is off by a factor of 1,000: before 1973, or at more than twice our own.
 _EARLIEST = 10**17
+_DATED_WHEN_SENT = (BookDiff, Quote)
+"""Snapshots, trades, candles and the rest may rightly carry a time long past."""
 
 
 class VenuePipeline:
@@ -30,6 +38,7 @@ class VenuePipeline:
         self._closed = False
         self._instruments: dict[str, Instrument] = {}
         self._contexts: dict[str, Context] = {}
+        self._lateness: defaultdict[str, Lateness] = defaultdict(Lateness)
 
     def on_frame(self, text: str) -> None:
         origin = self._arrival.origin
@@ -38,7 +47,7 @@ class VenuePipeline:
         except Exception as error:  # Whatever a frame does to a decoder, the recording goes on.
             self.on_undecodable(text, f"{type(error).__name__}: {error}")
         else:
-            self._route(events, text)
+            self._route(events, text, self._lateness[origin])
 
     def on_binary(self, data: str) -> None:
         if not unpacks(self.venue):
@@ -55,10 +64,11 @@ class VenuePipeline:
     def on_reply(self, text: str) -> None:
         try:
             events = self.venue.decode_reply(self._arrival.origin, text, self._context("rest"))
+            lateness = self._lateness_of_reply(events)
         except Exception as error:
             self._reject(None, None, "undecodable", text, f"{type(error).__name__}: {error}")
         else:
-            self._route(events, text)
+            self._route(events, text, lateness)
 
     def on_rows(self, text: str) -> None:
         try:
@@ -66,9 +76,17 @@ class VenuePipeline:
         except msgspec.DecodeError as error:
             self.on_undecodable(text, str(error))
         else:
-            self._route(events, text)
+            self._route(events, text, self._lateness[self._arrival.origin])
+
+    def on_late(self, waited: int) -> None:
+        self._lateness[self._arrival.origin].report(self._arrival.ts, waited)
+
+    def on_clock_step(self, step: int) -> None:
+        for lateness in self._lateness.values():
+            lateness.step_clock(step)
 
     def on_sent(self, text: str) -> None:
+        self._lateness[self._arrival.origin].subscribed = self._arrival.ts
         try:
             self.venue.note_sent(text, self._context(self._arrival.origin))
         except Exception as error:
@@ -97,6 +115,11 @@ class VenuePipeline:
         """Drop the decoder's notes on one connection, or on all."""
         for name in list(self._contexts) if origin is None else [origin]:
             self._contexts.pop(name, None)
+        for name, lateness in list(self._lateness.items()):
+            if origin in (None, name):
+                lateness.change_socket(self._arrival.ts)
+            elif lateness.measured < self._arrival.ts - DAY and name not in self._contexts:
+                del self._lateness[name]
 
     def watch(self, symbols: Iterable[str]) -> None:
         """Record these markets too, and from now on none that was not named."""
@@ -120,10 +143,11 @@ class VenuePipeline:
     def save(self) -> SavedVenue:
         markets = {symbol or "": market.save() for symbol, market in self.markets.items()}
         memory = {origin: storable_notes(context.memory) for origin, context in self._contexts.items()}
-        return SavedVenue(markets, self._closed, self._instruments, memory)
+        return SavedVenue(markets, self._closed, self._instruments, memory, self._lateness)
 
     def restore(self, saved: SavedVenue, *, after_damage: bool = False) -> None:
         self._closed, self._instruments = saved.closed, saved.instruments
+        self._lateness = defaultdict(Lateness, saved.lateness)
         self._contexts = {
             origin: Context(memory, self._instruments) for origin, memory in saved.memory.items()
         }
@@ -141,6 +165,7 @@ class VenuePipeline:
             self._define(instrument)
         for origin, memory in saved.memory.items():
             self._contexts[origin] = Context(memory, self._instruments)
+        self._lateness.update(saved.lateness)
         for symbol, saved_market in saved.markets.items():
             if (market := self.markets.get(symbol)) is None:
                 market = self._begin_market(symbol)
@@ -161,9 +186,10 @@ class VenuePipeline:
         )
         return market
 
-    def _route(self, events: Decoded, text: str) -> None:
+    def _route(self, events: Decoded, text: str, lateness: Lateness) -> None:
         arrival = self._arrival
         ts, marks = arrival.ts, arrival.marks
+        arrival.late_by = lateness.late_by(ts) if ts < lateness.until else 0
         for event in events:
             market = None
             try:
@@ -171,7 +197,9 @@ class VenuePipeline:
                 ts_event = event.ts_event
                 if ts_event is not None and market is not None:
                     if _EARLIEST < ts_event < 2 * ts:
-                        market.lag = ts - ts_event
+                        market.lag = lag = ts - ts_event
+                        if (lag > lateness.limit or ts >= lateness.due) and type(event) in _DATED_WHEN_SENT:
+                            self._measure(lateness, market, event, lag)
                     else:
                         self._doubt_time(market, event, text)
                 handler = HANDLERS.get(type(event))
@@ -182,6 +210,26 @@ class VenuePipeline:
             except Exception as error:
                 self._on_bad_event(market, event, text, error)
             arrival.marks = marks
+        if arrival.late_by and arrival.origin in self._lateness:
+            arrival.observer.stamped_late(arrival.origin, arrival.late_by)
+
+    def _measure(self, lateness: Lateness, market: MarketPipeline, event: object, lag: int) -> None:
+        arrival = self._arrival
+        if arrival.rules == FIRST_RULES:
+            return
+        if isinstance(event, Quote):
+            trust = market.channels.get(QUOTES.name)
+            if trust is None or not trust.is_open or trust.end <= lateness.subscribed:
+                return
+        lateness.measure(arrival.ts, lag)
+        arrival.late_by = lateness.late_by(arrival.ts)
+
+    def _lateness_of_reply(self, events: Decoded) -> Lateness:
+        """A fetched book is only as fresh as the diffs that it joins. A copy, as a reply is no evidence."""
+        for event in events:
+            if isinstance(event, BookSnapshot) and (market := self.markets.get(event.symbol)):
+                return copy(self._lateness.get(market.channels[BOOK.name].origin) or Lateness())
+        return Lateness()
 
     def _admit(self, event: Event | Message | Signal) -> MarketPipeline | None:
         """In an import, a market begins with its first data."""

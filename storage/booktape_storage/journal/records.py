@@ -25,6 +25,7 @@ class RecordKind:
     HALT: Final = "halt"
     REFRESH: Final = "refresh"
     CLOCK_STEP: Final = "clock"
+    LATE: Final = "late"
     RESUME: Final = "resume"
     STATE: Final = "state"
     SEAL: Final = "seal"

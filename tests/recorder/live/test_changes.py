@@ -345,6 +345,6 @@ async def test_a_channel_that_is_dropped_and_taken_up_again_has_a_gap(root, monk
             server.announce(symbol)
             await server.delivered()
 
-    quality = naive.intervals(root, f"okx:{symbol}", channel)
+    quality = naive.intervals_however_late(root, f"okx:{symbol}", channel)
     assert not naive.is_trusted(quality, missed)
     assert [row["end_reason"] for row in quality[-2:]] == ["unsubscribed", "shutdown"]

@@ -207,7 +207,8 @@ def test_replayed_trades_are_stored_once_with_the_takers_side(told):
 
 @each(WITH_BOOKS)
 def test_missing_trades_are_counted_where_the_ids_can_tell(told):
-    counts = [row["missing_trades"] for row in naive.intervals(told.root, told.first, "trades")]
+    rows = naive.intervals_however_late(told.root, told.first, "trades")
+    counts = [row["missing_trades"] for row in rows]
 
     if told.server.numbers_trades:
         assert counts == [None, 2, 0]
@@ -236,7 +237,7 @@ def test_onyx_sorts_its_prices_by_contract_and_claims_no_check(told):
     for market, count in ((contract, 2), (told.second, 1)):
         quotes = naive.rows(told.root, "quotes", market)
         assert [{name: row[name] for name in NEWS["quotes"]} for row in quotes] == [NEWS["quotes"]] * count
-    rows = naive.intervals(told.root, contract, "quotes")
+    rows = naive.intervals_however_late(told.root, contract, "quotes")
     assert [(row["checks"], row["end_reason"]) for row in rows] == [
         ("none", "disconnect"),
         ("none", "shutdown"),

@@ -35,7 +35,8 @@ async def test_the_plug_in_records_and_heals_a_gap(root, install):
         None,
     ]
     assert naive.end_reasons(root, "acme:BTC-USD") == ["sequence-gap", "shutdown"]
-    assert [row["missing_trades"] for row in naive.intervals(root, "acme:BTC-USD", "trades")] == [None, 2]
+    rows = naive.intervals_however_late(root, "acme:BTC-USD", "trades")
+    assert [row["missing_trades"] for row in rows] == [None, 2]
 
 
 @pytest.mark.parametrize(
