@@ -30,6 +30,7 @@ class ExportOptions:
     floats: bool = False
     off_book: bool = False
     table: str | None = None
+    no_limit: bool = False
 
 
 class ExportPiece(TimeRange, frozen=True):

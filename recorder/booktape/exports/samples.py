@@ -7,12 +7,14 @@ from typing import TypeAlias
 import pyarrow as pa
 
 from booktape.exports.destination import file_stem
-from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.job import PIECE_BYTES, ExportJob, ExportPiece
 from booktape.exports.spooling import PARQUET, SpooledPiece, count_rows, join_rows, spool_rows
 from booktape.tape.bars import BAR_SCHEMA, bar_batches
+from booktape.tape.sample_limits import require_few_values
 from booktape.tape.snapshots import snapshot_batches, snapshot_schema
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.times import END_OF_TIME, SECOND, format_time
+from booktape_storage.errors import UsageError
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import Timeline, read_timeline
@@ -20,7 +22,10 @@ from booktape_storage.reading.trust import Timeline, read_timeline
 Sampler: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
 
 SUFFIXES = (PARQUET, ".csv", ".csv.gz")
+MAX_DEPTH = 1_000
+"""Each level is four columns, and a writer's memory grows with the columns, however few the rows."""
 _SPEED = 20e6
+_MOST_CUTS = 10_000
 
 
 def write(job: ExportJob) -> None:
@@ -29,6 +34,11 @@ def write(job: ExportJob) -> None:
 
 def _write_snapshots(job: ExportJob) -> None:
     options, every = job.options, job.options.every or SECOND
+    if options.depth > MAX_DEPTH and not options.no_limit:
+        raise UsageError(
+            f"--depth {options.depth} makes {4 * options.depth:,} columns, and the limit is a depth of "
+            f"{MAX_DEPTH:,}. For whole books use --format tardis, or pass --no-limit."
+        )
     sample = partial(
         snapshot_batches, every=every, depth=options.depth, partial=options.partial, floats=options.floats
     )
@@ -62,8 +72,11 @@ def _write_samples(
     job.keep_markets((market for market, *_ in found), "trusted book" if table == BOOK.table else table)
     finals, work = {}, []
     for market, _, start, end in found:
+        if not job.options.no_limit:
+            require_few_values((end - start) // every, len(schema), "pass --no-limit")
         finals[market] = job.out.claim_file(f"{file_stem(market)}_{job.summary.format}")
-        pieces = job.cut(start, end, job.stored(market, [table], start, end), align=every)
+        sizes = job.stored(market, [table], start, end) + _written(start, end, every, len(schema))
+        pieces = job.cut(start, end, sizes, align=every)
         work.append((partial(_write_piece, sample, market, job.out.suffix), pieces))
         job.summary.tell(market, start=format_time(start), end=format_time(end))
     for (market, final), spooled in zip(finals.items(), job.run("exporting", work, _SPEED), strict=True):
@@ -72,6 +85,13 @@ def _write_samples(
         if not rows:
             job.summary.tell(market, "no rows, because the range holds no multiple of --every.")
     return found
+
+
+def _written(start: int, end: int, every: int, columns: int) -> list[tuple[int, int]]:
+    """Values count as stored bytes do, so that dense samples show progress and use every core."""
+    values = (end - start) // every * columns
+    count = min(values // PIECE_BYTES + 1, _MOST_CUTS)
+    return [(start + (end - start) * number // count, values // count) for number in range(count)]
 
 
 def _write_piece(sample: Sampler, market: str, suffix: str, piece: ExportPiece) -> SpooledPiece:

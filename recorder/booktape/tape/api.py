@@ -1,18 +1,17 @@
 """`booktape.open` and the Tape that it returns. docs/reference/python.md describes both."""
 
-import os
 from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral, Real
 
 import pyarrow as pa
 
-from booktape.runtime.units import format_size
 from booktape.tape import instant, replay
 from booktape.tape.bars import BAR_SCHEMA, bar_batches
 from booktape.tape.book import Book
 from booktape.tape.book_stream import trusted_book_rows
 from booktape.tape.replay import Event
-from booktape.tape.snapshots import snapshot_batches, snapshot_schema
+from booktape.tape.sample_limits import require_room
+from booktape.tape.snapshots import snapshot_batches, snapshot_columns, snapshot_schema
 from booktape.tape.time_input import Interval, Time, parse_interval, parse_range, parse_time
 from booktape_book.channels import BOOK, CHANNELS, TRADES
 from booktape_book.order_book import MAX_LEVELS
@@ -22,7 +21,7 @@ from booktape_storage.files.roots import Location
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import read_timeline
-from booktape_storage.schemas import SCHEMAS, TEXT, TIME
+from booktape_storage.schemas import SCHEMAS, TIME
 
 
 def open(data: Location | Sequence[Location] = "data") -> "Tape":
@@ -147,8 +146,9 @@ class Tape:
         if not isinstance(depth, Integral) or not 1 <= depth <= MAX_LEVELS:
             raise UsageError(f"The depth must be a whole number from 1 to {MAX_LEVELS:,}, not {depth!r}.")
         market, first, last = self._select(market, start, end)
+        rows = self._count_rows(market, BOOK.table, first, last, interval)
+        require_room(rows, snapshot_columns(int(depth)), int(depth), floats)
         schema = snapshot_schema(depth, floats)
-        self._require_room(market, BOOK.table, first, last, interval, schema)
         batches = snapshot_batches(
             self._store, market, first, last, interval, depth, partial=partial, floats=floats
         )
@@ -167,7 +167,7 @@ class Tape:
         """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing."""
         interval = parse_interval(every)
         market, first, last = self._select(market, start, end)
-        self._require_room(market, TRADES.table, first, last, interval, BAR_SCHEMA)
+        require_room(self._count_rows(market, TRADES.table, first, last, interval), len(BAR_SCHEMA))
         bars = pa.Table.from_batches(
             bar_batches(self._store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
         )
@@ -191,18 +191,9 @@ class Tape:
         first, last = parse_range(start, end)
         return self._store.find_market(market), first, last
 
-    def _require_room(
-        self, market: str, channel: str, start: int, end: int, every: int, schema: pa.Schema
-    ) -> None:
-        """A slip in a time or an interval can ask for more rows than memory holds."""
+    def _count_rows(self, market: str, channel: str, start: int, end: int, every: int) -> int:
         recorded = read_timeline(self._store, market, channel, start, end).recorded
-        rows = ((recorded.end if end == END_OF_TIME else end) - (start or recorded.start)) // every
-        size = rows * sum(field.type.bit_width // 8 for field in schema if field.type != TEXT)
-        if size > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
-            raise UsageError(
-                f"That makes {rows:,} rows, {format_size(size)}, which is more than this machine's memory. "
-                "Take a shorter range or a longer interval, or write them to a file with `booktape export`."
-            )
+        return ((recorded.end if end == END_OF_TIME else end) - (start or recorded.start)) // every
 
 
 def _names(given: str | Iterable[str], what: str) -> list[str]:

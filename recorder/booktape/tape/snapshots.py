@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from booktape.tape.book_stream import LEVEL_COLUMNS, BookBatch, book_stream
+from booktape.tape.sample_limits import LEVELS_AT_ONCE
 from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME
 from booktape_storage.reading.arrays import Integers, one_array, to_floats
@@ -17,7 +18,6 @@ from booktape_storage.reading.trust import read_timeline
 from booktape_storage.schemas import PRICE, SIZE, STATISTIC, TEXT, TIME
 
 _STATISTICS = ("mid", "spread", "microprice", "imbalance")
-_LEVELS_AT_ONCE = 200_000
 _WIDE_PRICE = pa.decimal256(PRICE.precision, PRICE.scale)
 
 
@@ -32,6 +32,11 @@ def snapshot_schema(depth: int, floats: bool = False) -> pa.Schema:
     statistics = [(name, STATISTIC) for name in _STATISTICS]
     # `late` comes last, so that programs which count columns find the others where they were.
     return pa.schema([("ts", TIME), ("status", TEXT), *statistics, *levels, ("late", pa.bool_())])
+
+
+def snapshot_columns(depth: int) -> int:
+    """How many there are. The schema itself takes seconds to make at a great depth."""
+    return len(snapshot_schema(0)) + 4 * depth
 
 
 def snapshot_batches(
@@ -51,7 +56,7 @@ def snapshot_batches(
         end = timeline.recorded.end
     schema = snapshot_schema(depth, floats)
     for part in book_stream(store, market, start, end, timeline=timeline, columns=LEVEL_COLUMNS):
-        for times in grid(part.start, part.end, every, max(_LEVELS_AT_ONCE // depth, 1)):
+        for times in grid(part.start, part.end, every, max(LEVELS_AT_ONCE // depth, 1)):
             status = "gap" if not isinstance(part, BookBatch) else "partial" if part.partial else "trusted"
             columns = [pa.array(times).view(TIME), pa.repeat(status, len(times))]
             if isinstance(part, BookBatch) and (partial or not part.partial):

@@ -17,8 +17,8 @@ _FORMATS = {
     "hftbacktest": ("off_book",),
     "nautilus": ("off_book",),
     "tardis": ("off_book", "table", "suffix"),
-    "snapshots": ("every", "depth", "partial", "floats", "suffix"),
-    "bars": ("every", "off_book", "floats", "suffix"),
+    "snapshots": ("every", "depth", "partial", "floats", "suffix", "no_limit"),
+    "bars": ("every", "off_book", "floats", "suffix", "no_limit"),
     "capture": ("suffix",),
 }
 # Any other format has a module of its own name in booktape.exports.
@@ -46,6 +46,7 @@ _MODULES = {"snapshots": "samples", "bars": "samples"}
 )
 @click.option("--partial", is_flag=True, help="Fill in snapshots where the true best price is unknown.")
 @click.option("--floats", is_flag=True, help="Write snapshots and bars as floats, not exact decimals.")
+@click.option("--no-limit", is_flag=True, help="Write snapshots or bars however many and deep they are.")
 @click.option("--off-book", is_flag=True, help="Keep the trades that did not go through the book.")
 @click.option(
     "--table",
