@@ -14,11 +14,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from booktape.config.settings import DEFAULT_SEGMENT
 from booktape.pipeline.market import CHECKPOINT_ROWS
 from booktape.runtime.progress import progress
 from booktape_book.times import DAY, MILLISECOND, SECOND
-from booktape_storage.files.layout import SegmentId, prepare_root
+from booktape_storage.files.layout import DEFAULT_SEGMENT, SegmentId, prepare_root
 from booktape_storage.files.manifest import FileEntry, Manifest, publish
 from booktape_storage.schemas import PRICE, SCHEMAS, SIZE, TIME
 from booktape_storage.writing.parquet import write_table_file

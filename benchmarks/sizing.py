@@ -13,7 +13,6 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from booktape.config.settings import DEFAULT_SEGMENT
 from booktape.pipeline import Pipeline
 from booktape.runtime import logs
 from booktape.runtime.units import format_size
@@ -26,7 +25,7 @@ from booktape_book.times import DAY, END_OF_TIME, SECOND
 from booktape_storage.archiving.compaction import FILE_BYTES
 from booktape_storage.archiving.days import archive
 from booktape_storage.archiving.job import ArchiveJob
-from booktape_storage.files.layout import list_segments, prepare_root
+from booktape_storage.files.layout import DEFAULT_SEGMENT, list_segments, prepare_root
 from booktape_storage.files.roots import Root
 from booktape_storage.journal.writer import SegmentFiles
 from booktape_storage.reading.store import Store

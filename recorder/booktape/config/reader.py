@@ -11,7 +11,6 @@ from urllib.parse import urlsplit
 
 from booktape.config.addresses import proxy_for, vet_proxy, vet_url
 from booktape.config.settings import (
-    DEFAULT_SEGMENT,
     Config,
     Endpoint,
     Feed,
@@ -27,7 +26,7 @@ from booktape.venues.kit import Credentials, Selection, Venue
 from booktape_book.markets import split_market
 from booktape_book.times import SECOND
 from booktape_storage.errors import UsageError
-from booktape_storage.files.layout import local_path
+from booktape_storage.files.layout import DEFAULT_SEGMENT, local_path
 
 _SECRET_KEYS = ("api_key_env", "api_key_file", "api_secret_env", "api_secret_file")
 _FEED_KEYS = (

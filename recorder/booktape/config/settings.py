@@ -72,9 +72,6 @@ class Config:
     """Further names by which a browser may call the health port."""
 
 
-DEFAULT_SEGMENT = 900 * SECOND
-
-
 def parse_segment_length(text: str) -> int:
     length = parse_duration(text)
     if not SECOND <= length <= DAY:

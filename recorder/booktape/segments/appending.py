@@ -4,11 +4,11 @@ from copy import deepcopy
 
 import structlog
 
-from booktape.config.settings import DEFAULT_SEGMENT
 from booktape.pipeline import Pipeline
 from booktape.pipeline.state import MarketHistory
 from booktape_book.events import Reason
 from booktape_book.times import DAY, MICROSECOND, SECOND
+from booktape_storage.files.layout import DEFAULT_SEGMENT
 from booktape_storage.journal.records import Record, RecordKind
 from booktape_storage.journal.writer import JournalWriter
 

@@ -7,12 +7,13 @@ from pathlib import Path
 import orjson
 
 from booktape_book.markets import encode_symbol, split_market
-from booktape_book.times import date_of, format_stamp, parse_stamp
+from booktape_book.times import SECOND, date_of, format_stamp, parse_stamp
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import durable
 
 FORMAT_VERSION = 1
 FORMAT_FILE = "booktape.json"
+DEFAULT_SEGMENT = 900 * SECOND
 JOURNAL, MANIFESTS, STAGING = "journal", "manifests", ".staging"
 
 _STAMP_GLOB = "########T######.#########Z".replace("#", "[0-9]")

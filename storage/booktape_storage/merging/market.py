@@ -10,7 +10,7 @@ from msgspec import structs
 
 from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ROW_EVENTS, EachOnce, OneAtATime
 from booktape_book.markets import NO_SYMBOL, split_market
-from booktape_book.ranges import extent, total
+from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import transfer
@@ -21,9 +21,10 @@ from booktape_storage.merging.combining import EachOnceMerge, OneAtATimeMerge
 from booktape_storage.merging.disputes import Disagreement, compare
 from booktape_storage.merging.output import write_table
 from booktape_storage.merging.planning import plan
-from booktape_storage.merging.retiming import quality_rows, still_missed
+from booktape_storage.merging.retiming import empty_rows, quality_rows
 from booktape_storage.merging.sources import MAX_SKEW, SourceTable, runs_of
 from booktape_storage.reading import trust
+from booktape_storage.reading.coverage import ChannelRecord, Coverage, measure
 from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import REPAIR_HINT
@@ -32,24 +33,11 @@ from booktape_storage.schemas import SCHEMAS
 
 
 @dataclass(frozen=True)
-class TrustTotals:
-    trusted: int
-    """Nanoseconds."""
-    gaps: int
-
-    @staticmethod
-    def of(timeline: Timeline) -> "TrustTotals":
-        runs = timeline.runs()
-        return TrustTotals(total(runs), max(len(runs) - 1, 0))
-
-
-@dataclass(frozen=True)
 class MergedChannel:
     channel: str
-    length: int
-    """Nanoseconds from the first trusted instant to the last."""
-    before: list[TrustTotals]
-    after: TrustTotals
+    before: list[Coverage]
+    """Each source's, over the time of the result."""
+    after: Coverage
 
 
 @dataclass
@@ -79,9 +67,10 @@ class _Merger:
         recorded = [self._quality(store) for store in self._stores]
         channels = sorted({channel for source in recorded for channel in source})
         rows: list[QualityRow] = []
-        for channel in channels:
-            merged = self._merge_channel(channel, [Timeline(source[channel]) for source in recorded])
-            rows += [*merged, *still_missed(merged, (row for source in recorded for row in source[channel]))]
+        timelines = {channel: [Timeline(source[channel]) for source in recorded] for channel in channels}
+        for channel, its_timelines in timelines.items():
+            merged = self._merge_channel(channel, its_timelines)
+            rows += [*merged, *empty_rows(merged, [timeline.rows for timeline in its_timelines])]
         for table in ROW_EVENTS:
             # Rows can be there without trust: an instrument's, or those of a channel without intervals.
             channel_of = CHANNEL_OF_TABLE.get(table)
@@ -94,6 +83,8 @@ class _Merger:
             self._write(
                 "quality", [pa.Table.from_pylist(list(map(structs.asdict, rows)), SCHEMAS["quality"])]
             )
+        for channel, its_timelines in timelines.items():
+            self._measure(channel, its_timelines)
         return self._result
 
     def _merge_channel(self, channel: str, timelines: list[Timeline]) -> list[QualityRow]:
@@ -129,12 +120,15 @@ class _Merger:
             if table is not None:
                 self._write(table, each_once.rows())
             rows = list(quality_rows(list(each_once.retimed()), each_once.retimer.suspect))
-        merged = Timeline(rows)
-        if trusted := [each for timeline in (*timelines, merged) for each in timeline.spans]:
-            length = extent(trusted).length
-            before = list(map(TrustTotals.of, timelines))
-            self._result.channels.append(MergedChannel(channel, length, before, TrustTotals.of(merged)))
         return rows
+
+    def _measure(self, channel: str, timelines: list[Timeline]) -> None:
+        """The result is read back as `booktape quality` reads it, so the two cannot differ."""
+        after = ChannelRecord(Store(self._out.location), self._market, channel).whole()
+        if after.length:
+            bounds = TimeRange(after.start, after.end)
+            before = [measure(self._market, channel, each, bounds, after.breaks) for each in timelines]
+            self._result.channels.append(MergedChannel(channel, before, after))
 
     def _require_books(self, store: Store, source_table: SourceTable, timeline: Timeline) -> None:
         """This finds a lost file even in a copy of the tables that has no manifests."""

@@ -15,7 +15,7 @@ from booktape_book.ranges import TimeRange
 from booktape_book.times import DAY, MICROSECOND, MILLISECOND
 from booktape_storage.merging.planning import PlannedPiece
 from booktape_storage.reading.arrays import Integers, Mask, times_of
-from booktape_storage.reading.trust import QualityRow, TrustedRange
+from booktape_storage.reading.trust import QualityRow, Timeline, TrustedRange, UntrustedRange
 from booktape_storage.schemas import TIME
 
 
@@ -121,10 +121,26 @@ def quality_rows(pieces: Sequence[RetimedPiece], suspect: Sequence[TimeRange]) -
             continues_at = end if reason == Reason.CONTINUES else None
 
 
-def still_missed(merged: Sequence[QualityRow], recorded: Iterable[QualityRow]) -> list[QualityRow]:
-    """The `no-snapshot` rows after all merged trust. Without them, coverage would end with that trust."""
-    end = max((row.ts_end for row in merged), default=0)
-    return [row for row in recorded if row.end_reason == Reason.NO_SNAPSHOT and row.ts_start >= end]
+def empty_rows(merged: Sequence[QualityRow], sources: Iterable[Sequence[QualityRow]]) -> Iterator[QualityRow]:
+    """What the sources say about the merge's gaps, as empty intervals.
+
+    Those are their halts with the rows that end them, and the empty intervals after all merged trust.
+    Without the latter, a book that never synced again would pass for one whose recording had ended.
+    """
+    timeline = Timeline(merged)
+    for rows in sources:
+        for before, row in zip([None, *rows], rows, strict=False):
+            is_news = row.ts_start == row.ts_end and row.end_reason != Reason.CONTINUES
+            ends_halt = before is not None and before.end_reason == Reason.HALTED
+            is_kept = row.end_reason == Reason.HALTED or (
+                is_news and (ends_halt or row.ts_end >= timeline.horizon)
+            )
+            if is_kept and isinstance(gap := timeline.at(row.ts_recv), UntrustedRange):
+                # Another source may have been trusted for longer.
+                ts = max(row.ts_end, gap.start)
+                yield structs.replace(
+                    row, ts_start=ts, ts_end=ts, ts_resumed=None, revoked_from=None, missing_trades=None
+                )
 
 
 def _spans(pieces: Sequence[RetimedPiece]) -> Iterator[tuple[TrustedRange, str, int | None]]:

@@ -79,6 +79,7 @@ class Timeline:
 
     def __init__(self, rows: Sequence[QualityRow], evidence: Sequence[QualityRow] = ()) -> None:
         """`rows` are one channel's, in order. Of `evidence`, which comes later, only revocations count."""
+        self.rows = rows
         spans, self._restated = _join(rows)
         self.spans = sorted(_revoke(spans, [*rows, *evidence]), key=lambda span: span.start)
         self.gaps = list(_gaps(self.spans, [*rows, *evidence]))
@@ -108,6 +109,10 @@ class Timeline:
     def trusted_since(self, ts: int) -> int:
         """The start of the run that a trusted instant is in."""
         return self.gaps[bisect_right(self.gaps, ts, key=lambda gap: gap.start) - 1].end
+
+    def trusted_until(self, ts: int) -> int:
+        """The end of the run that a trusted instant is in."""
+        return self.gaps[bisect_right(self.gaps, ts, key=lambda gap: gap.start)].start
 
     def restated_between(self, start: int, end: int) -> list[int]:
         """The times at which the `book` table must hold a whole book: where runs and segments start."""

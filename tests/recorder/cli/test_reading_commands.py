@@ -106,8 +106,8 @@ def test_quality_is_per_market_and_day_and_worst_first(data):
     ]
     assert days[0]["latency_ms"]["median"] == 0.999999
     shown = lines(booktape("quality", "--data", data))
-    assert shown[2].startswith(f"{BTC} 2025-01-01 80.00% 8.00 s 1 sequence")
-    assert shown[-1] == f"{BTC} 2025-01-01T00:00:02Z 2.00 s sequence-gap"
+    assert shown[2].startswith(f"{BTC} 2025-01-01 80.00% 80.00% 8.00 s 1 sequence")
+    assert shown[-1] == f"{BTC} 2025-01-01T00:00:02Z 2.00 s 2.00 s sequence-gap"
 
 
 @pytest.mark.parametrize(
@@ -117,6 +117,10 @@ def test_quality_is_per_market_and_day_and_worst_first(data):
         (["--min-coverage", "80.1"], 1),
         (["--min-coverage", "0.9"], 1),
         (["--min-coverage", "1", ETH], 0),
+        (["--min-usable", "83%", ETH], 0),
+        (["--min-usable", "84%", "--min-coverage", "1", ETH], 1),
+        (["--min-usable", "0.9", "--start", "2025-02-01"], 1),
+        (["--min-usable", "most"], 2),
         (["--min-coverage", "0.9", ETH, "--end", "2025-01-01"], 1),
         (["--min-coverage", "0.9", "--start", "2025-02-01"], 1),
         (["--min-coverage", "0.9", "--start", "2025-02-01", "--end", "2025-02-02"], 1),

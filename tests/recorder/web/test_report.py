@@ -12,10 +12,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from booktape.tape.coverage import whole_coverage
 from booktape.web import report
 from booktape.web.report import chart_data, heatmap, page
-from booktape_book.times import END_OF_TIME
+from booktape_storage.reading.coverage import ChannelRecord
 from booktape_storage.reading.store import Store
 from support import naive
 from support.captures import SECOND, T0, BinanceScript
@@ -68,9 +67,7 @@ def points(path):
 
 def measured(root, market):
     store = Store(root)
-    return chart_data.read_chart_data(
-        store, whole_coverage(store, market, "book", 0, END_OF_TIME), lambda amount: None
-    )
+    return chart_data.read_chart_data(store, ChannelRecord(store, market).whole(), lambda amount: None)
 
 
 def true_books(root, market):

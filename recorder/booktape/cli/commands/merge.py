@@ -9,7 +9,8 @@ from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_book.times import format_time
 
 if TYPE_CHECKING:
-    from booktape_storage.merging.market import MergedMarket, TrustTotals
+    from booktape_storage.merging.market import MergedMarket
+    from booktape_storage.reading.coverage import Coverage
 
 
 @click.command("merge")
@@ -42,15 +43,22 @@ def command(
 
 
 def _summary(markets: list["MergedMarket"], sources: list[str]) -> dict[str, object]:
-    def coverage(of: "TrustTotals", length: int) -> dict[str, float]:
-        return {"coverage": of.trusted / length, "trusted_ns": of.trusted, "gaps": of.gaps}
+    def coverage(of: "Coverage") -> dict[str, float]:
+        return {
+            "coverage": of.fraction,
+            "usable": of.usable_fraction,
+            "trusted_ns": of.trusted,
+            "usable_ns": of.usable,
+            "halted_ns": of.halted,
+            "gaps": len(of.inner_gaps),
+        }
 
     channels = [
         {
             "market": market.market,
             "channel": each.channel,
-            "before": [coverage(before, each.length) for before in each.before],
-            "after": coverage(each.after, each.length),
+            "before": list(map(coverage, each.before)),
+            "after": coverage(each.after),
         }
         for market in markets
         for each in market.channels
@@ -75,13 +83,18 @@ def _summary(markets: list["MergedMarket"], sources: list[str]) -> dict[str, obj
 
 def _print(markets: list["MergedMarket"], sources: list[str]) -> None:
     from booktape.cli.output import print_table
+    from booktape.tape.time_input import format_length
+    from booktape_storage.reading.coverage import format_coverage
 
-    def cell(of: "TrustTotals", length: int) -> str:
-        # Rounded down, so that 100% means all.
-        return f"{of.trusted * 10_000 // length / 100:.2f}%, {of.gaps} gap{'' if of.gaps == 1 else 's'}"
+    def cell(of: "Coverage") -> str:
+        gaps = len(of.inner_gaps)
+        usable = f" ({format_coverage(of.usable_fraction)} usable)" if of.usable < of.trusted else ""
+        halted = f", {format_length(of.halted)} halted" if of.halted else ""
+        ending = f", ends in {of.last_fault}" if of.last_fault else ""
+        return f"{format_coverage(of.fraction)}{usable}, {gaps} gap{'' if gaps == 1 else 's'}{halted}{ending}"
 
     rows = [
-        [market.market, each.channel, *(cell(of, each.length) for of in (*each.before, each.after))]
+        [market.market, each.channel, *map(cell, (*each.before, each.after))]
         for market in markets
         for each in market.channels
     ]

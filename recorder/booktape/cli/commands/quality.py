@@ -1,5 +1,3 @@
-from collections import defaultdict
-
 import click
 
 from booktape.cli import options
@@ -33,6 +31,12 @@ def _share(context: click.Context, parameter: click.Parameter, text: str | None)
     callback=_share,
     help="Exit with 1 if a market's day has less, like 99.5% or 0.995.",
 )
+@click.option(
+    "--min-usable",
+    metavar="SHARE",
+    callback=_share,
+    help="Like --min-coverage, but partial and late time count as missing too.",
+)
 @options.data_roots
 @options.as_json
 @options.log_level
@@ -42,10 +46,11 @@ def command(
     end: str | None,
     channel: str | None,
     min_coverage: float | None,
+    min_usable: float | None,
     roots: tuple[str, ...],
     as_json: bool,
 ) -> None:
-    """Show the trusted time, gaps and latency of each market and day, worst first.
+    """Show each market's trusted and usable time, gaps and latency, by day and worst first.
 
     Without --start and --end, only the time between a market's first and last recording counts. Give both
     to notice a recorder that has stopped.
@@ -53,32 +58,25 @@ def command(
     store = options.open_store(roots)
 
     from booktape.cli.output import print_json
-    from booktape.cli.views.quality import day_json, measure_days, print_days
-    from booktape.tape.coverage import ended_on_purpose, format_coverage
+    from booktape.cli.views.quality import day_json, measure_days, print_days, shortfall
     from booktape.tape.time_input import parse_range
     from booktape_storage.errors import BooktapeError
 
     first, last = parse_range(start, end)
-    days = measure_days(store, store.choose_markets(patterns), channel, first, last)
-    if not patterns:
-        # Otherwise a market that was retired last month would fail every nightly check.
-        of_market = defaultdict(list)
-        for day, _ in days:
-            of_market[day.market].append(day)
-        retired = {market for market, its_days in of_market.items() if ended_on_purpose(its_days)}
-        days = [found for found in days if found[0].market not in retired]
+    days = measure_days(store, store.choose_markets(patterns), channel, first, last, named=bool(patterns))
     if as_json:
-        print_json([day_json(*day) for day in days])
+        print_json(list(map(day_json, days)))
     elif days:
         print_days(days)
     elif first == last:
         echo("That range is empty, because --end is not included. For one day, end at the next.")
     else:
         echo(f"Nothing was recorded in that time.{store.unbuilt_hint()}")
-    if min_coverage and not days:
+    if (min_coverage or min_usable) and not days:
         raise BooktapeError("Nothing was recorded in that time, so its coverage is below the minimum.")
-    if min_coverage and (low := [day for day, _ in days if day.fraction < min_coverage]):
-        raise BooktapeError(
-            f"{len(low)} of {len(days)} market days are below {min_coverage * 100:g}% coverage. "
-            f"The worst is {low[0].market} on {low[0].date}, with {format_coverage(low[0].fraction)}."
-        )
+    shortfalls = (
+        shortfall(days, "coverage", lambda day: day.fraction, min_coverage or 0),
+        shortfall(days, "usable time", lambda day: day.usable_fraction, min_usable or 0),
+    )
+    if any(shortfalls):
+        raise BooktapeError(" ".join(filter(None, shortfalls)))

@@ -38,7 +38,7 @@ def command(
     from booktape.tape.time_input import parse_range
     from booktape.web.report import write_report
 
-    write_report(store, store.choose_markets(patterns), path, *parse_range(start, end))
+    write_report(store, store.choose_markets(patterns), path, *parse_range(start, end), named=bool(patterns))
     if as_json:
         print_json({"path": out})
     else:

@@ -1,113 +1,189 @@
 """Coverage, gaps and latency as tables, or as JSON."""
 
-from collections.abc import Sequence
-from typing import TypeAlias
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
 
+from msgspec import Struct, structs
 from rich.text import Text
 
 from booktape.cli.output import print_table
 from booktape.cli.streams import echo
 from booktape.runtime.progress import progress
-from booktape.tape.coverage import Coverage, Latency, daily_coverage, format_coverage, latency, main_channels
+from booktape.tape.latency import Latency, latency, venue_length
 from booktape.tape.time_input import format_length
 from booktape_book.channels import BOOK
-from booktape_book.times import END_OF_TIME, MILLISECOND, SECOND, format_time
+from booktape_book.ranges import TimeRange, union
+from booktape_book.times import END_OF_TIME, MILLISECOND, SECOND, date_of, format_time
+from booktape_storage.reading.coverage import (
+    ChannelRecord,
+    Coverage,
+    format_coverage,
+    read_records,
+    worst_first,
+)
 from booktape_storage.reading.store import Store
 
-Day: TypeAlias = tuple[Coverage, Latency | None]
+
+class MarketDay(Struct, frozen=True):
+    coverage: Coverage
+    is_recorded: bool
+    latency: Latency | None
+    venue_lengths: dict[int, int | None]
+    """Each gap's length by the venue's clock, by its start."""
 
 
 def print_quality(store: Store, markets: Sequence[str], start: int = 0, end: int = END_OF_TIME) -> None:
-    print_days(measure_days(store, markets, None, start, end))
+    print_days(measure_days(store, markets, None, start, end, named=True))
 
 
 def measure_days(
-    store: Store, markets: Sequence[str], channel: str | None, start: int, end: int
-) -> list[Day]:
+    store: Store, markets: Sequence[str], channel: str | None, start: int, end: int, *, named: bool
+) -> list[MarketDay]:
     """Worst first."""
-    days = [
-        day
-        for market in markets
-        for name in ([channel] if channel else main_channels(store, market))
-        for day in daily_coverage(store, market, name, start, end)
-    ]
-    found = []
-    with progress("measuring latency", len(days)) as advance:
-        for day in sorted(days, key=lambda day: (day.fraction, -day.partial, day.market, day.date)):
-            found.append((day, latency(store, day.market, day.table, day.start, day.end)))
-            advance(1)
-    return found
+    days = []
+    with progress("measuring", len(markets)) as advance:
+        for records in read_records(store, markets, channel, start, end, named=named):
+            coverages = [(record, day) for record in records for day in record.days()]
+            for record, day in coverages:
+                days.append(_measure_day(store, record, day))
+                advance(1 / len(coverages))
+            advance(0 if coverages else 1)
+    return sorted(days, key=lambda day: worst_first(day.coverage))
 
 
-def print_days(days: Sequence[Day]) -> None:
+def _measure_day(store: Store, record: ChannelRecord, day: Coverage) -> MarketDay:
+    lengths = {
+        gap.start: venue_length(store, day.market, day.table, record.timeline, gap) for gap in day.gaps
+    }
+    is_recorded = record.is_recorded(day)
+    delay = latency(store, day.market, day.table, day.start, day.end) if is_recorded else None
+    return MarketDay(day, is_recorded, delay, lengths)
+
+
+def shortfall(
+    days: Sequence[MarketDay], what: str, share: Callable[[Coverage], float], least: float
+) -> str | None:
+    if not (low := [day.coverage for day in days if share(day.coverage) < least]):
+        return None
+    worst = min(low, key=share)
+    return (
+        f"{len(low)} of {len(days)} market days are below {least * 100:g}% {what}. "
+        f"The worst is {worst.market} on {worst.date}, with {format_coverage(share(worst))}."
+    )
+
+
+def print_days(days: Sequence[MarketDay]) -> None:
     if not days:
         return
-    headers = ["market", "date", ">coverage", ">trusted", ">gaps", ">partial", "checks", ">latency", ">p99"]
-    print_table(headers, (_day_row(*day) for day in days))
-    gaps = [
-        [
-            _name(day),
-            format_time(gap.start - gap.start % MILLISECOND),
-            format_length(gap.length),
-            f"{gap.reason} ({gap.missing_trades:,})" if gap.missing_trades else gap.reason,
-        ]
-        for day, _ in days
-        for gap in day.gaps
-    ]
-    if gaps:
+    days = sorted(_folded(days), key=lambda day: worst_first(day.coverage))
+    _print_filled_columns(list(map(_day_row, days)))
+    if gaps := [row for day in days for row in _gap_rows(day)]:
         echo()
-        print_table(["gap in", "from", ">length", "cause"], gaps)
-    for day, _ in days:
-        if day.clock_suspect:
-            echo(f"{_name(day)}: our clock is suspect for {format_length(day.clock_suspect)} on {day.date}.")
+        _print_filled_columns(gaps)
 
 
-def _day_row(day: Coverage, delay: Latency | None) -> list[object]:
+def _print_filled_columns(rows: Sequence[dict[str, object]]) -> None:
+    """Most recordings have no partial, late or halted time, and the table is wide enough without those."""
+    headers = [header for header in rows[0] if any(row[header] is not None for row in rows)]
+    print_table(headers, ([row[header] for header in headers] for row in rows))
+
+
+def _folded(days: Sequence[MarketDay]) -> Iterator[MarketDay]:
+    """With each run of days without a recording as one."""
+    in_order = sorted(days, key=lambda day: (_name(day.coverage), day.coverage.start))
+    for (_, is_recorded), run in groupby(in_order, lambda day: (_name(day.coverage), day.is_recorded)):
+        its_days = list(run)
+        if is_recorded:
+            yield from its_days
+        else:
+            gaps = union(gap for day in its_days for gap in day.coverage.gaps)
+            whole = structs.replace(its_days[0].coverage, end=its_days[-1].coverage.end, gaps=gaps)
+            yield MarketDay(whole, False, None, {})
+
+
+def _day_row(measured: MarketDay) -> dict[str, object]:
+    day, delay = measured.coverage, measured.latency
     checks = [
         names if len(day.checks) == 1 else f"{names} {time / day.trusted:.0%}"
         for names, time in day.checks.items()
     ]
+    last = date_of(day.end - 1)
+    return {
+        "market": _name(day),
+        "date": day.date if last == day.date else f"{day.date} to {last}",
+        ">coverage": _percentage(day.fraction) if day.expected else "halted",
+        ">usable": _percentage(day.usable_fraction) if day.expected else "halted",
+        ">trusted": format_length(day.trusted),
+        ">gaps": len(day.gaps),
+        ">partial": _length(day.partial or None),
+        ">late": _length(day.late or None),
+        ">halted": _length(day.halted or None),
+        "checks": "; ".join(checks) if measured.is_recorded else "no recording",
+        ">latency": _length(delay.median if delay else None),
+        ">p99": _length(delay.p99 if delay else None),
+    }
+
+
+def _gap_rows(day: MarketDay) -> list[dict[str, object]]:
+    causes: list[tuple[TimeRange, str]] = [(halt, "halted") for halt in day.coverage.halts]
+    for gap in day.coverage.gaps:
+        causes.append((gap, f"{gap.reason} ({gap.missing_trades:,})" if gap.missing_trades else gap.reason))
     return [
-        _name(day),
-        day.date,
-        Text(
-            format_coverage(day.fraction),
-            "green" if day.fraction == 1 else "yellow" if day.fraction >= 0.99 else "red",
-        ),
-        format_length(day.trusted),
-        len(day.gaps),
-        format_length(day.partial) if day.partial else "",
-        "; ".join(checks),
-        *((format_length(delay.median), format_length(delay.p99)) if delay else ("", "")),
+        {
+            "gap in": _name(day.coverage),
+            "from": format_time(part.start - part.start % MILLISECOND),
+            ">length": format_length(part.length),
+            ">at the venue": _length(day.venue_lengths.get(part.start)),
+            "cause": cause,
+        }
+        for part, cause in sorted(causes, key=lambda found: found[0].start)
     ]
+
+
+def _percentage(share: float) -> Text:
+    return Text(format_coverage(share), "green" if share == 1 else "yellow" if share >= 0.99 else "red")
+
+
+def _length(time: int | None) -> str | None:
+    return None if time is None else format_length(time)
 
 
 def _name(day: Coverage) -> str:
     return day.market if day.channel == BOOK.name else f"{day.market} {day.channel}"
 
 
-def day_json(day: Coverage, delay: Latency | None) -> dict[str, object]:
+def day_json(measured: MarketDay) -> dict[str, object]:
+    day, delay, at_venue = measured.coverage, measured.latency, measured.venue_lengths
     return {
         "market": day.market,
         "channel": day.channel,
         "date": day.date,
         "start": format_time(day.start),
         "end": format_time(day.end),
+        "recorded": measured.is_recorded,
         "coverage": day.fraction,
+        "usable": day.usable_fraction,
         "trusted_seconds": day.trusted / SECOND,
+        "usable_seconds": day.usable / SECOND,
         "partial_seconds": day.partial / SECOND,
-        "clock_suspect_seconds": day.clock_suspect / SECOND,
+        "late_seconds": day.late / SECOND,
+        "clock_suspect_seconds": day.late / SECOND,
+        "halted_seconds": day.halted / SECOND,
         "seconds_by_checks": {names: time / SECOND for names, time in day.checks.items()},
         "gaps": [
             {
-                "start": format_time(gap.start),
-                "end": format_time(gap.end),
-                "seconds": gap.length / SECOND,
+                **_range_json(gap),
+                "venue_seconds": None if (length := at_venue[gap.start]) is None else length / SECOND,
                 "reason": gap.reason,
                 "missing_trades": gap.missing_trades,
             }
             for gap in day.gaps
         ],
+        "halts": list(map(_range_json, day.halts)),
         "latency_ms": delay
         and {name: getattr(delay, name) / MILLISECOND for name in ("median", "p99", "max")},
     }
+
+
+def _range_json(part: TimeRange) -> dict[str, object]:
+    return {"start": format_time(part.start), "end": format_time(part.end), "seconds": part.length / SECOND}

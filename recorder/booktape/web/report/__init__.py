@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from booktape.runtime.progress import progress
-from booktape.tape.coverage import main_channels, whole_coverage
 from booktape.web.report import page
 from booktape.web.report.chart_data import read_chart_data
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
+from booktape_storage.reading.coverage import Coverage, read_records, worst_first
 from booktape_storage.reading.store import Store
 
 CHARTED = 12
@@ -17,19 +17,25 @@ CHARTED = 12
 
 
 def write_report(
-    store: Store, markets: Sequence[str], out: Path, start: int = 0, end: int = END_OF_TIME
+    store: Store,
+    markets: Sequence[str],
+    out: Path,
+    start: int = 0,
+    end: int = END_OF_TIME,
+    *,
+    named: bool = True,
 ) -> None:
-    coverages = []
+    coverages: list[Coverage] = []
     with progress("reading coverage", len(markets)) as advance:
-        for market in markets:
-            coverages.append(whole_coverage(store, market, main_channels(store, market)[0], start, end))
+        for records in read_records(store, markets, None, start, end, named=named):
+            coverages += (record.whole() for record in records[:1])
             advance(1)
     if not any(coverage.length for coverage in coverages):
         raise BooktapeError(
             f"Nothing was recorded in that time in {store}. `booktape ls` shows what is there."
             + store.unbuilt_hint()
         )
-    coverages.sort(key=lambda coverage: (coverage.fraction, -coverage.partial, coverage.market))
+    coverages.sort(key=worst_first)
     charted = [coverage for coverage in coverages if coverage.trusted][:CHARTED]
     with progress("drawing charts", len(charted)) as advance:
         sections = [

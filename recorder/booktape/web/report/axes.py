@@ -1,15 +1,16 @@
 """Where times and values go on a chart, and which of them get a label."""
 
 import math
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from functools import cached_property
+from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from booktape_book.ranges import TimeRange
-from booktape_book.times import DAY, MILLISECOND, SECOND, format_time
+from booktape_book.times import DAY, MILLISECOND, SECOND, date_of, format_time
 from booktape_storage.reading.arrays import Integers
 
 Floats: TypeAlias = NDArray[np.float64]
@@ -17,6 +18,8 @@ Tick: TypeAlias = tuple[float, str]
 """A fraction of the axis, from its left or lower end, and the label there."""
 
 COLUMNS = 480
+_LABEL_WIDTH = 0.11
+"""As a fraction of the axis."""
 
 _TIME_STEPS = (
     *(count * MILLISECOND for count in (1, 2, 5, 10, 20, 50, 100, 200, 500)),
@@ -27,32 +30,61 @@ _TIME_STEPS = (
 
 
 class TimeAxis(TimeRange, frozen=True, dict=True):
-    """A range in columns of equal length."""
+    """A range in columns of equal length. Its breaks take no room."""
+
+    breaks: tuple[TimeRange, ...] = ()
+
+    @cached_property
+    def parts(self) -> list[TimeRange]:
+        """The time that is shown."""
+        return TimeRange(self.start, self.end).subtract(self.breaks)
+
+    @cached_property
+    def _offsets(self) -> list[int]:
+        """How much is shown before each part, and then in all."""
+        return list(accumulate((part.length for part in self.parts), initial=0))
+
+    @property
+    def shown(self) -> int:
+        return self._offsets[-1]
 
     @property
     def columns(self) -> int:
-        return min(COLUMNS, self.length)
+        return min(COLUMNS, self.shown)
 
     @cached_property
     def edges(self) -> Integers:
         """Column n is from `edges[n]` up to `edges[n + 1]`."""
-        return np.array(
-            [self.start + self.length * n // self.columns for n in range(self.columns + 1)], np.int64
-        )
+        starts = [self._time(self.shown * n // self.columns) for n in range(self.columns)]
+        return np.array([*starts, self.end], np.int64)
+
+    def _time(self, offset: int) -> int:
+        index = bisect_right(self._offsets, offset) - 1
+        return self.parts[index].start + offset - self._offsets[index]
 
     def position(self, ts: int) -> float:
-        return (ts - self.start) / self.length
+        index = max(bisect_right(self.parts, ts, key=lambda part: part.start) - 1, 0)
+        return (self._offsets[index] + self.parts[index].clip(TimeRange(0, ts)).length) / self.shown
 
     def column(self, times: Integers) -> Integers:
-        return self.edges.searchsorted(times, "right") - 1
+        return np.maximum(self.edges.searchsorted(times, "right") - 1, 0)
 
     def next_edge(self, ts: int) -> int:
         return int(self.edges[self.edges.searchsorted(ts, "right")])
 
     def ticks(self) -> list[Tick]:
-        step = _TIME_STEPS[bisect_left(_TIME_STEPS, self.length / 8)]
-        times = range(self.start + -self.start % step, self.end, step)
-        return [(self.position(ts), _time_label(ts, step)) for ts in times]
+        step = _TIME_STEPS[bisect_left(_TIME_STEPS, self.shown / 8)]
+        ticks: list[Tick] = []
+        for part in self.parts:
+            times = range(part.start + -part.start % step, part.end, step)
+            labels = [(ts, _time_label(ts, step)) for ts in times]
+            # After a break, a time of day alone would mislead.
+            for ts, text in [(part.start, date_of(part.start)), *labels] if self.breaks else labels:
+                if not self.breaks or not ticks or self.position(ts) - ticks[-1][0] >= _LABEL_WIDTH:
+                    ticks.append((self.position(ts), text))
+                elif ts == part.start:
+                    ticks[-1] = self.position(ts), text
+        return ticks
 
 
 def _time_label(ts: int, step: int) -> str:

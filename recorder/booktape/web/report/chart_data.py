@@ -14,12 +14,13 @@ import pyarrow.compute as pc
 from msgspec import Struct, structs
 
 from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
-from booktape.tape.coverage import Coverage, delays, whole_coverage
+from booktape.tape.latency import delays
 from booktape.web.report.axes import Floats, TimeAxis
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.events import Reason
 from booktape_book.times import MILLISECOND
 from booktape_storage.reading.arrays import Integers, times_of, to_floats
+from booktape_storage.reading.coverage import Coverage, measure
 from booktape_storage.reading.level_index import ASK, BID, NO_ROW
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import NOT_BUILT, NOT_RECORDED, Timeline, read_timeline
@@ -83,7 +84,7 @@ class ChartData:
 
 def read_chart_data(store: Store, coverage: Coverage, advance: Callable[[float], None]) -> ChartData:
     """The amounts given to `advance` add up to 1."""
-    market, axis = coverage.market, TimeAxis(coverage.start, coverage.end)
+    market, axis = coverage.market, TimeAxis(coverage.start, coverage.end, tuple(coverage.breaks))
     has_both = coverage.table == BOOK.table and store.dates(TRADES.table, market)
     data = ChartData(axis, _trade_coverage(store, coverage) if has_both else None)
     timeline, done = read_timeline(store, market, coverage.channel, coverage.start, coverage.end), 0.0
@@ -104,7 +105,8 @@ def read_chart_data(store: Store, coverage: Coverage, advance: Callable[[float],
 
 def _trade_coverage(store: Store, book: Coverage) -> Coverage:
     """Over the time of the book. The wait for a recording's first trade, and after its last, is no gap."""
-    trades = whole_coverage(store, book.market, TRADES.name, book.start, book.end)
+    timeline = read_timeline(store, book.market, TRADES.name, book.start, book.end)
+    trades = measure(book.market, TRADES.name, timeline, book, book.breaks)
     start, end, gaps = trades.start, trades.end, list(trades.gaps)
     if gaps and gaps[0].reason == NOT_RECORDED:
         start = gaps.pop(0).end

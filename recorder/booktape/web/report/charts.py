@@ -10,7 +10,6 @@ from itertools import groupby
 
 import numpy as np
 
-from booktape.tape.coverage import Coverage
 from booktape.tape.time_input import format_length
 from booktape.web.report import heatmap
 from booktape.web.report.axes import COLUMNS, Floats, Tick, TimeAxis, ValueAxis
@@ -19,6 +18,7 @@ from booktape.web.report.markup import Content, Markup, tag
 from booktape_book.ranges import TimeRange, total
 from booktape_book.times import MILLISECOND, format_time
 from booktape_storage.reading.arrays import Integers
+from booktape_storage.reading.coverage import Coverage
 from booktape_storage.reading.trust import UntrustedRange
 
 _HEIGHT = 1000
@@ -43,14 +43,16 @@ def depth_chart(coverage: Coverage, data: ChartData) -> Markup | None:
 def series_chart(
     title: str, unit: str, series: ColumnQuantiles, coverage: Coverage, axis: TimeAxis
 ) -> Markup:
-    """The line breaks at gaps and partial spans."""
+    """The line breaks at gaps, halts and partial spans."""
     low, high = np.nanmin(series.low), np.nanmax(series.high)
     floor = min(np.nanquantile(series.low, 0.02), 0)
     # One spike must not flatten the rest. It runs off the chart, and the caption has its value.
     reach = min(high - floor, 2 * (np.nanquantile(series.high, 0.98) - floor)) or high - floor or 1
     values = ValueAxis(floor - reach * (0.15 if floor else 0), floor + reach * 1.15)
     band, line = [], []
-    for columns in _runs(series, axis, [*coverage.gaps, *coverage.partials]):
+    for columns in _runs(
+        series, axis, [*coverage.gaps, *coverage.partials, *coverage.halts, *coverage.breaks]
+    ):
         least, median, greatest = (
             values.positions(v[columns]) for v in (series.low, series.median, series.high)
         )
@@ -120,13 +122,20 @@ def coverage_bar(coverage: Coverage, axis: TimeAxis, most: int = COLUMNS) -> Mar
 
 def marks(coverage: Coverage, axis: TimeAxis, most: int = COLUMNS) -> list[Markup]:
     """To lay over a bar or a chart. The stylesheet keeps even the shortest gap wide enough to see."""
-    partials = [UntrustedRange(each.start, each.end, "partial") for each in coverage.partials]
-    return [*_marks("partial", partials, axis, most), *_marks("gap", coverage.gaps, axis, most)]
+    named = (
+        ("late", "late", coverage.lates),
+        ("partial", "partial", coverage.partials),
+        ("halt", "halted", coverage.halts),
+        ("break", "not recorded", coverage.breaks),
+    )
+    kinds = {kind: [UntrustedRange(r.start, r.end, name) for r in ranges] for kind, name, ranges in named}
+    kinds["gap"] = coverage.gaps
+    return [mark for kind, ranges in kinds.items() for mark in _marks(kind, ranges, axis, most)]
 
 
 def _marks(kind: str, spans: Sequence[UntrustedRange], axis: TimeAxis, most: int) -> Iterator[Markup]:
     def cell(span: UntrustedRange) -> int:
-        is_alone = len(spans) <= most or span.length * most >= axis.length
+        is_alone = len(spans) <= most or span.length * most >= axis.shown
         return -span.start if is_alone else int(axis.position(span.start) * most)
 
     for _, grouped in groupby(spans, cell):
@@ -147,7 +156,7 @@ def _style(start: int, end: int, axis: TimeAxis) -> str:
 def time_labels(axis: TimeAxis) -> Markup:
     # A label starts at its time, so one near the end would run off the chart, sooner on a phone.
     ticks = [(position, text) for position, text in axis.ticks() if position < 0.93]
-    labels = (tag("span.late" if at > 0.8 else "span", text, style=f"left:{at:.2%}") for at, text in ticks)
+    labels = (tag("span.last" if at > 0.8 else "span", text, style=f"left:{at:.2%}") for at, text in ticks)
     return tag("div.times", labels)
 
 

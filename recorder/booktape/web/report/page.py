@@ -6,7 +6,6 @@ from importlib.resources import files
 import numpy as np
 from msgspec import structs
 
-from booktape.tape.coverage import Coverage, format_coverage
 from booktape.tape.time_input import format_length
 from booktape.web.report import charts
 from booktape.web.report.axes import COLUMNS, TimeAxis
@@ -15,8 +14,9 @@ from booktape.web.report.charts import cause, causes, coverage_bar, short_time, 
 from booktape.web.report.markup import Content, Markup, tag
 from booktape_book.channels import BOOK
 from booktape_book.markets import encode_symbol
-from booktape_book.ranges import extent, total
-from booktape_book.times import SECOND
+from booktape_book.ranges import TimeRange, extent, total
+from booktape_book.times import DAY, SECOND
+from booktape_storage.reading.coverage import Coverage, format_coverage
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _MARKS = 8000
@@ -25,8 +25,9 @@ _GAPS_LISTED = 20
 
 
 def document(coverages: Sequence[Coverage], charted: Sequence[Coverage], sections: Sequence[Markup]) -> str:
-    recorded = extent([coverage for coverage in coverages if coverage.length])
-    axis = TimeAxis(recorded.start, recorded.end)
+    recorded = [part for each in coverages for part in TimeRange(each.start, each.end).subtract(each.breaks)]
+    whole = extent(recorded)
+    axis = TimeAxis(whole.start, whole.end, tuple(r for r in whole.subtract(recorded) if r.length >= DAY))
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -49,14 +50,21 @@ def _period(axis: TimeAxis) -> str:
 
 
 def _totals(coverages: Sequence[Coverage]) -> Markup:
-    whole, trusted = total(coverages), sum(coverage.trusted for coverage in coverages)
-    partial = sum(coverage.partial for coverage in coverages)
+    expected, trusted = sum(each.expected for each in coverages), sum(each.trusted for each in coverages)
+    usable = sum(each.usable for each in coverages)
+    times = {
+        "in gaps": expected - trusted,
+        "partial": sum(each.partial for each in coverages),
+        "late": sum(each.late for each in coverages),
+        "halted": sum(each.halted for each in coverages),
+        "not recorded": sum(total(each.breaks) for each in coverages),
+    }
     totals = {
         "markets": f"{len(coverages):,}",
-        "coverage": format_coverage(trusted / whole),
+        "coverage": format_coverage(trusted / expected) if expected else None,
+        "usable": format_coverage(usable / expected) if expected else None,
         "gaps": f"{sum(len(coverage.gaps) for coverage in coverages):,}",
-        "in gaps": format_length(whole - trusted) if trusted < whole else None,
-        "partial": format_length(partial) if partial else None,
+        **{name: format_length(time) for name, time in times.items() if time},
     }
     return tag("dl", (tag("div", tag("dt", name), tag("dd", text)) for name, text in totals.items() if text))
 
@@ -71,11 +79,14 @@ def _overview(coverages: Sequence[Coverage], charted: Sequence[Coverage], axis: 
             else tag("span.name", _name(coverage)),
             _percentage(coverage),
             coverage_bar(coverage, axis, most),
-            tag("span.note.causes", causes(coverage.gaps) if coverage.length else "not recorded"),
+            tag("span.note.causes", _remarks(coverage)),
         )
         for coverage in coverages
     )
     keys = [("trusted", "trusted"), ("partial", "partial: best price unknown"), ("gap", "gap")]
+    keys += [("late", "late")] if any(coverage.lates for coverage in coverages) else []
+    keys += [("halt", "halted")] if any(coverage.halts for coverage in coverages) else []
+    keys += [("break", "days without a recording")] if any(coverage.breaks for coverage in coverages) else []
     keys += (
         [("gap.several", "several gaps")] if any(len(coverage.gaps) > most for coverage in coverages) else []
     )
@@ -87,6 +98,16 @@ def _overview(coverages: Sequence[Coverage], charted: Sequence[Coverage], axis: 
         tag("div.lane.axis", time_labels(axis)),
         rows,
     )
+
+
+def _remarks(coverage: Coverage) -> str:
+    remarks = (
+        f"{format_coverage(coverage.usable_fraction)} usable" if coverage.usable < coverage.trusted else "",
+        causes(coverage.gaps),
+        f"{format_length(coverage.halted)} halted" if coverage.halts else "",
+        f"{format_length(total(coverage.breaks))} not recorded" if coverage.breaks else "",
+    )
+    return ", ".join(filter(None, remarks)) if coverage.length else "not recorded"
 
 
 def market_section(coverage: Coverage, data: ChartData) -> Markup:
@@ -120,14 +141,19 @@ def _checks(coverage: Coverage) -> str:
         + (f" ({time / coverage.trusted:.0%})" if len(coverage.checks) > 1 else "")
         for names, time in coverage.checks.items()
     ]
-    return f" of {format_length(coverage.length)} trusted; {'; '.join(checks)}"
+    usable = format_coverage(coverage.usable_fraction)
+    return f" of {format_length(coverage.expected)} trusted, {usable} usable; {'; '.join(checks)}"
 
 
 def _notes(coverage: Coverage, data: ChartData) -> Iterable[str]:
     if coverage.partial:
         yield f"For {format_length(coverage.partial)} the true best price is unknown, and so is the spread."
-    if coverage.clock_suspect:
-        yield f"Our clock is suspect for {format_length(coverage.clock_suspect)}."
+    if coverage.late:
+        yield f"For {format_length(coverage.late)} our stamps are late, or our clock is otherwise suspect."
+    if coverage.halted:
+        yield f"The market was halted for {format_length(coverage.halted)}, which counts against nothing."
+    if coverage.breaks:
+        yield f"The charts leave out {format_length(total(coverage.breaks))} without a recording."
     if not data.latency:
         yield "No message carries the venue's time, so there is no latency."
     elif np.nanmedian(data.latency.median) < 0:
@@ -155,7 +181,11 @@ def _gap_table(coverages: Sequence[Coverage]) -> Content:
 
 
 def _percentage(coverage: Coverage) -> Markup:
-    grade = "whole" if coverage.fraction == 1 else "most" if coverage.fraction >= 0.99 else "poor"
+    """Its colour goes by the usable time, so that a day without mids does not look perfect."""
+    if coverage.halts and not coverage.expected:
+        return tag("b.share", "halted")
+    usable = coverage.usable_fraction
+    grade = "whole" if usable == 1 else "most" if usable >= 0.99 else "poor"
     return tag(f"b.share.{grade}", format_coverage(coverage.fraction))
 
 
