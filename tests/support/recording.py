@@ -3,10 +3,12 @@
 import asyncio
 import json
 import time
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
 
 from booktape.config.reader import load_config
+from booktape.daemon.disk import measure_disk
+from booktape.daemon.inspection import inspect_recorder
 from booktape.live.recorder import open_recorder
 from booktape.segments.building import build_outstanding
 from booktape.venues import get_venue
@@ -51,6 +53,20 @@ async def recording(config_file, wall=time.time_ns):
     assert build_outstanding(config.root, wait_for=recorder.name)[1] == []
 
 
+class Clock:
+    """The time of day, for a test to set."""
+
+    def __init__(self, now):
+        self.offset = now - time.time_ns()
+
+    def __call__(self):
+        return time.time_ns() + self.offset
+
+
+async def status_of(recorder):
+    return await inspect_recorder(recorder, measure_disk(recorder.resources.config.root, 0), 0)
+
+
 async def until(condition, timeout=45):
     async with asyncio.timeout(timeout):
         while not (value := condition()):
@@ -69,3 +85,22 @@ async def in_sync(recorder, *markets):
     for market in markets:
         first = await until(lambda market=market: position(recorder, market))
         await until(lambda market=market, first=first: (position(recorder, market) or 0) > first)
+
+
+@asynccontextmanager
+async def trading(*stand_ins):
+    """Their markets move on by themselves."""
+
+    async def trade():
+        while True:
+            await asyncio.sleep(0.03)
+            for server in stand_ins:
+                server.step()
+
+    task = asyncio.create_task(trade())
+    try:
+        yield
+    finally:
+        task.cancel()
+        with suppress(asyncio.CancelledError):
+            await task

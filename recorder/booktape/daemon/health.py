@@ -51,7 +51,8 @@ def problems(status: Status, recorder: Recorder) -> Iterator[str]:
                 down.setdefault(connection.problem or "connecting", []).append(connection.name)
     for problem, names in down.items():
         yield f"not connected: {short_list(names)} ({problem})"
-    if lost := [market.market for market in status.markets if _stays_out_of_sync(market)]:
+    opened = {market for collector in recorder.collectors.values() for market in collector.just_opened()}
+    if lost := [m.market for m in status.markets if _stays_out_of_sync(m) and m.market not in opened]:
         yield f"book out of sync: {short_list(lost)}"
     if stalled := _silent(recorder, promised=True):
         yield f"stalled: {short_list(stalled)}"

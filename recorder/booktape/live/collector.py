@@ -40,6 +40,8 @@ class Collector:
         self.listing_problem: str | None = None
         self.halted: dict[str, str] = {}
         """The venue's status of each recorded market that is halted."""
+        self._opened: dict[str, float] = {}
+        """When each market was last seen to be listed anew, or to leave a halt."""
         self._listing: Listing | None = None
         self._planner = Planner(resources, endpoint)
         self._defined: list[Instrument | None] = []
@@ -69,6 +71,7 @@ class Collector:
             else:
                 self._retire(symbol, Reason.UNSUBSCRIBED)
             del self.plan.markets[symbol]
+            self._opened.pop(symbol, None)
 
     def apply(self, plan: MarketPlan) -> None:
         self.retire_all_but(plan)
@@ -102,6 +105,11 @@ class Collector:
         self._follow_halts()
         if self._following is None and self.venue.listing():
             self._following = resources.spawn(self._follow_listing())
+
+    def just_opened(self) -> set[str]:
+        """The markets that began to trade so lately that their first snapshot is not overdue."""
+        since = time.monotonic() - self._resources.config.tuning.snapshot_timeout
+        return {self._market(symbol) for symbol, opened in self._opened.items() if opened > since}
 
     async def close(self) -> None:
         if self._following is not None:
@@ -158,6 +166,7 @@ class Collector:
             )
             if not channels:
                 self._log.info("no longer halted", symbol=symbol)
+                self._opened[symbol] = time.monotonic()
                 self.subscriptions.renew(symbol)
             elif symbol not in before:
                 self._log.warning("halted by the venue", symbol=symbol, status=self.halted[symbol])
@@ -235,6 +244,8 @@ class Collector:
                     if self._resources.pipeline.market(self._market(symbol)) is not None:
                         raise BooktapeError(f"Another feed is recording {self._market(symbol)}.")
                     self._resources.locks.acquire([self._market(symbol)])
+                    if self.plan.markets:
+                        self._opened[symbol] = time.monotonic()
                 except BooktapeError as error:
                     self._log.error(str(error))
                     del plan.markets[symbol]

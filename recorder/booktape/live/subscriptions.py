@@ -42,7 +42,7 @@ class Subscriptions:
         self.refusals: dict[str, str] = {}
         """By market: why the venue does not deliver it. An entry goes when data comes."""
         self.listing_doubted = asyncio.Event()
-        """Set on a refusal, which may mean that a market was renamed or delisted."""
+        """Set on a refusal or a stall, which may mean that a market was renamed, halted or delisted."""
         self._asked_when_synced: dict[str, int] = {}
         self._singly: dict[Connection, tuple[int, list[str]]] = {}
         """The generation in which a refusal named no market, and the symbols yet to ask again."""
@@ -176,6 +176,8 @@ class Subscriptions:
 
     def _probe(self, market: MarketPipeline, timer: SilenceTimer, connection: Connection, now: float) -> None:
         symbol, channel = timer.topic.symbol, timer.topic.channel
+        if timer.topic.cadence is not None or (channel == BOOK.name and timer.stalled):
+            self.listing_doubted.set()
         report = log.warning if timer.stalled else log.info
         report(
             "no data; resubscribing", market=market.name, channel=channel, silent_for=round(now - timer.heard)

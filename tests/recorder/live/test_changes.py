@@ -6,8 +6,6 @@ import duckdb
 import pytest
 
 from booktape.config.reader import load_config
-from booktape.daemon.disk import measure_disk
-from booktape.daemon.inspection import inspect_recorder
 from booktape.live.rest import ban_file
 from booktape.simulator.exchange import SimulatedExchange
 from booktape_storage.errors import UsageError
@@ -15,7 +13,7 @@ from booktape_storage.files import durable
 from support import naive
 from support.binance import Binance
 from support.captures import MIDNIGHT, SECOND
-from support.recording import feed, hurry, in_sync, recording, until, write_config
+from support.recording import Clock, feed, hurry, in_sync, recording, status_of, until, write_config
 from support.stand_ins import Okx
 from support.truth import TrueMarket, assert_true_books
 
@@ -36,7 +34,7 @@ async def test_listings_and_delistings_are_followed_and_a_restart_still_works(ro
             await in_sync(recorder, "oxfun:X-NEW")
         async with recording(config) as recorder:
             await in_sync(recorder, "oxfun:X-NEW")
-            status = await inspect_recorder(recorder, measure_disk(root, 0), 0)
+            status = await status_of(recorder)
 
     assert "no longer listed by oxfun: A" in status.warnings
     assert [row["status"] for row in naive.rows(root, "instruments", "oxfun:A")] == ["trading", "delisted"]
@@ -94,7 +92,7 @@ class Unlisted(SimulatedExchange):
 
 
 async def listing_problems(recorder):
-    status = await inspect_recorder(recorder, measure_disk(recorder.resources.config.root, 0), 0)
+    status = await status_of(recorder)
     return [problem for problem in status.problems if "listing" in problem]
 
 
@@ -253,16 +251,6 @@ async def test_symbols_of_any_script_get_folders_of_their_own_inside_the_root(ro
     stored = duckdb.sql(f"select distinct symbol from '{root}/book/**/*.parquet'").fetchall()
     assert sorted(stored) == sorted((symbol,) for symbol in symbols)
     assert sorted(path.name for path in root.parent.iterdir()) == ["data", "data.toml"]
-
-
-class Clock:
-    """The time of day, for a test to set."""
-
-    def __init__(self, now):
-        self.offset = now - time.time_ns()
-
-    def __call__(self):
-        return time.time_ns() + self.offset
 
 
 async def test_clock_steps_keep_order_are_flagged_and_cause_no_timeout(root):

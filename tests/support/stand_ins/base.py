@@ -122,8 +122,8 @@ class StandIn:
                 self.send(client, frame)
 
     def step(self):
-        for symbol, market in self._markets.items():
-            step = market.step()
+        for symbol in self.working:
+            step = self._markets[symbol].step()
             if not self.one_level_a_message:
                 self.change(symbol, step.bids, step.asks)
                 continue
@@ -178,6 +178,17 @@ class StandIn:
         for client in self.clients:
             client.transport.abort()
         self.clients = set()
+
+    def suspend(self, symbol, status):
+        """The harshest halt: the market falls silent, loses its subscribers, and refuses new ones."""
+        self.statuses[symbol] = status
+        self.working.remove(symbol)
+        for client in self.clients:
+            client.topics -= {topic for topic in client.topics if topic[1] == symbol}
+
+    def reopen(self, symbol):
+        self.statuses.pop(symbol, None)
+        self.working.append(symbol)
 
     def greet(self, client):
         pass
