@@ -321,7 +321,7 @@ class MarketPipeline:
             return
         if self.halted and not was_synced:
             # The rows stopped at the halt, so they must start again with a whole book.
-            self._write_book("snapshot", message.ts_event, self.sync.seq, book.bids.top(), book.asks.top())
+            self._write_whole(book, "snapshot", message.ts_event)
         elif arrival.rows is not None and (message.bids or message.asks):
             self._write_book("delta", message.ts_event, message.seq, message.bids, message.asks)
             self._rows_to_checkpoint -= len(message.bids) + len(message.asks)
@@ -348,9 +348,9 @@ class MarketPipeline:
             return self.proved_whole
         return proof.ts
 
-    def _write_whole(self, book: OrderBook, kind: str) -> None:
+    def _write_whole(self, book: OrderBook, kind: str, ts_event: int | None = None) -> None:
         if self._arrival.rows is not None:
-            self._write_book(kind, None, self.sync.seq, book.bids.top(), book.asks.top())
+            self._write_book(kind, ts_event, self.sync.seq, book.bids.top(), book.asks.top())
             self._rows_to_checkpoint = max(CHECKPOINT_ROWS, 10 * len(book))
 
     def _restated(self, book: OrderBook) -> None:

@@ -83,3 +83,23 @@ def test_an_equal_snapshot_does_not_vouch_for_diffs_that_may_have_cancelled_out(
     script.load(root)
 
     assert naive.end_reasons(root, "bybit-linear:AB") == [*endings, "end-of-import"]
+
+
+@pytest.mark.parametrize("venue", ["bybit-linear", "bybit-inverse"])
+def test_open_interest_counts_one_side(root, venue):
+    script = Script(venue)
+    for kind, fields in (
+        ("snapshot", {"openInterest": "200", "singleOpenInterest": "100"}),
+        ("delta", {"lastPrice": "5"}),
+        ("delta", {"openInterest": "202.01", "singleOpenInterest": "101"}),
+        ("delta", {"openInterest": "300"}),
+        ("snapshot", {"openInterest": "50"}),
+        ("snapshot", {"lastPrice": "5"}),
+    ):
+        script.ws(
+            {"topic": "tickers.AB", "type": kind, "ts": script.millis, "data": {"symbol": "AB", **fields}}
+        )
+
+    script.load(root)
+
+    assert [row["open_interest"] for row in naive.rows(root, "tickers")] == [100, 100, 101, 150, 25, None]

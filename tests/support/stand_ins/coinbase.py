@@ -35,7 +35,7 @@ class Coinbase(StandIn):
             if ("heartbeats", None) not in client.topics:
                 client.topics.add(("heartbeats", None))
                 self.beat(client)
-        elif self.refused in request["product_ids"]:
+        elif not set(request["product_ids"]) <= set(self.working):
             # The harshest reading: the whole request fails, and the reply does not say why.
             return self.send(client, {"type": "error", "message": "failure to subscribe"})
         else:

@@ -29,8 +29,8 @@ class Okx(StandIn):
             },
         }[client.url.path]
         for arg in request["args"]:
-            if arg.get("instId") == self.refused:
-                problem = f"Wrong URL or channel:{arg['channel']},instId:{self.refused} doesn't exist."
+            if "instId" in arg and arg["instId"] not in self.working:
+                problem = f"Wrong URL or channel:{arg['channel']},instId:{arg['instId']} doesn't exist."
                 self.send(client, {"event": "error", "code": "60018", "msg": problem})
                 continue
             self.send(client, {"event": request["op"], "arg": arg, "connId": "a1"})
