@@ -64,6 +64,12 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
     for venue in status.venues:
         if venue.banned_for:
             yield f"{venue.venue} has banned our REST requests for another {ceil(venue.banned_for)} s"
+    for venue_id, budget in {c.venue.id: c.rest.budget for c in recorder.collectors.values()}.items():
+        if overdue := budget.overdue():
+            yield (
+                f"{overdue:,} refreshes or polls are overdue, because the REST limit of {venue_id} is used "
+                "up; choose a smaller depth, a longer refresh_every or fewer markets"
+            )
     for collector in recorder.collectors.values():
         if collector.listing_problem:
             yield f"cannot fetch the listing of {collector.venue.id}: {collector.listing_problem}"

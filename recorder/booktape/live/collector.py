@@ -16,6 +16,8 @@ from booktape.live.pacing import Backoff
 from booktape.live.planning import MarketPlan, Planner
 from booktape.live.resources import Resources
 from booktape.live.rest import RestClient, RestError, describe
+from booktape.live.rest_budget import Priority
+from booktape.live.snapshots import snapshot_requests
 from booktape.live.subscriptions import Subscriptions
 from booktape.pipeline.market import MarketPipeline
 from booktape.venues import get_venue
@@ -173,10 +175,10 @@ class Collector:
 
     def _requests(
         self, plan: MarketPlan
-    ) -> tuple[list[Topic], dict[str, Request | None], dict[Request, None]]:
-        """The topics, each book's snapshot request, and the polls."""
+    ) -> tuple[list[Topic], dict[str, list[Request]], dict[Request, None]]:
+        """The topics, each book's snapshot requests, and the polls."""
         topics: list[Topic] = []
-        snapshots: dict[str, Request | None] = {}
+        snapshots: dict[str, list[Request]] = {}
         polls: dict[Request, None] = {}
         for symbol, selections in plan.markets.items():
             wanted = plan.channels(symbol)
@@ -189,7 +191,7 @@ class Collector:
                 topics += (topic for topic in offered if topic.channel not in not_ours)
                 polls.update(dict.fromkeys(self.venue.polls(symbol, selection)))
                 if BOOK.name in selection.channels and not has_book:
-                    snapshots[symbol] = self.venue.snapshot_request(symbol, selection)
+                    snapshots[symbol] = snapshot_requests(self.venue, symbol, selection)
         return topics, snapshots, polls
 
     def _subscribe(self, plan: MarketPlan) -> None:
@@ -257,7 +259,7 @@ class Collector:
         while True:
             began = time.monotonic()
             try:
-                url, text = await self.rest.get(request)
+                url, text = await self.rest.get(request, Priority.TIMELY)
             except RestError as error:
                 self._log.warning("a poll failed", problem=str(error))
                 if url is not None:

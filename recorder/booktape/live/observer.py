@@ -56,7 +56,7 @@ class LiveObserver(Observer):
 
     def book_near_edge(self, market: str) -> None:
         for requester in self._requesters(market):
-            requester.refresh()
+            requester.on_near_edge()
 
     def rejected(self, market: str, reason: str, detail: str) -> None:
         self.rejections[market, reason] += 1

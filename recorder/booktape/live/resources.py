@@ -8,7 +8,7 @@ from typing import Any
 
 from booktape.config.settings import Config
 from booktape.live.pacing import RateLimiter
-from booktape.live.rest import RestBudget, ban_file
+from booktape.live.rest_budget import RestBudget, ban_file
 from booktape.live.send_budget import SendBudget
 from booktape.live.stamping import Stamper
 from booktape.pipeline import Pipeline

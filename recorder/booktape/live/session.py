@@ -15,7 +15,8 @@ from booktape.config.settings import Endpoint, Tuning
 from booktape.live.outbox import Delivered, Outbox
 from booktape.live.pacing import HourlyLimiter, wait_for_event
 from booktape.live.redaction import Redactor
-from booktape.live.rest import RestBudget, RestClient
+from booktape.live.rest import RestClient
+from booktape.live.rest_budget import RestBudget
 from booktape.live.send_budget import Pace, SendBudget, Urgency
 from booktape.live.transport import Socket, open_socket
 from booktape.pipeline.frames import binary_data, frame_text, is_packed, unpacks

@@ -50,7 +50,7 @@ class Subscriptions:
         self._topics_per_channel: Counter[tuple[str | None, str]] = Counter()
         self._requester_tasks: dict[str, asyncio.Task[None]] = {}
 
-    def set(self, topics: Sequence[Topic], snapshots: Mapping[str, Request | None]) -> None:
+    def set(self, topics: Sequence[Topic], snapshots: Mapping[str, Sequence[Request]]) -> None:
         """Subscribe to exactly these topics, leaving alone those that are running already."""
         # One stream can serve two channels that different feeds ask for, and venues refuse it twice.
         streams = {(topic.name, topic.symbol, topic.route): topic for topic in topics}
@@ -75,7 +75,7 @@ class Subscriptions:
                 self._place(list(group), passed_over)
         for topic in wanted:
             if topic.symbol is not None and not topic.audit:
-                self._watch(topic, snapshots.get(topic.symbol))
+                self._watch(topic, snapshots.get(topic.symbol, ()))
 
     def renew(self, symbol: str) -> None:
         """After a halt, in which the venue may have dropped or refused the market's subscriptions."""
@@ -225,7 +225,7 @@ class Subscriptions:
             and _count_books(together) <= limits.books_per_connection
         )
 
-    def _watch(self, topic: Topic, request: Request | None) -> None:
+    def _watch(self, topic: Topic, requests: Sequence[Request]) -> None:
         name = f"{self._venue.id}:{topic.symbol}"
         resources, market = self._resources, self._market(name)
         if topic.channel in _WATCHED_CHANNELS and (name, topic.channel) not in self.silence_timers:
@@ -239,7 +239,7 @@ class Subscriptions:
             self.requesters[name] = SnapshotRequester(
                 market,
                 topic,
-                request,
+                requests,
                 venue=self._venue,
                 connection=self._homes[topic],
                 rest=self._rest,
@@ -247,7 +247,7 @@ class Subscriptions:
                 tuning=resources.config.tuning,
             )
             self._requester_tasks[name] = resources.spawn(self.requesters[name].run())
-        self.requesters[name].request = request
+        self.requesters[name].set_requests(requests)
 
     def _remove(self, topic: Topic) -> None:
         self._homes.pop(topic).change(leave=[topic])

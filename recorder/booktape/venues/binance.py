@@ -54,7 +54,12 @@ _NEVER_EXPIRES = 4133404800000  # The delivery date of perpetuals: 2100-12-25.
 _is_diff_stream = re.compile(r"@depth(@|$)").search
 # 300 connection attempts in five minutes, and each connection is ended after a day.
 _LIMITS = Limits(
-    connect_interval=1.1, rest_window=60, used_weight_header="X-MBX-USED-WEIGHT-1M", lifetime=86_400
+    connect_interval=1.1,
+    rest_window=60,
+    used_weight_header="X-MBX-USED-WEIGHT-1M",
+    lifetime=86_400,
+    # 403 is the firewall's rate block, which usually lasts five minutes.
+    ban_statuses={403: 300, 418: 120, 429: 60},
 )
 
 
@@ -199,6 +204,7 @@ class _Binance(Venue):
         **dict.fromkeys(("cancel_only", "trading_cancel_only"), "cancel-only"),
         **dict.fromkeys(("delivering", "delivered", "settling", "close"), "final"),
     }
+    shallow_snapshots = True
     symbol_pattern = re.compile(r'"s":\s*"([^"]+)"')
     channel_marks: ClassVar = {
         "depth": "book",

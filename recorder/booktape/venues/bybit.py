@@ -186,6 +186,7 @@ class _Bybit(Venue):
         rest_weight=200,
         rest_window=5,
         ban_statuses={403: 600, 429: 60},
+        ban_replies={r'"retCode":\s*10006\b': 60},
     )
     channels: ClassVar[tuple[str, ...]] = (
         "book",

@@ -217,7 +217,12 @@ class Kraken(Venue):
     ws_url = "wss://ws.kraken.com/v2"
     rest_url = "https://api.kraken.com"
     # About 150 connection attempts in ten minutes bring a ban. The REST limit is unconfirmed.
-    limits = Limits(connect_interval=5, books_per_connection=50, rest_weight=1)
+    limits = Limits(
+        connect_interval=5,
+        books_per_connection=50,
+        rest_weight=1,
+        ban_replies={"EGeneral:Too many requests|EAPI:Rate limit exceeded|EService: ?Throttled": 60},
+    )
     channels = ("book", "trades", "quotes", "ticker", "candles")
     candle_periods = tuple(_MINUTES)
     depths = _DEPTHS

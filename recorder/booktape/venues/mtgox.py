@@ -132,7 +132,7 @@ class MtGox(Venue):
     id = "mtgox"
     ws_url = "wss://websocket.mtgox.com/mtgox"
     rest_url = "https://data.mtgox.com"
-    limits = Limits(rest_weight=6, rest_window=3600, snapshot_age=35)
+    limits = Limits(rest_weight=5, rest_window=3600, snapshot_age=35)
     channels = ("book", "trades", "ticker", "quotes")
     options: ClassVar = {"transport": ("websocket", "socket.io")}
     dated_logs = True

@@ -193,6 +193,7 @@ class Okx(Venue):
         requests_per_hour=480,
         rest_weight=20,
         rest_window=2,
+        ban_replies={r'"code":\s*"50011"': 60},
     )
     channels = ("book", "trades", "quotes", "ticker", "candles", "funding", "liquidations")
     candle_periods = tuple(_BARS)

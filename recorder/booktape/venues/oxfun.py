@@ -201,7 +201,7 @@ class OxFun(Venue):
     ws_url = "wss://api.ox.fun/v2/websocket"
     rest_url = "https://api.ox.fun"
     # One message a second without a login and 50 with it, less a margin for uneven delivery.
-    limits = Limits(send_interval=1.1, send_interval_logged_in=0.025, rest_weight=80, rest_window=10)
+    limits = Limits(send_interval=1.1, send_interval_logged_in=0.025, rest_weight=120, rest_window=60)
     private_channels = ("balance", "position", "order")
     channels = ("book", "trades", "quotes", "ticker", "candles", "funding", "liquidations", "market")
     candle_periods = tuple(_SECONDS)
@@ -267,7 +267,8 @@ class OxFun(Venue):
         if "funding" in selection.channels:
             yield Request("/v3/funding/estimates", every=60)
             if "-SWAP-" in symbol:
-                yield Request(f"/v3/funding/rates?marketCode={quote(symbol, safe='')}", every=1800)
+                # This endpoint has a limit of its own, 20 a minute, which the weight keeps us under.
+                yield Request(f"/v3/funding/rates?marketCode={quote(symbol, safe='')}", 5, every=1800)
 
     def spell(self, typed: str) -> str:
         return typed.upper().replace("-OUSD", "-oUSD")

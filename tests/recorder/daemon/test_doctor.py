@@ -3,7 +3,7 @@ import time
 
 import pytest
 
-from booktape.live.rest import ban_file
+from booktape.live.rest_budget import ban_file
 from booktape.simulator.exchange import SimulatedExchange
 from booktape.simulator.market import SimulatedMarket
 from booktape_book.times import DAY, SECOND
@@ -66,7 +66,7 @@ def test_a_silent_channel_a_wrong_clock_and_a_short_disk_are_each_named(root, mo
 
 
 def test_books_that_only_wait_for_the_rest_budget_are_no_failure(root, monkeypatch):
-    hurry(monkeypatch, "binance", rest_weight=400)  # Room for one snapshot.
+    hurry(monkeypatch, "binance", rest_weight=35)  # Room for the listing and one shallow snapshot.
     exchange = Binance([SimulatedMarket("AAA", 1), SimulatedMarket("BBB", 2)], interval=0.1)
     with in_background(exchange.running()):
         config = write_config(root, feed(exchange, "*", channels=["book"]), min_free="1MB")

@@ -8,7 +8,8 @@ import pytest
 
 from booktape.config.settings import Endpoint, Tuning
 from booktape.live.listing import fetch_listing
-from booktape.live.rest import RestBudget, RestClient, RestError
+from booktape.live.rest import RestClient, RestError
+from booktape.live.rest_budget import RestBudget
 from booktape.simulator.exchange import SimulatedExchange
 from booktape.venues import get_venue
 from booktape.venues.kit import Limits

@@ -105,7 +105,8 @@ async def _fetch(venue: "Venue", endpoint: "Endpoint", config: "Config", root: P
     from contextlib import aclosing
 
     from booktape.live.listing import fetch_listing
-    from booktape.live.rest import RestBudget, RestClient, RestError, ban_file
+    from booktape.live.rest import RestClient, RestError
+    from booktape.live.rest_budget import RestBudget, ban_file
     from booktape_storage.files.layout import JOURNAL
 
     # Looking at a listing is no reason to make a data folder.

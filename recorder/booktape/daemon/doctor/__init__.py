@@ -29,6 +29,7 @@ def examine(config: Config, duration: float) -> DoctorReport:
         *checks.globs(trial),
         checks.disk(config, use),
         *checks.venues(trial),
+        *checks.starts(trial, config.tuning.refresh_every),
         *checks.channels(trial),
         *checks.clocks(trial),
         *([checks.disk_use(use)] if use else []),

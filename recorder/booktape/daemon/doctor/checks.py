@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterator
+from math import ceil
 from statistics import median
 from typing import Literal
 
@@ -22,6 +23,7 @@ from booktape_storage.files.layout import FORMAT_FILE, check_format_file
 
 _USUAL_LAG, _TOLERABLE_LAG = (-0.05, 0.5), (-1.0, 2.0)
 _FEW_DAYS = 7
+_SLOW_START = 300
 
 
 class Check(Struct):
@@ -97,6 +99,26 @@ def venues(trial: Trial) -> Iterator[Check]:
         yield Check("messages", "warning", f"Some were lost or faulty: {short_list(broke)}.")
 
 
+def starts(trial: Trial, refresh_every: float) -> Iterator[Check]:
+    for venue, start in trial.starts.items():
+        detail = f"A start takes about {_duration(start.in_sync)} to bring the books of {venue} in sync"
+        if start.full_depth > start.in_sync:
+            detail += f", and up to {_duration(start.full_depth)} to bring them to full depth"
+        if start.refresh_round > refresh_every:
+            detail += (
+                f". The REST limit allows each book a refresh only every {_duration(start.refresh_round)}. "
+                "Choose a smaller depth, a longer refresh_every or fewer markets"
+            )
+        slow = start.in_sync > _SLOW_START or start.refresh_round > refresh_every
+        yield Check("start", "warning" if slow else "ok", f"{detail}.")
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{max(ceil(seconds), 1)} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:,.1f} h"
+
+
 def channels(trial: Trial) -> Iterator[Check]:
     by_channel: dict[str, dict[str, bool]] = defaultdict(dict)
     for market, deliveries in trial.deliveries().items():
@@ -109,7 +131,7 @@ def channels(trial: Trial) -> Iterator[Check]:
             yield Check(channel, "ok", tally)
         elif channel == BOOK.name and trial.queued.issuperset(silent):
             queue = "The others send diffs, and wait for the venue's REST budget to allow their snapshots."
-            yield Check(channel, "warning", f"{tally} {queue} A smaller depth is quicker.")
+            yield Check(channel, "warning", f"{tally} {queue}")
         elif channel in CHANNELS and not CHANNELS[channel].watched:
             yield Check(channel, "warning", f"{tally} Silence is normal here, and proves nothing.")
         else:

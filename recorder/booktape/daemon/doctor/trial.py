@@ -8,14 +8,16 @@ from pathlib import Path
 
 from booktape.config.settings import Config
 from booktape.daemon.disk import measure_disk
+from booktape.daemon.doctor.start import StartTimes, forecast_start
 from booktape.daemon.inspection import inspect_recorder
 from booktape.daemon.status import Status
 from booktape.live.collector import Collector
 from booktape.live.recorder import Recorder
-from booktape.live.rest import ban_file
+from booktape.live.rest_budget import ban_file
 from booktape.pipeline import Pipeline
 from booktape.runtime.logs import redact
 from booktape_book.channels import BOOK
+from booktape_book.markets import split_market
 from booktape_book.times import DAY
 from booktape_storage.files import durable
 from booktape_storage.files.layout import prepare_root
@@ -44,6 +46,10 @@ class Trial:
     """By venue and status: the symbols that globs match but do not take."""
     queued: set[str] = field(default_factory=set)
     """Markets whose diffs arrive, but whose turn for a snapshot has not come."""
+    last_synced: dict[str, float] = field(default_factory=dict)
+    """By venue: the seconds from the start until the latest book first came in sync."""
+    starts: dict[str, StartTimes] = field(default_factory=dict)
+    """By venue."""
     steady_from: int = 0
     """When the first data, and the last book's snapshot, had come."""
     ended: int = 0
@@ -64,6 +70,9 @@ class Trial:
         if not self.heard or any(channel == BOOK.name for _, channel in new):
             self.steady_from = time.time_ns()
         self.heard |= new
+        for name, channel in new:
+            if channel == BOOK.name:
+                self.last_synced[split_market(name)[0]] = status.time - status.started
         for market in status.markets:
             if market.lag is not None:
                 self.least_lag[market.market] = min(market.lag, self.least_lag.get(market.market, market.lag))
@@ -92,8 +101,13 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
         await asyncio.sleep(_LOOK_EVERY / 4)
     end = time.monotonic() + duration
     latest_end = end + _LONGEST_OVERTIME
+    shallow: set[str] = set()
     while time.monotonic() < min(end, latest_end):
         await asyncio.sleep(_LOOK_EVERY)
+        were_shallow, shallow = shallow, _shallow_books(recorder)
+        if were_shallow - shallow:
+            # A deep snapshot is part of the start, and must not count as steady traffic.
+            trial.steady_from, end = time.time_ns(), max(end, time.monotonic() + duration / 2)
         # Subscribing to many markets is paced, so we stay for as long as more of them keep starting.
         if trial.note(await inspect_recorder(recorder, disk, started)):
             end = max(end, time.monotonic() + duration / 2)
@@ -111,14 +125,27 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
                 trial.refusals[endpoint.venue] = redact(session.last_refusal)
             if endpoint.credentials is not None and not session.logged_in:
                 trial.failed_logins.add(endpoint.venue)
+    for venue in dict.fromkeys(endpoint.venue for endpoint in recorder.collectors):
+        collectors = [c for c in recorder.collectors.values() if c.venue.id == venue]
+        if books := [r.requests for c in collectors for r in c.subscriptions.requesters.values()]:
+            connections = sum(len(c.subscriptions.connections) for c in collectors)
+            seen = trial.last_synced.get(venue, 0)
+            trial.starts[venue] = forecast_start(collectors[0].rest.budget, books, connections, seen)
     return trial
 
 
+def _shallow_books(recorder: Recorder) -> set[str]:
+    requesters = (collector.subscriptions.requesters for collector in recorder.collectors.values())
+    return {name for by_market in requesters for name, requester in by_market.items() if requester.shallow}
+
+
 def _queued_for_snapshot(collector: Collector, pipeline: Pipeline, trial: Trial) -> set[str]:
-    weights = {name: k.request.weight for name, k in collector.subscriptions.requesters.items() if k.request}
-    waiting = {name for name in weights if (name, BOOK.name) not in trial.heard}
-    if waiting == set(weights) or sum(weights.values()) <= collector.venue.limits.rest_weight / 2:
+    requesters = collector.subscriptions.requesters
+    waiting = {name for name in requesters if (name, BOOK.name) not in trial.heard}
+    if waiting == set(requesters):
         return set()
     return {
-        name for name in waiting if (market := pipeline.market(name)) and market.channels[BOOK.name].origin
+        name
+        for name in waiting
+        if requesters[name].queued and (market := pipeline.market(name)) and market.channels[BOOK.name].origin
     }

@@ -163,6 +163,8 @@ class Limits:
     """The venue ends connections of this age."""
     shared_send_interval: float = 0
     """Between two frames on any of the venue's connections, where it limits an address."""
+    ban_replies: Mapping[str, float] = field(default_factory=dict)
+    """As `ban_statuses`, for refusals under HTTP 200: patterns to find in a reply's first 200 characters."""
 
 
 @dataclass(slots=True)
@@ -249,6 +251,12 @@ class Venue(ABC):
     def snapshot_request(self, symbol: str, selection: Selection) -> Request | None:
         """None where subscribing brings the snapshot."""
         return None
+
+    shallow_snapshots: ClassVar[bool] = False
+    """A book may start from the snapshot of a smaller depth, if that weighs less, and be deepened later.
+
+    The diffs must cover every price, and `decode_reply` must take the snapshot's `limit` from its URL.
+    """
 
     def polls(self, symbol: str, selection: Selection) -> Iterable[Request]:
         """Data that only REST offers. Equal requests of several markets are made once."""
