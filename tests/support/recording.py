@@ -40,8 +40,8 @@ def hurry(monkeypatch, venue, **limits):
 
 
 @asynccontextmanager
-async def recording(config_file, wall=time.time_ns):
-    """Yields the running `Recorder`. Afterwards all that it received is in Parquet."""
+async def recording(config_file, wall=time.time_ns, build=True):
+    """Yields the running `Recorder`. Afterwards all that it received is in Parquet, if `build`."""
     config = load_config(config_file)
     with open_recorder(config, wall) as recorder:
         running = asyncio.create_task(recorder.run())
@@ -50,7 +50,8 @@ async def recording(config_file, wall=time.time_ns):
         finally:
             recorder.resources.stopping.set()
             await running
-    assert build_outstanding(config.root, wait_for=recorder.name)[1] == []
+    if build:
+        assert build_outstanding(config.root, wait_for=recorder.name)[1] == []
 
 
 class Clock:

@@ -17,6 +17,8 @@ from support.stand_ins import STAND_INS, Coinbase, MtGox, Onyx, OxFun
 from support.stand_ins.onyx import TOKEN
 
 WITH_BOOKS = [kind for kind in STAND_INS if "book" in kind.channels]
+REST_SPEEDS = {"mtgox": 7200}
+"""The real REST limits apply. Where the story cannot wait for them, both sides' time runs faster."""
 OPENED = 1_800_000_000 * 10**9
 NEWS = {
     "quotes": {"bid_price": 99, "bid_size": 2, "ask_price": 101, "ask_size": 3},
@@ -111,6 +113,8 @@ class Story:
 async def record_all(root, logged):
     async with AsyncExitStack() as stack:
         servers = [await stack.enter_async_context(kind().running()) for kind in STAND_INS]
+        for server in servers:
+            server.rest_limits.speed = REST_SPEEDS.get(server.venue, 1)
         feeds = [feed(server, *server.symbols, channels=server.channels, **server.keys) for server in servers]
         # A story that is over is silent while the others go on.
         config = write_config(root, *feeds, snapshot_timeout="3s", stall_after="5m")
@@ -127,7 +131,8 @@ def everything(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch, structlog.testing.capture_logs() as logged:
         patch.setenv("ONYX_TOKEN", TOKEN)
         for venue in {kind.venue for kind in STAND_INS}:
-            hurry(patch, venue, rest_weight=10_000, rest_window=1, snapshot_age=0)
+            hurry(patch, venue, snapshot_age=0)
+            hurry(patch, venue, rest_window=get_venue(venue).limits.rest_window / REST_SPEEDS.get(venue, 1))
             patch.setattr(type(get_venue(venue)), "ping_interval", 1)
         return root, uvloop.run(record_all(root, logged))
 

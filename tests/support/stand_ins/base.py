@@ -15,6 +15,7 @@ from websockets.exceptions import ConnectionClosed
 
 from booktape.simulator.market import SimulatedMarket
 from support.naive import NaiveBook
+from support.stand_ins.rest_limits import REST_LIMITS, RestLimits
 
 REPLAYED_TRADES = 3
 
@@ -76,6 +77,7 @@ class StandIn:
         """What the real venue would not have accepted."""
         self.breaches = []
         """Each time that a client went beyond one of the venue's limits."""
+        self.rest_limits = REST_LIMITS.get(self.venue, RestLimits)(self.breaches)
 
     @asynccontextmanager
     async def running(self):
@@ -205,8 +207,12 @@ class StandIn:
         if "Upgrade" in request.headers:
             return None
         url = urlsplit(request.path)
-        status, body = self.rest(url.path, dict(parse_qsl(url.query))) or (404, "")
-        return client.respond(status, body if isinstance(body, str) else render(body))
+        query = dict(parse_qsl(url.query))
+        refusal = self.rest_limits.refuse(url.path, query)
+        status, body, headers = refusal or (*(self.rest(url.path, query) or (404, "")), {})
+        response = client.respond(status, body if isinstance(body, str) else render(body))
+        response.headers.update({**self.rest_limits.headers(), **headers})
+        return response
 
     async def _attend(self, client):
         client.topics, client.url = set(), urlsplit(client.request.path)

@@ -47,7 +47,7 @@ class BinanceSpot(StandIn):
             }
         if path != f"{self.api}/depth" or query["symbol"] not in self.working:
             return 400, {"code": -1121, "msg": "Invalid symbol."}
-        bids, asks = self.book(query["symbol"])
+        bids, asks = (side[: int(query["limit"])] for side in self.book(query["symbol"]))
         return 200, {"lastUpdateId": self.number(query["symbol"]), "bids": texts(bids), "asks": texts(asks)}
 
     def event(self, name, symbol, **fields):

@@ -1,0 +1,157 @@
+"""Each venue's REST limits and refusals, from its documents. Nothing here is read from booktape."""
+
+import time
+from math import ceil
+
+
+class RestLimits:
+    """Counts one address's requests in sliding windows. Subclasses give the `rules` and the `refusal`."""
+
+    def __init__(self, breaches):
+        self.speed = 1
+        """How many of the venue's seconds pass in one of ours."""
+        self.served = []
+        """The venue's time, the path and the query of each request that was let through."""
+        self._breaches = breaches
+        self._counted = []
+        self._blocked_until = 0
+
+    def now(self):
+        return time.monotonic() * self.speed
+
+    def rules(self, path, query):
+        """For each counter that the request adds to: its name, the weight, the limit, and the window."""
+        return []
+
+    def refusal(self):
+        """A status, a body and headers."""
+        return 429, {"message": "Too many requests"}, {}
+
+    def headers(self):
+        return {}
+
+    def refuse(self, path, query):
+        """The venue's answer if the request is one too many, and otherwise None."""
+        if self.now() < self._blocked_until:
+            self._breaches.append(f"REST: {path} was asked for during a block")
+            return self.refusal_in_block()
+        for name, weight, limit, window in self.rules(path, query):
+            self._counted.append((self.now(), name, weight))
+            if (used := self.used(name, window)) > limit:
+                self._breaches.append(f"REST: {path} took {name} to {used}, of {limit} in {window} s")
+                return self.refusal()
+        self.served.append((self.now(), path, query))
+        return None
+
+    def refusal_in_block(self):
+        return self.refusal()
+
+    def used(self, name, window):
+        start = self.window_start(window)
+        return sum(weight for at, counter, weight in self._counted if counter == name and at >= start)
+
+    def window_start(self, window):
+        return self.now() - window
+
+    def block(self, seconds):
+        self._blocked_until = self.now() + seconds
+        return {"Retry-After": str(ceil(seconds / self.speed))}
+
+
+class BinanceSpotRest(RestLimits):
+    """Weight is counted by the clock's minute. Too much brings 429, and carrying on brings 418."""
+
+    per_minute, listing, default_depth = 6000, 20, 100
+    by_depth = ((100, 5), (500, 25), (1000, 50), (5000, 250))
+
+    def weigh(self, path, query):
+        if path.endswith("/exchangeInfo"):
+            return self.listing
+        depth = int(query.get("limit", self.default_depth))
+        return next(weight for most, weight in self.by_depth if depth <= most)
+
+    def rules(self, path, query):
+        return [("weight", self.weigh(path, query), self.per_minute, 60)]
+
+    def window_start(self, window):
+        return self.now() // window * window
+
+    def headers(self):
+        return {"X-MBX-USED-WEIGHT-1M": str(self.used("weight", 60))}
+
+    def refusal(self):
+        return 429, {"code": -1003, "msg": "Too much weight."}, self.block(60 - self.now() % 60)
+
+    def refusal_in_block(self):
+        return 418, {"code": -1003, "msg": "This address is banned."}, self.block(120)
+
+
+class BinanceFuturesRest(BinanceSpotRest):
+    per_minute, listing, default_depth = 2400, 1, 500
+    by_depth = ((50, 2), (100, 5), (500, 10), (1000, 20))
+
+
+class BybitRest(RestLimits):
+    def rules(self, path, query):
+        return [("requests", 1, 600, 5)]
+
+    def refusal(self):
+        self.block(600)
+        return 403, "access too frequent", {}
+
+
+class CoinbaseRest(RestLimits):
+    def rules(self, path, query):
+        return [("requests", 1, 10, 1)]
+
+
+class KrakenRest(RestLimits):
+    """No figure is confirmed for public requests; one a second is the cautious reading."""
+
+    def rules(self, path, query):
+        return [("requests", 1, 1, 1)]
+
+    def refusal(self):
+        return 200, {"error": ["EGeneral:Too many requests"]}, {}
+
+
+class MtGoxRest(RestLimits):
+    """The figure is as its users reported it. How it refused is not known."""
+
+    def rules(self, path, query):
+        return [("full books", 1, 5, 3600)] if path.endswith("/depth/full") else []
+
+
+class OkxRest(RestLimits):
+    def rules(self, path, query):
+        return [(f"{path} of {query.get('instType')}", 1, 20, 2)]
+
+    def refusal(self):
+        return 200, {"msg": "Too Many Requests", "code": "50011", "data": []}, {}
+
+
+class OpnxRest(RestLimits):
+    def rules(self, path, query):
+        return [("the burst", 1, 100, 1), ("requests", 1, 2500, 300)]
+
+
+class OxFunRest(RestLimits):
+    def rules(self, path, query):
+        own = {"/v3/markets": (250, 60), "/v3/funding/rates": (20, 60)}
+        return [(path, 1, *own[path])] if path in own else [("requests", 1, 2500, 300)]
+
+
+REST_LIMITS = {
+    "binance": BinanceSpotRest,
+    "binance-usdm": BinanceFuturesRest,
+    "bybit-inverse": BybitRest,
+    "bybit-linear": BybitRest,
+    "bybit-spot": BybitRest,
+    "coinbase": CoinbaseRest,
+    "kraken": KrakenRest,
+    "mtgox": MtGoxRest,
+    "okx": OkxRest,
+    "opnx": OpnxRest,
+    "oxfun": OxFunRest,
+}
+"""Onyx and Openware have no REST that booktape uses, and each Peatio exchange sets its own limit."""
