@@ -25,8 +25,8 @@ _OUR_SHARE = 0.8
 """Of the venue's limit. The rest is for the user's other programs at this address."""
 _LARGEST_RESERVE = 0.75
 """Of our share. However many books there are, refreshes must get something."""
-_KEPT_FROM_ROUTINE = 0.05
-"""Of our share, so that a timely request need not wait for the next window."""
+_KEPT_FROM_ROUTINE = 0.055
+"""Of our share, so that a timely request need not wait. It fits one of Binance's deepest snapshots."""
 _IN_FLIGHT, _REFRESHES_AND_POLLS_IN_FLIGHT = 4, 2
 """Few, so that the first refusal stops the others before they are sent."""
 _LONGEST_BAN = 3 * 86_400

@@ -200,7 +200,7 @@ class Subscriptions:
             requester = self.requesters[market.name]
             requester.refresh()
             # Only a snapshot can confirm a quiet book, and most venues send one only to a newcomer.
-            leaves |= requester.request is None and not self._venue.repeats_snapshot
+            leaves |= not requester.requests and not self._venue.repeats_snapshot
         for topic in topics:
             connection.probe(topic, leaves)
 

@@ -1,6 +1,7 @@
 """Each venue's REST limits and refusals, from its documents. Nothing here is read from booktape."""
 
 import time
+from collections import Counter, defaultdict, deque
 from math import ceil
 
 
@@ -13,7 +14,7 @@ class RestLimits:
         self.served = []
         """The venue's time, the path and the query of each request that was let through."""
         self._breaches = breaches
-        self._counted = []
+        self._counted, self._totals = defaultdict(deque), Counter()
         self._blocked_until = 0
 
     def now(self):
@@ -36,7 +37,8 @@ class RestLimits:
             self._breaches.append(f"REST: {path} was asked for during a block")
             return self.refusal_in_block()
         for name, weight, limit, window in self.rules(path, query):
-            self._counted.append((self.now(), name, weight))
+            self._counted[name].append((self.now(), weight))
+            self._totals[name] += weight
             if (used := self.used(name, window)) > limit:
                 self._breaches.append(f"REST: {path} took {name} to {used}, of {limit} in {window} s")
                 return self.refusal()
@@ -47,8 +49,10 @@ class RestLimits:
         return self.refusal()
 
     def used(self, name, window):
-        start = self.window_start(window)
-        return sum(weight for at, counter, weight in self._counted if counter == name and at >= start)
+        counted, start = self._counted[name], self.window_start(window)
+        while counted and counted[0][0] < start:
+            self._totals[name] -= counted.popleft()[1]
+        return self._totals[name]
 
     def window_start(self, window):
         return self.now() - window
