@@ -1,6 +1,6 @@
 """Runs booktape and its peers on the same real captures, and prints medians and ratios.
 
-Without names, it runs all but `exporting`, `sizing` and `soak`, which take long.
+Without names, it runs all but `exporting`, `sizing`, `soak` and `starting`, which take long.
 """
 
 import platform
@@ -14,7 +14,7 @@ USUAL = ("recording", "reading_peers", "importing", "reading", "delay", "growth"
 
 
 @click.command(help=__doc__)
-@click.argument("names", nargs=-1, type=click.Choice([*USUAL, "exporting", "sizing", "soak"]))
+@click.argument("names", nargs=-1, type=click.Choice([*USUAL, "exporting", "sizing", "soak", "starting"]))
 def main(names):
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}", flush=True)
     # A process each, so that none inherits another's memory or imports.
