@@ -10,6 +10,7 @@ from tempfile import TemporaryDirectory
 import click
 import structlog
 import uvloop
+
 from measure import PROJECT
 
 sys.path.insert(0, str(PROJECT / "tests"))

@@ -6,7 +6,7 @@ import duckdb
 import pytest
 
 from booktape.config.reader import load_config
-from booktape.live.rest import ban_file
+from booktape.live.rest_budget import ban_file
 from booktape.simulator.exchange import SimulatedExchange
 from booktape_storage.errors import UsageError
 from booktape_storage.files import durable
