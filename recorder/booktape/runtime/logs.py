@@ -3,8 +3,10 @@
 import logging
 import os
 import sys
+import traceback
 from collections import deque
 from collections.abc import Iterable
+from types import TracebackType
 
 import structlog
 from structlog.typing import EventDict, Processor, WrappedLogger
@@ -61,6 +63,10 @@ class _StderrLogger(structlog.PrintLogger):
     debug = info = warning = error = critical = exception = msg
 
 
+def _print_crash(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+    sys.stderr.write(printable_lines(redact("".join(traceback.format_exception(kind, error, trace)))))
+
+
 def level() -> str:
     """For worker processes to log as their parent does."""
     return _settings["level"]
@@ -68,6 +74,7 @@ def level() -> str:
 
 def configure(level: str = "info") -> None:
     _settings["level"] = level
+    sys.excepthook = _print_crash
     readable = sys.stderr.isatty()
     rendering: list[Processor] = [structlog.processors.JSONRenderer()]
     if readable:

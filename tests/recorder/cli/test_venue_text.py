@@ -74,7 +74,7 @@ def test_titles_headers_and_styled_text_are_neither_markup_nor_codes(capsys):
     assert is_text(output) and output.count(SHOWN) == 2 and r"\x1b[2J\u2066[bold]" in output
 
 
-def test_the_console_log_and_progress_bars_spell_them_out():
+def test_the_console_log_progress_bars_and_crashes_spell_them_out():
     program = f"""
 import structlog
 from booktape.runtime import logs, progress
@@ -83,6 +83,7 @@ progress._BAR_AFTER, text = 0, {SYMBOL!r}
 with progress.progress(text, 2) as advance:
     advance(1)
 structlog.get_logger().error(text, reply=text, markets=[text], exc_info=ValueError(text))
+raise KeyError('a crash') from ValueError(text)
 """
     screen, terminal = pty.openpty()
     environment = {**os.environ, "TERM": "xterm", "COLUMNS": "200"}
@@ -94,7 +95,7 @@ structlog.get_logger().error(text, reply=text, markets=[text], exc_info=ValueErr
                 seen += more
     os.close(screen)
 
-    assert process.returncode == 0
+    assert process.returncode == 1 and b"a crash" in seen
     assert seen.decode().count(SHOWN) >= 4
     assert not any(code in seen.decode() for code in ("\x1b[2J", "\x9b", "\u202e"))
 
