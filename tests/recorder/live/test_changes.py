@@ -258,6 +258,8 @@ async def test_clock_steps_keep_order_are_flagged_and_cause_no_timeout(root):
     async with SimulatedExchange([market], 0.02).running() as server:
         async with recording(write_config(root, feed(server, "A")), clock) as recorder:
             await in_sync(recorder, "oxfun:A")
+            trust = recorder.resources.pipeline.market("oxfun:A").channels["book"]
+            on_time = await until(lambda: not trust.late and trust.end - 1)
             for step in (MIDNIGHT + SECOND // 2 - clock(), -2 * SECOND, 30 * SECOND, 30 * SECOND):
                 clock.offset += step
                 await in_sync(recorder, "oxfun:A")
@@ -270,7 +272,7 @@ async def test_clock_steps_keep_order_are_flagged_and_cause_no_timeout(root):
     assert moved and naive.end_reasons(root, "oxfun:A") == ["shutdown"]
     for ts in (moved[0]["ts_recv"], MIDNIGHT + 45 * SECOND):
         assert [row["clock_suspect"] for row in quality if row["ts_start"] <= ts < row["ts_end"]] == [True]
-    assert not quality[0]["clock_suspect"]
+    assert not any(start <= on_time < end for start, end in naive.suspect(root, "oxfun:A"))
 
 
 async def test_a_restart_with_the_clock_set_back_overwrites_nothing(root):

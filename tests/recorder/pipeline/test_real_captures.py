@@ -128,6 +128,13 @@ class Playback(Binance):
         return 200, self._listing if "symbol" not in query else await self.snapshots[query["symbol"]], {}
 
 
+def watch_records(recorder, monkeypatch):
+    """The data of every record from now on."""
+    taken, add = set(), recorder.appender.add
+    monkeypatch.setattr(recorder.appender, "add", lambda *record: (add(*record), taken.add(record[-1])))
+    return taken
+
+
 @pytest.mark.parametrize("name", ["binance_spot/alts_20211012", "binance_usdm/alts_20210722"])
 async def test_recording_over_a_socket_equals_a_naive_rebuild_after_every_message(root, name, monkeypatch):
     venue, lines = BINANCE[name], read_lines(real_capture(name))
@@ -139,16 +146,15 @@ async def test_recording_over_a_socket_equals_a_naive_rebuild_after_every_messag
         async with recording(write_config(root, wanted, snapshot_timeout="60s")) as recorder:
             await until(lambda: sum(map(len, server.clients.values())) == len(snapshots) * len(channels))
             await until(lambda: len(server.requests) == 1 + len(snapshots))
-            records = recorder.appender.records
+            taken = watch_records(recorder, monkeypatch)
             for line in islice(lines, 1, None):
                 if line["kind"] == "ws":
                     server.send(json.loads(line["data"])["stream"], line["data"])
                 else:
                     symbol = parse_qs(urlsplit(line["url"]).query)["symbol"][0]
                     server.snapshots[symbol].set_result(line["data"])
-                records += 1
                 if line["kind"] == "http" or line is lines[-1]:
-                    await until(lambda records=records: recorder.appender.records >= records)
+                    await until(lambda line=line: line["data"] in taken)
             assert all(position(recorder, f"{venue}:{s}") == diffs[s][-1]["u"] for s in snapshots)
 
     assert_equal_to_the_capture(root, venue, name, lines, "shutdown")
