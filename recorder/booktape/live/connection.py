@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import structlog
 
 from booktape.config.settings import Endpoint
-from booktape.live.outbox import Delivered
+from booktape.live.outbox import LastData
 from booktape.live.pacing import Backoff, wait_for_event
 from booktape.live.resources import Resources
 from booktape.live.rest import describe
@@ -45,7 +45,7 @@ class _Held:
 
 
 class Connection:
-    def __init__(self, resources: Resources, endpoint: Endpoint, has_delivered: Delivered) -> None:
+    def __init__(self, resources: Resources, endpoint: Endpoint, last_data: LastData) -> None:
         self._venue = get_venue(endpoint.venue)
         self.name = resources.connection_name(self._venue)
         self.topics: dict[Topic, None] = {}
@@ -57,7 +57,7 @@ class Connection:
         """Counts the connects; a handover is none."""
         self.session: Session | None = None
         self.problem: str | None = None
-        self._endpoint, self._has_delivered = endpoint, has_delivered
+        self._endpoint, self._last_data = endpoint, last_data
         self._tuning, self._stamper = resources.config.tuning, resources.stamper
         self._connect_limiter = resources.connect_limiter(self._venue)
         self._send_budget = resources.send_budget(self._venue)
@@ -122,7 +122,7 @@ class Connection:
     async def _open(self) -> tuple[Session, _Held, str] | None:
         await self._connect_limiter.wait()
         held, topics = _Held(self._stamper), list(self.topics)
-        session = Session(self._endpoint, self._tuning, held, self._send_budget, self._has_delivered)
+        session = Session(self._endpoint, self._tuning, held, self._send_budget, self._last_data)
         try:
             url = await session.open(topics)
         except Exception as error:  # Each proxy library has exceptions of its own.

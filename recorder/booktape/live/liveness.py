@@ -86,4 +86,4 @@ class SilenceTimer:
         # A counter cannot show that the venue has stopped serving one subscription.
         if self._missed_trade is None:
             return since + _LONGEST_PATIENCE
-        return max(since + self.patience, self._missed_trade + _SAME_MOMENT)
+        return max(since + self.patience, self._missed_trade + self.tuning.stall_after)

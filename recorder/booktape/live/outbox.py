@@ -16,8 +16,8 @@ from booktape.live.pacing import Backoff
 from booktape.live.send_budget import Urgency
 from booktape.venues.kit import Refused, Topic, Venue
 
-Delivered = Callable[[Topic, float], bool]
-"""Whether a topic has brought data in so many of the last seconds."""
+LastData = Callable[[Topic], int | None]
+"""The stamp of a topic's latest data. None if it is not delivering, or that cannot be told."""
 
 _LONGEST_BACKOFF = 600
 _TIMEOUTS_WHILE_BUSY = 6
@@ -27,7 +27,7 @@ _TIMEOUTS_WHILE_BUSY = 6
 @dataclass
 class _Sent:
     joins: bool
-    at: float
+    last_data: int | None
     retry_at: float = math.inf
 
 
@@ -45,14 +45,14 @@ class _Round:
 @dataclass
 class _Probe:
     leaves: bool
-    at: float
+    last_data: int | None
 
 
 class Outbox:
     """Times are monotonic seconds."""
 
-    def __init__(self, venue: Venue, answer_timeout: float, delivered: Delivered) -> None:
-        self._venue, self._answer_timeout, self._delivered = venue, answer_timeout, delivered
+    def __init__(self, venue: Venue, answer_timeout: float, last_data: LastData) -> None:
+        self._venue, self._answer_timeout, self._last_data = venue, answer_timeout, last_data
         # Dicts as ordered sets: many markets that resync at once share one request.
         self._leaving: dict[Topic, None] = {}
         self._joining: dict[Topic, None] = {}
@@ -75,9 +75,9 @@ class Outbox:
             self._supersede(topic)
             self._joining[topic] = None
 
-    def probe(self, topic: Topic, leaves: bool, now: float) -> None:
+    def probe(self, topic: Topic, leaves: bool) -> None:
         if topic not in self._leaving and topic not in self._joining:
-            self._probes[topic] = _Probe(leaves, now)
+            self._probes[topic] = _Probe(leaves, self._last_data(topic))
 
     def cancel_resubscription(self, topic: Topic) -> None:
         """Does nothing once the topic has been left, since it must then be joined again."""
@@ -119,7 +119,7 @@ class Outbox:
         for topics, joins in ((leave, False), (join, True)):
             for topic in topics:
                 self._retries.pop(topic, None)
-                self._round.sent[topic] = _Sent(joins, now)
+                self._round.sent[topic] = _Sent(joins, self._last_data(topic))
 
     def start_timeout(self, now: float) -> None:
         if self._round is not None:
@@ -148,7 +148,7 @@ class Outbox:
             if sent.retry_at > now:
                 continue
             del self._retries[topic]
-            if sent.joins and self._delivered(topic, now - sent.at):
+            if sent.joins and self._has_new_data(topic, sent.last_data):
                 self._backoffs.pop(topic, None)
             else:
                 (self._joining if sent.joins else self._leaving)[topic] = None
@@ -162,10 +162,13 @@ class Outbox:
 
     def _take_probes(self, most: int, now: float) -> tuple[list[Topic], list[Topic]]:
         probes = {topic: self._probes.pop(topic) for topic in list(islice(self._probes, most))}
-        join = [topic for topic, probe in probes.items() if not self._delivered(topic, now - probe.at)]
+        join = [topic for topic, probe in probes.items() if not self._has_new_data(topic, probe.last_data)]
         if join:
             self._next_probe_at = now + self._probe_interval
         return [topic for topic in join if probes[topic].leaves], join
+
+    def _has_new_data(self, topic: Topic, before: int | None) -> bool:
+        return self._last_data(topic) not in (None, before)
 
     def _supersede(self, topic: Topic) -> None:
         self._probes.pop(topic, None)

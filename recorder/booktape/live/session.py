@@ -12,7 +12,7 @@ from websockets.frames import CloseCode
 
 from booktape.config.addresses import without_login
 from booktape.config.settings import Endpoint, Tuning
-from booktape.live.outbox import Delivered, Outbox
+from booktape.live.outbox import LastData, Outbox
 from booktape.live.pacing import HourlyLimiter, wait_for_event
 from booktape.live.redaction import Redactor
 from booktape.live.rest import RestClient
@@ -34,7 +34,7 @@ _TURNS_AFTER_TOO_FAST = 8
 
 class Session:
     def __init__(
-        self, endpoint: Endpoint, tuning: Tuning, deliver: Deliver, budget: SendBudget, delivered: Delivered
+        self, endpoint: Endpoint, tuning: Tuning, deliver: Deliver, budget: SendBudget, last_data: LastData
     ) -> None:
         self._endpoint = endpoint
         self._tuning = tuning
@@ -55,7 +55,7 @@ class Session:
         per_hour = self._venue.limits.requests_per_hour
         self._hourly_limiter = HourlyLimiter(per_hour) if per_hour else None
         self._news, self._login_answered = asyncio.Event(), asyncio.Event()
-        self._outbox = Outbox(self._venue, tuning.connect_timeout, delivered)
+        self._outbox = Outbox(self._venue, tuning.connect_timeout, last_data)
         self._replies: list[str] = []
         self._frames = 0
         self._answered = False
@@ -106,7 +106,7 @@ class Session:
         self._news.set()
 
     def probe(self, topic: Topic, leaves: bool) -> None:
-        self._outbox.probe(topic, leaves, time.monotonic())
+        self._outbox.probe(topic, leaves)
         self._news.set()
 
     def cancel_resubscription(self, topic: Topic) -> None:

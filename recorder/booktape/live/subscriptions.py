@@ -20,7 +20,6 @@ from booktape.venues import get_venue
 from booktape.venues.kit import ConnectionFault, Refused, Request, Signal, Topic
 from booktape_book.channels import BOOK, CHANNELS, TICKER, TRADES
 from booktape_book.events import Reason
-from booktape_book.times import SECOND
 from booktape_storage.journal.records import RecordKind
 
 log = structlog.get_logger()
@@ -166,13 +165,13 @@ class Subscriptions:
         assert market is not None
         return market
 
-    def _has_delivered(self, topic: Topic, within: float) -> bool:
-        """False where it cannot be told, because several topics feed the channel."""
+    def _last_data(self, topic: Topic) -> int | None:
         market = self._resources.pipeline.market(f"{self._venue.id}:{topic.symbol}")
+        # Where several topics feed a channel, its data says nothing of any one of them.
         if market is None or self._topics_per_channel[topic.symbol, topic.channel] != 1:
-            return False
-        trust, since = market.channels.get(topic.channel), self._resources.stamper.wall() - within * SECOND
-        return trust is not None and trust.is_open and trust.end > since
+            return None
+        trust = market.channels.get(topic.channel)
+        return trust.end if trust is not None and trust.is_open else None
 
     def _probe(self, market: MarketPipeline, timer: SilenceTimer, connection: Connection, now: float) -> None:
         symbol, channel = timer.topic.symbol, timer.topic.channel
@@ -212,7 +211,7 @@ class Subscriptions:
                 break
             passed_over[shape] += 1
         else:
-            connection = Connection(self._resources, self._endpoint, self._has_delivered)
+            connection = Connection(self._resources, self._endpoint, self._last_data)
             self.connections[connection] = self._resources.spawn(connection.run())
         connection.change(join=group)
         self._homes.update(dict.fromkeys(group, connection))

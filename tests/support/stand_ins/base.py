@@ -16,6 +16,7 @@ from websockets.exceptions import ConnectionClosed
 from booktape.simulator.market import SimulatedMarket
 from support.naive import NaiveBook
 from support.stand_ins.rest_limits import REST_LIMITS, RestLimits
+from support.stand_ins.socket_limits import SocketLimits
 
 REPLAYED_TRADES = 3
 
@@ -78,6 +79,7 @@ class StandIn:
         self.breaches = []
         """Each time that a client went beyond one of the venue's limits."""
         self.rest_limits = REST_LIMITS.get(self.venue, RestLimits)(self.breaches)
+        self.socket_limits = SocketLimits(self)
 
     @asynccontextmanager
     async def running(self):
@@ -101,6 +103,7 @@ class StandIn:
         return [client for client in self.clients if (channel, symbol) in client.topics]
 
     def send(self, client, frame):
+        client.spoken_to = time.monotonic()
         broadcast([client], frame if isinstance(frame, str) else render(frame))
 
     def publish(self, channel, symbol, frame):
@@ -219,9 +222,13 @@ class StandIn:
         self.clients.add(client)
         self.connects += 1
         try:
+            self.socket_limits.on_connect(client)
             self.greet(client)
+            self.socket_limits.check_topics(client)
             async for text in client:
-                self.answer(client, text)
+                if self.socket_limits.admits(client, text):
+                    self.answer(client, text)
+                    self.socket_limits.check_topics(client)
         except (ConnectionClosed, asyncio.CancelledError):
             pass
         except Exception as error:

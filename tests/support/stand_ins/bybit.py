@@ -14,7 +14,6 @@ class BybitSpot(StandIn):
         if request["op"] == "ping":
             self.pings += 1
             return self.send(client, {"success": True, "ret_msg": "pong", "op": "ping"})
-        assert len(request["args"]) <= 10
         channels = {
             "orderbook.1000": "book",
             "publicTrade": "trades",

@@ -46,7 +46,6 @@ class Coinbase(StandIn):
                 self.subscribe(
                     client, channel, symbol, {"subscribe": True, "unsubscribe": False}[request["type"]]
                 )
-            assert sum(channel == "book" for channel, _ in client.topics) <= 30
         return self.send(client, {"channel": "subscriptions", "events": [{"subscriptions": {}}]})
 
     def rest(self, path, query):

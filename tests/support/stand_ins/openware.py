@@ -89,7 +89,6 @@ class Peatio(Openware):
         if text == "ping":
             self.pings += 1
             return self.send(client, "pong")
-        assert len(text) <= 512
         request = json.loads(text)
         self.change_streams(
             client, request["streams"], {"subscribe": True, "unsubscribe": False}[request["event"]]
