@@ -3,9 +3,13 @@ import time
 
 import pytest
 
-from booktape.live.rest_budget import ban_file
+from booktape.daemon.doctor.start import StartTimes, forecast_start
+from booktape.live.rest_budget import RestBudget, ban_file
+from booktape.live.snapshots import snapshot_requests
 from booktape.simulator.exchange import SimulatedExchange
 from booktape.simulator.market import SimulatedMarket
+from booktape.venues import get_venue
+from booktape.venues.kit import Selection
 from booktape_book.times import DAY, SECOND
 from booktape_storage.files import durable
 from support.binance import Binance
@@ -34,7 +38,7 @@ def examine(root, code, kind=SimulatedExchange, min_free="1MB"):
 
 def test_a_sound_setup_passes_and_the_data_folder_is_left_alone(root):
     report, checks = examine(root, code=0)
-    assert {"config", "disk", "oxfun", "book", "quotes", "clock", "disk use"} <= set(checks)
+    assert {"config", "disk", "oxfun", "start", "book", "quotes", "clock", "disk use"} <= set(checks)
     assert report["channels"] == {f"oxfun:{s}": {"book": True, "quotes": True} for s in ("AAA", "BBB")}
     # At most 80 messages a second, of well under 300 bytes; and surely one a second, of 10.
     for part in ("journal_bytes", "parquet_bytes"):
@@ -69,8 +73,11 @@ def test_books_that_only_wait_for_the_rest_budget_are_no_failure(root, monkeypat
     hurry(monkeypatch, "binance", rest_weight=35)  # Room for the listing and one shallow snapshot.
     exchange = Binance([SimulatedMarket("AAA", 1), SimulatedMarket("BBB", 2)], interval=0.1)
     with in_background(exchange.running()):
-        config = write_config(root, feed(exchange, "*", channels=["book"]), min_free="1MB")
+        config = write_config(
+            root, feed(exchange, "*", channels=["book"]), min_free="1MB", refresh_every="1m"
+        )
         report = booktape("doctor", "--config", config, "--duration", 2).stdout
+    assert "to bring them to full depth. The REST limit allows each book a refresh only every 2 min" in report
     assert "Data from 1 of 2 markets. The others send diffs, and wait" in report
 
 
@@ -89,3 +96,18 @@ def test_a_bad_config_is_a_usage_error(root, keys, hint):
     with in_background(exchange.running()):
         config = write_config(root, feed(exchange, "AAB", **keys))
         assert hint in booktape("doctor", "--config", config, code=2).stderr
+
+
+def spot_start(books):
+    venue, selection = get_venue("binance"), Selection(("book",), (), None, False, {})
+    budget = RestBudget(venue.limits)
+    budget.resync_weight = 5 * books
+    return forecast_start(budget, [snapshot_requests(venue, "A", selection)] * books, 1, seen=3)
+
+
+def test_the_forecast_of_a_start_follows_binances_weights():
+    # Of 4,800 a minute, 400 books keep 2,000 in reserve, which leaves ten snapshots of 250.
+    assert spot_start(400) == StartTimes(in_sync=3, full_depth=3 + 40 * 60, refresh_round=40 * 60)
+    assert spot_start(15) == StartTimes(in_sync=3, full_depth=3, refresh_round=60)
+    # 960 of the cheapest snapshots fit in a minute.
+    assert [spot_start(books).in_sync for books in (960, 961, 2000)] == [3, 60, 120]
