@@ -12,6 +12,7 @@ from booktape.daemon.inspection import inspect_recorder
 from booktape.live.recorder import open_recorder
 from booktape.segments.building import build_outstanding
 from booktape.venues import get_venue
+from support.stand_ins.rest_limits import REST_LIMITS
 
 
 def write_config(root, *feeds, segment="1d", **recorder):
@@ -32,8 +33,10 @@ def feed(server, *symbols, venue=None, channels=("book", "trades"), **keys):
 
 
 def hurry(monkeypatch, venue, **limits):
-    """Shorten the pauses that the real venue demands."""
+    """Shorten the pauses that the real venue demands. A larger `rest_weight` lifts the stand-in's limit too."""
     kind = type(get_venue(venue))
+    if venue in REST_LIMITS and limits.get("rest_weight", 0) > kind.limits.rest_weight:
+        monkeypatch.setattr(REST_LIMITS[venue], "rules", lambda self, path, query: [])
     quick = {"send_interval": 0.01, "connect_interval": 0.01, "reconnect_delay": 0.05}
     quick |= {"shared_send_interval": 0, **limits}
     monkeypatch.setattr(kind, "limits", replace(kind.limits, **quick))

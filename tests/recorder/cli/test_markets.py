@@ -69,9 +69,9 @@ def test_a_ban_is_remembered_in_the_data_folder_and_no_request_is_made_during_it
 def test_an_error_under_http_200_is_an_error():
     class Busy(Okx):
         def rest(self, path, query):
-            return 200, {"code": "50011", "msg": "Too Many Requests", "data": []}
+            return 200, {"code": "50013", "msg": "Systems are busy", "data": []}
 
-    assert "Too Many Requests (50011)" in markets(Busy(), code=1).stderr
+    assert "Systems are busy (50013)" in markets(Busy(), code=1).stderr
 
 
 def test_a_configs_feed_gives_the_url_and_a_proxy_that_is_never_bypassed(root):
