@@ -33,7 +33,7 @@ def feed(server, *symbols, venue=None, channels=("book", "trades"), **keys):
 
 
 def hurry(monkeypatch, venue, **limits):
-    """Shorten the pauses that the real venue demands. A larger `rest_weight` lifts the stand-in's limit too."""
+    """Shorten the real venue's pauses. A larger `rest_weight` lifts the stand-in's limit too."""
     kind = type(get_venue(venue))
     if venue in REST_LIMITS and limits.get("rest_weight", 0) > kind.limits.rest_weight:
         monkeypatch.setattr(REST_LIMITS[venue], "rules", lambda self, path, query: [])
