@@ -25,7 +25,7 @@ from booktape_book.channels import BOOK
 from booktape_book.numbers import Level
 from booktape_book.order_book import BookSide
 from booktape_book.times import format_time
-from booktape_book.trust import name_checks
+from booktape_book.trust import CLOCK_SUSPECT, name_checks
 from booktape_storage.errors import suggestion
 
 T = TypeVar("T")
@@ -139,6 +139,7 @@ def copy_book(market: MarketPipeline, depth: int | None, partial: bool) -> dict[
         "known_min_bid": book.known[0],
         "known_max_ask": book.known[1],
         "ts_recv": format_time(trust.end - 1),
+        "late": trust.is_open and bool(trust.marks & CLOCK_SUSPECT),
         "seq": market.sync.seq,
         "checks": name_checks(trust.checks).split(",") if trust.checks > 0 else [],
         "bids": book.bids.top(depth) if partial else _known_levels(book.bids, depth, -1),

@@ -1,8 +1,9 @@
 """Our clock beside the venue's: how late messages came, and how long a gap was for the venue."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +14,7 @@ from booktape_book.channels import BOOK
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME
 from booktape_storage.reading.arrays import Integers, times_of
+from booktape_storage.reading.coverage import Coverage
 from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import RowGroup
@@ -48,25 +50,35 @@ def delays(rows: pa.Table) -> tuple[Integers, Integers]:
     return times_of(messages), times_of(arrived) - times_of(messages, "ts_event")
 
 
-def venue_length(store: Store, market: str, table: str, timeline: Timeline, gap: TimeRange) -> int | None:
-    """A gap's length by the venue's clock. None unless trusted messages with that time lie on both sides.
+def venue_lengths(store: Store, timeline: Timeline, day: Coverage) -> dict[int, int]:
+    """By its start, the length at the venue of each gap that has the venue's time on both sides.
 
     It is our length, corrected by how much later the last message before it came than the first one after.
     So a steady offset between the clocks cancels out. Of a gap that was cut, say at midnight, the first part
     has the whole correction.
     """
-    whole = timeline.at(gap.start)
-    if gap.start != whole.start or not gap.start or whole.end == END_OF_TIME:
-        return None
-    before = TimeRange(timeline.trusted_since(gap.start - 1), gap.start)
-    after = TimeRange(whole.end, timeline.trusted_until(whole.end))
+    healed = [
+        (gap, whole.end)
+        for gap in day.gaps
+        if (whole := timeline.at(gap.start)).start == gap.start and whole.end < END_OF_TIME
+    ]
 
-    def read() -> Iterator[int | None]:
-        last = _edge_lag(store.groups_back_from(table, market, gap.start - 1), before, -1)
-        first = _edge_lag(store.groups(table, market, after.start, after.end), after, 0)
-        yield None if last is None or first is None else max(gap.length + last - first, 0)
+    def read() -> Iterator[tuple[int, int]]:
+        # Listing folders takes longer than the look-up, so other days are listed only if they are reached.
+        groups = list(store.groups(day.table, day.market, day.start, day.end))
+        for gap, end in healed:
+            before = TimeRange(timeline.trusted_since(gap.start - 1), gap.start)
+            after = TimeRange(end, timeline.trusted_until(end))
+            earlier = groups[: bisect_left(groups, gap.start, key=lambda found: found[1].first)][::-1]
+            later = groups[bisect_left(groups, end, key=lambda found: found[1].last) :]
+            yesterday = store.groups_back_from(day.table, day.market, day.start - 1)
+            tomorrow = store.groups(day.table, day.market, max(day.end, end), after.end)
+            last = _edge_lag(chain(earlier, yesterday), before, -1)
+            first = _edge_lag(chain(later, tomorrow), after, 0)
+            if last is not None and first is not None:
+                yield gap.start, max(gap.length + last - first, 0)
 
-    return next(store.despite_pruning(read))
+    return dict(store.despite_pruning(read)) if healed else {}
 
 
 def _edge_lag(groups: Iterable[tuple[FileRange, RowGroup]], run: TimeRange, index: int) -> int | None:

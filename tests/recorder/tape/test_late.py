@@ -7,6 +7,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import booktape as library
+from booktape.daemon.health_port import copy_book
+from booktape.pipeline.pipeline import Pipeline
 from booktape.web.replays import normalized
 from support import naive
 from support.captures import SECOND, T0, BinanceScript
@@ -44,6 +46,19 @@ def test_a_book_says_whether_it_is_late(data, second, late):
 def test_a_replay_says_which_books_are_late(data):
     sent = [json.loads(each.data) for each in normalized(library.open(data).replay(MARKET))]
     assert [event["late"] for event in sent if event["event"] == "book"] == [False, False, True]
+
+
+def test_the_live_book_says_whether_it_is_late():
+    script, pipeline, flags = BinanceScript(), Pipeline(), []
+    script.start()
+    for number in (2, 3, 4):
+        script.diff(number, [(100, number)])
+    for index, line in enumerate(script.lines):
+        # A stamp that was moved away from the clock's reading is suspect.
+        reading = line["t"] - SECOND // 100 if index == 3 else None
+        pipeline.feed((line["t"], reading, line["kind"], "binance", line.get("url", "one"), line["data"]))
+        flags += (copy_book(market, 1, False)["late"] for market in pipeline.markets() if index > 1)
+    assert flags == [False, True, False]
 
 
 def test_late_snapshots_keep_their_status_and_values(data):

@@ -9,7 +9,7 @@ from rich.text import Text
 from booktape.cli.output import print_table
 from booktape.cli.streams import echo
 from booktape.runtime.progress import progress
-from booktape.tape.latency import Latency, latency, venue_length
+from booktape.tape.latency import Latency, latency, venue_lengths
 from booktape.tape.time_input import format_length
 from booktape_book.channels import BOOK
 from booktape_book.ranges import TimeRange, union
@@ -28,7 +28,7 @@ class MarketDay(Struct, frozen=True):
     coverage: Coverage
     is_recorded: bool
     latency: Latency | None
-    venue_lengths: dict[int, int | None]
+    venue_lengths: dict[int, int]
     """Each gap's length by the venue's clock, by its start."""
 
 
@@ -52,12 +52,9 @@ def measure_days(
 
 
 def _measure_day(store: Store, record: ChannelRecord, day: Coverage) -> MarketDay:
-    lengths = {
-        gap.start: venue_length(store, day.market, day.table, record.timeline, gap) for gap in day.gaps
-    }
     is_recorded = record.is_recorded(day)
     delay = latency(store, day.market, day.table, day.start, day.end) if is_recorded else None
-    return MarketDay(day, is_recorded, delay, lengths)
+    return MarketDay(day, is_recorded, delay, venue_lengths(store, record.timeline, day))
 
 
 def shortfall(
@@ -173,7 +170,7 @@ def day_json(measured: MarketDay) -> dict[str, object]:
         "gaps": [
             {
                 **_range_json(gap),
-                "venue_seconds": None if (length := at_venue[gap.start]) is None else length / SECOND,
+                "venue_seconds": None if gap.start not in at_venue else at_venue[gap.start] / SECOND,
                 "reason": gap.reason,
                 "missing_trades": gap.missing_trades,
             }
