@@ -1,11 +1,9 @@
 import os
 import re
-import shlex
 import shutil
 import subprocess
 import sys
 from datetime import UTC, date, datetime, timedelta
-from string import Template
 
 import click
 import pyarrow.parquet as pq
@@ -13,10 +11,11 @@ import pytest
 
 from booktape.cli import main
 from support.commands import BOOKTAPE, PROJECT, wait_until
-from support.confined import confined, setting
+from support.confined import confined
 from support.monitored import free_port, simulated
 from support.recording import feed, write_config
 from support.serving import in_background
+from support.units import arguments_of
 
 DEPLOY = PROJECT / "deploy"
 SERVICES, TIMERS = sorted(DEPLOY.glob("*.service")), sorted(DEPLOY.glob("*.timer"))
@@ -32,17 +31,6 @@ def run(*command, code=0, **options):
     result = subprocess.run(list(map(str, command)), capture_output=True, text=True, timeout=150, **options)
     assert result.returncode == code, result.stdout + result.stderr
     return result.stdout + result.stderr
-
-
-def arguments_of(unit, folder, **variables):
-    """What the unit's command passes to booktape, for the instance "main"."""
-    (folder / "booktape").write_text('#!/bin/sh\nprintf "%s\\n" "$@"\n')
-    (folder / "booktape").chmod(0o755)
-    environment = dict(value.split("=", 1) for value in setting(unit, "Environment")) | variables
-    environment["PATH"] = f"{folder}:{environment['PATH']}"
-    (line,) = setting(unit, "ExecStart")
-    words = shlex.split(Template(line.replace("%i", "main")).substitute(environment))
-    return run(*words, env=environment).splitlines()
 
 
 @needs("systemd-analyze")

@@ -38,10 +38,13 @@ class Resources:
         return task
 
     async def cancel_all(self) -> None:
-        for task in self._tasks:
-            if not task.cancelling():
-                task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        """A task that is closing in good order is left to it."""
+        while self._tasks:
+            for task in self._tasks:
+                if not task.cancelling():
+                    task.cancel()
+            # A task whose own timeout has just expired also counts as cancelling, but will carry on.
+            await asyncio.wait(self._tasks, timeout=0.05)
 
     def budget(self, venue: Venue) -> RestBudget:
         if venue.id not in self._budgets:
