@@ -93,7 +93,7 @@ class Deployment:
 
 
 async def test_only_a_real_outage_raises_an_alarm(root, monkeypatch, logged):
-    clock = Clock(MIDNIGHT + 9 * HOUR)
+    clock = Clock(MIDNIGHT - HOUR)
     for module in (base, archive):
         monkeypatch.setattr(module, "time", SimpleNamespace(**vars(time) | {"time_ns": clock}))
     # Segments are built each night in this process, which spares dozens of workers.

@@ -49,6 +49,8 @@ class MarketPipeline:
         """From the venue's time to ours, for the latest message that had one."""
         self.halted: list[str] = []
         """While the venue has halted the market, the channels that are recorded."""
+        self._halt_marks = 0
+        """For the rest of a segment in which the clock stepped: the next one may start much later."""
         self._arrival = arrival
         self._rows_to_checkpoint = self._missed_since = 0
         self._refresh_margins: tuple[float, float] | None = None
@@ -189,8 +191,10 @@ class MarketPipeline:
             if channel == BOOK.name and self.sync.book is not None:
                 self._lose(self.sync.invalidate(Reason.HALTED))
 
-    def restate_halt(self) -> None:
+    def restate_halt(self, clock_stepped: bool = False) -> None:
         """Each segment says that the halt goes on, so that it stands alone."""
+        if clock_stepped:
+            self._halt_marks = CLOCK_SUSPECT
         for channel in self.halted:
             if (
                 not self.is_trusted(channel)
@@ -210,14 +214,14 @@ class MarketPipeline:
     def _mark_halt(self, channel: str) -> None:
         """The book itself is kept, so that the next diff can be applied without waiting for a snapshot."""
         if not self.is_trusted(channel):
-            self._write_empty(channel, Reason.HALTED, self._arrival.ts)
+            self._write_empty(channel, Reason.HALTED, self._arrival.ts, self._halt_marks)
             return
         self._write_quality(self.channels[channel].close(Reason.HALTED))
         if channel == BOOK.name:
             self._write_book("invalid", None, None, (), ())
 
-    def _write_empty(self, channel: str, reason: Reason, ts: int) -> None:
-        (empty := ChannelTrust(channel)).begin(ts, 0, KnownRange())
+    def _write_empty(self, channel: str, reason: Reason, ts: int, marks: int = 0) -> None:
+        (empty := ChannelTrust(channel)).begin(ts, marks, KnownRange())
         self._write_quality(empty.close(reason))
 
     def end_all(self, reason: Reason, origin: str | None = None, detail: str = "") -> None:
@@ -243,6 +247,7 @@ class MarketPipeline:
         for trust in self.channels.values():
             if trust.is_open:
                 trust.resumed = self._arrival.ts
+        self._halt_marks = 0
         for channel in self.halted:
             if not self.is_trusted(channel):
                 self._mark_halt(channel)

@@ -39,7 +39,7 @@ class Pipeline:
             self.interrupt(ts, Reason(data))
         elif kind in (RecordKind.SEAL, RecordKind.CLOCK_STEP):
             for market in self.markets():
-                market.restate_halt()
+                market.restate_halt(clock_stepped=kind == RecordKind.CLOCK_STEP)
                 market.carry_on(clock_stepped=kind == RecordKind.CLOCK_STEP)
                 market.report_missed_book()
             for venue_pipeline in self._venues.values() if kind == RecordKind.CLOCK_STEP else ():

@@ -17,6 +17,7 @@ from booktape_storage.reading.trust import NOT_BUILT, QualityRow, Timeline, Untr
 
 ON_PURPOSE = {Reason.SHUTDOWN, Reason.END_OF_IMPORT, Reason.DELISTED, Reason.UNSUBSCRIBED}
 _EXCUSES = {Reason.HALTED, *ON_PURPOSE}
+_LONGEST_RESTART = 300 * SECOND
 _ts_end = attrgetter("ts_end")
 
 
@@ -57,10 +58,24 @@ def _halts(rows: Sequence[QualityRow], segment: int) -> Iterator[TimeRange]:
     for row in rows:
         by_source[row.source].append(row)
     for own in by_source.values():
-        for row, following in zip(own, [*own[1:], None], strict=True):
+        for before, row, following in zip([None, *own[:-1]], own, [*own[1:], None], strict=True):
             if row.end_reason == Reason.HALTED:
+                # Where the clock stepped forward, the segments between are not missing: they never were.
+                stepped = row.clock_suspect and row.ts_start == row.ts_end and following is not None
                 until = following.ts_end if following else END_OF_TIME
-                yield TimeRange(row.ts_end, min(until, row.ts_recv + segment))
+                yield TimeRange(row.ts_end, until if stepped else min(until, row.ts_recv + segment))
+            elif before and following and _is_restart_in_halt(before, row, following):
+                yield TimeRange(row.ts_end, following.ts_end)
+
+
+def _is_restart_in_halt(before: QualityRow, stop: QualityRow, following: QualityRow) -> bool:
+    """Otherwise these seconds would be all that counts of a halted day, and give it no coverage."""
+    return (
+        before.end_reason == Reason.HALTED
+        and stop.end_reason in (Reason.SHUTDOWN, Reason.CRASH)
+        and following.end_reason in (Reason.HALTED, Reason.DELISTED)
+        and following.ts_end - stop.ts_end <= _LONGEST_RESTART
+    )
 
 
 def _segment_length(rows: Sequence[QualityRow]) -> int:
