@@ -65,10 +65,10 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
         if venue.banned_for:
             yield f"{venue.venue} has banned our REST requests for another {ceil(venue.banned_for)} s"
     for venue_id, budget in {c.venue.id: c.rest.budget for c in recorder.collectors.values()}.items():
-        if overdue := budget.overdue():
+        if not budget.banned_for and (overdue := budget.overdue()):
             yield (
-                f"{overdue:,} refreshes or polls are overdue, because the REST limit of {venue_id} is used "
-                "up; choose a smaller depth, a longer refresh_every or fewer markets"
+                f"{overdue:,} requests are overdue, because the REST limit of {venue_id} is used up; "
+                "choose a smaller depth, a longer refresh_every or fewer markets"
             )
     for collector in recorder.collectors.values():
         if collector.listing_problem:

@@ -94,10 +94,10 @@ class RestBudget:
         return self.share * (1 - _KEPT_FROM_ROUTINE) - self.resync_weight
 
     def overdue(self) -> int:
-        """How many refreshes and polls are still waiting, a whole window after their deadline."""
+        """How many requests still wait, a whole window after their deadline. Lost books show elsewhere."""
         limit = time.monotonic() - self.limits.rest_window
-        waiting = (*self._queues[Priority.TIMELY], *self._queues[Priority.ROUTINE])
-        return sum(turn.deadline < limit for turn in waiting)
+        queues = (queue for priority, queue in self._queues.items() if priority is not Priority.LOST_BOOK)
+        return sum(turn.deadline < limit for queue in queues for turn in queue)
 
     @contextmanager
     def queue(
