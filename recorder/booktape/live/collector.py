@@ -13,7 +13,7 @@ from booktape.config.settings import Endpoint, Feed
 from booktape.live.listing import Listing, fetch_listing, state_of
 from booktape.live.listing_timer import ListingTimer
 from booktape.live.pacing import Backoff
-from booktape.live.planning import MarketPlan, Planner
+from booktape.live.planning import MarketPlan, MarketPlanner
 from booktape.live.resources import Resources
 from booktape.live.rest import RestClient, RestError, describe
 from booktape.live.rest_budget import Priority
@@ -45,7 +45,7 @@ class Collector:
         self._opened: dict[str, float] = {}
         """When each market was last seen to be listed anew, or to leave a halt."""
         self._listing: Listing | None = None
-        self._planner = Planner(resources, endpoint)
+        self._planner = MarketPlanner(resources, endpoint)
         self._defined: list[Instrument | None] = []
         self._channels: dict[str, set[str]] = {}
         """By symbol."""

@@ -45,7 +45,7 @@ class MarketPlan:
         return grouped
 
 
-class Planner:
+class MarketPlanner:
     def __init__(self, resources: Resources, endpoint: Endpoint) -> None:
         self._resources, self._endpoint = resources, endpoint
         self._venue = get_venue(endpoint.venue)

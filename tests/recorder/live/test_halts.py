@@ -167,3 +167,18 @@ def test_the_journal_gives_the_same_rows_again_and_so_does_a_capture(seen, tmp_p
 
     assert story(copy) == story(seen.root)
     assert "halted" in naive.end_reasons(copy, market)
+
+
+async def test_a_halt_excuses_nothing_once_the_listing_has_long_been_unreadable(root, monkeypatch):
+    hurry(monkeypatch, "okx", rest_weight=10_000)
+    monkeypatch.setattr("booktape.live.collector._HALT_BELIEVED_FOR", 0.2)
+    async with Okx().running() as server:
+        server.suspend(symbol := server.working[0], "suspend")
+        config = write_config(root, feed(server, symbol), listing_every="50ms", snapshot_timeout="200ms")
+        async with recording(config) as recorder:
+            market = await until(lambda: recorder.resources.pipeline.market(f"okx:{symbol}"))
+            assert market.halted
+            server.rest = lambda path, query: (500, "")
+            await until(lambda: not market.halted)
+            await asyncio.sleep(0.2)
+            assert f"book out of sync: okx:{symbol}" in (await status_of(recorder)).problems

@@ -116,6 +116,16 @@ def test_a_halt_ends_at_a_row_with_another_reason(root, reason):
     assert gap_hours(day) == [(2.9, reason)] and day["halted_seconds"] == 2.1 * 3600
 
 
+@pytest.mark.parametrize(("hours", "gaps"), [(0.01, []), (2, [(2, "shutdown")])])
+def test_a_quick_restart_is_part_of_a_halt_but_a_long_stop_is_not(root, hours, gaps):
+    restart = empty(6.1, "shutdown"), empty(6.1 + hours, "halted")
+    write(root, "A", empty(0, "halted"), *seals(0, 6), *restart, *seals(6 + int(hours), 24))
+
+    (day,) = nightly(root, 0, code=1 if gaps else 0)
+
+    assert gap_hours(day) == gaps
+
+
 def test_a_merge_keeps_halts_and_how_they_end(root):
     rows = interval(0, 4, "halted"), *seals(4, 6), empty(6.1, "shutdown"), interval(9, 24, "shutdown")
     write(root, "A", *rows, channel="trades")
