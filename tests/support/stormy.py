@@ -31,10 +31,10 @@ class _Exchange:
         if not lost:
             self.script.diff(self.number, bids.items(), asks.items())
 
-    def sync(self):
+    def sync(self, limit=None):
         self.change()
         bids, asks = sorted(self.book.bids.items(), reverse=True), sorted(self.book.asks.items())
-        limit = self.random.choice([_SNAPSHOT_LIMIT, 1000])
+        limit = limit or self.random.choice([_SNAPSHOT_LIMIT, 1000])
         self.script.snapshot(self.number, bids[:limit], asks[:limit], limit=limit)
 
     def trade(self):
@@ -46,6 +46,12 @@ class _Exchange:
         self.change(lost=True)
         self.change()
         self.sync()
+
+    def outrun_the_snapshot(self):
+        self.change(lost=True)
+        self.sync(limit=1)
+        for _ in range(10):
+            self.change(jump=3)
 
     def fail_a_cross_check(self):
         self.script.snapshot(self.number, [(self.mid - 1, 123)], [(self.mid + 1, 123)])
@@ -77,6 +83,8 @@ def record(root, seed=0, steps=700):
     exchange.sync()
     for step in exchange.random.choices(list(weights), list(weights.values()), k=steps):
         step()
+    exchange.outrun_the_snapshot()
+    exchange.lose_a_message()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("booktape.pipeline.market.CHECKPOINT_ROWS", 10)
         patch.setattr("booktape_storage.writing.tables.ROW_GROUP_ROWS", 20)
