@@ -109,7 +109,8 @@ class Connection:
         while True:
             if opened := await self._open():
                 began = time.monotonic()
-                with self._stamper.delays.watching(self._venue.id, self.name, self._backlog_since):
+                delays, now = self._stamper.delays, time.monotonic_ns()
+                with delays.watching(self._venue.id, self.name, now, self._backlog_since):
                     await self._serve(*opened)
                 self._backoff.credit(time.monotonic() - began)
             delay = self._backoff.next_delay()

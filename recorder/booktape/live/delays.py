@@ -9,6 +9,7 @@ from booktape.pipeline.lateness import LATE, REPORT_LIFE
 
 @dataclass
 class _Watched:
+    opened: int
     backlog_since: Callable[[], int | None]
     waiting_since: int | None = None
 
@@ -23,8 +24,10 @@ class DelayDetector:
         self._next_report = 0
 
     @contextmanager
-    def watching(self, venue: str, name: str, backlog_since: Callable[[], int | None]) -> Iterator[None]:
-        self._connections[venue, name] = _Watched(backlog_since)
+    def watching(
+        self, venue: str, name: str, now: int, backlog_since: Callable[[], int | None]
+    ) -> Iterator[None]:
+        self._connections[venue, name] = _Watched(now, backlog_since)
         try:
             yield
         finally:
@@ -49,8 +52,10 @@ class DelayDetector:
             else:
                 # A backlog that a stall has left is as old as the stall.
                 watched.waiting_since = min(backlog, stalled or now, watched.waiting_since or now)
-            if watched.waiting_since is not None and now - watched.waiting_since > LATE:
-                yield venue, name, now - watched.waiting_since
+            if watched.waiting_since is None:
+                continue
+            if (waited := now - max(watched.waiting_since, watched.opened)) > LATE:
+                yield venue, name, waited
 
     def _stalled_since(self, now: int) -> int | None:
         """A stall counts for one more tick, in which the loop reads what has gathered."""

@@ -172,6 +172,7 @@ class Recorder:
 
     async def _keep_time(self) -> None:
         next_check = 0.0
+        self.resources.stamper.tick()  # A stall is measured from a tick.
         while True:
             await asyncio.sleep(TICK)
             self.resources.stamper.tick()

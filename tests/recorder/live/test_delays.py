@@ -16,7 +16,7 @@ from support import naive
 from support.binance import Binance
 from support.captures import SECOND
 from support.commands import Daemon, booktape, wait_until
-from support.recording import feed, write_config
+from support.recording import feed, recording, until, write_config
 from support.serving import in_background
 from support.truth import TrueMarket
 
@@ -117,9 +117,23 @@ def test_a_backlog_counts_after_a_second_or_at_once_if_a_stall_left_it():
         detector.tick(now := quarter * SECOND // 4)
         return [length / SECOND for _, _, length in detector.delays(now)]
 
-    with detector.watching("venue", "one", lambda: backlog[0]):
+    with detector.watching("venue", "one", 0, lambda: backlog[0]):
         assert [waited(quarter, 1) for quarter in range(1, 7)] == [[], [], [], [], [], [1.25]]
         assert waited(7) == waited(8) == []
-        assert (waited(24), waited(25, 24), waited(26)) == ([4], [4.25], [])
+        with detector.watching("venue", "opened after the stall", 6 * SECOND, lambda: None):
+            assert (waited(24), waited(25, 24), waited(26)) == ([4], [4.25], [])
         detector.stop_ticking()
         assert list(detector.delays(100 * SECOND)) == []
+
+
+async def test_a_stall_before_the_first_timer_counts_too(root, monkeypatch):
+    monkeypatch.setattr("booktape.live.recorder.TICK", 3600)
+    async with Binance([TrueMarket("A")], interval=3600).running() as server:
+        async with recording(write_config(root, feed(server, "A", channels=["quotes"]))) as running:
+            market = await until(lambda: server.clients and running.resources.pipeline.market("binance:A"))
+            await send_quote(server, 0)
+            await until(lambda: "quotes" in market.channels)
+            time.sleep(1.1)
+            await send_quote(server, 1)
+
+    assert naive.suspect(root, "binance:A", "quotes")
