@@ -17,11 +17,11 @@ MARKETS = {
     "SOL-USD-SWAP-LIN": ("145", "0.01"),
 }
 
-# When, as a share of the demo's length; to which market; what; and how to say it.
+# The pause before it, as a share of the demo's length; to which market; what; and how to say it.
 _SCRIPT: list[tuple[float, str, Mishap, str]] = [
     (0.15, "BTC-USD-SWAP-LIN", "drop", "drops a message of"),
-    (0.30, "SOL-USD-SWAP-LIN", "repeat", "repeats a message of"),
-    (0.50, "ETH-USD-SWAP-LIN", "corrupt", "corrupts a message of"),
+    (0.15, "SOL-USD-SWAP-LIN", "repeat", "repeats a message of"),
+    (0.20, "ETH-USD-SWAP-LIN", "corrupt", "corrupts a message of"),
 ]
 
 
@@ -41,10 +41,18 @@ async def run_demo(root: Path, duration: float, say: Callable[[str], object]) ->
             config_for_markets([f"oxfun:{symbol}" for symbol in MARKETS], settings), root=root, name="demo"
         )
 
-        def inject_fault(symbol: str, mishap: Mishap, phrase: str) -> None:
-            say(f"The exchange {phrase} {symbol}.")
-            exchange.spoil(symbol, mishap)
+        script = asyncio.create_task(_inject_faults(exchange, duration, say))
+        try:
+            return config, await record(config, duration)
+        finally:
+            script.cancel()
 
-        for share, symbol, mishap, phrase in _SCRIPT:
-            asyncio.get_running_loop().call_later(share * duration, inject_fault, symbol, mishap, phrase)
-        return config, await record(config, duration)
+
+async def _inject_faults(exchange: SimulatedExchange, duration: float, say: Callable[[str], object]) -> None:
+    # On a busy machine the recorder is slow to start, and would miss the first fault.
+    while not all(any(f"depthUpdate:{s}" in topics for topics in exchange.clients.values()) for s in MARKETS):
+        await asyncio.sleep(0.02)
+    for share, symbol, mishap, phrase in _SCRIPT:
+        await asyncio.sleep(share * duration)
+        say(f"The exchange {phrase} {symbol}.")
+        exchange.spoil(symbol, mishap)
