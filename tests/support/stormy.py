@@ -51,6 +51,7 @@ class _Exchange:
         self.change(lost=True)
         self.sync(limit=1)
         for _ in range(10):
+            self.script.now += SECOND
             self.change(jump=3)
 
     def fail_a_cross_check(self):
