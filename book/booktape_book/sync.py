@@ -10,7 +10,8 @@ from booktape_book.channels import Quote
 from booktape_book.diff_buffer import DiffBuffer, SnapshotTooOld
 from booktape_book.events import CHECKSUM, SEQUENCE, BookDiff, BookMessage, BookSnapshot, Reason, Role
 from booktape_book.fields import on_disk
-from booktape_book.numbers import Levels, vet_levels
+from booktape_book.kernel import vet_levels
+from booktape_book.numbers import Levels, split_levels
 from booktape_book.order_book import MAX_LEVELS, OrderBook
 from booktape_book.rules import FIRST_RULES, RULES
 from booktape_book.sequence import SequenceResult, check_sequence
@@ -56,10 +57,17 @@ Outcome: TypeAlias = BookPublished | BookConfirmed | BookLost
 
 @on_disk
 class SavedBook(Struct):
-    bids: Levels
-    asks: Levels
+    bids: Levels | str
+    """Joined into one text, except in journals of format 1."""
+    asks: Levels | str
     window: int | None
     known: tuple[str | None, str | None]
+
+    def load(self) -> OrderBook:
+        bids, asks = (
+            split_levels(side) if isinstance(side, str) else side for side in (self.bids, self.asks)
+        )
+        return OrderBook(bids, asks, self.window, self.known)
 
 
 @on_disk
@@ -293,7 +301,8 @@ class BookSync:
         lost.prices = old.bids.differences(new.bids), old.asks.differences(new.asks)
         if any(lost.prices):
             return lost, False
-        return BookConfirmed(True) if fetched else None, new.keep_deeper(old)
+        kept = [new.bids.keep_deeper(old.bids), new.asks.keep_deeper(old.asks)]
+        return BookConfirmed(True) if fetched else None, any(kept)
 
     def _advance(self, message: BookMessage) -> None:
         self.position, self._ts_event, self._stale_run = message.position, message.ts_event, 0
@@ -336,7 +345,11 @@ class BookSync:
 
     def save(self) -> SavedSync:
         book = self.book
-        saved = None if book is None else SavedBook(book.bids.top(), book.asks.top(), book.window, book.known)
+        saved = (
+            None
+            if book is None
+            else SavedBook(book.bids.joined(), book.asks.joined(), book.window, book.known)
+        )
         waiting = list(self._pending.quotes), list(self._pending.books)
         return SavedSync(
             saved,
@@ -350,8 +363,7 @@ class BookSync:
         )
 
     def restore(self, saved: SavedSync) -> None:
-        book = saved.book
-        self.book = None if book is None else OrderBook(book.bids, book.asks, book.window, book.known)
+        self.book = None if saved.book is None else saved.book.load()
         self.position, self.seq, self._ts_event = saved.position, saved.seq, saved.ts_event
         self._stale_run, self._buffer, self._followed_from = (
             saved.stale_run,

@@ -34,7 +34,7 @@ def test_it_equals_a_naive_book_and_its_changes_rebuild_it(middle, tick, window)
     book, truth, rebuilt = OrderBook([], [], window), NaiveBook(), NaiveBook()
     for _ in range(150):
         bids, asks = (random_levels(dice, prices, dice.randrange(20)) for prices in (below, above))
-        if dice.random() < 0.1:  # A sweep, which empties the part that is kept in order.
+        if dice.random() < 0.1:  # A sweep.
             bids += [(spell(dice, price), "0") for price in below[:150]]
 
         changes = book.apply(bids, asks)
@@ -82,11 +82,3 @@ def test_a_level_keeps_its_latest_spelling():
 
 def test_a_locked_book_counts_as_crossed():
     assert OrderBook([("100", "1")], [("100.0", "1")]).crossed
-
-
-def test_prices_that_come_and_go_leave_nothing_behind():
-    book = OrderBook([], [])
-    for price in range(1, 5000):
-        book.apply([(str(price), "1"), (str(price - 1), "0")], [])
-
-    assert len(book.bids._by_text) == len(book.bids._by_key) < 100

@@ -13,7 +13,8 @@ from booktape.venues import built_in_venues
 from booktape.venues.kit import Venue
 from booktape_book.channels import BOOK, Quote, Trade
 from booktape_book.events import BookDiff, BookSnapshot, Reason, Role
-from booktape_book.numbers import Level, Unstorable, vet_level
+from booktape_book.kernel import vet_level
+from booktape_book.numbers import Level, Unstorable
 from booktape_book.times import DAY
 from booktape_storage.journal.records import RecordKind, ending
 

@@ -10,7 +10,6 @@ from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape_book.cross_checks import SnapshotProof
 from booktape_book.events import Instrument
 from booktape_book.fields import on_disk
-from booktape_book.numbers import vet_levels
 from booktape_book.rules import FIRST_RULES
 from booktape_book.seen_trades import SeenTrades
 from booktape_book.sync import SavedSync
@@ -72,8 +71,7 @@ def decode_saved_venue(text: str) -> SavedVenue:
         if not market.channels:
             raise ValueError(f"the saved state of {symbol} has no channels")
         if (book := market.sync.book) is not None:
-            vet_levels(book.bids, book.asks)
-            vet_levels([(bound, "0") for bound in book.known if bound is not None], ())
+            book.load()  # To vet its numbers.
     return saved
 
 

@@ -7,8 +7,9 @@ import msgspec
 from booktape_book.channels import Quote, Trade
 from booktape_book.events import Event
 from booktape_book.fields import ColumnType, columns_of
+from booktape_book.kernel import vet_level
 from booktape_book.markets import MAX_SYMBOL_PATH, NO_SYMBOL, encode_symbol
-from booktape_book.numbers import IS_PRICE, PRICE_SCALE, SIZE_SCALE, SIZES, vet, vet_level
+from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, vet
 
 _INT64 = range(-(2**63), 2**63)
 _MAX_TRADE_ID = 128
@@ -42,10 +43,8 @@ def vet_trade(trade: Trade) -> None:
 def vet_quote(quote: Quote) -> None:
     vet_seq(quote.seq)
     bid, bid_size, ask, ask_size = quote.bid_price, quote.bid_size, quote.ask_price, quote.ask_size
-    if bid in IS_PRICE and ask in IS_PRICE and bid_size in SIZES and ask_size in SIZES:
-        return  # All vetted before, as is usual.
-    IS_PRICE["0" if bid is None else bid], SIZES["0" if bid_size is None else bid_size]
-    IS_PRICE["0" if ask is None else ask], SIZES["0" if ask_size is None else ask_size]
+    vet_level("0" if bid is None else bid, "0" if bid_size is None else bid_size)
+    vet_level("0" if ask is None else ask, "0" if ask_size is None else ask_size)
 
 
 def vet_event(event: Event) -> None:

@@ -50,7 +50,8 @@ from booktape_book.events import (
     Reason,
     Role,
 )
-from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, Levels, vet_levels
+from booktape_book.kernel import vet_levels
+from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, Levels
 from booktape_book.order_book import OrderBook
 
 __all__ = [

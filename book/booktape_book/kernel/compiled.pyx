@@ -1,0 +1,295 @@
+# cython: language_level=3, cdivision=True
+"""The kernel, compiled. plain.py says what each function does, and the tests hold the two equal."""
+
+from cpython.bytearray cimport PyByteArray_AsString, PyByteArray_Resize, PyByteArray_Size
+from cpython.mem cimport PyMem_Free, PyMem_Malloc
+from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_FromStringAndSize
+from libc.string cimport memcpy, memmove
+
+from booktape_book.kernel.decimals cimport (
+    MAX_TEXT, NOT_PLAIN, PRICE_SCALE, SIZE_SCALE, int128, read_plain, write_plain,
+)
+
+from booktape_book.numbers import read_price, read_size, require_pairs
+
+
+cdef packed struct Level:
+    int128 key
+    int128 size
+    # With these, the venue's text can be written again. Both are NOT_PLAIN if either number was not plain.
+    unsigned char price_decimals
+    unsigned char size_decimals
+
+
+cdef object to_python(int128 value):
+    if value == <long long>value:
+        return <long long>value
+    return <object><long long>(value >> 64) << 64 | <unsigned long long>value
+
+
+cdef int read_number(object text, int scale, int128* value) except -1:
+    """Like `read_plain`, but Python reads what is not plain, or says why it cannot be stored."""
+    cdef Py_ssize_t length
+    cdef const char* characters
+    cdef int decimals
+    if type(text) is str:
+        try:
+            characters = PyUnicode_AsUTF8AndSize(text, &length)
+        except UnicodeError:
+            characters, length = b"", 0
+        decimals = read_plain(characters, length, scale, value)
+        if decimals != NOT_PLAIN:
+            return decimals
+    number = read_price(text) if scale == PRICE_SCALE else read_size(text)
+    value[0] = <int128><long long>(number >> 64) * (<int128>1 << 64)
+    value[0] += <int128><unsigned long long>(number & 0xFFFF_FFFF_FFFF_FFFF)
+    return NOT_PLAIN
+
+
+cdef int check_pairs(object levels) except -1:
+    if type(levels) is not list and type(levels) is not tuple:
+        require_pairs(levels)
+    for level in levels:
+        if type(level) is not tuple and type(level) is not list:
+            require_pairs(levels)
+            break
+    return 0
+
+
+def scaled_price(text):
+    cdef int128 value
+    read_number(text, PRICE_SCALE, &value)
+    return to_python(value)
+
+
+cpdef vet_level(price, size):
+    cdef int128 value
+    read_number(size, SIZE_SCALE, &value)
+    read_number(price, PRICE_SCALE, &value)
+
+
+def vet_levels(*sides):
+    for levels in sides:
+        check_pairs(levels)
+        for price, size in levels:
+            vet_level(price, size)
+
+
+cdef class Joiner:
+    """Gathers texts, with commas between them."""
+
+    cdef bytearray buffer
+    cdef Py_ssize_t length
+
+    def __cinit__(self):
+        self.buffer = bytearray()
+
+    cdef char* room_for(self, Py_ssize_t length) except NULL:
+        if self.length + length + 1 > PyByteArray_Size(self.buffer):
+            PyByteArray_Resize(self.buffer, 2 * (self.length + length) + 256)
+        return PyByteArray_AsString(self.buffer) + self.length
+
+    cdef int add_text(self, object text) except -1:
+        cdef Py_ssize_t length
+        cdef const char* characters = PyUnicode_AsUTF8AndSize(text, &length)
+        cdef char* room = self.room_for(length)
+        memcpy(room, characters, length)
+        room[length] = c','
+        self.length += length + 1
+        return 0
+
+    cdef int add_plain(self, int128 value, int scale, int decimals) except -1:
+        cdef char* room = self.room_for(MAX_TEXT)
+        cdef Py_ssize_t length = write_plain(value, scale, decimals, room)
+        room[length] = c','
+        self.length += length + 1
+        return 0
+
+    cdef object text(self):
+        return PyUnicode_FromStringAndSize(PyByteArray_AsString(self.buffer), max(self.length - 1, 0))
+
+
+def join_levels(*sides):
+    cdef Joiner joiner = Joiner.__new__(Joiner)
+    for levels in sides:
+        for price, size in levels:
+            joiner.add_text(price)
+            joiner.add_text(size)
+    return joiner.text()
+
+
+cdef object plain_text(int128 value, int scale, int decimals):
+    cdef char text[MAX_TEXT]
+    return PyUnicode_FromStringAndSize(text, write_plain(value, scale, decimals, text))
+
+
+cdef class SortedLevels:
+    """An array in rising order of key, with free room at both ends.
+
+    A change moves the shorter part of it. So one near the touch or far from it is cheap, as is a snapshot
+    in either order.
+    """
+
+    cdef Level* memory
+    cdef Level* levels
+    cdef Py_ssize_t capacity, count
+    cdef int sign
+    cdef dict odd_spellings  # The texts of the levels that are not plain, by key.
+    cdef int128 best_key
+    cdef readonly object best
+
+    def __init__(self, int sign):
+        self.sign, self.odd_spellings = 1 if sign > 0 else -1, {}
+
+    def __dealloc__(self):
+        PyMem_Free(self.memory)
+
+    def __len__(self):
+        return self.count
+
+    def apply(self, levels):
+        cdef Level level
+        cdef int128 key, size, previous = 0
+        cdef Py_ssize_t done = 0, rises = 0, falls = 0
+        check_pairs(levels)
+        for price, size_text in levels:
+            level.price_decimals = read_number(price, PRICE_SCALE, &key)
+            level.size_decimals = read_number(size_text, SIZE_SCALE, &size)
+            level.key, level.size = self.sign * key, size
+            self.set_level(level, price, size_text)
+            rises, falls = rises + (done and key > previous), falls + (done and key < previous)
+            previous, done = key, done + 1
+        self.note_best()
+        # Venues sort their levels, which shows at no cost that none comes twice.
+        if max(rises, falls) >= done - 1:
+            return False
+        return len({scaled_price(price) for price, _ in levels}) < done
+
+    def top(self, count=None):
+        cdef Py_ssize_t rank, wanted = self.count if count is None else max(min(count, self.count), 0)
+        return [self.texts(self.count - 1 - rank) for rank in range(wanted)]
+
+    def joined(self):
+        cdef Joiner joiner = Joiner.__new__(Joiner)
+        cdef Py_ssize_t at
+        cdef Level level
+        for at in range(self.count - 1, -1, -1):
+            level = self.levels[at]
+            if level.price_decimals == NOT_PLAIN:
+                for text in self.texts(at):
+                    joiner.add_text(text)
+            else:
+                joiner.add_plain(self.sign * level.key, PRICE_SCALE, level.price_decimals)
+                joiner.add_plain(level.size, SIZE_SCALE, level.size_decimals)
+        return joiner.text()
+
+    def get(self, price):
+        cdef int128 key = self.key_of(price)
+        cdef Py_ssize_t at = self.find(key)
+        return self.texts(at) if at < self.count and self.levels[at].key == key else None
+
+    def count_to(self, price):
+        cdef int128 key = self.key_of(price)
+        return self.count - self.find(key)
+
+    def price_at(self, Py_ssize_t rank):
+        if not 0 <= rank < self.count:
+            raise IndexError(rank)
+        return self.texts(self.count - 1 - rank)[0]
+
+    def trim(self, Py_ssize_t count):
+        prices = []
+        while self.count > max(count, 0):
+            prices.append(self.texts(0)[0])
+            self.remove(0)
+        self.note_best()
+        return prices
+
+    cdef int128 key_of(self, object price) except? -1:
+        cdef int128 value
+        read_number(price, PRICE_SCALE, &value)
+        return self.sign * value
+
+    cdef tuple texts(self, Py_ssize_t at):
+        cdef Level level = self.levels[at]
+        if level.price_decimals == NOT_PLAIN:
+            return self.odd_spellings[to_python(level.key)]
+        return (
+            plain_text(self.sign * level.key, PRICE_SCALE, level.price_decimals),
+            plain_text(level.size, SIZE_SCALE, level.size_decimals),
+        )
+
+    cdef Py_ssize_t find(self, int128 key) noexcept:
+        """The first place whose key is not less."""
+        cdef Py_ssize_t low = 0, high = self.count, middle
+        while low < high:
+            middle = (low + high) // 2
+            if self.levels[middle].key < key:
+                low = middle + 1
+            else:
+                high = middle
+        return low
+
+    cdef int set_level(self, Level level, object price, object size) except -1:
+        cdef Py_ssize_t at = self.find(level.key)
+        cdef bint held = at < self.count and self.levels[at].key == level.key
+        if level.size == 0:
+            return self.remove(at) if held else 0
+        if held:
+            self.forget_spelling(at)
+        else:
+            self.open_place(at)
+        if level.price_decimals == NOT_PLAIN or level.size_decimals == NOT_PLAIN:
+            level.price_decimals = level.size_decimals = NOT_PLAIN
+        self.levels[at] = level
+        if level.price_decimals == NOT_PLAIN:
+            self.odd_spellings[to_python(level.key)] = price, size
+        return 0
+
+    cdef int forget_spelling(self, Py_ssize_t at) except -1:
+        if self.levels[at].price_decimals == NOT_PLAIN:
+            del self.odd_spellings[to_python(self.levels[at].key)]
+        return 0
+
+    cdef int open_place(self, Py_ssize_t at) except -1:
+        cdef bint move_lower = at < self.count // 2
+        cdef Py_ssize_t free_below = self.levels - self.memory
+        if (free_below if move_lower else self.capacity - self.count - free_below) == 0:
+            self.make_room()
+        if move_lower:
+            self.levels -= 1
+            memmove(self.levels, self.levels + 1, at * sizeof(Level))
+        else:
+            memmove(self.levels + at + 1, self.levels + at, (self.count - at) * sizeof(Level))
+        self.count += 1
+        return 0
+
+    cdef int remove(self, Py_ssize_t at) except -1:
+        self.forget_spelling(at)
+        self.count -= 1
+        if at < self.count // 2:
+            memmove(self.levels + 1, self.levels, at * sizeof(Level))
+            self.levels += 1
+        else:
+            memmove(self.levels + at, self.levels + at + 1, (self.count - at) * sizeof(Level))
+        return 0
+
+    cdef int make_room(self) except -1:
+        """Move to a new array, with a sixteenth of the levels free at each end."""
+        cdef Py_ssize_t free = self.count // 16 + 8
+        cdef Level* memory = <Level*>PyMem_Malloc((self.count + 2 * free) * sizeof(Level))
+        if memory == NULL:
+            raise MemoryError
+        if self.count:
+            memcpy(memory + free, self.levels, self.count * sizeof(Level))
+        PyMem_Free(self.memory)
+        self.memory, self.levels, self.capacity = memory, memory + free, self.count + 2 * free
+        return 0
+
+    cdef int note_best(self) except -1:
+        if self.count == 0:
+            self.best = None
+        elif self.best is None or self.best_key != self.levels[self.count - 1].key:
+            self.best_key = self.levels[self.count - 1].key
+            self.best = to_python(self.best_key)
+        return 0
