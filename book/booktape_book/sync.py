@@ -10,7 +10,7 @@ from booktape_book.channels import Quote
 from booktape_book.diff_buffer import DiffBuffer, SnapshotTooOld
 from booktape_book.events import CHECKSUM, SEQUENCE, BookDiff, BookMessage, BookSnapshot, Reason, Role
 from booktape_book.fields import on_disk
-from booktape_book.kernel import vet_levels
+from booktape_book.kernel import join_levels, vet_levels
 from booktape_book.numbers import Levels, split_levels
 from booktape_book.order_book import MAX_LEVELS, OrderBook
 from booktape_book.rules import FIRST_RULES, RULES
@@ -81,6 +81,10 @@ class SavedSync(Struct):
     quotes: list[Quote]
     audits: list[BookSnapshot]
     followed_from: int | None = None
+
+
+UNSYNCED = SavedSync(None, None, None, None, 0, None, [], [])
+"""What is saved of a book that is unknown."""
 
 
 class BookSync:
@@ -344,12 +348,9 @@ class BookSync:
         return (BookConfirmed(any(cross_checks.covers(book, reference) for reference in references)),)
 
     def save(self) -> SavedSync:
-        book = self.book
-        saved = (
-            None
-            if book is None
-            else SavedBook(book.bids.joined(), book.asks.joined(), book.window, book.known)
-        )
+        saved = None
+        if (book := self.book) is not None:
+            saved = SavedBook(join_levels(book.bids), join_levels(book.asks), book.window, book.known)
         waiting = list(self._pending.quotes), list(self._pending.books)
         return SavedSync(
             saved,
@@ -370,6 +371,8 @@ class BookSync:
             saved.buffer,
             saved.followed_from,
         )
+        if self.book is None and self._buffer is None:
+            self._buffer = DiffBuffer()
         self._pending = cross_checks.PendingReferences(saved.quotes, saved.audits)
 
 

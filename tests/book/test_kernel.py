@@ -37,7 +37,7 @@ def test_no_digit_and_no_spelling_is_lost(price, size):
 
     side.apply([(price, size)])
 
-    assert (side.top(), side.joined()) == ([(price, size)], f"{price},{size}")
+    assert (side.top(), kernel.join_levels(side)) == ([(price, size)], f"{price},{size}")
 
 
 @needs_compiled

@@ -1,4 +1,4 @@
-"""Seeded input for the kernel, and a run of both kernels on it. `.ci/fuzz` runs this under AddressSanitizer."""
+"""Seeded input for the kernel, and a run of both kernels on it. `.ci/fuzz` runs it under a sanitizer."""
 
 import random
 import sys
@@ -57,7 +57,8 @@ def messages(dice, count):
     """Lists of levels over few prices, so that they set, repeat and remove one another's."""
     tick = Decimal(1).scaleb(-dice.randrange(15))
     prices = [f"{dice.randrange(-5, 300) * tick:f}" for _ in range(dice.choice([5, 200]))]
-    prices += [any_number(dice, 24, 14) for _ in range(dice.choice([0, 5]))]
+    prices += [any_number(dice, 24, 14) for _ in range(dice.choice([0, 8]))]
+    prices += ["9" * 24 + "." + "9" * 14]
     sizes = ["0", "0.000", "1", "1.50"] * 8 + [any_number(dice, 28, 10) for _ in range(dice.choice([0, 5]))]
     for _ in range(count):
         chosen = dice.choices(prices, k=dice.choice([0, 1, 3, 40]))
@@ -92,7 +93,7 @@ def outputs(kernel, seed, count=40):
         yield problem or kernel.join_levels(levels, levels[:1])
         yield attempt(kernel.scaled_price, price), attempt(side.get, price), attempt(side.count_to, price)
         yield attempt(side.price_at, number), side.trim(number) if number % 7 == 0 else None
-        yield len(side), side.best, side.top(), side.top(number), side.joined()
+        yield len(side), side.best, side.top(), side.top(number), list(side), kernel.join_levels(side, side)
 
 
 def assert_kernels_agree(seeds):

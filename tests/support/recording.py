@@ -5,13 +5,17 @@ import json
 import time
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from booktape.config.reader import load_config
 from booktape.daemon.disk import measure_disk
 from booktape.daemon.inspection import inspect_recorder
 from booktape.live.recorder import open_recorder
-from booktape.segments.building import build_outstanding
+from booktape.segments.building import build_outstanding, derive
 from booktape.venues import get_venue
+from booktape_storage.files.layout import list_segments
+from booktape_storage.files.manifest import decode_manifest
 from support.stand_ins.rest_limits import REST_LIMITS
 
 
@@ -54,7 +58,18 @@ async def recording(config_file, wall=time.time_ns, build=True):
             recorder.resources.stopping.set()
             await running
     if build:
-        assert build_outstanding(config.root, wait_for=recorder.name)[1] == []
+        spools = await recorder.spools.unbuilt()
+        assert build_outstanding(config.root, wait_for=recorder.name, spools=spools)[1] == []
+        assert_same_as_from_the_journal(config.root)
+
+
+def assert_same_as_from_the_journal(root):
+    """The files that were written live are, byte for byte, those that a build would make."""
+    for segment in list_segments(root):
+        if (root / segment.manifest_path).exists():
+            with TemporaryDirectory() as folder:
+                derived = derive(root / segment.journal_path, segment, Path(folder))
+            assert decode_manifest((root / segment.manifest_path).read_bytes(), root).files == derived.files
 
 
 class Clock:

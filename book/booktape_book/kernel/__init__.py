@@ -18,7 +18,7 @@ else:
 __all__ = ["SortedLevels", "join_levels", "scaled_price", "vet_level", "vet_levels"]
 
 
-def describe() -> str:
+def describe_kernel() -> str:
     """Which book is in use, and how to get the faster one."""
     if IS_COMPILED:
         return "the compiled book"

@@ -112,6 +112,9 @@ cdef class Joiner:
 def join_levels(*sides):
     cdef Joiner joiner = Joiner.__new__(Joiner)
     for levels in sides:
+        if isinstance(levels, SortedLevels):
+            (<SortedLevels>levels).join_into(joiner)
+            continue
         for price, size in levels:
             joiner.add_text(price)
             joiner.add_text(size)
@@ -147,6 +150,9 @@ cdef class SortedLevels:
     def __len__(self):
         return self.count
 
+    def __iter__(self):
+        return iter(self.top())
+
     def apply(self, levels):
         cdef Level level
         cdef int128 key, size, previous = 0
@@ -169,20 +175,6 @@ cdef class SortedLevels:
         cdef Py_ssize_t rank, wanted = self.count if count is None else max(min(count, self.count), 0)
         return [self.texts(self.count - 1 - rank) for rank in range(wanted)]
 
-    def joined(self):
-        cdef Joiner joiner = Joiner.__new__(Joiner)
-        cdef Py_ssize_t at
-        cdef Level level
-        for at in range(self.count - 1, -1, -1):
-            level = self.levels[at]
-            if level.price_decimals == NOT_PLAIN:
-                for text in self.texts(at):
-                    joiner.add_text(text)
-            else:
-                joiner.add_plain(self.sign * level.key, PRICE_SCALE, level.price_decimals)
-                joiner.add_plain(level.size, SIZE_SCALE, level.size_decimals)
-        return joiner.text()
-
     def get(self, price):
         cdef int128 key = self.key_of(price)
         cdef Py_ssize_t at = self.find(key)
@@ -204,6 +196,19 @@ cdef class SortedLevels:
             self.remove(0)
         self.note_best()
         return prices
+
+    cdef int join_into(self, Joiner joiner) except -1:
+        cdef Py_ssize_t at
+        cdef Level level
+        for at in range(self.count - 1, -1, -1):
+            level = self.levels[at]
+            if level.price_decimals == NOT_PLAIN:
+                for text in self.texts(at):
+                    joiner.add_text(text)
+            else:
+                joiner.add_plain(self.sign * level.key, PRICE_SCALE, level.price_decimals)
+                joiner.add_plain(level.size, SIZE_SCALE, level.size_decimals)
+        return 0
 
     cdef int128 key_of(self, object price) except? -1:
         cdef int128 value

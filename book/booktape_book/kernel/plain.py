@@ -3,6 +3,7 @@
 Whatever takes a number's text raises ValueError unless its column could store it exactly.
 """
 
+from collections.abc import Iterator
 from itertools import chain
 
 from sortedcontainers import SortedDict
@@ -29,7 +30,7 @@ def vet_levels(*sides: Levels) -> None:
             _SIZES[size], _PRICES[price]
 
 
-def join_levels(*sides: Levels) -> str:
+def join_levels(*sides: "Levels | SortedLevels") -> str:
     """Vetted levels as `price,size,price,size`."""
     return ",".join(chain.from_iterable(chain(*sides)))
 
@@ -49,6 +50,9 @@ class SortedLevels:
     def __len__(self) -> int:
         return len(self._levels)
 
+    def __iter__(self) -> Iterator[Level]:
+        return iter(self.top())
+
     def apply(self, levels: Levels) -> bool:
         """Set each level's size, where zero removes it. Returns whether a price came more than once."""
         require_pairs(levels)
@@ -66,9 +70,6 @@ class SortedLevels:
         """The best levels, best first."""
         start = None if count is None else max(len(self._levels) - count, 0)
         return list(map(self._levels.__getitem__, self._levels.islice(start, reverse=True)))
-
-    def joined(self) -> str:
-        return join_levels(self.top())
 
     def get(self, price: str) -> Level | None:
         return self._levels.get(self._sign * _PRICES[price])

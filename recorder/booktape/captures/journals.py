@@ -132,7 +132,7 @@ def _records(path: Path, opened: int, start: int) -> Iterator[Record]:
             if not block.at_end:
                 yield last + MICROSECOND, None, RecordKind.SEAL, "", "", Reason.JOURNAL_DAMAGE.value
                 last, needs_state = last + MICROSECOND, True
-        elif needs_state or not block.is_state:
+        elif (needs_state or not block.is_state) and not block.is_light_state:
             records = block.records()
             if block.is_state:
                 records[0], needs_state = (max(records[0][0], last), *records[0][1:]), False

@@ -10,6 +10,7 @@ import click
 
 from booktape.cli import commands
 from booktape.cli.streams import closed_outputs, echo, quiet_on_closed_pipe
+from booktape_book.kernel import describe_kernel
 from booktape_storage.errors import BooktapeError, UsageError, suggestion
 
 _FIXES = {
@@ -76,7 +77,9 @@ class _Commands(click.Group):
 @click.group(
     cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
 )
-@click.version_option(package_name="booktape", prog_name="booktape")
+@click.version_option(
+    package_name="booktape", message=f"booktape, version %(version)s, with {describe_kernel()}"
+)
 def main() -> None:
     """Record exchange market data, with proof for every order book.
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from booktape.config.reader import config_for_markets
 from booktape.config.settings import Config
-from booktape.daemon.service import record
+from booktape.daemon.service import Stopped, record
 from booktape.simulator.exchange import Mishap, SimulatedExchange
 from booktape.simulator.market import SimulatedMarket
 
@@ -25,7 +25,7 @@ _SCRIPT: list[tuple[float, str, Mishap, str]] = [
 ]
 
 
-async def run_demo(root: Path, duration: float, say: Callable[[str], object]) -> tuple[Config, str]:
+async def run_demo(root: Path, duration: float, say: Callable[[str], object]) -> tuple[Config, Stopped]:
     """Returns the recorder's config and name."""
     markets = [
         SimulatedMarket(symbol, seed, price, tick, depth=60, number=2166539633794590)

@@ -6,6 +6,7 @@ import signal
 import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import ExitStack, asynccontextmanager, closing
+from typing import IO, NamedTuple
 
 import structlog
 
@@ -15,10 +16,18 @@ from booktape.daemon.inspection import inspect_recorder
 from booktape.daemon.status import REFRESH, Status
 from booktape.daemon.systemd import Systemd
 from booktape.live.recorder import Recorder, open_recorder
+from booktape_storage.files.layout import SegmentId
 
 log = structlog.get_logger()
 
 _REFRESH_WHILE_STARTING = 0.25
+
+
+class Stopped(NamedTuple):
+    """What the last build needs of a recorder."""
+
+    name: str
+    spools: dict[SegmentId, IO[bytes]]
 
 
 @asynccontextmanager
@@ -57,8 +66,8 @@ async def monitoring(recorder: Recorder) -> AsyncIterator[None]:
 
 async def record(
     config: Config, duration: float | None = None, load: Callable[[], Config] | None = None
-) -> str:
-    """Record until SIGTERM, SIGINT or the end of `duration`, and return the recorder's name.
+) -> Stopped:
+    """Record until SIGTERM, SIGINT or the end of `duration`.
 
     Everything is durable in the journal afterwards; the caller builds the last segment.
     """
@@ -76,9 +85,9 @@ async def record(
         # The loop's own handlers end with it, and a second Ctrl-C would then cut the last build short.
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, on_signal)
-        # Books are millions of small lists that hold no cycles; walking them all would stall the loop.
+        # Few objects hold cycles, and walking them all would stall the loop.
         gc.freeze()
         gc.set_threshold(50_000, 50, 1000)
         async with monitoring(recorder):
             await recorder.run(duration)
-    return recorder.name
+    return Stopped(recorder.name, await recorder.spools.unbuilt())

@@ -8,10 +8,11 @@ from booktape.pipeline import Pipeline
 from booktape.segments.building import describe
 from booktape_book.channels import BOOK
 from booktape_book.events import Reason
+from booktape_book.kernel import SortedLevels
 from booktape_book.numbers import Levels
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.manifest import Manifest, StagedFile
-from booktape_storage.journal.records import Record
+from booktape_storage.journal.records import Record, StateRecord
 from booktape_storage.journal.writer import SegmentFiles
 from booktape_storage.writing.tables import SegmentTables
 
@@ -48,17 +49,17 @@ class ImportWriter(SegmentFiles):
         ts_event: int | None,
         kind: str,
         seq: int | None,
-        bids: Levels,
-        asks: Levels,
+        bids: Levels | SortedLevels,
+        asks: Levels | SortedLevels,
     ) -> None:
         assert self._tables is not None
         self._tables.add_book(market, ts, original, ts_event, kind, seq, bids, asks)
         if kind != "checkpoint":
             self.silences.feed(market, BOOK.name)
 
-    def open_segment(self, state: Record, seal: Record | None) -> None:
+    def open_segment(self, state: StateRecord, seal: Record | None) -> None:
         super().open_segment(state, seal)
-        self._tables = SegmentTables(SegmentId(state[0], self.name), self._staging)
+        self._tables = SegmentTables(SegmentId(state.ts, self.name), self._staging)
 
     def seal(self, seal: Record) -> None:
         super().seal(seal)
@@ -66,7 +67,8 @@ class ImportWriter(SegmentFiles):
         segment, staged = self._tables.segment, self._tables.write()
         self._tables.close()
         journal = self._journal_folder / Path(segment.journal_path).name
-        self.segments.append((segment, staged, describe(segment, journal, self.pipeline, staged, [])))
+        decoders, imported = self.pipeline.decoder_versions(), self.pipeline.imported
+        self.segments.append((segment, staged, describe(segment, journal, decoders, staged, [], imported)))
 
     def close(self) -> None:
         super().close()

@@ -1,4 +1,7 @@
-"""The worker process that a recorder starts to build its sealed segments."""
+"""The worker process that a recorder starts to build its sealed segments.
+
+Its arguments are the data folder, the log level, and for each spool its segment and its open descriptor.
+"""
 
 import os
 import signal
@@ -17,9 +20,14 @@ def main() -> None:
 
     from booktape.runtime import logs
     from booktape.segments.building import build_outstanding
+    from booktape_storage.files.layout import SegmentId
 
     logs.configure(sys.argv[2])
-    _, failures = build_outstanding(Path(sys.argv[1]), stop=stop.is_set, show_progress=False)
+    spools = {
+        SegmentId(int(start), recorder): os.fdopen(int(descriptor), "rb")
+        for start, recorder, descriptor in map(str.split, sys.argv[3:])
+    }
+    _, failures = build_outstanding(Path(sys.argv[1]), stop=stop.is_set, show_progress=False, spools=spools)
     sys.exit(1 if failures else 0)
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import structlog
 
 from booktape.live.pacing import Backoff, wait_for_event
+from booktape.live.spooling import Spools
 from booktape.runtime import logs
 from booktape_storage.files.layout import SegmentId, unbuilt_segments
 from booktape_storage.files.locks import exclusive
@@ -18,8 +19,8 @@ _LOOK_EVERY = 60
 
 
 class BackgroundBuilds:
-    def __init__(self, root: Path) -> None:
-        self._root = root
+    def __init__(self, root: Path, spools: Spools) -> None:
+        self._root, self._spools = root, spools
         self.wanted = asyncio.Event()
         self.backlog = 0
         """Finished segments that have no Parquet yet."""
@@ -35,6 +36,7 @@ class BackgroundBuilds:
                 await self._count_backlog()
             else:
                 self.failing = False
+            await self._spools.unbuilt()  # To free the disk space of the others.
             if self.failing:
                 self.failures += 1
                 delay = backoff.next_delay()
@@ -56,10 +58,14 @@ class BackgroundBuilds:
         return False
 
     async def _run_worker(self) -> int:
-        arguments = ("-P", "-m", "booktape.live.build_worker", str(self._root), logs.level())
+        spools = {segment: file.fileno() for segment, file in (await self._spools.unbuilt()).items()}
+        arguments = ["-P", "-m", "booktape.live.build_worker", str(self._root), logs.level()]
+        arguments += [f"{segment.start} {segment.recorder} {number}" for segment, number in spools.items()]
         try:
             # In a session of its own, a Ctrl-C meant for the recorder does not reach it.
-            worker = await asyncio.create_subprocess_exec(sys.executable, *arguments, start_new_session=True)
+            worker = await asyncio.create_subprocess_exec(
+                sys.executable, *arguments, start_new_session=True, pass_fds=list(spools.values())
+            )
         except OSError as error:
             log.error("cannot start a build", error=str(error))
             return 1

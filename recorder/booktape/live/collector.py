@@ -96,7 +96,7 @@ class Collector:
             self._planner.forget_delisting(symbol)
         if added:
             self._log.info("recording", markets=len(added), symbols=" ".join(added[:10]))
-            resources.stamper.add(RecordKind.WATCH, self.venue.id, "", orjson.dumps(added).decode())
+            resources.stamper.add_at_once(RecordKind.WATCH, self.venue.id, "", orjson.dumps(added).decode())
         # A listing can be many MB, so it is journaled only when it says something new of our markets.
         defined = [self._listing.instruments.get(symbol) for symbol in plan.markets] if self._listing else []
         if self._listing is not None and defined != self._defined:
@@ -127,7 +127,7 @@ class Collector:
 
     def _retire(self, symbol: str, reason: Reason) -> None:
         self._log.info("no longer recording", symbol=symbol, reason=reason.value)
-        self._resources.stamper.add(RecordKind.RETIRE, self.venue.id, symbol, reason.value)
+        self._resources.stamper.add_at_once(RecordKind.RETIRE, self.venue.id, symbol, reason.value)
 
     def _delist(self, symbol: str, channels: Sequence[str]) -> None:
         market = self._resources.pipeline.market(self._market(symbol))
@@ -143,7 +143,7 @@ class Collector:
         for symbol, channels in self.plan.missed_delistings.items():
             with suppress(BooktapeError):  # Another recorder has taken it over.
                 self._resources.locks.acquire([self._market(symbol)])
-                self._resources.stamper.add(
+                self._resources.stamper.add_at_once(
                     RecordKind.WATCH, self.venue.id, "", orjson.dumps([symbol]).decode()
                 )
                 self._delist(symbol, channels)
@@ -163,7 +163,7 @@ class Collector:
             channels = list(self.plan.channels(symbol)) if symbol in self.halted else []
             if channels == market.halted:
                 continue
-            self._resources.stamper.add(
+            self._resources.stamper.add_at_once(
                 RecordKind.HALT, self.venue.id, symbol, orjson.dumps(channels).decode()
             )
             if not channels:
@@ -235,7 +235,9 @@ class Collector:
         timer = ListingTimer(tuning, doubted, self._pipelines, self._resources.stamper.wall)
         while True:
             await timer.wait(failed=self.listing_problem is not None)
-            if not await self._fetch_listing():
+            fetched = await self._fetch_listing()
+            await self._resources.stamper.validated()
+            if not fetched:
                 self._follow_halts()
                 continue
             plan = self._planner.make(self.plan.feeds, self._listing, self.plan.markets.keys())

@@ -3,6 +3,10 @@
 import asyncio
 import random
 import time
+from collections.abc import Callable
+
+SLICE = 0.002
+"""Seconds for which work that grows with the markets may keep the sockets waiting."""
 
 
 class Backoff:
@@ -60,3 +64,8 @@ async def wait_for_event(event: asyncio.Event, timeout: float | None) -> bool:
             return await event.wait()
     except TimeoutError:
         return False
+
+
+def time_is_up(seconds: float) -> Callable[[], bool]:
+    deadline = time.monotonic() + seconds
+    return lambda: time.monotonic() >= deadline

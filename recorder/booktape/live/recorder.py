@@ -13,15 +13,17 @@ from booktape.config.settings import Config, Endpoint, Feed
 from booktape.live.builds import BackgroundBuilds
 from booktape.live.collector import Collector
 from booktape.live.observer import LiveObserver
-from booktape.live.pacing import wait_for_event
+from booktape.live.pacing import SLICE, time_is_up, wait_for_event
 from booktape.live.planning import MarketPlan
 from booktape.live.resources import Resources
 from booktape.live.resume import claim_name, inherit
+from booktape.live.spooling import Spools
 from booktape.live.stamping import Stamper
 from booktape.pipeline import Pipeline
 from booktape.runtime.logs import redact
 from booktape.segments.appending import SegmentAppender
 from booktape_book.events import Reason
+from booktape_book.kernel import describe_kernel
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files.layout import JOURNAL, prepare_root
 from booktape_storage.files.locks import MarketLocks
@@ -68,16 +70,20 @@ class Recorder:
         self.name = name
         self.collectors: dict[Endpoint, Collector] = {}
         self.observer = LiveObserver(self.collectors.values())
-        self.builds = BackgroundBuilds(config.root)
         self.supervisor = supervisor or Supervisor()
         state, floor = inherit(config.root, name, wall())
         pipeline = Pipeline(observer=self.observer)
         pipeline.restore(state)
+        self.spools = Spools(pipeline, config.root, name, config.tuning.min_free)
+        self.builds = BackgroundBuilds(config.root, self.spools)
         files = SegmentFiles(
             config.root / JOURNAL / name, lambda: loop.call_soon_threadsafe(self.builds.wanted.set)
         )
+        self._behind = asyncio.Event()
         self.writer = BackgroundWriter(files, config.tuning.max_queue)
-        self.appender = SegmentAppender(self.writer, pipeline, config.segment_length, floor)
+        self.appender = SegmentAppender(
+            self.writer, pipeline, config.segment_length, floor, self.spools, self._behind.set
+        )
         self.resources = Resources(config, pipeline, Stamper(self.appender, wall), locks, asyncio.Event())
         self.reload_problem: str | None = None
         """Why the last reload was refused."""
@@ -86,8 +92,9 @@ class Recorder:
     async def run(self, duration: float | None = None) -> None:
         """Record until `resources.stopping` is set, or for `duration` seconds from the start of the feeds."""
         resources = self.resources
-        log.info("starting", recorder=self.name, data=str(resources.config.root))
+        log.info("starting", recorder=self.name, data=str(resources.config.root), book=describe_kernel())
         resources.spawn(self._keep_time())
+        resources.spawn(self._catch_up())
         resources.spawn(self.builds.run())
         resources.spawn(self._start(duration))
         try:
@@ -181,10 +188,19 @@ class Recorder:
             # The watchdog follows this loop and the writer. A venue's outage is no reason to restart.
             if self.writer.blocked_for < _WRITER_HUNG_AFTER:
                 self.supervisor.alive()
-            if time.monotonic() >= next_check:
+            if time.monotonic() >= next_check and not self.appender.behind:
                 next_check = time.monotonic() + 1
                 for collector in self.collectors.values():
                     collector.subscriptions.check_liveness()
+
+    async def _catch_up(self) -> None:
+        """Take the appender's pending steps in slices, between which the sockets are read."""
+        while True:
+            await self._behind.wait()
+            self._behind.clear()
+            while self.appender.behind:
+                self.appender.work(enough=time_is_up(SLICE))
+                await asyncio.sleep(0)
 
     async def _stop(self) -> None:
         self.supervisor.stopping()

@@ -6,13 +6,18 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
+from typing import ClassVar
 
 import structlog
 
 from booktape.config.settings import Config
 from booktape.pipeline import Pipeline, SavedState
+from booktape.pipeline.market import HANDLERS
 from booktape.segments.playing import last_state_offset, play
+from booktape_book.channels import Quote
+from booktape_book.events import BookDiff, BookSnapshot
 from booktape_book.rules import RULES
+from booktape_book.sync import UNSYNCED
 from booktape_book.times import DAY, MICROSECOND
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
@@ -43,6 +48,18 @@ def claim_name(config: Config) -> Iterator[str]:
             )
 
 
+class _WithoutBooks(Pipeline):
+    """Nothing is recorded while a start waits for this, and books would be most of its time."""
+
+    handlers: ClassVar = HANDLERS | dict.fromkeys((BookDiff, BookSnapshot, Quote), lambda market, event: None)
+
+    def restore(self, state: SavedState) -> None:
+        for venue in state.venues.values():
+            for market in venue.markets.values():
+                market.sync = UNSYNCED
+        super().restore(state)
+
+
 def inherit(root: Path, name: str, now: int) -> tuple[SavedState, int]:
     """The recent trade ids of every stopped recorder, and the earliest stamp that keeps order.
 
@@ -53,13 +70,13 @@ def inherit(root: Path, name: str, now: int) -> tuple[SavedState, int]:
     for segment in sorted(latest.values()):
         if segment.recorder != name and (segment.recorder.startswith("import-") or segment.start < now - DAY):
             continue
-        path, pipeline = root / segment.journal_path, Pipeline()
+        path, pipeline = root / segment.journal_path, _WithoutBooks()
         with exclusive(path) as idle:
             # Our own last segment can only be held by a build that outlived its recorder.
             if not idle and segment.recorder != name:
                 continue
         try:
-            played = play(path, pipeline, offset=last_state_offset(path))
+            played = play(path, pipeline, offset=last_state_offset(path, needs_books=False))
         except BooktapeError as error:
             log.warning("cannot resume from an earlier journal", path=str(path), problem=str(error))
             continue

@@ -289,6 +289,7 @@ class SnapshotRequester:
             return False
         self._failed_in, self._last_weight = 0, turn.request.weight
         self._stamper.add(RecordKind.HTTP, self._venue.id, url, text)
+        await self._stamper.validated()
         return True
 
     async def _pause(self, seconds: float) -> None:

@@ -1,5 +1,6 @@
 """Stamps what arrives with the time of day, keeps the stamps in order, and says when they are late."""
 
+import asyncio
 import time
 from collections.abc import Callable
 
@@ -46,6 +47,16 @@ class Stamper:
             ts, reading = self._read()
             self._report_delays(ts, reading)
         self._appender.add(ts, arrived or reading, kind, venue, origin, data)
+
+    def add_at_once(self, kind: str, venue: str, origin: str, data: str) -> None:
+        """For a record whose effect on the pipeline the caller relies on."""
+        self.add(kind, venue, origin, data)
+        self._appender.work()
+
+    async def validated(self) -> None:
+        """Wait until the pipeline has seen every record so far."""
+        while self._appender.behind:
+            await asyncio.sleep(0.02)
 
     def end(self, venue: str, symbol: str, channel: str, reason: Reason) -> None:
         self.add(RecordKind.END, venue, symbol, ending(channel, reason))

@@ -19,9 +19,9 @@ from booktape_book.channels import (
 from booktape_book.cross_checks import SnapshotProof, add_proof, last_proof
 from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Event, Reason, Role
 from booktape_book.numbers import Levels
-from booktape_book.order_book import OrderBook
+from booktape_book.order_book import BookSide, OrderBook
 from booktape_book.rules import FIRST_RULES
-from booktape_book.sync import BookConfirmed, BookLost, BookPublished, BookSync, Outcome
+from booktape_book.sync import UNSYNCED, BookConfirmed, BookLost, BookPublished, BookSync, Outcome
 from booktape_book.times import SECOND
 from booktape_book.trust import CLOCK_SUSPECT, PARTIAL, ChannelTrust, KnownRange, TrustRow
 
@@ -232,9 +232,11 @@ class MarketPipeline:
 
     def carry_on(self, clock_stepped: bool = False) -> None:
         """Write each open interval as it stands. Trust goes on."""
+        self.restate_halt(clock_stepped=clock_stepped)
         for trust in self.channels.values():
             if trust.is_open:
                 self._write_quality(trust.carry_on(CLOCK_SUSPECT if clock_stepped else 0))
+        self.report_missed_book()
 
     def rewind(self, history: MarketHistory) -> None:
         """The journal missed the latest messages, so they prove nothing to its readers."""
@@ -257,11 +259,16 @@ class MarketPipeline:
         if not self._book_trust.is_open:
             self._book_trust.begin(self._arrival.ts, PARTIAL if book.partial else 0, _extent(book))
 
-    def save(self) -> SavedMarket:
+    def save(self, with_book: bool = True) -> SavedMarket:
         self.history.ts = self._arrival.ts
         channels = list(self.channels.values())
         return SavedMarket(
-            self.sync.save(), channels, self.history, self.proved_whole, self._proofs, self.halted
+            self.sync.save() if with_book else UNSYNCED,
+            channels,
+            self.history,
+            self.proved_whole,
+            self._proofs,
+            self.halted,
         )
 
     def restore(self, saved: SavedMarket) -> None:
@@ -355,7 +362,7 @@ class MarketPipeline:
 
     def _write_whole(self, book: OrderBook, kind: str, ts_event: int | None = None) -> None:
         if self._arrival.rows is not None:
-            self._write_book(kind, ts_event, self.sync.seq, book.bids.top(), book.asks.top())
+            self._write_book(kind, ts_event, self.sync.seq, book.bids, book.asks)
             self._rows_to_checkpoint = max(CHECKPOINT_ROWS, 10 * len(book))
 
     def _restated(self, book: OrderBook) -> None:
@@ -364,7 +371,12 @@ class MarketPipeline:
         self._refresh_margins = (book.bids.margin / 2, book.asks.margin / 2) if cut_off else None
 
     def _write_book(
-        self, kind: str, ts_event: int | None, seq: int | None, bids: Levels, asks: Levels
+        self,
+        kind: str,
+        ts_event: int | None,
+        seq: int | None,
+        bids: Levels | BookSide,
+        asks: Levels | BookSide,
     ) -> None:
         arrival = self._arrival
         if arrival.rows is not None:

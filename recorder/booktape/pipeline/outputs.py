@@ -1,10 +1,12 @@
-"""The pipeline's two outlets. A build fills in `RowSink`; the live recorder fills in `Observer`."""
+"""The pipeline's two outlets. Rows go to a `RowSink`, and the live recorder also fills in `Observer`."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from booktape.venues.kit import Signal
 from booktape_book.events import Reason
+from booktape_book.kernel import SortedLevels
 from booktape_book.numbers import Levels
 from booktape_book.rules import RULES
 
@@ -20,8 +22,8 @@ class RowSink(Protocol):
         ts_event: int | None,
         kind: str,
         seq: int | None,
-        bids: Levels,
-        asks: Levels,
+        bids: Levels | SortedLevels,
+        asks: Levels | SortedLevels,
     ) -> None: ...
 
 
@@ -53,6 +55,8 @@ class Arrival:
 
     rows: RowSink | None
     observer: Observer
+    handlers: Mapping[type, Callable[[Any, Any], None]]
+    """What a market does with each type of event."""
     ts: int = 0
     original: int | None = None
     origin: str = ""

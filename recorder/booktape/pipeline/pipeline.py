@@ -1,12 +1,13 @@
 """Gives each kind of journal record its meaning."""
 
 from collections.abc import Iterator
+from typing import ClassVar
 
 import orjson
 
-from booktape.pipeline.market import MarketPipeline
+from booktape.pipeline.market import HANDLERS, MarketPipeline
 from booktape.pipeline.outputs import Arrival, Observer, RowSink
-from booktape.pipeline.state import MarketHistory, SavedState
+from booktape.pipeline.state import MarketHistory, SavedState, encode_market
 from booktape.pipeline.venue import VenuePipeline
 from booktape.venues import get_venue
 from booktape_book.events import Reason
@@ -19,8 +20,10 @@ _HISTORY_LIFE = 7 * DAY
 
 
 class Pipeline:
+    handlers: ClassVar = HANDLERS
+
     def __init__(self, rows: RowSink | None = None, observer: Observer | None = None) -> None:
-        self._arrival = Arrival(rows, observer or Observer())
+        self._arrival = Arrival(rows, observer or Observer(), self.handlers)
         self._venues: dict[str, VenuePipeline] = {}
         self._dormant: dict[str, MarketHistory] = {}
         self.imported: list[str] = []
@@ -39,9 +42,7 @@ class Pipeline:
             self.interrupt(ts, Reason(data))
         elif kind in (RecordKind.SEAL, RecordKind.CLOCK_STEP):
             for market in self.markets():
-                market.restate_halt(clock_stepped=kind == RecordKind.CLOCK_STEP)
                 market.carry_on(clock_stepped=kind == RecordKind.CLOCK_STEP)
-                market.report_missed_book()
             for venue_pipeline in self._venues.values() if kind == RecordKind.CLOCK_STEP else ():
                 venue_pipeline.on_clock_step(int(data))
 
@@ -88,12 +89,17 @@ class Pipeline:
     def follow_rules(self, rules: int) -> None:
         self._arrival.rules = rules
 
-    def write_to(self, rows: RowSink) -> None:
+    def write_to(self, rows: RowSink | None) -> None:
         self._arrival.rows = rows
 
     def markets(self) -> Iterator[MarketPipeline]:
         for venue_pipeline in self._venues.values():
             yield from venue_pipeline.markets.values()
+
+    def markets_at(self, ts: int) -> Iterator[MarketPipeline]:
+        """For what is done to each market between records. Its rows are stamped `ts`."""
+        self._at(ts)
+        return self.markets()
 
     def market(self, name: str) -> MarketPipeline | None:
         venue, symbol = split_market(name)
@@ -118,16 +124,25 @@ class Pipeline:
             market.report_missed_book()
 
     def open_segment(self, ts: int) -> None:
-        self._at(ts)
-        for market in self.markets():
+        for market in self.markets_at(ts):
             market.open_segment()
 
+    def state_lines(self, with_books: bool = True) -> Iterator[bytes]:
+        """The state, a market at a time. Nothing may be fed until the last line has been taken."""
+        yield self._save_without_markets().encode()
+        for venue, venue_pipeline in self._venues.items():
+            for symbol, market in venue_pipeline.markets.items():
+                yield encode_market(venue, symbol or "", market.save(with_books))
+
     def save(self) -> SavedState:
+        return SavedState.decode(b"\n".join(self.state_lines()).decode())
+
+    def _save_without_markets(self) -> SavedState:
         for name, history in list(self._dormant.items()):
             if history.ts < self._arrival.ts - _HISTORY_LIFE:
                 del self._dormant[name]
         return SavedState(
-            {venue: venue_pipeline.save() for venue, venue_pipeline in self._venues.items()},
+            {venue: venue_pipeline.save_without_markets() for venue, venue_pipeline in self._venues.items()},
             self._dormant,
             self.imported,
             self.rules,
@@ -149,7 +164,10 @@ class Pipeline:
 
     def histories(self) -> dict[str, MarketHistory]:
         """What the next run must remember of this one."""
-        return {**self._dormant, **{market.name: market.save().history for market in self.markets()}}
+        return {
+            **self._dormant,
+            **{market.name: market.save(with_book=False).history for market in self.markets()},
+        }
 
     def rewind(self, histories: dict[str, MarketHistory]) -> None:
         """Go back to the journal's last `histories`, so that the trades that it missed count as missing."""

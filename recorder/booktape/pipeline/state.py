@@ -84,9 +84,23 @@ class SavedState(msgspec.Struct):
     """The hashes of an import's files."""
     rules: int = FIRST_RULES
 
-    def encode(self) -> str:
-        return msgspec.json.encode(self).decode()
+    def encode(self) -> bytes:
+        return msgspec.json.encode(self)
 
     @staticmethod
     def decode(text: str) -> "SavedState":
-        return msgspec.json.decode(text, type=SavedState)
+        """The first line is the state. Each further line adds a market to it. Raises ValueError."""
+        first, *lines = text.split("\n")
+        state = msgspec.json.decode(first, type=SavedState)
+        for venue, symbol, market in map(_decode_market, lines):
+            if venue not in state.venues:
+                raise ValueError(f"it has a market of {venue!r}, but not that venue")
+            state.venues[venue].markets[symbol] = market
+        return state
+
+
+_decode_market = msgspec.json.Decoder(tuple[str, str, SavedMarket]).decode
+
+
+def encode_market(venue: str, symbol: str, market: SavedMarket) -> bytes:
+    return msgspec.json.encode((venue, symbol, market))

@@ -8,7 +8,7 @@ import msgspec
 
 from booktape.pipeline.frames import unpack, unpacks
 from booktape.pipeline.lateness import Lateness
-from booktape.pipeline.market import HANDLERS, MarketPipeline
+from booktape.pipeline.market import MarketPipeline
 from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedVenue, decode_saved_venue, storable_notes
@@ -136,14 +136,13 @@ class VenuePipeline:
         market.end_halt(reason)
         market.end_all(reason)
         market.report_missed_book()
-        self._dormant[market.name] = market.save().history
+        self._dormant[market.name] = market.save(with_book=False).history
         del self.markets[symbol]
         self._instruments.pop(symbol, None)
 
-    def save(self) -> SavedVenue:
-        markets = {symbol or "": market.save() for symbol, market in self.markets.items()}
+    def save_without_markets(self) -> SavedVenue:
         memory = {origin: storable_notes(context.memory) for origin, context in self._contexts.items()}
-        return SavedVenue(markets, self._closed, self._instruments, memory, self._lateness)
+        return SavedVenue({}, self._closed, self._instruments, memory, self._lateness)
 
     def restore(self, saved: SavedVenue, *, after_damage: bool = False) -> None:
         self._closed, self._instruments = saved.closed, saved.instruments
@@ -202,7 +201,7 @@ class VenuePipeline:
                             self._measure(lateness, market, event, lag)
                     else:
                         self._doubt_time(market, event, text)
-                handler = HANDLERS.get(type(event))
+                handler = arrival.handlers.get(type(event))
                 if handler is None:
                     self._on_rare(market, event, text)
                 elif market is not None:

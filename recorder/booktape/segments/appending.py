@@ -1,15 +1,22 @@
-"""Puts records in order, journals them, validates them, and cuts the journal into segments."""
+"""Puts records in order, journals them, validates them, and cuts the journal into segments.
 
+Saving the state and opening a segment take time for every market. So they are done in steps, between which
+records can still be stamped. Those records wait for their validation, since the state must not change meanwhile.
+"""
+
+from collections import deque
+from collections.abc import Callable, Iterator
 from copy import deepcopy
+from itertools import chain
 
 import structlog
 
+from booktape.config.settings import DEFAULT_SEGMENT
 from booktape.pipeline import Pipeline
 from booktape.pipeline.state import MarketHistory
 from booktape_book.events import Reason
 from booktape_book.times import DAY, MICROSECOND, SECOND
-from booktape_storage.files.layout import DEFAULT_SEGMENT
-from booktape_storage.journal.records import Record, RecordKind
+from booktape_storage.journal.records import Record, RecordKind, StateRecord
 from booktape_storage.journal.writer import JournalWriter
 
 log = structlog.get_logger()
@@ -18,18 +25,41 @@ BLOCK_BYTES = 1 << 20
 STATE_INTERVAL = 30 * SECOND
 STATE_SHARE = 10
 """Frames must outweigh the last state record this many times before another is worth writing."""
+MAX_WAITING = 200_000
+"""Records that may wait for validation. Beyond that, stamping waits instead."""
 _RECORD_OVERHEAD = 200
 
 
+class SegmentListener:
+    """Hears which segment the pipeline's rows belong to. This one ignores it."""
+
+    def opened(self, start: int) -> None:
+        """The rows from now on are of the segment that starts at this time."""
+
+    def ended(self, complete: bool) -> None:
+        """The segment has all its rows. Unless `complete`, its journal would give others."""
+
+
 class SegmentAppender:
-    """It reads no clock: the live recorder passes the time of day, and an import the times in its files."""
+    """It reads no clock: the live recorder passes the time of day, and an import the times in its files.
+
+    With `on_behind`, the owner is told when steps are pending, and must call `work`. Without, they run at once.
+    """
 
     def __init__(
-        self, writer: JournalWriter, pipeline: Pipeline, segment_length: int = DEFAULT_SEGMENT, floor: int = 0
+        self,
+        writer: JournalWriter,
+        pipeline: Pipeline,
+        segment_length: int = DEFAULT_SEGMENT,
+        floor: int = 0,
+        listener: SegmentListener | None = None,
+        on_behind: Callable[[], None] | None = None,
     ) -> None:
         self._writer = writer
         self._pipeline = pipeline
         self._segment_length = segment_length
+        self._listener = listener or SegmentListener()
+        self._on_behind = on_behind or self.work
         self.floor = floor
         """The earliest stamp that the next record may have."""
         self.records = 0
@@ -40,7 +70,16 @@ class SegmentAppender:
         self._block: list[Record] = []
         self._block_bytes = 0
         self._state_due = 0
-        self._bytes_until_state = 0
+        self._bytes_until_state = self._bytes_until_light_state = 0
+        self._steps: Iterator[None] | None = None
+        self._waiting: deque[Record] = deque()
+        self._saving = False
+        """A state record is being made, which must be journaled before the records that have come since."""
+
+    @property
+    def behind(self) -> bool:
+        """The pipeline has not yet seen the latest records."""
+        return self._steps is not None
 
     def add(self, ts: int, reading: int, kind: str, venue: str, origin: str, data: str) -> None:
         """Stamp a record `ts`, or as soon after as order allows. `reading` is what the clock showed."""
@@ -54,9 +93,21 @@ class SegmentAppender:
         self.records += 1
         self._block.append(record)
         self._block_bytes += len(data) + _RECORD_OVERHEAD
-        self._pipeline.feed(record)
+        if self._steps is None:
+            self._pipeline.feed(record)
+        else:
+            self._waiting.append(record)
+            if len(self._waiting) >= MAX_WAITING:
+                self.work()
         if self._block_bytes >= BLOCK_BYTES:
             self.flush()
+
+    def work(self, enough: Callable[[], bool] = lambda: False) -> None:
+        """Take pending steps until there are none, or until `enough`."""
+        for _ in self._steps or ():
+            if enough():
+                return
+        self._steps = None
 
     def tick(self, now: int) -> None:
         """Hand over what has gathered, and close the segment on time even if nothing arrives."""
@@ -69,43 +120,61 @@ class SegmentAppender:
             self._rotate(now)
 
     def flush(self) -> None:
+        if self._saving:
+            return
         self._write_block()
         if self.dropping or not self._segment_end:
             return
         if self._writer.congested:
-            log.error("the disk is not keeping up; frames are lost until it does")
-            self._writer.seal(self._seal(Reason.RECORDER_OVERFLOW))
-            self.dropping, self._before_drop = True, deepcopy(self._pipeline.histories())
-        elif self.floor >= self._state_due and self._bytes_until_state <= 0:
-            state = self._state(self.floor - MICROSECOND)
-            self._writer.append([state], len(state[5]))
+            self._overflow()
+        elif self.floor >= self._state_due and not self.behind:
+            # A light state spares a restart from playing all that came since the books were last saved.
+            if (with_books := self._bytes_until_state <= 0) or self._bytes_until_light_state <= 0:
+                self._begin(self._save_midway(self.floor - MICROSECOND, with_books))
 
     def close(self, reason: Reason) -> None:
+        self.work()
         self._write_block()
         if self._segment_end and not self.dropping:
             seal = self._seal(reason)
             self._pipeline.feed(seal)
             self._writer.seal(seal)
+            self._listener.ended(complete=True)
 
     def _write_block(self) -> None:
-        if self.dropping:
-            self.lost_records += len(self._block)
-        elif self._block:
-            self._writer.append(self._block, self._block_bytes)
-            self._bytes_until_state -= self._block_bytes
+        block, size = self._block, self._block_bytes
         self._block, self._block_bytes = [], 0
+        if self.dropping:
+            self.lost_records += len(block)
+            return
+        self._bytes_until_state -= size
+        self._bytes_until_light_state -= size
+        # What gathered while the state was saved can fill several blocks.
+        count = len(block) // max(size // BLOCK_BYTES, 1) + 1
+        for first in range(0, len(block), count):
+            part = block[first : first + count]
+            self._writer.append(part, size * len(part) // len(block))
+
+    def _overflow(self) -> None:
+        log.error("the disk is not keeping up; frames are lost until it does")
+        self.work()
+        self._writer.seal(self._seal(Reason.RECORDER_OVERFLOW))
+        self._listener.ended(complete=False)
+        self.dropping, self._before_drop = True, deepcopy(self._pipeline.histories())
 
     def _rotate(self, ts: int) -> None:
         if not self._segment_end:
             self._open_segment(ts, None)
             return
-        self.flush()
-        if not self.dropping:
-            seal: Record = (self._segment_end - 1, None, RecordKind.SEAL, "", "", Reason.CONTINUES.value)
-            self._pipeline.feed(seal)
-            start = max(self._bounds(ts)[0], self.floor)
-            self._open_segment(start, seal)
-            self.floor = start + MICROSECOND
+        self.work()
+        self._write_block()
+        if self._writer.congested:
+            self._overflow()
+            return
+        seal: Record = (self._segment_end - 1, None, RecordKind.SEAL, "", "", Reason.CONTINUES.value)
+        start = max(self._bounds(ts)[0], self.floor)
+        self._open_segment(start, seal)
+        self.floor = start + MICROSECOND
 
     def _resume(self, now: int) -> None:
         """The books were validated all along, so the new segment opens with them and needs no resnapshot."""
@@ -117,20 +186,52 @@ class SegmentAppender:
 
     def _open_segment(self, start: int, seal: Record | None) -> None:
         self._segment_end = self._bounds(start)[1]
-        self._writer.open_segment(self._state(start), seal)
-        self._pipeline.open_segment(start)
+        self._begin(self._change_segment(start, seal))
 
     def _bounds(self, ts: int) -> tuple[int, int]:
         """Segments are counted from UTC midnight, and never cross it."""
         start = ts - ts % DAY % self._segment_length
         return start, min(start + self._segment_length, ts - ts % DAY + DAY)
 
-    def _state(self, ts: int) -> Record:
-        text = self._pipeline.save().encode()
-        self._state_due, self._bytes_until_state = ts + STATE_INTERVAL, STATE_SHARE * len(text)
-        return ts, None, RecordKind.STATE, "", "", text
-
     def _seal(self, reason: Reason) -> Record:
         ts = min(self.floor, self._segment_end - 1)
         self.floor += MICROSECOND
         return ts, None, RecordKind.SEAL, "", "", reason.value
+
+    def _begin(self, steps: Iterator[None]) -> None:
+        self._steps, self._saving = chain(steps, self._validate_waiting()), True
+        self._on_behind()
+
+    def _change_segment(self, start: int, seal: Record | None) -> Iterator[None]:
+        if seal is not None:
+            for market in self._pipeline.markets_at(seal[0]):
+                yield market.carry_on()
+            self._listener.ended(complete=True)
+        yield from self._save(state := StateRecord(start, has_books=True))
+        self._writer.open_segment(state, seal)
+        self._saved()
+        self._listener.opened(start)
+        for market in self._pipeline.markets_at(start):
+            yield market.open_segment()
+
+    def _save_midway(self, ts: int, with_books: bool) -> Iterator[None]:
+        yield from self._save(state := StateRecord(ts, with_books))
+        self._writer.append_state(state)
+        self._saved()
+
+    def _save(self, state: StateRecord) -> Iterator[None]:
+        for line in self._pipeline.state_lines(state.has_books):
+            yield state.add(line)
+        self._state_due = state.ts + STATE_INTERVAL
+        if state.has_books:
+            self._bytes_until_state = STATE_SHARE * state.size
+        else:
+            self._bytes_until_light_state = STATE_SHARE * state.size
+
+    def _saved(self) -> None:
+        self._saving = False
+        self._write_block()
+
+    def _validate_waiting(self) -> Iterator[None]:
+        while self._waiting:
+            yield self._pipeline.feed(self._waiting.popleft())

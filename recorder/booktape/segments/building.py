@@ -2,10 +2,11 @@
 
 import gc
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
+from typing import IO
 
 import structlog
 
@@ -25,8 +26,10 @@ from booktape_storage.files.manifest import (
     publish,
     sha256_of,
 )
+from booktape_storage.journal.blocks import is_whole
 from booktape_storage.tasks import Runner, Task
-from booktape_storage.writing.tables import SegmentTables
+from booktape_storage.writing.spool import BrokenSpool, SpoolReader
+from booktape_storage.writing.tables import SegmentTables, write_tables
 
 log = structlog.get_logger()
 
@@ -40,17 +43,21 @@ def build_outstanding(
     stop: Callable[[], bool] = lambda: False,
     show_progress: bool = True,
     runner: Runner | None = None,
+    spools: Mapping[SegmentId, IO[bytes]] | None = None,
 ) -> tuple[list[Manifest], list[str]]:
     """Build all that can be built, and describe what failed. One bad segment does not hold up the others.
 
-    Segments that another process holds are skipped, except those of the recorder `wait_for`.
+    Segments that another process holds are skipped, except those of the recorder `wait_for`. `spools` are
+    open files with the rows that a recorder made of those segments, and need a runner in this process.
     """
+    spools = spools or {}
     tasks = [
         Task(
-            partial(_try_build, root.absolute(), segment, segment.recorder == wait_for),
+            partial(_try_build, root.absolute(), segment, segment.recorder == wait_for, spools.get(segment)),
             (root / segment.journal_path).stat().st_size / JOURNAL_RATE,
         )
-        for segment in _outstanding(root)
+        # Those with a spool go first. Meanwhile other recorders take their own.
+        for segment in sorted(_outstanding(root), key=lambda segment: segment not in spools)
     ]
     built, failures = [], []
     for outcome in (runner or Workers(1, bar=show_progress)).run("building", tasks):
@@ -75,21 +82,40 @@ def _outstanding(root: Path) -> list[SegmentId]:
     return [segment for segment in segments if segment.journal_path not in archived]
 
 
-def _try_build(root: Path, segment: SegmentId, wait: bool) -> Manifest | str | None:
+def _try_build(root: Path, segment: SegmentId, wait: bool, spool: IO[bytes] | None) -> Manifest | str | None:
     try:
-        return build_segment(root, segment, wait=wait)
+        return build_segment(root, segment, wait=wait, spool=spool)
     except Exception as error:
         expected = isinstance(error, OSError | BooktapeError)
         log.error("a build failed", segment=segment.journal_path, error=str(error), exc_info=not expected)
         return f"Building {segment.journal_path} failed: {error}."
 
 
-def build_segment(root: Path, segment: SegmentId, *, wait: bool = False) -> Manifest | None:
+def build_segment(
+    root: Path, segment: SegmentId, *, wait: bool = False, spool: IO[bytes] | None = None
+) -> Manifest | None:
     """Build one segment. None if it is built already, or if a recorder or another build holds it."""
     with exclusive(root / segment.journal_path, wait=wait) as held:
         if not held or (root / segment.manifest_path).exists():
             return None
+        if spool is not None:
+            try:
+                return _build_from_spool(root, segment, SpoolReader(spool.fileno()))
+            except BrokenSpool as error:
+                log.warning("building from the journal instead of the spool", problem=str(error))
         return derive(root / segment.journal_path, segment, root)
+
+
+def _build_from_spool(root: Path, segment: SegmentId, spool: SpoolReader) -> Manifest:
+    """Gives the same files as `derive`, provided that the journal is whole."""
+    journal = root / segment.journal_path
+    if not is_whole(journal):
+        raise BrokenSpool("it has rows that the journal lacks")
+    with staging_folder(root, segment.name) as staging:
+        staged = write_tables(spool, segment, staging)
+        manifest = describe(segment, journal, spool.decoders, staged)
+        publish(root, staged, manifest, segment.manifest_path)
+    return manifest
 
 
 def derive(journal: Path, segment: SegmentId, out: Path) -> Manifest:
@@ -104,7 +130,9 @@ def derive(journal: Path, segment: SegmentId, out: Path) -> Manifest:
                 else "the journal is damaged; books have a gap"
             )
             log.warning(problem, path=str(journal), offset=damage.offset, bytes=damage.length)
-        manifest = describe(segment, journal, pipeline, staged, played.damage)
+        manifest = describe(
+            segment, journal, pipeline.decoder_versions(), staged, played.damage, pipeline.imported
+        )
         publish(out, staged, manifest, segment.manifest_path)
     return manifest
 
@@ -120,13 +148,20 @@ def stage(
 
 
 def describe(
-    segment: SegmentId, journal: Path, pipeline: Pipeline, staged: Sequence[StagedFile], damage: list[Damage]
+    segment: SegmentId,
+    journal: Path,
+    decoders: dict[str, int],
+    staged: Sequence[StagedFile],
+    damage: Sequence[Damage] = (),
+    imported: Sequence[str] = (),
 ) -> Manifest:
     return Manifest(
         source=segment.recorder,
-        decoders=pipeline.decoder_versions(),
-        segments=[SegmentEntry(segment.journal_path, journal.stat().st_size, sha256_of(journal), damage)],
-        imported=pipeline.imported,
+        decoders=decoders,
+        segments=[
+            SegmentEntry(segment.journal_path, journal.stat().st_size, sha256_of(journal), list(damage))
+        ],
+        imported=list(imported),
         files=[entry for _, entry in staged],
     )
 

@@ -49,13 +49,14 @@ def play(
                 pipeline.interrupt(min(played.last_ts + MICROSECOND, last_of_day), Reason.JOURNAL_DAMAGE)
                 needs_state = True
             continue
-        if block.is_state and block.offset != offset and not needs_state:
+        is_state = block.is_state or block.is_light_state
+        if is_state and block.offset != offset and not (needs_state and block.is_state):
             continue
         records = block.records()
         ts, _, kind, _, _, data = records[-1]
         if until_seal and kind == RecordKind.SEAL:
             return played
-        if not block.is_state:
+        if not is_state:
             for record in records:
                 pipeline.feed(record)
         elif follows_on and not needs_state:
@@ -86,9 +87,10 @@ def _read_state(text: str, path: Path) -> SavedState | None:
         return None
 
 
-def last_state_offset(path: Path) -> int:
+def last_state_offset(path: Path, needs_books: bool = True) -> int:
     """Where to start playing to learn how a segment ended."""
+    blocks = (block for block in read_blocks(path) if not isinstance(block, Damage))
     offsets = [
-        block.offset for block in read_blocks(path) if not isinstance(block, Damage) and block.is_state
+        block.offset for block in blocks if block.is_state or (block.is_light_state and not needs_books)
     ]
     return offsets[-1] if offsets else 0

@@ -10,7 +10,7 @@ from pathlib import Path
 from booktape.pipeline import Pipeline, SavedState
 from booktape.segments.building import JOURNAL_RATE, describe, stage
 from booktape.segments.playing import PlayResult
-from booktape_book.sync import BookSync
+from booktape_book.sync import UNSYNCED
 from booktape_book.trust import ChannelTrust
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import inventory, transfer
@@ -57,7 +57,7 @@ class _SnapshotsOnly(Pipeline):
                 state.dormant[name] = own[name]
         for venue in state.venues.values():
             for market in venue.markets.values():
-                market.sync = BookSync(lambda book: 0).save()
+                market.sync = UNSYNCED
                 market.channels = [ChannelTrust(trust.channel, trust.origin) for trust in market.channels]
         return state
 
@@ -146,7 +146,9 @@ def _rebuild_chain(chain: dict[SegmentId, Root], out: Root, addresses: list[str]
                 if not finished:
                     break
             played, staged = stage(journal, segment, pipeline, folder, _follows(played, journal))
-            manifest = describe(segment, journal, pipeline, staged, played.damage)
+            manifest = describe(
+                segment, journal, pipeline.decoder_versions(), staged, played.damage, pipeline.imported
+            )
             manifest.kind, manifest.made_from = MadeBy.REBUILD, addresses
             _publish(out, segment, staged, manifest)
         result.segments += 1

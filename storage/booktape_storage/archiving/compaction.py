@@ -19,7 +19,7 @@ from booktape_storage.files.manifest import FileEntry, MadeBy, Manifest, sha256_
 from booktape_storage.files.roots import Root
 from booktape_storage.reading.book_columns import opens_whole
 from booktape_storage.writing.parquet import write_table_file
-from booktape_storage.writing.tables import ROW_GROUP_ROWS
+from booktape_storage.writing.spool import ROW_GROUP_ROWS
 
 FILE_BYTES = 256 << 20
 _GROUP_BYTES = 32 << 20

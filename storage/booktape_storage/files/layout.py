@@ -51,10 +51,10 @@ def list_segments(root: Path) -> list[SegmentId]:
     return sorted(SegmentId(parse_stamp(path.name), path.parent.name) for path in paths)
 
 
-def require_known_format(version: object, where: object) -> None:
-    if not isinstance(version, int) or version > FORMAT_VERSION:
+def require_known_format(version: object, where: object, latest: int = FORMAT_VERSION) -> None:
+    if not isinstance(version, int) or version > latest:
         raise BooktapeError(
-            f"{where} has data format {version}, and this booktape reads up to {FORMAT_VERSION}. "
+            f"{where} has data format {version}, and this booktape reads up to {latest}. "
             "Upgrade booktape to use it."
         )
 

@@ -10,16 +10,20 @@ from zlib import crc32
 import orjson
 import zstandard
 
-from booktape_storage.files.layout import FORMAT_VERSION, require_known_format
+from booktape_storage.files.layout import require_known_format
 from booktape_storage.files.manifest import Damage
-from booktape_storage.journal.records import Record, RecordKind
+from booktape_storage.journal.records import Record, RecordKind, StateRecord
 
 MAX_BLOCK_BYTES = 1 << 30
 """Uncompressed. Only a state record of thousands of deep books comes near it."""
 
+JOURNAL_FORMAT = 2
+_RECORDS, _STATE, _LIGHT_STATE = range(3)
+_LINES_AT_ONCE = 32
+
 _MAGIC = b"\x89BTJ"
-# Magic, format version, whether the block is a state record, payload length, payload CRC32.
-_HEADER = struct.Struct("<4sH?II")
+# Magic, format version, what the block holds, payload length, payload CRC32.
+_HEADER = struct.Struct("<4sHBII")
 _HEADER_CRC = struct.Struct("<I")
 _OVERHEAD = _HEADER.size + _HEADER_CRC.size
 
@@ -27,19 +31,42 @@ _OVERHEAD = _HEADER.size + _HEADER_CRC.size
 @dataclass(frozen=True)
 class Block:
     offset: int
-    is_state: bool
+    holds: int
     payload: bytes
 
+    @property
+    def is_state(self) -> bool:
+        return self.holds == _STATE
+
+    @property
+    def is_light_state(self) -> bool:
+        """A state without the books. It is of use only for what a restart must remember."""
+        return self.holds == _LIGHT_STATE
+
     def records(self) -> list[Record]:
-        records: list[Record] = orjson.loads(zstandard.decompress(self.payload))
-        return records
+        content = memoryview(whole := zstandard.decompress(self.payload))
+        end = -1 if self.holds == _RECORDS else whole.find(b"\n")
+        records: list[Record] = orjson.loads(content if end < 0 else content[:end])
+        return records if end < 0 else [(*records[0][:5], str(content[end + 1 :], "utf-8"))]
 
 
 def encode_block(records: Sequence[Record]) -> bytes:
-    payload = zstandard.compress(orjson.dumps(records), level=1)
-    header = _HEADER.pack(
-        _MAGIC, FORMAT_VERSION, records[0][2] == RecordKind.STATE, len(payload), crc32(payload)
-    )
+    return _with_header(_RECORDS, zstandard.compress(orjson.dumps(records), level=1))
+
+
+def encode_state(state: StateRecord) -> bytes:
+    """The record's data follows it as plain lines, which spares escaping hundreds of megabytes."""
+    kind = RecordKind.STATE if state.has_books else RecordKind.LIGHT_STATE
+    record = orjson.dumps([(state.ts, None, kind, "", "", "")])
+    stream = zstandard.ZstdCompressor(level=1).compressobj(len(record) + state.size)
+    parts = [stream.compress(record)]
+    for first in range(0, len(state.lines), _LINES_AT_ONCE):
+        parts.append(stream.compress(b"\n".join([b"", *state.lines[first : first + _LINES_AT_ONCE]])))
+    return _with_header(_STATE if state.has_books else _LIGHT_STATE, b"".join([*parts, stream.flush()]))
+
+
+def _with_header(holds: int, payload: bytes) -> bytes:
+    header = _HEADER.pack(_MAGIC, JOURNAL_FORMAT, holds, len(payload), crc32(payload))
     return header + _HEADER_CRC.pack(crc32(header)) + payload
 
 
@@ -55,13 +82,13 @@ def read_blocks(path: Path, start: int = 0) -> Iterator[Block | Damage]:
             head = file.read(_OVERHEAD)
             if len(head) < _OVERHEAD or head[_HEADER.size :] != _HEADER_CRC.pack(crc32(head[: _HEADER.size])):
                 return None
-            magic, version, is_state, length, checksum = _HEADER.unpack_from(head)
+            magic, version, holds, length, checksum = _HEADER.unpack_from(head)
             if magic != _MAGIC:
                 return None
-            require_known_format(version, path)
+            require_known_format(version, path, JOURNAL_FORMAT)
             payload = file.read(min(length, size))
             intact = crc32(payload) == checksum and _has_sane_size(payload)
-            return Block(offset, is_state, payload) if intact else None
+            return Block(offset, holds, payload) if intact else None
 
         offset = start
         while offset < size:
@@ -84,6 +111,15 @@ def _has_sane_size(payload: bytes) -> bool:
         return 0 < zstandard.frame_content_size(payload) <= MAX_BLOCK_BYTES
     except zstandard.ZstdError:
         return False
+
+
+def is_whole(path: Path) -> bool:
+    """Whether a segment is sealed, and has no damage."""
+    last = None
+    for last in read_blocks(path):
+        if isinstance(last, Damage):
+            return False
+    return isinstance(last, Block) and last.records()[-1][2] == RecordKind.SEAL
 
 
 def read_records(path: Path) -> Iterator[Record]:

@@ -1,5 +1,6 @@
 """What a journal holds. The record's shape and the names of its kinds are on-disk format."""
 
+from dataclasses import dataclass, field
 from typing import Final, TypeAlias
 
 import orjson
@@ -28,7 +29,22 @@ class RecordKind:
     LATE: Final = "late"
     RESUME: Final = "resume"
     STATE: Final = "state"
+    LIGHT_STATE: Final = "light-state"
     SEAL: Final = "seal"
+
+
+@dataclass
+class StateRecord:
+    """A state record on its way to the journal. It is kept in lines, as joining them would take too long."""
+
+    ts: int
+    has_books: bool
+    lines: list[bytes] = field(default_factory=list)
+    size: int = 0
+
+    def add(self, line: bytes) -> None:
+        self.lines.append(line)
+        self.size += len(line) + 1
 
 
 def ending(channel: str, reason: str) -> str:

@@ -15,8 +15,8 @@ import structlog
 
 from booktape_book.times import format_stamp
 from booktape_storage.files import durable
-from booktape_storage.journal.blocks import encode_block
-from booktape_storage.journal.records import Record
+from booktape_storage.journal.blocks import encode_block, encode_state
+from booktape_storage.journal.records import Record, StateRecord
 
 log = structlog.get_logger()
 
@@ -26,11 +26,13 @@ class JournalWriter(Protocol):
     def congested(self) -> bool:
         """Too much is waiting for the disk. Only `seal` may be called until this clears."""
 
-    def open_segment(self, state: Record, seal: Record | None) -> None:
+    def open_segment(self, state: StateRecord, seal: Record | None) -> None:
         """Start a segment with its state record; `seal` ends the one before it."""
 
     def append(self, records: Sequence[Record], size: int) -> None:
         """Add one block. `size` is about the bytes that the records take in memory."""
+
+    def append_state(self, state: StateRecord) -> None: ...
 
     def seal(self, seal: Record) -> None:
         """End the open segment, with none to follow."""
@@ -74,13 +76,11 @@ class SegmentFiles:
         self._current: _OpenSegment | None = None
         self._next: _OpenSegment | None = None
 
-    def open_segment(self, state: Record, seal: Record | None) -> None:
+    def open_segment(self, state: StateRecord, seal: Record | None) -> None:
         # The successor comes first. Otherwise a crash in between would leave a segment that says
         # "continues" with nothing after it, and so a gap without its `invalid` row.
         if self._next is None:
-            self._next = _OpenSegment(
-                self._folder / f"{format_stamp(state[0])}.journal", encode_block([state])
-            )
+            self._next = _OpenSegment(self._folder / f"{format_stamp(state.ts)}.journal", encode_state(state))
         if seal is not None:
             self.seal(seal)
         self._current, self._next = self._next, None
@@ -88,6 +88,10 @@ class SegmentFiles:
     def append(self, records: Sequence[Record], size: int = 0) -> None:
         assert self._current is not None
         self._current.append(encode_block(records))
+
+    def append_state(self, state: StateRecord) -> None:
+        assert self._current is not None
+        self._current.append(encode_state(state))
 
     def seal(self, seal: Record) -> None:
         assert self._current is not None
@@ -115,6 +119,8 @@ class BackgroundWriter:
         self._jobs: queue.SimpleQueue[tuple[Callable[[], None], int] | None] = queue.SimpleQueue()
         # One counter per thread, so that neither needs a lock.
         self._submitted = self._written = 0
+        self._latest_state = range(0)
+        """Its place among the bytes submitted."""
         self.error: OSError | None = None
         """Why the disk is refusing writes right now."""
         self._attempt_began: float | None = None
@@ -127,8 +133,10 @@ class BackgroundWriter:
 
     @property
     def congested(self) -> bool:
+        # A state record may be larger than the limit by itself, which says nothing of the disk.
+        state = len(self._latest_state) if self._written < self._latest_state.stop else 0
         # It clears only on an empty queue, so a slow disk makes a few long gaps and not many short ones.
-        self._congested = self.queued_bytes > (0 if self._congested else self._max_bytes)
+        self._congested = self.queued_bytes > (0 if self._congested else self._max_bytes + state)
         return self._congested
 
     @property
@@ -141,8 +149,11 @@ class BackgroundWriter:
         began = self._attempt_began
         return 0 if began is None else time.monotonic() - began
 
-    def open_segment(self, state: Record, seal: Record | None) -> None:
-        self._submit(partial(self._files.open_segment, state, seal), len(state[5]))
+    def open_segment(self, state: StateRecord, seal: Record | None) -> None:
+        self._submit_state(partial(self._files.open_segment, state, seal), state.size)
+
+    def append_state(self, state: StateRecord) -> None:
+        self._submit_state(partial(self._files.append_state, state), state.size)
 
     def append(self, records: Sequence[Record], size: int) -> None:
         self._submit(partial(self._files.append, records), size)
@@ -155,6 +166,10 @@ class BackgroundWriter:
         self._jobs.put(None)
         self._thread.join(timeout)
         return self.queued_bytes == 0
+
+    def _submit_state(self, job: Callable[[], None], size: int) -> None:
+        self._submit(job, size)
+        self._latest_state = range(self._submitted - size, self._submitted)
 
     def _submit(self, job: Callable[[], None], size: int) -> None:
         self._submitted += size

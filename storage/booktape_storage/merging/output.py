@@ -19,7 +19,7 @@ from booktape_storage.reading.arrays import rows_between, times_of
 from booktape_storage.reading.book_columns import BookColumns, opens_whole
 from booktape_storage.schemas import SCHEMAS
 from booktape_storage.writing.parquet import write_table_file
-from booktape_storage.writing.tables import ROW_GROUP_ROWS
+from booktape_storage.writing.spool import ROW_GROUP_ROWS
 
 FILE_ROWS = 30_000_000
 

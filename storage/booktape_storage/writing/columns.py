@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from booktape_book.channels import BOOK
 from booktape_book.numbers import EXACT
 from booktape_storage.schemas import INTEGER, PRICE, SCHEMAS, SIZE, TEXT, TIME
+from booktape_storage.writing.spool import PACKED_FIELDS, Chunk
 
 # Arrow's parser wraps around on texts of more than 38 digits, even when most are zeros.
 _SAFE_FOR_ARROW = 38
@@ -31,13 +32,8 @@ def _parse(texts: pa.Array, column_type: pa.DataType) -> pa.Array:
     return texts.cast(column_type)
 
 
-def event_fields(table: str) -> list[str]:
-    """The columns that an event fills. A packed row is its `ts_recv`, its `ts_original`, and then these."""
-    return [name for name in SCHEMAS[table].names if name not in ("ts_recv", "ts_original", "source")]
-
-
-def event_table(table: str, chunks: Iterable[bytes], source: str) -> pa.Table:
-    schema, names = SCHEMAS[table], ["ts_recv", "ts_original", *event_fields(table)]
+def event_table(table: str, chunks: Iterable[Chunk], source: str) -> pa.Table:
+    schema, names = SCHEMAS[table], ["ts_recv", "ts_original", *PACKED_FIELDS[table]]
     unpacked = _unpack(chunks, [_packed_type(schema.field(name).type) for name in names])
     columns = {
         name: _restore(column, schema.field(name).type) for name, column in zip(names, unpacked, strict=True)
@@ -45,10 +41,11 @@ def event_table(table: str, chunks: Iterable[bytes], source: str) -> pa.Table:
     return pa.table({**columns, "source": pa.repeat(source, len(unpacked[0]))}, schema)
 
 
-def book_table(chunks: Iterable[bytes], source: str) -> pa.Table:
+def book_table(chunks: Iterable[Chunk], source: str) -> pa.Table:
     """A packed row is a whole message, which ends with its counts of bids and asks, and their numbers."""
     types = [INTEGER, INTEGER, INTEGER, TEXT, INTEGER, INTEGER, INTEGER, TEXT]
-    *times, kinds, seqs, bids, asks, numbers = _unpack(chunks, types)
+    ts_recv, ts_original, ts_event, kinds, seqs, bids, asks, numbers = _unpack(chunks, types)
+    times, numbers = (ts_recv, ts_event, ts_original), pc.replace_substring_regex(numbers, "^$", "0,0")
     counts = np.array([bids, asks, np.add(bids, asks) == 0]).T.ravel()
     part = np.repeat(np.arange(len(counts)), counts)
     message, side = pa.array(part // 3), part % 3
@@ -70,11 +67,13 @@ def book_table(chunks: Iterable[bytes], source: str) -> pa.Table:
     return pa.table(columns, schema=SCHEMAS[BOOK.table])
 
 
-def _unpack(chunks: Iterable[bytes], types: Sequence[pa.DataType]) -> list[pa.Array]:
+def _unpack(chunks: Iterable[Chunk], types: Sequence[pa.DataType]) -> list[pa.Array]:
     """A chunk at a time, so that its Python objects never leave the processor's cache."""
     pieces = []
-    for chunk in chunks:
-        columns: Iterable[Sequence[Any]] = zip(*msgspec.msgpack.decode(chunk), strict=True)
+    for count, chunk in chunks:
+        columns: Iterable[Sequence[Any]] = zip(
+            *msgspec.msgpack.decode(b"\xdd" + count.to_bytes(4) + chunk), strict=True
+        )
         pieces.append(list(map(pa.array, columns, types)))
     return [pa.concat_arrays(column) for column in zip(*pieces, strict=True)]
 

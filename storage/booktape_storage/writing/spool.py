@@ -1,39 +1,179 @@
-"""Parks chunks of rows on disk, so that a build's memory and open files do not grow with its data."""
+"""Gathers one segment's rows, for all its markets, in a temporary file from which its tables are written.
+
+Rows are packed as MessagePack the moment they come, and go to the file in compressed chunks. So neither
+memory nor open files grow with the data. The file has no name, and so cannot outlast a crash.
+"""
 
 import os
+import struct
 import tempfile
+from collections.abc import Callable, Iterator
+from operator import attrgetter
 from pathlib import Path
 from typing import IO, TypeAlias
 
+import msgspec
 import zstandard
 
-MAX_BYTES_IN_MEMORY = 64 << 20
+from booktape_book.channels import BOOK, ROW_EVENTS
+from booktape_book.fields import columns_of
+from booktape_book.kernel import SortedLevels, join_levels
+from booktape_book.numbers import Levels
+from booktape_book.trust import TrustRow
 
-Ticket: TypeAlias = bytes | tuple[int, int]
+ROW_GROUP_ROWS = 100_000
+_ROW_GROUP_BYTES = 16 << 20
+_SMALLEST_CHUNK, _LARGEST_CHUNK = 2 << 10, 64 << 10
+_BATCH_BYTES = 256 << 10
+
+PACKED_FIELDS = {
+    BOOK.table: ["ts_event", "kind", "seq", "bid_count", "ask_count", "numbers"],
+    **{table: ["ts_event", *columns_of(row)] for table, row in {**ROW_EVENTS, "quality": TrustRow}.items()},
+}
+"""What follows `ts_recv` and `ts_original` in a packed row. For `book`, a row is a whole message."""
+
+# The chunk's row group, its count of rows, and the lengths of its label and of its content.
+_HEADER = struct.Struct("<IIHI")
+_pack = msgspec.msgpack.Encoder().encode_into
+
+Chunk: TypeAlias = tuple[int, bytes]
+"""A count of packed rows, and their bytes."""
 
 
-class Spool:
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
-        self._in_memory = 0
-        self._file: IO[bytes] | None = None
+class BrokenSpool(Exception):
+    """It was not finished, is damaged, or was written by another version of booktape."""
 
-    def put(self, chunk: bytes) -> Ticket:
-        if self._in_memory < MAX_BYTES_IN_MEMORY:
-            self._in_memory += len(chunk)
-            return chunk
-        if self._file is None:
-            self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115 (see close)
-        return self._file.tell(), self._file.write(zstandard.compress(chunk, level=-1))
 
-    def get(self, ticket: Ticket) -> bytes:
-        if isinstance(ticket, bytes):
-            return ticket
-        assert self._file is not None
-        self._file.flush()
-        offset, length = ticket
-        return zstandard.decompress(os.pread(self._file.fileno(), length, offset))
+class _Ending(msgspec.Struct):
+    fields: dict[str, list[str]]
+    decoders: dict[str, int]
 
-    def close(self) -> None:
-        if self._file is not None:
-            self._file.close()
+
+def spool_file(folder: Path) -> IO[bytes]:
+    return tempfile.TemporaryFile(dir=folder)
+
+
+class _TableRows:
+    """One market's rows of one table."""
+
+    __slots__ = ("bytes_in_group", "chunk", "full_at", "group", "in_chunk", "label", "rows_in_group")
+
+    def __init__(self, table: str, market: str) -> None:
+        self.label = f"{table} {market}".encode()
+        self.chunk, self.in_chunk, self.full_at = bytearray(), 0, _SMALLEST_CHUNK
+        self.group = self.rows_in_group = self.bytes_in_group = 0
+
+
+class SpoolWriter:
+    """Takes the pipeline's rows, and hands `write` the spool's bytes in order."""
+
+    def __init__(self, write: Callable[[bytes], object]) -> None:
+        self._write = write
+        self._tables: dict[str, dict[str, _TableRows]] = {table: {} for table in PACKED_FIELDS}
+        self._fields_of = {table: attrgetter(*fields) for table, fields in PACKED_FIELDS.items()}
+        self._compress = zstandard.ZstdCompressor(level=-5, write_checksum=True).compress
+        self._batch = bytearray()
+
+    def add(self, table: str, market: str, ts: int, original: int | None, event: object) -> None:
+        rows = self._tables[table].get(market) or self._start(table, market)
+        _pack((ts, original) + self._fields_of[table](event), rows.chunk, -1)  # noqa: RUF005 (quicker)
+        rows.in_chunk += 1
+        if len(rows.chunk) >= rows.full_at:
+            rows.rows_in_group += rows.in_chunk
+            self._end_chunk(rows)
+            if rows.rows_in_group >= ROW_GROUP_ROWS or rows.bytes_in_group >= _ROW_GROUP_BYTES:
+                self._end_group(rows)
+
+    def add_book(
+        self,
+        market: str,
+        ts: int,
+        original: int | None,
+        ts_event: int | None,
+        kind: str,
+        seq: int | None,
+        bids: Levels | SortedLevels,
+        asks: Levels | SortedLevels,
+    ) -> None:
+        rows = self._tables[BOOK.table].get(market) or self._start(BOOK.table, market)
+        # A row group starts with a whole book, so a reader needs only the group that holds its instant.
+        if kind in ("checkpoint", "snapshot") and rows.rows_in_group >= ROW_GROUP_ROWS // 2:
+            self._end_group(rows)
+        bid_count, ask_count = len(bids), len(asks)
+        message = ts, original, ts_event, kind, seq, bid_count, ask_count, join_levels(bids, asks)
+        _pack(message, rows.chunk, -1)
+        rows.in_chunk += 1
+        rows.rows_in_group += bid_count + ask_count or 1
+        if len(rows.chunk) >= rows.full_at:
+            self._end_chunk(rows)
+
+    def finish(self, decoders: dict[str, int]) -> None:
+        """`decoders` is the version of each venue's decoder, for the manifest."""
+        for markets in self._tables.values():
+            while markets:
+                self._end_chunk(markets.popitem()[1])
+        self._put(0, 0, b"", msgspec.json.encode(_Ending(PACKED_FIELDS, decoders)))
+        self._write(bytes(self._batch))
+
+    def _start(self, table: str, market: str) -> _TableRows:
+        rows = self._tables[table][market] = _TableRows(table, market)
+        return rows
+
+    def _end_group(self, rows: _TableRows) -> None:
+        self._end_chunk(rows)
+        rows.group, rows.rows_in_group, rows.bytes_in_group = rows.group + 1, 0, 0
+
+    def _end_chunk(self, rows: _TableRows) -> None:
+        if not rows.in_chunk:
+            return
+        self._put(rows.group, rows.in_chunk, rows.label, rows.chunk)
+        rows.bytes_in_group += len(rows.chunk)
+        # Chunks grow, so that thousands of quiet markets hold little memory and a busy one costs little time.
+        rows.full_at = min(rows.full_at + rows.full_at // 32, _LARGEST_CHUNK)
+        rows.chunk, rows.in_chunk = bytearray(), 0
+        if len(self._batch) >= _BATCH_BYTES:
+            self._write(bytes(self._batch))
+            self._batch.clear()
+
+    def _put(self, group: int, count: int, label: bytes, content: bytes | bytearray) -> None:
+        compressed = self._compress(content)
+        self._batch += _HEADER.pack(group, count, len(label), len(compressed)) + label + compressed
+
+
+class SpoolReader:
+    """Reads by position, so processes can share the file. Raises BrokenSpool."""
+
+    def __init__(self, descriptor: int) -> None:
+        self._descriptor = descriptor
+        self._places: dict[bytes, dict[int, list[tuple[int, int, int]]]] = {}
+        offset = 0
+        while len(head := os.pread(descriptor, _HEADER.size + 1024, offset)) >= _HEADER.size:
+            group, count, label_length, length = _HEADER.unpack_from(head)
+            label, start = (
+                head[_HEADER.size : _HEADER.size + label_length],
+                offset + _HEADER.size + label_length,
+            )
+            if not label:
+                ending = msgspec.json.decode(self._read(start, length), type=_Ending)
+                if ending.fields != PACKED_FIELDS:
+                    raise BrokenSpool("its rows have other fields")
+                self.decoders = ending.decoders
+                return
+            self._places.setdefault(label, {}).setdefault(group, []).append((count, start, length))
+            offset = start + length
+        raise BrokenSpool("it is not finished")
+
+    def markets(self, table: str) -> list[str]:
+        labels = (label.decode().partition(" ") for label in self._places)
+        return sorted(market for of_table, _, market in labels if of_table == table)
+
+    def groups(self, table: str, market: str) -> Iterator[Iterator[Chunk]]:
+        """The chunks of each row group."""
+        for places in self._places[f"{table} {market}".encode()].values():
+            yield ((count, self._read(start, length)) for count, start, length in places)
+
+    def _read(self, start: int, length: int) -> bytes:
+        try:
+            return zstandard.decompress(os.pread(self._descriptor, length, start))
+        except zstandard.ZstdError as error:
+            raise BrokenSpool(str(error)) from None

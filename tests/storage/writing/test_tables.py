@@ -193,9 +193,9 @@ def test_a_print_that_is_no_market_trade_keeps_its_type(root):
     ]
 
 
-def test_a_build_that_spills_to_disk_gives_the_same_files(alts, root, monkeypatch):
-    monkeypatch.setattr("booktape_storage.writing.spool.MAX_BYTES_IN_MEMORY", 0)
-    monkeypatch.setattr("booktape_storage.writing.tables._CHUNK_BYTES", 500)
+def test_the_size_of_the_spools_chunks_changes_no_row(alts, root, monkeypatch):
+    monkeypatch.setattr("booktape_storage.writing.spool._SMALLEST_CHUNK", 1)
+    monkeypatch.setattr("booktape_storage.writing.spool._BATCH_BYTES", 500)
     shutil.copytree(alts / "journal", root / "journal")
 
     booktape("build", "--data", root)
@@ -205,7 +205,7 @@ def test_a_build_that_spills_to_disk_gives_the_same_files(alts, root, monkeypatc
 
 def test_every_row_group_of_a_book_starts_with_the_whole_book(root, monkeypatch):
     monkeypatch.setattr("booktape.pipeline.market.CHECKPOINT_ROWS", 40)
-    monkeypatch.setattr("booktape_storage.writing.tables.ROW_GROUP_ROWS", 40)
+    monkeypatch.setattr("booktape_storage.writing.spool.ROW_GROUP_ROWS", 40)
     script = BinanceScript()
     script.start()
     for number in range(2, 200):

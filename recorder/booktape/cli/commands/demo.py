@@ -48,8 +48,8 @@ def command(root: Path, duration: float) -> None:
     os.environ["no_proxy"] = "*"  # The exchange is on this machine.
     earlier = len(list(read_manifests(root)))
     echo(f"Recording a simulated OX.FUN exchange on loopback for {duration:g} s. It will misbehave.\n")
-    config, name = uvloop.run(run_demo(root, duration, _narrate))
-    build_the_rest(config, name)
+    config, stopped = uvloop.run(run_demo(root, duration, _narrate))
+    build_the_rest(config, stopped)
     print_summary(root, list(read_manifests(root))[earlier:])
 
 

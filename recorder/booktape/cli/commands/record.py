@@ -9,6 +9,7 @@ from booktape.runtime.startup import load_arrow_without_pandas
 
 if TYPE_CHECKING:
     from booktape.config.settings import Config
+    from booktape.daemon.service import Stopped
     from booktape_storage.files.manifest import Manifest
 
 
@@ -33,8 +34,8 @@ def command(duration: float | None, **choices: Any) -> None:
     from booktape.daemon.service import record as run_recorder
 
     config = options.read_feeds(**choices)
-    name = uvloop.run(run_recorder(config, duration, lambda: options.read_feeds(**choices)))
-    built = build_the_rest(config, name)
+    stopped = uvloop.run(run_recorder(config, duration, lambda: options.read_feeds(**choices)))
+    built = build_the_rest(config, stopped)
     print_rows_written(built, "rows in the last segment")
     if built and not any(entry.table != "messages" for manifest in built for entry in manifest.files):
         structlog.get_logger().warning(
@@ -42,13 +43,13 @@ def command(duration: float | None, **choices: Any) -> None:
         )
 
 
-def build_the_rest(config: "Config", name: str) -> "list[Manifest]":
+def build_the_rest(config: "Config", stopped: "Stopped") -> "list[Manifest]":
     load_arrow_without_pandas()
 
     from booktape.segments.building import build_outstanding
     from booktape_storage.errors import BooktapeError
 
-    built, failures = build_outstanding(config.root, wait_for=name)
+    built, failures = build_outstanding(config.root, wait_for=stopped.name, spools=stopped.spools)
     if failures:
         raise BooktapeError(
             " ".join(failures) + " The journal has it all; run `booktape build` once that is fixed."

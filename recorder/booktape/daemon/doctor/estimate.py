@@ -49,7 +49,7 @@ def _steady_journal_bytes(trial: Trial) -> int:
     total = 0
     for segment in list_segments(trial.root):
         for block in read_blocks(trial.root / segment.journal_path):
-            if isinstance(block, Block) and not block.is_state:
+            if isinstance(block, Block) and not (block.is_state or block.is_light_state):
                 steady = [
                     record for record in block.records() if trial.steady_from <= record[0] < trial.ended
                 ]

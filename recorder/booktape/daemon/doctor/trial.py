@@ -22,8 +22,8 @@ from booktape_book.times import DAY
 from booktape_storage.files import durable
 from booktape_storage.files.layout import prepare_root
 from booktape_storage.files.locks import MarketLocks
-from booktape_storage.journal.blocks import encode_block
-from booktape_storage.journal.records import RecordKind
+from booktape_storage.journal.blocks import encode_state
+from booktape_storage.journal.records import StateRecord
 
 _LOOK_EVERY = 0.2
 _LONGEST_OVERTIME = 60
@@ -112,8 +112,10 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
         if trial.note(await inspect_recorder(recorder, disk, started)):
             end = max(end, time.monotonic() + duration / 2)
     trial.ended = time.time_ns()
-    state = (trial.ended, None, RecordKind.STATE, "", "", recorder.resources.pipeline.save().encode())
-    trial.state_bytes = len(encode_block([state]))
+    state = StateRecord(trial.ended, has_books=True)
+    for line in recorder.resources.pipeline.state_lines():
+        state.add(line)
+    trial.state_bytes = len(encode_state(state))
     for endpoint, collector in recorder.collectors.items():
         trial.queued |= _queued_for_snapshot(collector, recorder.resources.pipeline, trial)
         if globs := collector.plan.unresolved:
