@@ -1,6 +1,6 @@
 """Keeps the rows that validation makes anyway, so that a build need not decode the journal a second time.
 
-A spool only saves time. Whatever goes wrong with it, it is dropped, and the segment is built from its journal.
+A spool only saves time. Whatever goes wrong with it, the segment is built from its journal instead.
 """
 
 import asyncio

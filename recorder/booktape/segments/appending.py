@@ -1,7 +1,7 @@
 """Puts records in order, journals them, validates them, and cuts the journal into segments.
 
 Saving the state and opening a segment take time for every market. So they are done in steps, between which
-records can still be stamped. Those records wait for their validation, since the state must not change meanwhile.
+records can still be stamped. Their validation waits, since the state must not change meanwhile.
 """
 
 from collections import deque
@@ -11,11 +11,11 @@ from itertools import chain
 
 import structlog
 
-from booktape.config.settings import DEFAULT_SEGMENT
 from booktape.pipeline import Pipeline
 from booktape.pipeline.state import MarketHistory
 from booktape_book.events import Reason
 from booktape_book.times import DAY, MICROSECOND, SECOND
+from booktape_storage.files.layout import DEFAULT_SEGMENT
 from booktape_storage.journal.records import Record, RecordKind, StateRecord
 from booktape_storage.journal.writer import JournalWriter
 
@@ -43,7 +43,7 @@ class SegmentListener:
 class SegmentAppender:
     """It reads no clock: the live recorder passes the time of day, and an import the times in its files.
 
-    With `on_behind`, the owner is told when steps are pending, and must call `work`. Without, they run at once.
+    `on_behind` tells the owner that steps are pending, for it to call `work`. Without it, they run at once.
     """
 
     def __init__(
@@ -127,12 +127,17 @@ class SegmentAppender:
             return
         if self._writer.congested:
             self._overflow()
-        elif self.floor >= self._state_due and not self.behind:
-            # A light state spares a restart from playing all that came since the books were last saved.
-            if (with_books := self._bytes_until_state <= 0) or self._bytes_until_light_state <= 0:
-                self._begin(self._save_midway(self.floor - MICROSECOND, with_books))
+        elif self.behind or self.floor < self._state_due:
+            return
+        elif self._bytes_until_state <= 0:
+            self._begin(self._save_midway(self.floor - MICROSECOND, with_books=True))
+        elif self._bytes_until_light_state <= 0:
+            # It spares a restart from playing all that came since the books were last saved.
+            self._begin(self._save_midway(self.floor - MICROSECOND, with_books=False))
 
     def close(self, reason: Reason) -> None:
+        if self._segment_end and self.floor - MICROSECOND == self._segment_end - 1 and not self.dropping:
+            self._rotate(self.floor)  # The seal needs a stamp of its own, and this segment has none left.
         self.work()
         self._write_block()
         if self._segment_end and not self.dropping:
@@ -205,14 +210,16 @@ class SegmentAppender:
     def _change_segment(self, start: int, seal: Record | None) -> Iterator[None]:
         if seal is not None:
             for market in self._pipeline.markets_at(seal[0]):
-                yield market.carry_on()
+                market.carry_on()
+                yield
             self._listener.ended(complete=True)
         yield from self._save(state := StateRecord(start, has_books=True))
         self._writer.open_segment(state, seal)
         self._saved()
         self._listener.opened(start)
         for market in self._pipeline.markets_at(start):
-            yield market.open_segment()
+            market.open_segment()
+            yield
 
     def _save_midway(self, ts: int, with_books: bool) -> Iterator[None]:
         yield from self._save(state := StateRecord(ts, with_books))
@@ -221,7 +228,8 @@ class SegmentAppender:
 
     def _save(self, state: StateRecord) -> Iterator[None]:
         for line in self._pipeline.state_lines(state.has_books):
-            yield state.add(line)
+            state.add(line)
+            yield
         self._state_due = state.ts + STATE_INTERVAL
         if state.has_books:
             self._bytes_until_state = STATE_SHARE * state.size
@@ -234,4 +242,5 @@ class SegmentAppender:
 
     def _validate_waiting(self) -> Iterator[None]:
         while self._waiting:
-            yield self._pipeline.feed(self._waiting.popleft())
+            self._pipeline.feed(self._waiting.popleft())
+            yield
