@@ -4,7 +4,7 @@ import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from booktape_storage.files.layout import FORMAT_VERSION
+from booktape_storage.journal.blocks import JOURNAL_FORMAT
 from support.captures import MIDNIGHT, SECOND, BinanceScript
 from support.commands import booktape
 
@@ -43,4 +43,4 @@ if __name__ == "__main__":
         for manifest in Path(scratch).glob("archive/manifests/*/*.json"):
             manifest.write_text(manifest.read_text().replace(scratch, "/data"))
         kept = shutil.ignore_patterns(".*", "*.jsonl")
-        shutil.copytree(scratch, Path(__file__).with_name(f"v{FORMAT_VERSION}"), ignore=kept)
+        shutil.copytree(scratch, Path(__file__).with_name(f"v{JOURNAL_FORMAT}"), ignore=kept)

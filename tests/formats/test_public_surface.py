@@ -28,7 +28,7 @@ def members(value):
 def python_names(module, without=()):
     for short in set(module.__all__) - set(without):
         name, value = f"{module.__name__}.{short}", getattr(module, short)
-        yield from arguments(name, value) if inspect.isfunction(value) else [name]
+        yield from arguments(name, value) if inspect.isroutine(value) else [name]
         for member in members(value):
             full, found = f"{name}.{member}", getattr(value, member, None)
             yield from arguments(full, found) if inspect.isfunction(found) else [full]

@@ -9,12 +9,15 @@ import pytest
 
 import booktape as api
 from booktape_storage.files.layout import FORMAT_VERSION
+from booktape_storage.journal.blocks import JOURNAL_FORMAT
 from support import naive
 from support.captures import MIDNIGHT, SECOND
 from support.commands import booktape
 
 MARKET = "binance-usdm:BTCUSDT"
-FIXTURES = [Path(__file__).with_name(f"v{version}") for version in range(1, FORMAT_VERSION + 1)]
+FIXTURES = [
+    Path(__file__).with_name(f"v{version}") for version in range(1, max(FORMAT_VERSION, JOURNAL_FORMAT) + 1)
+]
 ROWS = {
     "trades": 2,
     **dict.fromkeys(("quotes", "tickers", "candles", "funding", "liquidations", "instruments"), 1),

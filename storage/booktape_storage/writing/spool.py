@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from operator import attrgetter
 from pathlib import Path
 from typing import IO, TypeAlias
+from zlib import crc32
 
 import msgspec
 import zstandard
@@ -47,6 +48,8 @@ class BrokenSpool(Exception):
 class _Ending(msgspec.Struct):
     fields: dict[str, list[str]]
     decoders: dict[str, int]
+    checksum: int
+    """Of the chunks' headers and labels. Each content has its own."""
 
 
 def spool_file(folder: Path) -> IO[bytes]:
@@ -72,7 +75,7 @@ class SpoolWriter:
         self._tables: dict[str, dict[str, _TableRows]] = {table: {} for table in PACKED_FIELDS}
         self._fields_of = {table: attrgetter(*fields) for table, fields in PACKED_FIELDS.items()}
         self._compress = zstandard.ZstdCompressor(level=-5, write_checksum=True).compress
-        self._batch = bytearray()
+        self._batch, self._checksum = bytearray(), 0
 
     def add(self, table: str, market: str, ts: int, original: int | None, event: object) -> None:
         rows = self._tables[table].get(market) or self._start(table, market)
@@ -112,7 +115,7 @@ class SpoolWriter:
         for markets in self._tables.values():
             while markets:
                 self._end_chunk(markets.popitem()[1])
-        self._put(0, 0, b"", msgspec.json.encode(_Ending(PACKED_FIELDS, decoders)))
+        self._put(0, 0, b"", msgspec.json.encode(_Ending(PACKED_FIELDS, decoders, self._checksum)))
         self._write(bytes(self._batch))
 
     def _start(self, table: str, market: str) -> _TableRows:
@@ -137,7 +140,9 @@ class SpoolWriter:
 
     def _put(self, group: int, count: int, label: bytes, content: bytes | bytearray) -> None:
         compressed = self._compress(content)
-        self._batch += _HEADER.pack(group, count, len(label), len(compressed)) + label + compressed
+        head = _HEADER.pack(group, count, len(label), len(compressed)) + label
+        self._checksum = crc32(head, self._checksum)
+        self._batch += head + compressed
 
 
 class SpoolReader:
@@ -146,7 +151,7 @@ class SpoolReader:
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
         self._places: dict[bytes, dict[int, list[tuple[int, int, int]]]] = {}
-        offset = 0
+        offset = checksum = 0
         while len(head := os.pread(descriptor, _HEADER.size + 1024, offset)) >= _HEADER.size:
             group, count, label_length, length = _HEADER.unpack_from(head)
             label, start = (
@@ -155,12 +160,12 @@ class SpoolReader:
             )
             if not label:
                 ending = msgspec.json.decode(self._read(start, length), type=_Ending)
-                if ending.fields != PACKED_FIELDS:
-                    raise BrokenSpool("its rows have other fields")
+                if (ending.fields, ending.checksum) != (PACKED_FIELDS, checksum):
+                    raise BrokenSpool("it is damaged, or its rows have other fields")
                 self.decoders = ending.decoders
                 return
             self._places.setdefault(label, {}).setdefault(group, []).append((count, start, length))
-            offset = start + length
+            offset, checksum = start + length, crc32(head[: start - offset], checksum)
         raise BrokenSpool("it is not finished")
 
     def markets(self, table: str) -> list[str]:

@@ -1,5 +1,6 @@
 """Each write, fsync and rename fails in turn, and each byte of a journal goes bad in turn."""
 
+import asyncio
 import json
 import random
 import shutil
@@ -10,6 +11,7 @@ from itertools import count
 import pyarrow.parquet as pq
 import pytest
 
+from booktape.live.spooling import Spools
 from booktape.pipeline import Pipeline
 from booktape.segments import appending as capture_module
 from booktape.segments.appending import SegmentAppender
@@ -19,7 +21,8 @@ from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import prepare_root
 from booktape_storage.files.manifest import Damage
-from booktape_storage.journal.blocks import Block, encode_block, read_blocks, read_records
+from booktape_storage.journal.blocks import Block, encode_block, encode_state, read_blocks, read_records
+from booktape_storage.journal.records import StateRecord
 from booktape_storage.journal.writer import BackgroundWriter, SegmentFiles
 from support import naive
 from support.captures import SECOND, BinanceScript
@@ -39,9 +42,9 @@ def traffic(diffs=3):
     return script
 
 
-def journal(writer, script, segment=3 * SECOND, durable=None):
+def journal(writer, script, segment=3 * SECOND, durable=None, pipeline=None, spools=None):
     """One block per line. `durable` collects the numbers of the diffs whose write has returned."""
-    capture = SegmentAppender(writer, Pipeline(), segment)
+    capture = SegmentAppender(writer, pipeline or Pipeline(), segment, listener=spools)
     for line in script.lines:
         capture.add(line["t"], line["t"], line["kind"], "binance", line.get("url", "socket"), line["data"])
         capture.flush()
@@ -52,9 +55,12 @@ def journal(writer, script, segment=3 * SECOND, durable=None):
 
 def record_and_build(root, durable):
     prepare_root(root)
+    spools = Spools(pipeline := Pipeline(), root, "test", min_free=0)
     with closing(SegmentFiles(root / "journal" / "test")) as files:
-        journal(files, traffic(), durable=durable)
-    build_outstanding(root)
+        journal(files, traffic(), durable=durable, pipeline=pipeline, spools=spools)
+    finished = asyncio.run(spools.unbuilt())
+    assert len(finished) == 2
+    build_outstanding(root, spools=finished)
 
 
 def assert_sound(root, durable):
@@ -224,7 +230,7 @@ def test_a_build_keeps_the_damaged_bytes_and_says_where_they_are(small_journal, 
 
 def test_a_state_record_that_cannot_be_read_costs_no_frames(small_journal, root):
     first, second, *_ = read_blocks(small_journal)
-    spoiled = encode_block([(*first.records()[0][:5], '{"venues": 5}')])
+    spoiled = encode_state(StateRecord(first.records()[0][0], True, [b'{"venues": 5}'], 14))
     small_journal.write_bytes(spoiled + small_journal.read_bytes()[second.offset :])
 
     assert "skipped a state record" in booktape("build", "--data", root).stderr
@@ -247,8 +253,9 @@ def test_random_bytes_never_crash_or_hang_the_journal_reader(small_journal):
 
 
 def test_a_journal_of_a_newer_format_is_refused_not_skipped_as_damage(small_journal, monkeypatch):
-    monkeypatch.setattr("booktape_storage.journal.blocks.FORMAT_VERSION", 2)
+    monkeypatch.setattr("booktape_storage.journal.blocks.JOURNAL_FORMAT", 3)
     small_journal.write_bytes(encode_block([(1, None, "state", "", "", "{}")]))
+    monkeypatch.undo()
 
     with pytest.raises(BooktapeError, match="Upgrade booktape"):
         list(read_blocks(small_journal))
