@@ -3,6 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := pip install --quiet --disable-pip-version-check
 INSTALL := $(BIN)/python -m $(PIP_INSTALL) --constraint constraints.txt
+KERNEL := hatch_build.py $(shell find book storage recorder -name '*.pyx' -o -name '*.pxd')
 
 .PHONY: demo test test-lowest test-systemd lint stubs extras benchmark
 
@@ -47,11 +48,11 @@ $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "booktape needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
 
-.venv/.installed: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.installed: pyproject.toml constraints.txt $(KERNEL) | $(BIN)/python
 	$(INSTALL) --editable .
 	@touch $@
 
-.venv/.dev: pyproject.toml constraints.txt | $(BIN)/python
+.venv/.dev: pyproject.toml constraints.txt $(KERNEL) | $(BIN)/python
 	$(INSTALL) --editable '.[dev]'
 	@touch $@ .venv/.installed
 

@@ -19,7 +19,7 @@ def from_a_wheel(folder):
     subprocess.run(
         [sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", folder], check=True, cwd=PROJECT
     )
-    (wheel,) = folder.glob("booktape-*-py3-none-any.whl")
+    (wheel,) = folder.glob("booktape-*.whl")
     return wheel
 
 
