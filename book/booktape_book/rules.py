@@ -2,10 +2,22 @@
 
 Each journal names the rules that it was recorded under, and a build follows them. So its files can be made
 again, and verified, by any later release. Only `build --out` applies the latest rules to an old journal.
+
+Code that depends on the version compares it with `FIRST_RULES`, so a search for that name finds it all.
 """
 
 FIRST_RULES = 1
-"""A refresh replaces the whole book, only a snapshot sets the known range, and no stamp counts as late."""
 
 RULES = 2
-"""The latest."""
+"""The latest. They differ from the first in these ways:
+
+- A refresh is joined with the book, which keeps its deeper levels. It used to replace the whole book. So a
+  failed cross-check now revokes trust back to the last snapshot that reached the price at fault.
+- A snapshot that the venue pushes at the book's own number is compared and joined in the same way.
+- Quotes widen the known range. Only a snapshot used to set it.
+- Stamps count as late when they lag the venue's times by more than usual.
+- Trust in trades ends with `sequence-reset` when the venue starts its trade numbers again.
+- A delisting during a gap gets a `quality` row of its own, which ends that gap.
+
+New kinds of record, such as `halt` and `late`, need no version, because no older journal holds one.
+"""

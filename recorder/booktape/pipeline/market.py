@@ -144,7 +144,7 @@ class MarketPipeline:
 
     def end_for_good(self, channel: str) -> None:
         """The market is delisted. Without a row that says so, a gap that came before would never end."""
-        if self._arrival.rules >= 2 and not self.is_trusted(channel):
+        if self._arrival.rules > FIRST_RULES and not self.is_trusted(channel):
             self.report_missed_book()
             self._write_empty(channel, Reason.DELISTED, self._arrival.ts)
         self.end(channel, Reason.DELISTED)
