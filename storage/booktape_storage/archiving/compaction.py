@@ -63,7 +63,9 @@ def compact(source: Root, file_groups: Sequence[FileGroup], destination: Root, j
                     shutil.copyfile(file, staged)
             else:
                 groups = regroup(entry.table, _row_groups(source, file_group))
-                entry = write_table_file(staged, entry.path, entry.table, entry.market, groups)
+                entry = write_table_file(
+                    staged, entry.path, entry.table, entry.market, groups, for_archive=True
+                )
             transfer.put_file(destination, entry.path, staged, entry.sha256)
             written.append(entry)
     return written

@@ -1,42 +1,35 @@
 """Writes one Parquet file, in the one way that every table file is written."""
 
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, QUOTES
 from booktape_storage.files.layout import FORMAT_KEY, FORMAT_VERSION
 from booktape_storage.files.manifest import FileEntry, sha256_of
 from booktape_storage.schemas import SCHEMAS
 
-# These rise in small steps. In `book` a message's rows share them, and zstd does best on the plain values.
-_RISING = ("ts_recv", "ts_event", "seq")
-# Nine tenths of a file, but only dictionary indexes, so a higher level costs little.
-_BULKY = ("price", "size")
+# These rise in small steps.
+_RISING = ("ts_recv", "ts_event", "ts_original", "seq")
 # In `book` every row group spans nearly all their values, so statistics on them could skip nothing.
 _PER_LEVEL = ("kind", "side", "price", "size")
+_QUICK_LEVEL, _QUICK_BOOK_LEVEL, _ARCHIVE_LEVEL = 1, 3, 15
+"""Of zstd."""
 
 
 def write_table_file(
-    staged: Path, path: str, table: str, market: str, groups: Iterable[pa.Table]
+    staged: Path, path: str, table: str, market: str, groups: Iterable[pa.Table], *, for_archive: bool = False
 ) -> FileEntry:
-    """Write `groups`, which are in `ts_recv` order, as row groups. `path` is the file's final place."""
-    schema = SCHEMAS[table].with_metadata({FORMAT_KEY: str(FORMAT_VERSION)})
-    rising = [] if table == BOOK.table else [name for name in _RISING if name in schema.names]
+    """Write `groups`, which are in `ts_recv` order, as row groups. `path` is the file's final place.
+
+    `for_archive` makes the file about a twentieth smaller, and takes five to twenty times as long.
+    """
     rows, stamps = 0, []
-    with pq.ParquetWriter(
-        staged,
-        schema,
-        compression="zstd",
-        compression_level={name: 9 if name in _BULKY else 3 for name in schema.names},
-        use_dictionary=[name for name in schema.names if name not in _RISING],
-        column_encoding=dict.fromkeys(rising, "DELTA_BINARY_PACKED") or None,
-        write_statistics=[name for name in schema.names if table != BOOK.table or name not in _PER_LEVEL],
-        write_page_checksum=True,
-        sorting_columns=[pq.SortingColumn(0)],
-    ) as writer:
+    with pq.ParquetWriter(staged, **_settings(table, for_archive)) as writer:
         for group in groups:
             writer.write_table(group, row_group_size=len(group))
             rows += len(group)
@@ -44,3 +37,35 @@ def write_table_file(
     return FileEntry(
         path, table, market, rows, staged.stat().st_size, sha256_of(staged), stamps[0], stamps[-1]
     )
+
+
+@cache
+def _settings(table: str, for_archive: bool) -> dict[str, Any]:
+    schema, is_book = SCHEMAS[table], table == BOOK.table
+    encodings = {field.name: encoding for field in schema if (encoding := _encoding(table, field))}
+    return {
+        "schema": schema.with_metadata({FORMAT_KEY: str(FORMAT_VERSION)}),
+        "compression": "zstd",
+        "compression_level": _ARCHIVE_LEVEL
+        if for_archive
+        else _QUICK_BOOK_LEVEL
+        if is_book
+        else _QUICK_LEVEL,
+        "use_dictionary": [name for name in schema.names if name not in encodings],
+        "column_encoding": encodings,
+        "write_statistics": [name for name in schema.names if not is_book or name not in _PER_LEVEL],
+        "write_page_checksum": True,
+        "sorting_columns": [pq.SortingColumn(0)],
+    }
+
+
+def _encoding(table: str, field: pa.Field) -> str | None:
+    """None stands for a dictionary."""
+    if field.name in _RISING:
+        # In `book` a message's rows share them, and zstd does best on the plain values.
+        return "PLAIN" if table == BOOK.table else "DELTA_BINARY_PACKED"
+    if field.name == "trade_id":
+        return "DELTA_BYTE_ARRAY"  # An id mostly starts like the one before.
+    if table == QUOTES.table and pa.types.is_decimal(field.type):
+        return "PLAIN"  # Three of a quote's four numbers mostly repeat, which zstd sees only in plain values.
+    return None

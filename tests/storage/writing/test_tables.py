@@ -7,6 +7,7 @@ from decimal import Decimal
 import duckdb
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
@@ -34,6 +35,21 @@ def test_duckdb_polars_and_pandas_read_every_row(alts, table):
     assert duckdb.sql(f"select count(*) from '{alts}/{table}/**/*.parquet'").fetchall() == [(expected,)]
     assert pl.read_parquet(alts / table, hive_partitioning=True).height == expected
     assert pd.read_parquet(alts / table)["symbol"].count() == expected > 0
+
+
+@pytest.mark.parametrize("table", ["book", "trades", "quotes"])
+def test_duckdb_polars_and_pandas_read_the_same_values_from_every_encoding(alts, table):
+    path = max(naive.files(alts, table), key=lambda path: path.stat().st_size)
+    expected = pq.ParquetFile(path).read()
+    by_duckdb = duckdb.sql(f"from read_parquet('{path}', hive_partitioning = false)").arrow()
+    with path.open("rb") as file:
+        by_pandas = pd.read_parquet(file, dtype_backend="pyarrow")
+
+    assert pl.read_parquet(path).to_arrow().cast(expected.schema) == expected
+    assert pa.table(by_pandas).cast(expected.schema) == expected
+    # DuckDB keeps microseconds.
+    by_duckdb = pa.table(by_duckdb)
+    assert by_duckdb == expected.cast(by_duckdb.schema, safe=False)
 
 
 @pytest.mark.parametrize("table", ["book", "trades"])
