@@ -1,186 +1,193 @@
-"""Records a misbehaving exchange on loopback, killing the recorder again and again, and checks the result.
+"""Records a misbehaving exchange on loopback, killing the recorder now and then, and checks the result.
 
-Faults come all through the run. The kills all fall in its first half, so that the second shows whether one
-process's memory stays level and its builds keep up.
+Faults come all through the run. The kills all fall in its first two fifths, so that the rest shows whether
+one process's memory stays level and its builds keep up. A start takes a second for every 50 markets, because
+the venue limits connections.
 """
 
-import asyncio
 import json
+import multiprocessing
+import os
 import random
-import re
 import sys
 import time
-from contextlib import nullcontext, suppress
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import click
-import httpx
-import uvloop
 
-from booktape.daemon.status_reader import from_folder
 from booktape_storage.files.layout import list_segments, unbuilt_segments
-from soak_check import check
-from soak_exchange import SoakExchange
+from soak_check import TIMELY_MS, check, differing_files
+from soak_exchange import DEPTHS, run_exchange
 from soak_recorder import Supervisor
 
-MAX_MEMORY = 10**9
+MIN_TIMELY = 0.999
 MAX_GROWTH = 0.1
-"""Of the recorder's peak memory, from the run's third quarter to its fourth."""
-_MISHAPS = ("drop", "corrupt", "truncate", "repeat")
-_FAULT_EVERY, _DISCONNECT_EVERY, _SCRAPE_EVERY = 0.5, 20, 15
+"""Of the recorder's peak memory, from the first half of the steady time to the second."""
+_FULL_RATE = 0.97
+_SPAWN = multiprocessing.get_context("spawn")
+_MUST_BE_ZERO = (
+    *("wrong_books", "wrong_trades", "untrusted_deltas", "doubled", "durable_lost", "lost_otherwise"),
+    *("files_unlike_journal", "spools_dropped", "overflows", "unbuilt", "exit_code"),
+)
 
 
-def run(markets=500, rate=5000, duration=1200, kills=20, segment=60, depth=50, seed=1, folder=None):
-    """Returns the figures. Their "failures" lists each promise that was broken."""
-    with nullcontext(folder) if folder else TemporaryDirectory(prefix="booktape-soak-") as place:
-        Path(place).mkdir(parents=True, exist_ok=True)
-        if any(Path(place).iterdir()):
-            raise click.UsageError(f"{place} is not empty. Name a new folder.")
-        exchange = SoakExchange(markets, rate, duration, depth)
-        supervisor, figures = uvloop.run(_soak(Path(place), exchange, duration, kills, segment, seed))
-        began = time.monotonic()
-        tally = check(supervisor.root, list(exchange.markets.values()), supervisor.kills)
-        figures = {
-            "markets": markets,
-            "offered_per_second": rate,
-            "kills": len(supervisor.kills),
-            "faults": dict(exchange.faults),
-            **figures,
-            "coverage": tally.pop("trusted_seconds", 0) / markets / figures["seconds"],
-            **tally,
-            "check_seconds": time.monotonic() - began,
-        }
-    return {**figures, "failures": list(_failures(figures, segment))}
+class Checkers:
+    """Two processes. `beside` the run, one of them derives each built segment, in time that nobody wants."""
+
+    def __init__(self, root, beside):
+        self._root, self._beside, self._derived = root, beside, {}
+        self.pool = ProcessPoolExecutor(2, _SPAWN, _take_only_idle_time if beside else None)
+
+    def use_idle_time(self):
+        if self._beside and all(future.done() for future in self._derived.values()):
+            self.derive(most=1)
+
+    def derive(self, most=None):
+        built = set(list_segments(self._root)) - set(unbuilt_segments(self._root))
+        for segment in sorted(built - self._derived.keys())[:most]:
+            self._derived[segment] = self.pool.submit(differing_files, self._root, segment)
+
+    def figures(self):
+        counts = [future.result() for future in self._derived.values()]
+        return {"segments_derived": len(counts), "files_unlike_journal": sum(counts)}
+
+    def close(self):
+        self.pool.shutdown(cancel_futures=True)
 
 
-async def _soak(folder, exchange, duration, kills, segment, seed):
-    chance = random.Random(seed)
-    async with exchange.running():
-        supervisor = Supervisor(folder, exchange, segment)
-        supervisor.start()
-        try:
-            await _until(lambda: exchange.clients, supervisor)
-            exchange.started.set()
-            began, cpu = time.time(), time.process_time()
-            noise = [
-                asyncio.create_task(work) for work in (_misbehave(exchange, chance), _scrape(supervisor))
-            ]
-            for number in range(kills):
-                due = began + (number + chance.uniform(0.5, 1)) * duration / 2 / kills
-                await _until(lambda due=due: time.time() >= due, supervisor)
-                await supervisor.kill_and_restart(workers_too=number % 2 == 1)
-            await _until(lambda: time.time() >= began + duration / 2, supervisor)
-            calm_from, sent = time.time(), exchange.sent
-            await _until(exchange.finished.is_set, supervisor)
-            ended = time.time()
-            for task in noise:
-                if not task.cancel():
-                    task.result()  # It must have failed.
-            figures = {
-                "seconds": ended - began,
-                "sent": exchange.sent,
-                "sent_per_second": (exchange.sent - sent) / (ended - calm_from),
-                "exchange_cpu": (time.process_time() - cpu) / (ended - began),
-                "backlog_at_end": len(unbuilt_segments(supervisor.root)) - 1,
-            }
-            await _until(lambda: time.time() > ended + 2, supervisor)
-            figures["exit_code"] = await supervisor.stop()
-        finally:
-            supervisor.kill()
-    figures |= _resources(supervisor.samples, calm_from, ended) | _builds(supervisor.root, calm_from, ended)
-    return supervisor, figures
+def _take_only_idle_time():
+    os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
 
 
-async def _until(condition, supervisor):
-    while not condition():
-        supervisor.require_running()
-        supervisor.sample()
-        await asyncio.sleep(0.25)
-
-
-async def _misbehave(exchange, chance):
-    symbols = list(exchange.markets)
-    while True:
-        await asyncio.sleep(_FAULT_EVERY)
-        exchange.spoil(chance.choice(symbols), chance.choice(_MISHAPS))
-        if exchange.clients and chance.random() < _FAULT_EVERY / _DISCONNECT_EVERY:
-            exchange.hang_up(chance.choice(list(exchange.clients)))
-
-
-async def _scrape(supervisor):
-    """As Prometheus would. It also tells whoever is waiting how things stand."""
-    async with httpx.AsyncClient(trust_env=False, timeout=10) as client:
-        while True:
-            await asyncio.sleep(_SCRAPE_EVERY)
-            with suppress(httpx.HTTPError, IndexError):
-                url = re.findall(r'"url": "(http://127\.0\.0\.1:\d+)"', supervisor.log.read_text())[-1]
-                await client.get(f"{url}/metrics")
-            for status in from_folder(supervisor.root).recorders:
-                memory = f"{supervisor.samples[-1].total_bytes / 1e6:.0f} MB"
-                line = f"{len(supervisor.kills)} kills; {memory}; backlog {status.builds.backlog}"
-                click.echo(f"{time.strftime('%X')} {line}; {status.summary()[:80]}", err=True)
-
-
-def _resources(samples, calm_from, ended):
-    calm = [sample for sample in samples if calm_from <= sample.time <= ended]
-    halves = calm[: len(calm) // 2], calm[len(calm) // 2 :]
-    earlier, later = (max(sample.recorder_bytes for sample in half) for half in halves)
+def run(place, *, kills, segment, seed, max_queue, check_beside, **size):
+    """Returns the figures. `size` is the exchange's markets, rate, duration and depth."""
+    pipe, far_end = _SPAWN.Pipe()
+    _SPAWN.Process(target=run_exchange, args=(far_end, seed), kwargs=size, daemon=True).start()
+    far_end.close()
+    supervisor = Supervisor(place, *pipe.recv(), size["depth"], segment, max_queue)
+    with closing(Checkers(supervisor.root, check_beside)) as checkers:
+        due = _kill_times(time.time(), size["duration"], kills, segment, random.Random(seed))
+        figures = _record(supervisor, pipe, due, checkers.use_idle_time)
+        pipe.send("the truth")
+        truth, checking = pipe.recv(), time.monotonic()
+        click.echo(f"{time.strftime('%X')} checking", err=True)
+        checkers.derive()
+        tally = check(supervisor.root, truth, supervisor.kills, checkers.pool.map) | checkers.figures()
+    began, ended, sent = figures.pop("began"), figures.pop("ended"), figures.pop("sent")
+    restarted = supervisor.kills[-1][1] if supervisor.kills else began
+    full = [at for at, count in sent.items() if at > restarted and count >= _FULL_RATE * size["rate"]]
+    steady = range(min(full, default=int(ended)), int(ended))
     return {
-        "peak_bytes": max(sample.total_bytes for sample in samples),
-        "recorder_bytes": later,
-        "recorder_growth": later / earlier - 1,
-        "recorder_cpu": (calm[-1].cpu_seconds - calm[0].cpu_seconds) / (calm[-1].time - calm[0].time),
-        "most_open_files": max(sample.open_files for sample in samples),
+        **size,
+        "kills": len(supervisor.kills),
+        "sent": sent.total(),
+        "steady_seconds": len(steady),
+        "steady_rate": sum(sent[second] for second in steady) / max(len(steady), 1),
+        **figures,
+        **supervisor.figures(steady),
+        **_builds(supervisor.root, steady, segment),
+        "coverage": tally.pop("trusted_seconds", 0) / size["markets"] / (ended - began),
+        **tally,
+        "check_seconds": time.monotonic() - checking,
     }
 
 
-def _builds(root, calm_from, ended):
+def _kill_times(now, duration, kills, segment, chance):
+    """About evenly spread. If a segment ends among them, the nearest falls while its successor is opened."""
+    times = [now + (number + chance.uniform(0.85, 1)) * duration * 0.4 / kills for number in range(kills)]
+    if times and (rotation := times[-1] // segment * segment) > (now + 3 * times[0]) / 4:
+        times[min(range(kills), key=lambda number: abs(times[number] - rotation))] = rotation + 0.3
+    return times
+
+
+def _record(supervisor, pipe, kill_times, meanwhile):
+    def wait_until(moment):
+        """Or until the exchange has finished."""
+        while (left := moment - time.time()) > 0 and not pipe.poll(min(left, 0.1)):
+            supervisor.watch()
+            meanwhile()
+
+    supervisor.start()
+    try:
+        for number, due in enumerate(kill_times):
+            wait_until(due)
+            supervisor.kill_and_restart(workers_too=number % 2 == 1)
+        wait_until(float("inf"))
+        figures = pipe.recv()
+        wait_until(time.time() + 1)
+        return figures | supervisor.stop()
+    finally:
+        supervisor.kill()
+
+
+def _builds(root, steady, segment_length):
     """A delay lasts from a segment's last write to its manifest."""
-    unbuilt, delays = unbuilt_segments(root), []
+    unbuilt, delays = unbuilt_segments(root), {}
     for segment in set(list_segments(root)) - set(unbuilt):
         sealed = (root / segment.journal_path).stat().st_mtime
-        delays.append((sealed, (root / segment.manifest_path).stat().st_mtime - sealed))
-    late = [delay for sealed, delay in delays if (calm_from + ended) / 2 <= sealed <= ended]
+        delays[sealed] = (root / segment.manifest_path).stat().st_mtime - sealed
     return {
         "segments": len(delays),
         "unbuilt": len(unbuilt),
-        "longest_build_delay": max((delay for _, delay in delays), default=None),
-        "late_build_delay": max(late, default=None),
+        "steady_rotations": sum(second % segment_length == 0 for second in steady),
+        "longest_build_delay": max(delays.values(), default=0),
+        "steady_build_delay": max((delay for at, delay in delays.items() if at >= steady.start), default=0),
     }
 
 
-def _failures(figures, segment):
-    faults = ("wrong_books", "wrong_trades", "untrusted_deltas", "doubled", "durable_lost", "lost_otherwise")
-    for name in (*faults, "unbuilt", "exit_code"):
-        if figures.get(name):
-            yield f"{name} is {figures[name]}"
-    if figures["sent_per_second"] < 0.9 * figures["offered_per_second"]:
-        yield "in the second half, the recorder was subscribed to less than 90% of the messages"
-    if figures["late_build_delay"] is None:
-        yield "no segment ended in the last quarter, so builds were not tested; use a shorter --segment"
-    elif figures["late_build_delay"] > segment:
-        yield "in the last quarter, a build was not done when the next segment ended"
-    if figures["peak_bytes"] >= MAX_MEMORY:
-        yield "the processes together took 1 GB or more"
-    if figures["recorder_growth"] > MAX_GROWTH:
-        yield "the recorder's memory was still growing"
+def failures(figures, segment, max_delay, max_memory, max_stop):
+    yield from (f"{name} is {figures[name]}" for name in _MUST_BE_ZERO if figures.get(name))
+    # Each half needs a rotation, at which memory peaks.
+    growing = figures["steady_seconds"] >= 2 * segment and figures["recorder_growth"] > MAX_GROWTH
+    for broken, problem in (
+        (figures["steady_rate"] < 0.9 * figures["rate"], "less than 90% of the messages had a subscriber"),
+        (not figures["steady_rotations"], "no segment ended at the full rate; use a longer --duration"),
+        (figures["steady_build_delay"] > segment, "a build was not done when the next segment ended"),
+        (
+            figures["timely_share"] < MIN_TIMELY,
+            f"under {MIN_TIMELY:.1%} of stamps were within {TIMELY_MS} ms",
+        ),
+        (figures["worst_delay_ms"] > max_delay, f"a stamp was more than {max_delay} ms late"),
+        (figures["peak_megabytes"] > max_memory, f"the processes together took more than {max_memory} MB"),
+        (figures["stop_seconds"] > max_stop, f"stopping took more than {max_stop} s"),
+        (growing, "the recorder's memory was still growing"),
+    ):
+        if broken:
+            yield problem
 
 
 @click.command(help=__doc__, context_settings={"show_default": True})
-@click.option("--markets", type=click.IntRange(1), default=500)
-@click.option("--rate", type=click.IntRange(10), default=5000, help="Messages a second, over all markets.")
+@click.option("--markets", type=click.IntRange(1), default=5000)
+@click.option("--depth", type=click.Choice(DEPTHS), default=1000, help="Levels a side.")
+@click.option("--rate", type=click.IntRange(10), default=10_000, help="Messages a second, over all markets.")
 @click.option("--duration", type=click.IntRange(10), default=1200, help="Seconds.")
-@click.option("--kills", type=click.IntRange(0), default=20)
-@click.option("--segment", type=click.IntRange(1), default=60, help="Seconds.")
-@click.option("--depth", type=click.IntRange(5, 400), default=50, help="Levels a side.")
+@click.option("--kills", type=click.IntRange(0), default=3)
+@click.option(
+    "--segment", type=click.Choice([5, 10, 20, 30, 60, 120, 300, 900]), default=300, help="Seconds."
+)
+@click.option("--max-queue", help="The recorder's max_queue, such as 4MB.")
+@click.option("--max-delay", default=250, help="Fail if any stamp is more milliseconds late.")
+@click.option("--max-memory", default=2000, help="Fail if booktape's processes together take more MB.")
+@click.option("--max-stop", default=90, help="Fail if stopping, with the last build, takes more seconds.")
+@click.option("--check-beside/--check-after", default=True, help="When to derive segments from the journal.")
 @click.option("--seed", default=1)
 @click.option(
     "--folder", type=click.Path(path_type=Path), help="Keep the data and the log in this new folder."
 )
-def main(**options):
-    figures = run(**options)
-    click.echo(json.dumps({k: round(v, 3) if type(v) is float else v for k, v in figures.items()}, indent=2))
+def main(folder, max_delay, max_memory, max_stop, **options):
+    with nullcontext(folder) if folder else TemporaryDirectory(prefix="booktape-soak-") as place:
+        Path(place).mkdir(parents=True, exist_ok=True)
+        if any(Path(place).iterdir()):
+            raise click.UsageError(f"{place} is not empty. Name a new folder.")
+        figures = run(Path(place), **options)
+        figures["failures"] = list(failures(figures, options["segment"], max_delay, max_memory, max_stop))
+        rounded = {
+            name: round(value, 5) if type(value) is float else value for name, value in figures.items()
+        }
+        click.echo(json.dumps(rounded, indent=2))
     sys.exit(1 if figures["failures"] else 0)
 
 

@@ -8,8 +8,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from booktape_storage.files.layout import list_segments
 from support.commands import PROJECT
 from support.recording import feed, hurry, position, recording, until, write_config
+
+FAULTS = (
+    "wrong_books",
+    "wrong_trades",
+    "untrusted_deltas",
+    "doubled",
+    "durable_lost",
+    "lost_otherwise",
+    "differs",
+)
 
 
 @pytest.fixture(scope="module")
@@ -18,25 +29,30 @@ def soaked(tmp_path_factory):
     root = tmp_path_factory.mktemp("soak") / "data"
 
     async def record():
-        async with exchange.running(), recording(write_config(root, feed(exchange, "*"))) as recorder:
-            await until(lambda: all(position(recorder, f"oxfun:{m.symbol}") for m in markets))
-            exchange.started.set()
-            await exchange.finished.wait()
-            await until(lambda: all(position(recorder, f"oxfun:{m.symbol}") == m.number for m in markets))
+        def all_are_stored():
+            return all(position(recorder, f"{VENUE}:{m.truth.symbol}") == m.number for m in exchange.markets)
+
+        async with (
+            exchange.running(),
+            recording(write_config(root, feed(exchange, "*", venue=VENUE, depth=50))) as recorder,
+        ):
+            await until(lambda: all_are_stored() and all(m.trade_client for m in exchange.markets))
+            await exchange.trade()
+            await until(all_are_stored)
 
     with pytest.MonkeyPatch.context() as patch:
         patch.syspath_prepend(PROJECT / "benchmarks")
-        hurry(patch, "oxfun")
-        from soak_check import check
-        from soak_exchange import SoakExchange
+        from soak_check import check, differing_files
+        from soak_exchange import VENUE, SoakExchange
 
-        exchange = SoakExchange(markets=2, rate=400, duration=0.3, depth=10)
-        markets = list(exchange.markets.values())
+        hurry(patch, VENUE)
+        exchange = SoakExchange(markets=2, rate=400, duration=0.3, depth=50)
         asyncio.run(record())
 
     def faults(folder):
-        tally = check(folder, markets, kills=[])
-        return {name for name, count in tally.items() if count} - {"owed", "book_rows", "trusted_seconds"}
+        tally = check(folder, [market.truth for market in exchange.markets], kills=[])
+        tally["differs"] = sum(differing_files(folder, segment) for segment in list_segments(folder))
+        return {name for name in FAULTS if tally.get(name)}
 
     return root, faults
 
@@ -72,9 +88,9 @@ def without_a_delta(rows):
 def test_each_kind_of_fault_is_found(soaked, root, table, spoil, expected):
     original, faults = soaked
     shutil.copytree(original, root)
-    path = max(root.glob(f"{table}/*/symbol=M0-USD/*/*.parquet"))
+    path = max(root.glob(f"{table}/*/symbol=M0USDT/*/*.parquet"))
     schema = pq.read_schema(path)
     plain = pa.schema([(f.name, pa.int64() if f.name.startswith("ts_") else f.type) for f in schema])
     rows = spoil(pq.ParquetFile(path).read().cast(plain).to_pylist())
     pq.write_table(pa.Table.from_pylist(rows, plain).cast(schema), path)
-    assert faults(root) == expected
+    assert faults(root) == (expected and {*expected, "differs"})
