@@ -1,5 +1,7 @@
 """Turns a channel's proved messages into the intervals of the `quality` table."""
 
+from collections.abc import Sequence
+
 from msgspec import Struct
 
 from booktape_book.events import CHECKSUM, CROSS_CHECK, SEQUENCE, Reason
@@ -83,14 +85,16 @@ class ChannelTrust(Struct):
         self.reveals_loss = checks & SEQUENCE != 0
         return finished
 
-    def set_lateness(self, ts: int, late_by: int, checks: int) -> list[TrustRow]:
+    def set_lateness(self, ts: int, late_by: int, checks: int) -> Sequence[TrustRow]:
         """Call it before `prove`. Returns the rows that end before the message.
 
         What we held was out of date from the moment that a late message should have arrived.
         """
+        if self.late and late_by and ts - late_by <= self.end:
+            return ()
         if not self.is_open:
             self.late = late_by > 0
-            return []
+            return ()
         finished, due = [], ts - late_by
         if self.late and (not late_by or due > self.end):
             finished += self._toggle_late(min(self.end, ts), checks)

@@ -25,6 +25,7 @@ NONSENSE = [
     "1\0",
 ]
 NONSENSE += ["\u0661", "\ud800", "1e999", "9" * 200, "0." + "0" * 200, 1, 1.5, None, b"1"]
+SEQS = [None, 0, 1, 2**63 - 1, 2**63, -(2**63), -(2**63) - 1, True, 1.0, "1"]
 NOT_PAIRS = ["12", ["1"], ["1", "2", "3"], {"1": "2", "3": "4"}, None, ()]
 
 
@@ -92,6 +93,8 @@ def outputs(kernel, seed, count=40):
             side = kernel.SortedLevels(sign)
         yield problem or kernel.join_levels(levels, levels[:1])
         yield attempt(kernel.scaled_price, price), attempt(side.get, price), attempt(side.count_to, price)
+        quote = [dice.choice([None, price, price, spoil(dice, price)]) for _ in range(4)]
+        yield attempt(kernel.vet_quote, dice.choice(SEQS), *quote)
         yield attempt(side.price_at, number), side.trim(number) if number % 7 == 0 else None
         yield len(side), side.best, side.top(), side.top(number), list(side), kernel.join_levels(side, side)
 

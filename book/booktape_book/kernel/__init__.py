@@ -11,11 +11,27 @@ IS_BUILT = find_spec("booktape_book.kernel.compiled") is not None
 IS_COMPILED = IS_BUILT and environ.get("BOOKTAPE_KERNEL") != "python"
 
 if TYPE_CHECKING or IS_COMPILED:
-    from booktape_book.kernel.compiled import SortedLevels, join_levels, scaled_price, vet_level, vet_levels
+    from booktape_book.kernel.compiled import (
+        SortedLevels,
+        join_levels,
+        scaled_price,
+        vet_level,
+        vet_levels,
+        vet_quote,
+        vet_seq,
+    )
 else:
-    from booktape_book.kernel.plain import SortedLevels, join_levels, scaled_price, vet_level, vet_levels
+    from booktape_book.kernel.plain import (
+        SortedLevels,
+        join_levels,
+        scaled_price,
+        vet_level,
+        vet_levels,
+        vet_quote,
+        vet_seq,
+    )
 
-__all__ = ["SortedLevels", "join_levels", "scaled_price", "vet_level", "vet_levels"]
+__all__ = ["SortedLevels", "join_levels", "scaled_price", "vet_level", "vet_levels", "vet_quote", "vet_seq"]
 
 
 def describe_kernel() -> str:

@@ -1,8 +1,10 @@
 # cython: language_level=3, cdivision=True
 """The kernel, compiled. plain.py says what each function does, and the tests hold the two equal."""
 
-from cpython.bytearray cimport PyByteArray_AsString, PyByteArray_Resize, PyByteArray_Size
-from cpython.mem cimport PyMem_Free, PyMem_Malloc
+cimport cython
+from cpython.exc cimport PyErr_Clear
+from cpython.long cimport PyLong_AsLongLongAndOverflow
+from cpython.mem cimport PyMem_Free, PyMem_Malloc, PyMem_Realloc
 from cpython.unicode cimport PyUnicode_AsUTF8AndSize, PyUnicode_FromStringAndSize
 from libc.string cimport memcpy, memmove
 
@@ -11,6 +13,11 @@ from booktape_book.kernel.decimals cimport (
 )
 
 from booktape_book.numbers import read_price, read_size, require_pairs
+
+
+cdef extern from "Python.h":
+    # Without Cython's check for an error, since a `try` around it costs as much as reading the number.
+    const char* utf8_or_null "PyUnicode_AsUTF8AndSize"(object text, Py_ssize_t* length)
 
 
 cdef packed struct Level:
@@ -33,10 +40,10 @@ cdef int read_number(object text, int scale, int128* value) except -1:
     cdef const char* characters
     cdef int decimals
     if type(text) is str:
-        try:
-            characters = PyUnicode_AsUTF8AndSize(text, &length)
-        except UnicodeError:
-            characters, length = b"", 0
+        characters = utf8_or_null(text, &length)
+        if characters == NULL:
+            PyErr_Clear()
+            length = 0
         decimals = read_plain(characters, length, scale, value)
         if decimals != NOT_PLAIN:
             return decimals
@@ -68,6 +75,20 @@ cpdef vet_level(price, size):
     read_number(price, PRICE_SCALE, &value)
 
 
+cpdef vet_seq(seq):
+    cdef int overflow = 0
+    if type(seq) is int:
+        PyLong_AsLongLongAndOverflow(seq, &overflow)
+    if overflow or (seq is not None and type(seq) is not int):
+        raise ValueError(f"the sequence number {seq!r:.40} is not a 64-bit integer")
+
+
+def vet_quote(seq, bid, bid_size, ask, ask_size):
+    vet_seq(seq)
+    vet_level("0" if bid is None else bid, "0" if bid_size is None else bid_size)
+    vet_level("0" if ask is None else ask, "0" if ask_size is None else ask_size)
+
+
 def vet_levels(*sides):
     for levels in sides:
         check_pairs(levels)
@@ -75,19 +96,24 @@ def vet_levels(*sides):
             vet_level(price, size)
 
 
+@cython.final
 cdef class Joiner:
     """Gathers texts, with commas between them."""
 
-    cdef bytearray buffer
-    cdef Py_ssize_t length
+    cdef char* buffer
+    cdef Py_ssize_t capacity, length
 
-    def __cinit__(self):
-        self.buffer = bytearray()
+    def __dealloc__(self):
+        PyMem_Free(self.buffer)
 
     cdef char* room_for(self, Py_ssize_t length) except NULL:
-        if self.length + length + 1 > PyByteArray_Size(self.buffer):
-            PyByteArray_Resize(self.buffer, 2 * (self.length + length) + 256)
-        return PyByteArray_AsString(self.buffer) + self.length
+        cdef char* larger
+        if self.length + length + 1 > self.capacity:
+            larger = <char*>PyMem_Realloc(self.buffer, 2 * (self.length + length) + 500)
+            if larger == NULL:
+                raise MemoryError
+            self.buffer, self.capacity = larger, 2 * (self.length + length) + 500
+        return self.buffer + self.length
 
     cdef int add_text(self, object text) except -1:
         cdef Py_ssize_t length
@@ -106,7 +132,7 @@ cdef class Joiner:
         return 0
 
     cdef object text(self):
-        return PyUnicode_FromStringAndSize(PyByteArray_AsString(self.buffer), max(self.length - 1, 0))
+        return PyUnicode_FromStringAndSize(self.buffer, self.length - 1) if self.length else ""
 
 
 def join_levels(*sides):
@@ -226,14 +252,12 @@ cdef class SortedLevels:
 
     cdef Py_ssize_t find(self, int128 key) noexcept:
         """The first place whose key is not less."""
-        cdef Py_ssize_t low = 0, high = self.count, middle
-        while low < high:
-            middle = (low + high) // 2
-            if self.levels[middle].key < key:
-                low = middle + 1
-            else:
-                high = middle
-        return low
+        cdef Py_ssize_t low = 0, length = self.count, half
+        while length > 1:  # Without a branch on the comparison, which the processor could not predict.
+            half = length // 2
+            low += half * (self.levels[low + half - 1].key < key)
+            length -= half
+        return low + (length and self.levels[low].key < key)
 
     cdef int set_level(self, Level level, object price, object size) except -1:
         cdef Py_ssize_t at = self.find(level.key)

@@ -22,6 +22,19 @@ def vet_level(price: str, size: str) -> None:
     _SIZES[size], _PRICES[price]
 
 
+def vet_seq(seq: int | None) -> None:
+    if seq is not None and (type(seq) is not int or not -(2**63) <= seq < 2**63):
+        raise ValueError(f"the sequence number {seq!r:.40} is not a 64-bit integer")
+
+
+def vet_quote(
+    seq: int | None, bid: str | None, bid_size: str | None, ask: str | None, ask_size: str | None
+) -> None:
+    vet_seq(seq)
+    vet_level("0" if bid is None else bid, "0" if bid_size is None else bid_size)
+    vet_level("0" if ask is None else ask, "0" if ask_size is None else ask_size)
+
+
 def vet_levels(*sides: Levels) -> None:
     """Raise ValueError unless each side is a list of prices and sizes that can be stored."""
     for levels in sides:

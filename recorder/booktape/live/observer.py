@@ -18,6 +18,7 @@ log = structlog.get_logger()
 
 _PLANNED = (Reason.SHUTDOWN, Reason.UNSUBSCRIBED, Reason.DELISTED, Reason.HALTED)
 _REPEAT_WARNINGS_AFTER = 30
+_NOTABLY_LATER = 0.05
 _REMEMBER_LATENESS = 60
 """Seconds, so that whoever looks once a minute sees a short stall too."""
 
@@ -66,8 +67,10 @@ class LiveObserver(Observer):
 
     def stamped_late(self, origin: str, late_by: int) -> None:
         self.late_frames[origin] += 1
-        if (seconds := late_by / SECOND) > self.late_by(origin):
-            self._worst_delays[origin] = _WorstDelay(seconds, time.monotonic() + _REMEMBER_LATENESS)
+        worst, seconds, now = self._worst_delays.get(origin), late_by / SECOND, time.monotonic()
+        # In a growing backlog every frame is the worst so far, just when there is no time to spare.
+        if worst is None or seconds > worst.seconds + _NOTABLY_LATER or now >= worst.forget_at:
+            self._worst_delays[origin] = _WorstDelay(seconds, now + _REMEMBER_LATENESS)
             if self._may_warn(origin, "late"):
                 log.warning("frames are stamped late", connection=origin, seconds=round(seconds, 1))
 

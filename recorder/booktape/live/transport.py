@@ -66,7 +66,9 @@ class Socket(ClientConnection):
         on_message, limit = self.on_message, self.max_frame
         while size - at >= 2:
             start, length = at + 2, data[at + 1]
-            if length >= _TWO_BYTE_LENGTH:
+            if length == _TWO_BYTE_LENGTH and size - at >= 4:
+                start, length = at + 4, data[at + 2] << 8 | data[at + 3]
+            elif length >= _TWO_BYTE_LENGTH:
                 start += 2 if length == _TWO_BYTE_LENGTH else 8
                 length = int.from_bytes(data[at + 2 : start])
             end = start + length

@@ -47,7 +47,7 @@ class Lateness(Struct, gc=False):
     def late_by(self, ts: int) -> int:
         """For a frame with this stamp; 0 if it is on time."""
         reported = ts - self.waiting_since if ts < self.reported_until else 0
-        return max(reported, self.excess if ts < self.measured + self.excess else 0)
+        return self.excess if self.excess > reported and ts < self.measured + self.excess else reported
 
     def measure(self, ts: int, lag: int) -> None:
         """Take a message whose venue time is the time of sending."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedMarket
-from booktape.pipeline.vetting import vet_event, vet_quote, vet_seq, vet_trade
+from booktape.pipeline.vetting import vet_event, vet_trade
 from booktape_book.channels import (
     BOOK,
     CHANNELS,
@@ -18,6 +18,7 @@ from booktape_book.channels import (
 )
 from booktape_book.cross_checks import SnapshotProof, add_proof, last_proof
 from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Event, Reason, Role
+from booktape_book.kernel import vet_quote, vet_seq
 from booktape_book.numbers import Levels
 from booktape_book.order_book import BookSide, OrderBook
 from booktape_book.rules import FIRST_RULES
@@ -69,7 +70,7 @@ class MarketPipeline:
         self._settle(self.sync.on_snapshot(snapshot))
 
     def on_quote(self, quote: Quote) -> None:
-        vet_quote(quote)
+        vet_quote(quote.seq, quote.bid_price, quote.bid_size, quote.ask_price, quote.ask_size)
         arrival = self._arrival
         if arrival.rows is not None:
             arrival.rows.add(QUOTES.table, self.name, arrival.ts, arrival.original, quote)
@@ -117,7 +118,8 @@ class MarketPipeline:
         if trust.end <= arrival.ts:
             trust.end_before = trust.end
         if arrival.late_by or trust.late:
-            self._set_lateness(trust, checks)
+            for ended in trust.set_lateness(arrival.ts, arrival.late_by, checks):
+                self._write_quality(ended)
         if finished := trust.prove(arrival.ts, checks, arrival.marks):
             self._write_quality(finished)
         return trust
@@ -319,7 +321,8 @@ class MarketPipeline:
         extent = _extent(book) if whole or book.known != known else None
         marks = arrival.marks | PARTIAL if book.partial else arrival.marks
         if arrival.late_by or trust.late:
-            self._set_lateness(trust, message.checks)
+            for ended in trust.set_lateness(arrival.ts, arrival.late_by, message.checks):
+                self._write_quality(ended)
         if finished := trust.prove(arrival.ts, message.checks, marks, extent):
             self._write_quality(finished)
         if whole:
@@ -381,10 +384,6 @@ class MarketPipeline:
         arrival = self._arrival
         if arrival.rows is not None:
             arrival.rows.add_book(self.name, arrival.ts, arrival.original, ts_event, kind, seq, bids, asks)
-
-    def _set_lateness(self, trust: ChannelTrust, checks: int) -> None:
-        for finished in trust.set_lateness(self._arrival.ts, self._arrival.late_by, checks):
-            self._write_quality(finished)
 
     def _write_quality(self, interval: TrustRow) -> None:
         self._arrival.write("quality", self.name, interval)

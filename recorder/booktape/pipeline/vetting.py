@@ -4,10 +4,10 @@ from functools import cache
 
 import msgspec
 
-from booktape_book.channels import Quote, Trade
+from booktape_book.channels import Trade
 from booktape_book.events import Event
 from booktape_book.fields import ColumnType, columns_of
-from booktape_book.kernel import vet_level
+from booktape_book.kernel import vet_level, vet_seq
 from booktape_book.markets import MAX_SYMBOL_PATH, NO_SYMBOL, encode_symbol
 from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, vet
 
@@ -26,11 +26,6 @@ def vet_symbol(symbol: str) -> None:
         raise ValueError(f"{symbol!r:.60} cannot name a market")
 
 
-def vet_seq(seq: int | None) -> None:
-    if seq is not None and (type(seq) is not int or not -(2**63) <= seq < 2**63):
-        raise ValueError(f"the sequence number {seq!r:.40} is not a 64-bit integer")
-
-
 def vet_trade(trade: Trade) -> None:
     vet_level(trade.price, trade.size)
     vet_seq(trade.number)
@@ -38,13 +33,6 @@ def vet_trade(trade: Trade) -> None:
         raise ValueError(f"unknown side {trade.side!r:.40}")
     if trade.trade_id is not None and len(trade.trade_id.encode()) > _MAX_TRADE_ID:
         raise ValueError(f"the trade id is longer than {_MAX_TRADE_ID} bytes")
-
-
-def vet_quote(quote: Quote) -> None:
-    vet_seq(quote.seq)
-    bid, bid_size, ask, ask_size = quote.bid_price, quote.bid_size, quote.ask_price, quote.ask_size
-    vet_level("0" if bid is None else bid, "0" if bid_size is None else bid_size)
-    vet_level("0" if ask is None else ask, "0" if ask_size is None else ask_size)
 
 
 def vet_event(event: Event) -> None:
