@@ -20,6 +20,10 @@ cdef extern from "Python.h":
     const char* utf8_or_null "PyUnicode_AsUTF8AndSize"(object text, Py_ssize_t* length)
 
 
+cdef enum:
+    NEARBY = 32
+
+
 cdef packed struct Level:
     int128 key
     int128 size
@@ -155,13 +159,13 @@ cdef object plain_text(int128 value, int scale, int decimals):
 cdef class SortedLevels:
     """An array in rising order of key, with free room at both ends.
 
-    A change moves the shorter part of it. So one near the touch or far from it is cheap, as is a snapshot
-    in either order.
+    A new price moves the shorter part of it, so a snapshot is quick to load in either order. A removed level
+    keeps its place with size zero, since most soon come back. The two ends are never such empty places.
     """
 
     cdef Level* memory
     cdef Level* levels
-    cdef Py_ssize_t capacity, count
+    cdef Py_ssize_t capacity, places, count  # The length of `memory`, that of `levels`, and those not empty.
     cdef int sign
     cdef dict odd_spellings  # The texts of the levels that are not plain, by key.
     cdef int128 best_key
@@ -191,6 +195,8 @@ cdef class SortedLevels:
             self.set_level(level, price, size_text)
             rises, falls = rises + (done and key > previous), falls + (done and key < previous)
             previous, done = key, done + 1
+        if self.places > self.count + self.count // 2 + 16:
+            self.make_room()
         self.note_best()
         # Venues sort their levels, which shows at no cost that none comes twice.
         if max(rises, falls) >= done - 1:
@@ -198,22 +204,35 @@ cdef class SortedLevels:
         return len({scaled_price(price) for price, _ in levels}) < done
 
     def top(self, count=None):
-        cdef Py_ssize_t rank, wanted = self.count if count is None else max(min(count, self.count), 0)
-        return [self.texts(self.count - 1 - rank) for rank in range(wanted)]
+        cdef Py_ssize_t at = self.places
+        cdef Py_ssize_t wanted = self.count if count is None else max(min(count, self.count), 0)
+        found = []
+        for _ in range(wanted):
+            at = self.next_worse(at)
+            found.append(self.texts(at))
+        return found
 
     def get(self, price):
         cdef int128 key = self.key_of(price)
         cdef Py_ssize_t at = self.find(key)
-        return self.texts(at) if at < self.count and self.levels[at].key == key else None
+        if at < self.places and self.levels[at].key == key and self.levels[at].size != 0:
+            return self.texts(at)
+        return None
 
     def count_to(self, price):
         cdef int128 key = self.key_of(price)
-        return self.count - self.find(key)
+        cdef Py_ssize_t at, count = 0
+        for at in range(self.find(key), self.places):
+            count += self.levels[at].size != 0
+        return count
 
     def price_at(self, Py_ssize_t rank):
+        cdef Py_ssize_t at = self.places
         if not 0 <= rank < self.count:
             raise IndexError(rank)
-        return self.texts(self.count - 1 - rank)[0]
+        for _ in range(rank + 1):
+            at = self.next_worse(at)
+        return self.texts(at)[0]
 
     def trim(self, Py_ssize_t count):
         prices = []
@@ -224,9 +243,10 @@ cdef class SortedLevels:
         return prices
 
     cdef int join_into(self, Joiner joiner) except -1:
-        cdef Py_ssize_t at
+        cdef Py_ssize_t at = self.places
         cdef Level level
-        for at in range(self.count - 1, -1, -1):
+        for _ in range(self.count):
+            at = self.next_worse(at)
             level = self.levels[at]
             if level.price_decimals == NOT_PLAIN:
                 for text in self.texts(at):
@@ -250,27 +270,37 @@ cdef class SortedLevels:
             plain_text(level.size, SIZE_SCALE, level.size_decimals),
         )
 
+    cdef Py_ssize_t next_worse(self, Py_ssize_t at) noexcept:
+        """The place of the next level below `at`. There must be one."""
+        at -= 1
+        while self.levels[at].size == 0:
+            at -= 1
+        return at
+
     cdef Py_ssize_t find(self, int128 key) noexcept:
         """The first place whose key is not less."""
-        cdef Py_ssize_t low = 0, length = self.count, half
-        while length > 1:  # Without a branch on the comparison, which the processor could not predict.
-            half = length // 2
-            low += half * (self.levels[low + half - 1].key < key)
-            length -= half
-        return low + (length and self.levels[low].key < key)
+        cdef Py_ssize_t low = 0, high = self.places, middle
+        while low < high:
+            middle = (low + high) // 2
+            if self.levels[middle].key < key:
+                low = middle + 1
+            else:
+                high = middle
+        return low
 
     cdef int set_level(self, Level level, object price, object size) except -1:
         cdef Py_ssize_t at = self.find(level.key)
-        cdef bint held = at < self.count and self.levels[at].key == level.key
+        cdef bint has_place = at < self.places and self.levels[at].key == level.key
+        cdef bint held = has_place and self.levels[at].size != 0
         if level.size == 0:
             return self.remove(at) if held else 0
         if held:
             self.forget_spelling(at)
-        else:
-            self.open_place(at)
+        elif not has_place:
+            at = self.open_place(at, level.key)
         if level.price_decimals == NOT_PLAIN or level.size_decimals == NOT_PLAIN:
             level.price_decimals = level.size_decimals = NOT_PLAIN
-        self.levels[at] = level
+        self.levels[at], self.count = level, self.count + (not held)
         if level.price_decimals == NOT_PLAIN:
             self.odd_spellings[to_python(level.key)] = price, size
         return 0
@@ -280,45 +310,52 @@ cdef class SortedLevels:
             del self.odd_spellings[to_python(self.levels[at].key)]
         return 0
 
-    cdef int open_place(self, Py_ssize_t at) except -1:
-        cdef bint move_lower = at < self.count // 2
-        cdef Py_ssize_t free_below = self.levels - self.memory
-        if (free_below if move_lower else self.capacity - self.count - free_below) == 0:
+    cdef Py_ssize_t open_place(self, Py_ssize_t at, int128 key) except -1:
+        """Make a place for a key that belongs before `at`, and return it."""
+        cdef Py_ssize_t near
+        # It is cheapest to take over an empty place nearby.
+        for near in range(at, min(at + NEARBY, self.places)):
+            if self.levels[near].size == 0:
+                memmove(self.levels + at + 1, self.levels + at, (near - at) * sizeof(Level))
+                return at
+        if self.levels == self.memory or self.levels + self.places == self.memory + self.capacity:
             self.make_room()
-        if move_lower:
+            at = self.find(key)
+        if at < self.places // 2:
             self.levels -= 1
             memmove(self.levels, self.levels + 1, at * sizeof(Level))
         else:
-            memmove(self.levels + at + 1, self.levels + at, (self.count - at) * sizeof(Level))
-        self.count += 1
-        return 0
+            memmove(self.levels + at + 1, self.levels + at, (self.places - at) * sizeof(Level))
+        self.places += 1
+        return at
 
     cdef int remove(self, Py_ssize_t at) except -1:
         self.forget_spelling(at)
-        self.count -= 1
-        if at < self.count // 2:
-            memmove(self.levels + 1, self.levels, at * sizeof(Level))
-            self.levels += 1
-        else:
-            memmove(self.levels + at, self.levels + at + 1, (self.count - at) * sizeof(Level))
+        self.levels[at].size, self.count = 0, self.count - 1
+        while self.places and self.levels[self.places - 1].size == 0:
+            self.places -= 1
+        while self.places and self.levels[0].size == 0:
+            self.levels, self.places = self.levels + 1, self.places - 1
         return 0
 
     cdef int make_room(self) except -1:
-        """Move to a new array, with a sixteenth of the levels free at each end."""
-        cdef Py_ssize_t free = self.count // 16 + 8
+        """Move the levels to a new array, without the empty places, and with a sixteenth free at each end."""
+        cdef Py_ssize_t at, free = self.count // 16 + 8, moved = 0
         cdef Level* memory = <Level*>PyMem_Malloc((self.count + 2 * free) * sizeof(Level))
         if memory == NULL:
             raise MemoryError
-        if self.count:
-            memcpy(memory + free, self.levels, self.count * sizeof(Level))
+        for at in range(self.places):
+            if self.levels[at].size != 0:
+                memory[free + moved], moved = self.levels[at], moved + 1
         PyMem_Free(self.memory)
-        self.memory, self.levels, self.capacity = memory, memory + free, self.count + 2 * free
+        self.memory, self.levels = memory, memory + free
+        self.capacity, self.places = self.count + 2 * free, self.count
         return 0
 
     cdef int note_best(self) except -1:
         if self.count == 0:
             self.best = None
-        elif self.best is None or self.best_key != self.levels[self.count - 1].key:
-            self.best_key = self.levels[self.count - 1].key
+        elif self.best is None or self.best_key != self.levels[self.places - 1].key:
+            self.best_key = self.levels[self.places - 1].key
             self.best = to_python(self.best_key)
         return 0
