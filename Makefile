@@ -2,26 +2,32 @@
 PYTHON ?= python3
 BIN := .venv/bin
 PIP_INSTALL := pip install --quiet --disable-pip-version-check
-INSTALL := $(BIN)/python -m $(PIP_INSTALL) --constraint constraints.txt
+# Unlike --constraint, these also pin the Cython that builds the kernel. Newer pips need the second.
+pinned = PIP_CONSTRAINT=$(1) PIP_BUILD_CONSTRAINT=$(1)
+INSTALL := $(call pinned,constraints.txt) $(BIN)/python -m $(PIP_INSTALL)
+INSTALL_LOWEST := $(call pinned,.venv-lowest/constraints.txt) .venv-lowest/bin/python -m $(PIP_INSTALL)
 KERNEL := hatch_build.py $(shell find book storage recorder -name '*.pyx' -o -name '*.pxd')
 
 .PHONY: demo test test-lowest test-systemd lint stubs extras benchmark
 
 demo: .venv/.installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" booktape demo
+	@$(BIN)/booktape --version
 	@echo "To run booktape from here: . $(BIN)/activate"
 
 test: .venv/.dev
+	@$(BIN)/booktape --version
 	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile
 
 # Between them, these use every dependency.
-LOWEST_TESTS := $(addprefix tests/recorder/, \
+LOWEST_TESTS := tests/book/test_kernel.py $(addprefix tests/recorder/, \
 	live/test_access.py live/test_transport.py imports/test_import.py tape/test_tables.py \
 	exports/test_tables.py web/test_serve.py daemon/test_health_port.py \
 	cli/test_terminal.py cli/test_reading_commands.py)
 
-# On the lowest versions that pyproject.toml allows.
-test-lowest: .venv-lowest/.test
+# On the lowest versions that pyproject.toml allows. An editable install would replace the kernel that .venv uses.
+test-lowest: .venv-lowest/.created
+	$(INSTALL_LOWEST) '.[test]'
 	.venv-lowest/bin/python -m pytest --numprocesses 2 --dist loadfile $(LOWEST_TESTS)
 
 # The shipped units under a real systemd, in a container. It needs root, and no .venv.
@@ -60,8 +66,7 @@ $(BIN)/python:
 	$(INSTALL) --editable '.[hftbacktest,nautilus,dask]'
 	@touch $@
 
-.venv-lowest/.test: pyproject.toml constraints.txt .ci/lowest-versions | $(BIN)/python
+.venv-lowest/.created: pyproject.toml constraints.txt .ci/lowest-versions | $(BIN)/python
 	$(BIN)/python -m venv --clear .venv-lowest
 	$(BIN)/python .ci/lowest-versions >.venv-lowest/constraints.txt
-	.venv-lowest/bin/python -m $(PIP_INSTALL) --constraint .venv-lowest/constraints.txt --editable '.[test]'
 	@touch $@

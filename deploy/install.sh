@@ -22,9 +22,12 @@ fail() {
     exit "$1"
 }
 
-pip_install() {
-    /opt/booktape/bin/python -m pip install --quiet --disable-pip-version-check "$@"
-}
+# Unlike --constraint, the variables also pin the Cython that builds the kernel. Their path may have no space.
+pip_install() (
+    cd "$project"
+    PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt \
+        /opt/booktape/bin/python -m pip install --quiet --disable-pip-version-check "$@"
+)
 
 install_package() {
     [ -z "${WHEEL:-}" ] || [ -f "$WHEEL" ] || fail 2 "WHEEL=$WHEEL is not a file. Build one with pip wheel."
@@ -35,10 +38,13 @@ install_package() {
     /home/* | /root/*) fail 1 "The service cannot see home folders. Name another interpreter with PYTHON=." ;;
     esac
     "$python" -m venv /opt/booktape || fail 1 "Cannot make /opt/booktape. On Debian, install python3-venv."
-    pip_install --constraint "$project/constraints.txt" "${WHEEL:-$project}"
+    [ -z "${WHEEL:-}" ] || WHEEL=$(realpath --no-symlinks "$WHEEL")
+    pip_install "${WHEEL:-$project}"
     # pip passes over a wheel whose version number is that of the installed program.
     [ -z "${WHEEL:-}" ] || pip_install --force-reinstall --no-deps "$WHEEL"
     ln -sf /opt/booktape/bin/booktape /usr/local/bin/booktape
+    # pip hides the build's warning that there is no C compiler.
+    /opt/booktape/bin/booktape --version
 }
 
 install_files() {

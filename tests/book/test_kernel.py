@@ -42,9 +42,16 @@ def test_no_digit_and_no_spelling_is_lost(price, size):
 
 @needs_compiled
 @pytest.mark.parametrize(
-    ("choice", "said"), [("", "the compiled book"), ("python", "BOOKTAPE_KERNEL=python")]
+    ("choice", "said"),
+    [
+        ("", "the compiled book"),
+        ("python", "BOOKTAPE_KERNEL=python"),
+        ("plain", "BOOKTAPE_KERNEL=plain is ignored"),
+    ],
 )
 def test_the_version_says_which_book_is_in_use(choice, said):
     command, environment = [sys.executable, "-m", "booktape", "--version"], {"BOOKTAPE_KERNEL": choice}
 
-    assert said in subprocess.check_output(command, env=os.environ | environment, text=True)
+    assert said in subprocess.check_output(
+        command, env=os.environ | environment, stderr=subprocess.STDOUT, text=True
+    )

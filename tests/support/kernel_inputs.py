@@ -72,7 +72,8 @@ def messages(dice, count):
         levels = list(map(dice.choice([list, tuple]), levels))
         if dice.random() < 0.03:
             levels = dice.choice([dice.choice(NOT_PAIRS), [*levels, dice.choice(NOT_PAIRS)]])
-        yield levels, respell(dice, dice.choice(prices)), dice.randrange(-1, 60)
+        number = dice.randrange(-1, 60) if dice.random() < 0.98 else dice.choice([7, -7]) * 10**30
+        yield levels, respell(dice, dice.choice(prices)), number
 
 
 def attempt(function, *arguments):

@@ -6,9 +6,14 @@
 from importlib.util import find_spec
 from os import environ
 from typing import TYPE_CHECKING
+from warnings import warn
 
-IS_BUILT = find_spec("booktape_book.kernel.compiled") is not None
-IS_COMPILED = IS_BUILT and environ.get("BOOKTAPE_KERNEL") != "python"
+from booktape_book.kernel import checkout
+
+_CHOICE = environ.get("BOOKTAPE_KERNEL", "")
+_IS_STALE = checkout.IS_CHECKOUT and checkout.is_stale()
+IS_BUILT = not _IS_STALE and find_spec("booktape_book.kernel.compiled") is not None
+IS_COMPILED = IS_BUILT and _CHOICE != "python"
 
 if TYPE_CHECKING or IS_COMPILED:
     from booktape_book.kernel.compiled import (
@@ -40,7 +45,20 @@ def describe_kernel() -> str:
         return "the compiled book"
     if IS_BUILT:
         return "the Python book, because BOOKTAPE_KERNEL=python. Unset it for the faster, compiled book"
+    if _IS_STALE:
+        steps = f"run `python hatch_build.py` in {checkout.PROJECT} (without Cython: `pip install -e .`)"
+        return f"the Python book, because the compiled one is out of date. To compile it again, {steps}"
+    if checkout.IS_CHECKOUT:
+        reinstall = f"run `pip install -e .` in {checkout.PROJECT}"
+    else:  # Otherwise pip keeps what is installed, or takes the wheel that it built last time.
+        reinstall = "install booktape from source again, with pip's --force-reinstall and --no-cache-dir"
     return (
         "the Python book. For the faster, compiled book, install a C compiler and Python's headers "
-        "(on Debian: apt install gcc python3-dev), and then install booktape again"
+        f"(on Debian: apt install gcc python3-dev), and then {reinstall}"
     )
+
+
+if _CHOICE not in ("", "python"):
+    warn(f"BOOKTAPE_KERNEL={_CHOICE} is ignored. Set it to python, or leave it unset.", stacklevel=1)
+if _IS_STALE and _CHOICE != "python":
+    warn(f"booktape uses {describe_kernel()}.", stacklevel=1)

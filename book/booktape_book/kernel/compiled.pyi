@@ -1,5 +1,7 @@
 from collections.abc import Iterator
 
+from typing_extensions import disjoint_base
+
 from booktape_book.numbers import Level, Levels
 
 def scaled_price(text: str) -> int: ...
@@ -11,6 +13,7 @@ def vet_quote(
 def vet_levels(*sides: Levels) -> None: ...
 def join_levels(*sides: Levels | SortedLevels) -> str: ...
 
+@disjoint_base
 class SortedLevels:
     @property
     def best(self) -> int | None: ...

@@ -101,6 +101,7 @@ def vet_levels(*sides):
 
 
 @cython.final
+@cython.internal
 cdef class Joiner:
     """Gathers texts, with commas between them."""
 
@@ -173,6 +174,7 @@ cdef class SortedLevels:
 
     def __init__(self, int sign):
         self.sign, self.odd_spellings = 1 if sign > 0 else -1, {}
+        self.places, self.count, self.best = 0, 0, None
 
     def __dealloc__(self):
         PyMem_Free(self.memory)
@@ -226,17 +228,18 @@ cdef class SortedLevels:
             count += self.levels[at].size != 0
         return count
 
-    def price_at(self, Py_ssize_t rank):
+    def price_at(self, rank):
         cdef Py_ssize_t at = self.places
         if not 0 <= rank < self.count:
             raise IndexError(rank)
-        for _ in range(rank + 1):
+        for _ in range(<Py_ssize_t>rank + 1):
             at = self.next_worse(at)
         return self.texts(at)[0]
 
-    def trim(self, Py_ssize_t count):
+    def trim(self, count):
+        cdef Py_ssize_t kept = max(min(count, self.count), 0)
         prices = []
-        while self.count > max(count, 0):
+        while self.count > kept:
             prices.append(self.texts(0)[0])
             self.remove(0)
         self.note_best()
@@ -262,6 +265,9 @@ cdef class SortedLevels:
         return self.sign * value
 
     cdef tuple texts(self, Py_ssize_t at):
+        # While a caller loops, the garbage collector can let in another thread, which may change the side.
+        if not 0 <= at < self.places:
+            raise IndexError(at)
         cdef Level level = self.levels[at]
         if level.price_decimals == NOT_PLAIN:
             return self.odd_spellings[to_python(level.key)]
@@ -271,9 +277,9 @@ cdef class SortedLevels:
         )
 
     cdef Py_ssize_t next_worse(self, Py_ssize_t at) noexcept:
-        """The place of the next level below `at`. There must be one."""
-        at -= 1
-        while self.levels[at].size == 0:
+        """The place of the next level below `at`. It is -1 if there is none."""
+        at = min(at, self.places) - 1
+        while at >= 0 and self.levels[at].size == 0:
             at -= 1
         return at
 

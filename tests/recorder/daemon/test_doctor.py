@@ -10,6 +10,7 @@ from booktape.simulator.exchange import SimulatedExchange
 from booktape.simulator.market import SimulatedMarket
 from booktape.venues import get_venue
 from booktape.venues.kit import Selection
+from booktape_book.kernel import IS_COMPILED
 from booktape_book.times import DAY, SECOND
 from booktape_storage.files import durable
 from support.binance import Binance
@@ -39,6 +40,8 @@ def examine(root, code, kind=SimulatedExchange, min_free="1MB"):
 def test_a_sound_setup_passes_and_the_data_folder_is_left_alone(root):
     report, checks = examine(root, code=0)
     assert {"config", "disk", "oxfun", "start", "book", "quotes", "clock", "disk use"} <= set(checks)
+    result, book = ("ok", "uses the compiled book") if IS_COMPILED else ("warning", "uses the Python book")
+    assert checks["kernel"]["result"] == result and book in checks["kernel"]["detail"]
     assert report["channels"] == {f"oxfun:{s}": {"book": True, "quotes": True} for s in ("AAA", "BBB")}
     # At most 80 messages a second, of well under 300 bytes; and surely one a second, of 10.
     for part in ("journal_bytes", "parquet_bytes"):

@@ -26,6 +26,7 @@ def examine(config: Config, duration: float) -> DoctorReport:
         use = estimate(trial, config.segment_length) if trial.heard else None
     found = [
         checks.configuration(config, trial),
+        checks.kernel(),
         *checks.globs(trial),
         checks.disk(config, use),
         *checks.venues(trial),

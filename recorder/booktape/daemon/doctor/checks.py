@@ -17,6 +17,7 @@ from booktape.daemon.health import disk_shortage
 from booktape.daemon.status import short_list
 from booktape.runtime.units import format_size
 from booktape_book.channels import BOOK, CHANNELS
+from booktape_book.kernel import IS_COMPILED, describe_kernel
 from booktape_book.markets import split_market
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import FORMAT_FILE, check_format_file
@@ -36,6 +37,10 @@ def configuration(config: Config, trial: Trial) -> Check:
     if not trial.status.markets:
         return Check("config", "failed", "It is valid, but no market was found for this recorder to record.")
     return Check("config", "ok", f"Feeds: {len(config.feeds)}. Markets: {len(trial.status.markets):,}.")
+
+
+def kernel() -> Check:
+    return Check("kernel", "ok" if IS_COMPILED else "warning", f"booktape uses {describe_kernel()}.")
 
 
 def globs(trial: Trial) -> Iterator[Check]:
