@@ -14,7 +14,7 @@ SIZE = pa.decimal128(PRECISION, SIZE_SCALE)
 TEXT, INTEGER, STATISTIC, FLAG = pa.string(), pa.int64(), pa.float64(), pa.bool_()
 
 
-_ARROW_TYPES = {
+ARROW_TYPES = {
     ColumnType.PRICE: PRICE,
     ColumnType.SIZE: SIZE,
     ColumnType.TIME: TIME,
@@ -30,7 +30,7 @@ def _table(**columns: pa.DataType) -> pa.Schema:
 
 
 def _table_of(event: type[Struct]) -> pa.Schema:
-    return _table(**{name: _ARROW_TYPES[column.type] for name, column in columns_of(event).items()})
+    return _table(**{name: ARROW_TYPES[column.type] for name, column in columns_of(event).items()})
 
 
 SCHEMAS: dict[str, pa.Schema] = {

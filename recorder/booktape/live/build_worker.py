@@ -9,14 +9,14 @@ import sys
 import threading
 from pathlib import Path
 
-from booktape.runtime.startup import load_arrow_without_pandas
+from booktape.runtime.startup import load_arrow_for_builds
 
 
 def main() -> None:
     stop = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
     os.nice(10)
-    load_arrow_without_pandas()
+    load_arrow_for_builds()
 
     from booktape.runtime import logs
     from booktape.segments.building import build_outstanding

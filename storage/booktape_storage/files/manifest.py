@@ -1,7 +1,7 @@
 """A manifest lists the files of one build. It is written last, so its presence means they are all there."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Final, TypeAlias
@@ -129,10 +129,12 @@ class Manifest(msgspec.Struct, kw_only=True):
 StagedFile: TypeAlias = tuple[Path, FileEntry]
 
 
-def publish(root: Path, staged: Iterable[StagedFile], manifest: Manifest, manifest_path: str) -> None:
+def publish(root: Path, staged: Sequence[StagedFile], manifest: Manifest, manifest_path: str) -> None:
     """Move the files in, and then write the manifest. It can be repeated after a crash at any point."""
-    for path, entry in staged:
-        durable.move_in(path, root / entry.path)
+    data = [(path, root / entry.path) for path, entry in staged if entry.table != "quality"]
+    trust = [(path, root / entry.path) for path, entry in staged if entry.table == "quality"]
+    durable.move_all_in(root, data)
+    durable.move_all_in(root, trust)  # It must never appear before its data.
     durable.write_file(root / manifest_path, manifest.encode())
 
 

@@ -19,6 +19,7 @@ _RISING = ("ts_recv", "ts_event", "ts_original", "seq")
 _PER_LEVEL = ("kind", "side", "price", "size")
 _QUICK_LEVEL, _QUICK_BOOK_LEVEL, _ARCHIVE_LEVEL = 1, 3, 15
 """Of zstd."""
+_BUFFER_BYTES = 64 << 10
 
 
 def write_table_file(
@@ -29,7 +30,10 @@ def write_table_file(
     `for_archive` makes the file about a twentieth smaller, and takes five to twenty times as long.
     """
     rows, stamps = 0, []
-    with pq.ParquetWriter(staged, **_settings(table, for_archive)) as writer:
+    with (
+        pa.output_stream(staged, compression=None, buffer_size=_BUFFER_BYTES) as file,
+        pq.ParquetWriter(file, **_settings(table, for_archive)) as writer,
+    ):
         for group in groups:
             writer.write_table(group, row_group_size=len(group))
             rows += len(group)

@@ -1,14 +1,20 @@
 """Writes the rows of a segment's spool as staged Parquet files."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from booktape_book.channels import BOOK
+from booktape_book.kernel import IS_COMPILED
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.manifest import StagedFile
 from booktape_storage.schemas import SCHEMAS
-from booktape_storage.writing.columns import book_table, event_table
 from booktape_storage.writing.parquet import write_table_file
 from booktape_storage.writing.spool import SpoolReader, SpoolWriter, spool_file
+
+if TYPE_CHECKING or IS_COMPILED:
+    from booktape_storage.writing.compiled_columns import book_table, event_table
+else:
+    from booktape_storage.writing.plain_columns import book_table, event_table
 
 
 def write_tables(spool: SpoolReader, segment: SegmentId, staging: Path) -> list[StagedFile]:

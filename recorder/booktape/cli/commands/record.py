@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from booktape.cli import options
-from booktape.runtime.startup import load_arrow_without_pandas
+from booktape.runtime.startup import load_arrow_for_builds, load_arrow_without_pandas
 
 if TYPE_CHECKING:
     from booktape.config.settings import Config
@@ -35,6 +35,7 @@ def command(duration: float | None, **choices: Any) -> None:
 
     config = options.read_feeds(**choices)
     stopped = uvloop.run(run_recorder(config, duration, lambda: options.read_feeds(**choices)))
+    load_arrow_for_builds()
     built = build_the_rest(config, stopped)
     print_rows_written(built, "rows in the last segment")
     if built and not any(entry.table != "messages" for manifest in built for entry in manifest.files):

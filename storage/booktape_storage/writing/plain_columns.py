@@ -1,4 +1,4 @@
-"""Turns packed rows into Arrow columns, a row group at a time."""
+"""Unpacks rows in Python: the definition of `compiled_columns`, and the fallback where that is not built."""
 
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from booktape_book.channels import BOOK
 from booktape_book.numbers import EXACT
-from booktape_storage.schemas import INTEGER, PRICE, SCHEMAS, SIZE, TEXT, TIME
+from booktape_storage.schemas import INTEGER, PRICE, SCHEMAS, SIZE, STATISTIC, TEXT, TIME
 from booktape_storage.writing.spool import PACKED_FIELDS, Chunk
 
 # Arrow's parser wraps around on texts of more than 38 digits, even when most are zeros.
@@ -74,8 +74,14 @@ def _unpack(chunks: Iterable[Chunk], types: Sequence[pa.DataType]) -> list[pa.Ar
         columns: Iterable[Sequence[Any]] = zip(
             *msgspec.msgpack.decode(b"\xdd" + count.to_bytes(4) + chunk), strict=True
         )
-        pieces.append(list(map(pa.array, columns, types)))
+        pieces.append(list(map(_array, columns, types)))
     return [pa.concat_arrays(column) for column in zip(*pieces, strict=True)]
+
+
+def _array(values: Sequence[Any], column_type: pa.DataType) -> pa.Array:
+    if column_type == STATISTIC:  # Arrow refuses an integer that a float cannot hold exactly.
+        values = [None if value is None else float(value) for value in values]
+    return pa.array(values, column_type)
 
 
 def _packed_type(column_type: pa.DataType) -> pa.DataType:
