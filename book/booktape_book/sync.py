@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Literal, TypeAlias
 
-from msgspec import Struct, field
+from msgspec import Struct, field, json
 
 from booktape_book import cross_checks
 from booktape_book.channels import Quote
@@ -362,6 +362,11 @@ class BookSync:
             *waiting,
             self._followed_from,
         )
+
+    def reload_buffer(self) -> None:
+        """Make the waiting diffs what `restore` would make of them: lists, where a decoder gave tuples."""
+        if self._buffer is not None and self._buffer.diffs:
+            self._buffer = json.decode(json.encode(self._buffer), type=DiffBuffer)
 
     def restore(self, saved: SavedSync) -> None:
         self.book = None if saved.book is None else saved.book.load()

@@ -124,8 +124,14 @@ class Pipeline:
             market.report_missed_book()
 
     def open_segment(self, ts: int) -> None:
-        for market in self.markets_at(ts):
+        for market in self.markets_to_open(ts):
             market.open_segment()
+
+    def markets_to_open(self, ts: int) -> Iterator[MarketPipeline]:
+        """A build starts from the saved state. To give the same rows, we must go on from just that too."""
+        for venue_pipeline in self._venues.values():
+            venue_pipeline.reload_notes()
+        return self.markets_at(ts)
 
     def state_lines(self, with_books: bool = True) -> Iterator[bytes]:
         """The state, a market at a time. Nothing may be fed until the last line has been taken."""

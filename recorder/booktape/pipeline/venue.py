@@ -144,6 +144,12 @@ class VenuePipeline:
         memory = {origin: storable_notes(context.memory) for origin, context in self._contexts.items()}
         return SavedVenue({}, self._closed, self._instruments, memory, self._lateness)
 
+    def reload_notes(self) -> None:
+        """Make the decoder's notes what `restore` would make of them."""
+        for origin, context in self._contexts.items():
+            notes = msgspec.json.decode(msgspec.json.encode(storable_notes(context.memory)))
+            self._contexts[origin] = Context(notes, self._instruments)
+
     def restore(self, saved: SavedVenue, *, after_damage: bool = False) -> None:
         self._closed, self._instruments = saved.closed, saved.instruments
         self._lateness = defaultdict(Lateness, saved.lateness)

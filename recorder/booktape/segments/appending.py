@@ -217,7 +217,7 @@ class SegmentAppender:
         self._writer.open_segment(state, seal)
         self._saved()
         self._listener.opened(start)
-        for market in self._pipeline.markets_at(start):
+        for market in self._pipeline.markets_to_open(start):
             market.open_segment()
             yield
 

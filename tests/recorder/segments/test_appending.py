@@ -20,6 +20,7 @@ from booktape_storage.journal.blocks import read_blocks, read_records
 from booktape_storage.journal.writer import BackgroundWriter, SegmentFiles
 from support import naive
 from support.captures import SECOND, T0, BinanceScript
+from support.commands import booktape
 
 
 def busy_lines(markets=20, depth=5, rounds=12):
@@ -136,3 +137,16 @@ def test_a_recording_that_ends_in_a_segments_last_nanosecond_can_be_replayed(roo
 
     updates = [event for event in api.open(root).replay(script.market) if isinstance(event, api.BookUpdate)]
     assert updates[-1].ts_recv == last
+
+
+def test_a_diff_that_is_repeated_in_the_next_segment_gives_the_rows_that_a_build_gives(root):
+    script = BinanceScript()
+    script.diff(2, bids=[(100, 2)])
+    script.diff(3, bids=[(100, 3)])
+    script.lines[0]["data"] = f'{{"stream":"btcusdt@depth","data":{script.lines[0]["data"]}}}'
+    script.ws(script.lines[0]["data"], at=T0 + 10 * SECOND)
+    script.diff(4, bids=[(100, 4)])
+    script.snapshot(1, [(100, 1)], [(101, 1)])
+    script.load(root, "--segment", "10s")
+
+    assert json.loads(booktape("verify", "--data", root, "--json").stdout)["derived"] == 2
