@@ -7,9 +7,13 @@ import os
 import signal
 import sys
 import threading
+import time
 from pathlib import Path
 
 from booktape.runtime.startup import load_arrow_for_builds
+
+_INDEXING_SECONDS = 5
+"""The next build waits for it. What is left over is indexed after that one."""
 
 
 def main() -> None:
@@ -20,7 +24,9 @@ def main() -> None:
 
     from booktape.runtime import logs
     from booktape.segments.building import build_outstanding
+    from booktape.segments.indexing import update_indexes
     from booktape_storage.files.layout import SegmentId
+    from booktape_storage.files.roots import Root
 
     logs.configure(sys.argv[2])
     spools = {
@@ -28,6 +34,9 @@ def main() -> None:
         for start, recorder, descriptor in map(str.split, sys.argv[3:])
     }
     _, failures = build_outstanding(Path(sys.argv[1]), stop=stop.is_set, show_progress=False, spools=spools)
+    if not stop.is_set():
+        deadline = time.monotonic() + _INDEXING_SECONDS
+        update_indexes(Root(sys.argv[1]), stop=lambda: stop.is_set() or time.monotonic() > deadline)
     sys.exit(1 if failures else 0)
 
 

@@ -14,7 +14,7 @@ from booktape_storage.files import durable
 FORMAT_VERSION = 1
 FORMAT_FILE = "booktape.json"
 DEFAULT_SEGMENT = 900 * SECOND
-JOURNAL, MANIFESTS, STAGING = "journal", "manifests", ".staging"
+JOURNAL, MANIFESTS, STAGING, INDEX = "journal", "manifests", ".staging", ".index"
 
 _STAMP_GLOB = "########T######.#########Z".replace("#", "[0-9]")
 

@@ -68,10 +68,21 @@ class Root:
             found = self.fs.get_file_info(selector)
         return [entry for entry in found if not entry.base_name.startswith(".")]
 
+    def names(self, folder: str) -> list[str]:
+        """Those of `entries`. In a local folder it is far quicker, as it looks at no file."""
+        if self.is_remote:
+            return [entry.base_name for entry in self.entries(folder)]
+        with self._explaining_failure():
+            try:
+                names = os.listdir(self.full_path(folder))  # noqa: PTH208
+            except (FileNotFoundError, NotADirectoryError):
+                return []
+        return [name for name in names if not name.startswith(".")]
+
     def partitions(self, folder: str, key: str) -> list[str]:
         """The values of a folder's `key=value` subfolders."""
-        names = (entry.base_name.partition("=") for entry in self.entries(folder))
-        return [value for name, _, value in names if name == key]
+        parts = (name.partition("=") for name in self.names(folder))
+        return [value for name, _, value in parts if name == key]
 
     def read_bytes(self, path: str) -> bytes | None:
         """None if there is no such file."""

@@ -106,15 +106,7 @@ class Store:
 
     def files(self, table: str, market: str, date: str) -> list[TableFile]:
         """Every root's files, so rows may be there twice. `file_ranges` sorts that out."""
-        folder = f"{market_folder(table, market)}/date={date}"
-        return [
-            TableFile(root, f"{folder}/{name}", size, modified)
-            for root in self.roots
-            for name, size, modified in sorted(
-                (e.base_name, e.size, e.mtime_ns) for e in root.entries(folder)
-            )
-            if _is_table_file(name)
-        ]
+        return [file for root in self.roots for file in files_in(root, table, market, date)]
 
     def file_ranges(self, table: str, market: str, date: str) -> list[FileRange]:
         """Which file supplies each part of the day, in order."""
@@ -199,6 +191,15 @@ class Store:
                 failures.add(str(error))
             else:
                 return
+
+
+def files_in(root: Root, table: str, market: str, date: str) -> list[TableFile]:
+    folder = f"{market_folder(table, market)}/date={date}"
+    return [
+        TableFile(root, f"{folder}/{name}", size, modified)
+        for name, size, modified in sorted((e.base_name, e.size, e.mtime_ns) for e in root.entries(folder))
+        if _is_table_file(name)
+    ]
 
 
 def _can_be_stored(venue: str, symbol: str) -> bool:

@@ -17,21 +17,12 @@ from booktape_storage.reading.arrays import rows_between, to_python
 from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import TableFile
+from booktape_storage.reading.trust_index import BOOK_MAY_SURVIVE, ending_file_ranges
 
 NOT_RECORDED = "not-recorded"
 """The gap before a channel's first trusted instant."""
 NOT_BUILT = "not-built"
 """Trust was to continue, but the next segment is not here: still being recorded, or left out of a copy."""
-
-# After these the recorder may go on with the same book, so later evidence can still revoke the time before.
-_BOOK_MAY_SURVIVE = {
-    Reason.CONTINUES,
-    Reason.NO_SNAPSHOT,
-    Reason.HALTED,
-    Reason.CRASH,
-    Reason.JOURNAL_DAMAGE,
-    Reason.RECORDER_OVERFLOW,
-}
 
 
 class QualityRow(Struct, frozen=True, gc=False):
@@ -182,13 +173,14 @@ def read_timeline(
     """
 
     def read() -> Iterator[Timeline]:
-        later = store.file_ranges_from("quality", market, start)
         rows: list[QualityRow] = []
-        for file_range in later:
+        evidence: list[QualityRow] = []
+        for file_range in store.file_ranges_from("quality", market, start):
             rows += (found := _channel_rows(file_range, channel))
             if any(row.ts_end >= end and row.ts_start < row.ts_end for row in found):
+                if channel == BOOK.name:
+                    evidence = _late_evidence(rows, ending_file_ranges(store, market, file_range.end), end)
                 break
-        evidence = _late_evidence(rows, later, end) if channel == BOOK.name else []
         timeline = Timeline(rows, evidence)
         earlier = (
             file_range
@@ -212,8 +204,8 @@ def read_timeline(
 def _late_evidence(rows: list[QualityRow], later: Iterator[FileRange], end: int) -> list[QualityRow]:
     """A book's trust can be revoked until the book is lost or closed, which may be months later."""
     evidence: list[QualityRow] = []
-    while not any(row.end_reason not in _BOOK_MAY_SURVIVE and row.ts_end >= end for row in rows):
-        if (file_range := next(filter(_ends_something, later), None)) is None:
+    while not any(row.end_reason not in BOOK_MAY_SURVIVE and row.ts_end >= end for row in rows):
+        if (file_range := next(later, None)) is None:
             break
         rows = _channel_rows(file_range, BOOK.name)
         evidence += [row for row in rows if row.revoked_from is not None]
@@ -241,11 +233,6 @@ def revoked_times(file: TableFile) -> list[int]:
 
 def _channel_rows(file_range: FileRange, channel: str) -> list[QualityRow]:
     return [row for row in _rows_of(file_range) if row.channel == channel]
-
-
-@lru_cache(maxsize=65_536)
-def _ends_something(file_range: FileRange) -> bool:
-    return not file_range.file.holds_only("end_reason", Reason.CONTINUES)
 
 
 @lru_cache(maxsize=16_384)

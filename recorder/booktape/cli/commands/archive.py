@@ -55,6 +55,7 @@ def command(
     from booktape.cli.output import print_json
     from booktape.runtime.workers import Workers
     from booktape.segments.building import derive
+    from booktape.segments.indexing import update_indexes
     from booktape_storage.archiving.days import archive
     from booktape_storage.archiving.job import ArchiveJob
     from booktape_storage.files.roots import Root
@@ -65,6 +66,8 @@ def command(
         )
         try:
             archive(job, time.time_ns(), keep_days)
+            if not dry_run:
+                update_indexes(job.destination, workers)
         except UsageError:
             raise
         except (BooktapeError, OSError) as error:

@@ -28,6 +28,8 @@ def command(
 ) -> None:
     """Build Parquet from every finished journal segment that has none yet.
 
+    It also brings the index up to date, which makes old days quick to read.
+
     With --out, every segment is decoded again from the venue's own snapshots, so that a decoder fix repairs
     the past. What is in --data stays as it is.
     """
@@ -49,17 +51,23 @@ def command(
 def _build(root: Path, runner: Runner, as_json: bool) -> None:
     from booktape.cli.output import print_json, print_rows_written, rows_written
     from booktape.segments.building import build_outstanding
-    from booktape_storage.files.layout import JOURNAL, prepare_root, unbuilt_segments
+    from booktape.segments.indexing import update_indexes
+    from booktape_storage.files.layout import INDEX, JOURNAL, prepare_root, unbuilt_segments
+    from booktape_storage.files.roots import Root
 
-    if not (root / JOURNAL).is_dir():
-        raise UsageError(f"{root} has no journal. Name the folder that you recorded into with --data.")
-    prepare_root(root)
+    if has_journal := (root / JOURNAL).is_dir():
+        prepare_root(root)
     built, failures = build_outstanding(root, runner=runner)
+    indexed = update_indexes(Root(root), runner)
+    if not has_journal and not (root / INDEX).is_dir():
+        raise UsageError(f"{root} has no journal. Name the folder that you recorded into with --data.")
     if as_json:
         print_json({"segments": len(built), "failed": failures, "rows": rows_written(built)})
     else:
         echo(f"Built {len(built)} segment(s)." if built or failures else "Nothing to build.")
         print_rows_written(built)
+        if indexed:
+            echo(f"Indexed {indexed:,} day(s) of markets.")
         if len(unbuilt_segments(root)) > len(failures):
             echo("The rest is still being recorded or built by another process.")
     if failures:
@@ -70,6 +78,7 @@ def _build(root: Path, runner: Runner, as_json: bool) -> None:
 
 def _rebuild(locations: tuple[str, ...], out: str, runner: Runner, as_json: bool) -> None:
     from booktape.cli.output import print_json
+    from booktape.segments.indexing import update_indexes
     from booktape.segments.rebuilding import rebuild
     from booktape_storage.files.roots import Root
 
@@ -77,6 +86,7 @@ def _rebuild(locations: tuple[str, ...], out: str, runner: Runner, as_json: bool
     for root in roots:
         root.require_data()
     result = rebuild(roots, Root(out), runner)
+    update_indexes(Root(out), runner)
     if as_json:
         print_json(result)
         return

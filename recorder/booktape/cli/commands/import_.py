@@ -64,9 +64,11 @@ def command(
     from booktape.imports.ordering import read_entries
     from booktape.runtime.progress import progress
     from booktape.segments.building import build_outstanding
+    from booktape.segments.indexing import update_indexes
     from booktape.venues import get_venue
     from booktape_storage.errors import BooktapeError
     from booktape_storage.files.layout import prepare_root
+    from booktape_storage.files.roots import Root
 
     venue, segment_length = get_venue(venue_id), parse_segment_length(segment)
     if (message_limit := parse_size(max_message)) > _MOST_MESSAGE:
@@ -93,6 +95,7 @@ def command(
             )
     except BrokenLine as error:
         raise BooktapeError(f"{error}. Nothing was imported. Mend the line, or pass --skip-broken.") from None
+    update_indexes(Root(root))
     if result.missed_books:
         log.warning(
             "some diffs have no snapshot to join, and are only in the journal",

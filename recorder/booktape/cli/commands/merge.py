@@ -31,11 +31,13 @@ def command(
 
     from booktape.cli.output import print_json
     from booktape.runtime.workers import Workers
+    from booktape.segments.indexing import update_indexes
     from booktape_storage.files.roots import Root
     from booktape_storage.merging.roots import merge
 
     with Workers(jobs, scheduler, folders=[*sources, out]) as workers:
         merged = merge([Root(source) for source in sources], Root(out), workers)
+        update_indexes(Root(out), workers)
     if as_json:
         print_json(_summary(merged.markets, merged.sources))
     else:

@@ -1,6 +1,7 @@
 """Checks a root's files against their manifests, the format and the journal, a day at a time."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,6 +19,7 @@ from booktape_storage.files.manifest import ArchivedManifest, DamagedManifest, F
 from booktape_storage.files.roots import Root
 from booktape_storage.reading.fingerprints import Fingerprint
 from booktape_storage.reading.invariants import CHANGED, MISSING, CheckedFile, check_market_day
+from booktape_storage.reading.trust_index import TrustIndex, index_path
 from booktape_storage.tasks import Runner, Task
 
 _CHECK_RATE = 5e6
@@ -78,6 +80,7 @@ class DayCheck:
         files, segments = self._check_files(), self._check_segments(derive)
         for path, manifest in self._manifests.items():
             self._judge(path, manifest, [files[e.path] for e in manifest.files if e.path in files], segments)
+        self._check_indexes(files.values())
 
     def _problem(self, path: str, problem: str, repair: Repair) -> None:
         self._verdict.problems.append(Finding(path, problem, repair))
@@ -136,6 +139,13 @@ class DayCheck:
             for files in self._runner.run(f"checking {self._date}", tasks)
             for file in files
         }
+
+    def _check_indexes(self, files: Collection[CheckedFile]) -> None:
+        faulty = {file.entry.path for file in files if file.fault}
+        for market in sorted({file.entry.market for file in files if file.entry.table == "quality"}):
+            if TrustIndex(self._root, market).omits_a_file(self._date, faulty):
+                path = index_path(market)
+                self._problem(path, f"does not match `quality` of {self._date}", self._repairs.index(path))
 
     def _check_segments(self, derive: bool) -> dict[str, CheckedSegment]:
         wanted: dict[str, tuple[str, bool]] = {}

@@ -88,6 +88,9 @@ class Repairs:
             advice, (_line("mkdir", "-p", str(PurePosixPath(marker).parent)), _line("touch", marker))
         )
 
+    def index(self, path: str) -> Repair:
+        return Repair("Remove it. `booktape build` makes it again.", (self._remove(path),))
+
     def stray(self, path: str) -> Repair:
         advice = (
             "If `merge`, `build --out` or `archive --repair` wrote it, run that again. Else move it away."
