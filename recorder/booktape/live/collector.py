@@ -232,7 +232,11 @@ class Collector:
 
     async def _follow_listing(self) -> None:
         tuning, doubted = self._resources.config.tuning, self.subscriptions.listing_doubted
-        timer = ListingTimer(tuning, doubted, self._pipelines, self._resources.stamper.wall)
+        # A stream that is only a name in a URL is never refused or withdrawn.
+        keeps_halted_topics = self.venue.subscribes_by_url
+        timer = ListingTimer(
+            tuning, doubted, self._pipelines, self._resources.stamper.wall, keeps_halted_topics
+        )
         while True:
             await timer.wait(failed=self.listing_problem is not None)
             fetched = await self._fetch_listing()

@@ -58,6 +58,7 @@ class Connection:
         self.session: Session | None = None
         self.problem: str | None = None
         self._endpoint, self._last_data = endpoint, last_data
+        self._pipeline = resources.pipeline
         self._tuning, self._stamper = resources.config.tuning, resources.stamper
         self._connect_limiter = resources.connect_limiter(self._venue)
         self._send_budget = resources.send_budget(self._venue)
@@ -117,6 +118,10 @@ class Connection:
             self._log.warning("not connected", problem=self.problem, retry_in=round(delay, 1))
             await asyncio.sleep(delay)
 
+    def _is_halted(self, symbol: str) -> bool:
+        market = self._pipeline.market(f"{self._venue.id}:{symbol}")
+        return market is not None and bool(market.halted)
+
     def _backlog_since(self) -> int | None:
         return None if self.session is None else self.session.backlog_since
 
@@ -124,6 +129,7 @@ class Connection:
         await self._connect_limiter.wait()
         held, topics = _Held(self._stamper), list(self.topics)
         session = Session(self._endpoint, self._tuning, held, self._send_budget, self._last_data)
+        session.is_halted = self._is_halted
         try:
             url = await session.open(topics)
         except Exception as error:  # Each proxy library has exceptions of its own.

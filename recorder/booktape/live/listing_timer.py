@@ -11,6 +11,8 @@ from booktape_book.times import SECOND
 
 _LONGEST_WAIT_FOR_NEWS = 60
 """Seconds. Reads that a halt or a doubt calls for back off to this, since a listing can be many MB."""
+_LONG_HALT = 3600
+"""Seconds. Binance lists a dead pair as halted for ever."""
 
 
 class ListingTimer:
@@ -20,7 +22,11 @@ class ListingTimer:
         doubted: asyncio.Event,
         markets: Callable[[], Iterable[MarketPipeline]],
         wall: Callable[[], int],
+        keeps_halted_topics: bool,
     ) -> None:
+        """If the venue keeps a halted market subscribed, its first data shows that trading has resumed."""
+        self._keeps_halted_topics, self._last_halt_began = keeps_halted_topics, 0.0
+        self._sending_in_halt: set[str] = set()
         self._tuning, self._doubted, self._markets, self._wall = tuning, doubted, markets, wall
         longest = min(_LONGEST_WAIT_FOR_NEWS, tuning.listing_every)
         self._after_failure, self._after_doubt, self._in_halt = (
@@ -51,6 +57,9 @@ class ListingTimer:
         before, self._halted = self._halted, {market.name for market in self._markets() if market.halted}
         if self._halted - before:
             self._in_halt.credit(_LONGEST_WAIT_FOR_NEWS)
+            self._last_halt_began = time.monotonic()
+        if self._keeps_halted_topics and time.monotonic() - self._last_halt_began > _LONG_HALT:
+            return self._tuning.listing_every
         return self._in_halt.next_delay() if self._halted else self._tuning.listing_every
 
     async def _doubt_before(self, due: float) -> bool:
@@ -58,7 +67,17 @@ class ListingTimer:
             look_in = min(remaining, self._tuning.stall_after / 2)
             if await wait_for_event(self._doubted, look_in) or self._any_turned_silent():
                 return True
+            if self._any_began_sending_in_halt():
+                return True
         return False
+
+    def _any_began_sending_in_halt(self) -> bool:
+        halted = (market for market in self._markets() if market.halted) if self._halted else ()
+        before = self._sending_in_halt
+        self._sending_in_halt = {
+            market.name for market in halted if any(map(market.is_trusted, market.halted))
+        }
+        return not self._sending_in_halt <= before
 
     def _any_turned_silent(self) -> bool:
         """Sooner than a silence counts as a stall. A market that is quiet by nature is given ever longer."""

@@ -137,6 +137,11 @@ class Outbox:
         if current.answers_due <= 0 and self._venue.answers is not None:
             self._end_round(current, now)
 
+    def refused_symbols(self, text: str) -> set[str]:
+        """Of those that await an answer, the ones that a refusal names. If it names none, all of them."""
+        asked = {topic.symbol for topic in self._round.sent if topic.symbol} if self._round else set()
+        return {symbol for symbol in asked if names(text, symbol)} or asked
+
     def review(self, now: float) -> list[Topic]:
         """Queue the repeats that are due, and return their topics."""
         if (current := self._round) is not None and now >= current.deadline:

@@ -41,6 +41,7 @@ class Session:
         self._venue = get_venue(endpoint.venue)
         self._redactor = Redactor(endpoint)
         self.deliver = deliver
+        self.is_halted: Callable[[str], bool] = lambda symbol: False
         self.flushed = asyncio.Event()
         """Set while every change of topics has been sent, and for good once the socket has closed."""
         self._closed = False
@@ -122,7 +123,8 @@ class Session:
                 self._login_answered.set()
             case Refused():
                 self._answered, self.last_refusal = True, signal.text
-                log.error("the venue refused a request", venue=self._venue.id, reply=signal.text)
+                report = log.debug if self._is_expected(signal) else log.error
+                report("the venue refused a request", venue=self._venue.id, reply=signal.text)
                 if signal.login:
                     self._login_answered.set()
                     return
@@ -150,6 +152,13 @@ class Session:
     @property
     def backlog_since(self) -> int | None:
         return self._socket.backlog_since
+
+    def _is_expected(self, refusal: Refused) -> bool:
+        """A venue may refuse a market for as long as it is halted."""
+        if refusal.login or refusal.retry:
+            return False
+        symbols = self._outbox.refused_symbols(refusal.text)
+        return bool(symbols) and all(map(self.is_halted, symbols))
 
     def _on_answer(self, refusal: Refused | None) -> None:
         self._answered = True

@@ -169,6 +169,36 @@ def test_the_journal_gives_the_same_rows_again_and_so_does_a_capture(seen, tmp_p
     assert "halted" in naive.end_reasons(copy, market)
 
 
+async def test_a_refusal_is_an_error_only_if_the_market_is_not_halted(root, monkeypatch, logged):
+    hurry(monkeypatch, "okx", rest_weight=10_000)
+    async with Okx(("HALTED-USDT-SWAP", "BROKEN-USDT-SWAP", "NONE")).running() as server:
+        server.suspend("HALTED-USDT-SWAP", "suspend")
+        server.working.remove("BROKEN-USDT-SWAP")
+
+        def levels(name):
+            return {line["log_level"] for line in logged if name in line.get("reply", "")}
+
+        config = write_config(root, feed(server, "HALTED-USDT-SWAP", "BROKEN-USDT-SWAP", channels=["book"]))
+        async with recording(config):
+            await until(lambda: levels("BROKEN") and levels("HALTED"))
+        assert levels("BROKEN") == {"error"} and levels("HALTED") == {"debug"}
+
+
+async def test_a_long_halt_on_binance_ends_the_extra_reads_until_data_comes(root, monkeypatch):
+    hurry(monkeypatch, "binance", rest_weight=10_000, rest_window=1, snapshot_age=0)
+    monkeypatch.setattr("booktape.live.listing_timer._LONG_HALT", -1)
+    async with BinanceSpot().running() as server:
+        server.statuses[symbol := server.working[0]] = "BREAK"
+        config = write_config(root, feed(server, symbol, channels=["book"]), stall_after="100ms")
+        async with recording(config) as recorder:
+            market = await until(lambda: recorder.resources.pipeline.market(f"binance:{symbol}"))
+            del server.statuses[symbol]
+            await asyncio.sleep(1.2)  # The first extra read would have come within a second.
+            assert market.halted
+            async with trading(server):
+                await until(lambda: not market.halted)
+
+
 async def test_a_halt_excuses_nothing_once_the_listing_has_long_been_unreadable(root, monkeypatch):
     hurry(monkeypatch, "okx", rest_weight=10_000)
     monkeypatch.setattr("booktape.live.collector._HALT_BELIEVED_FOR", 0.2)
