@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from math import floor
+from pathlib import Path
 
 from msgspec import field
 
@@ -10,6 +11,7 @@ from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange, intersection, total, union
 from booktape_book.times import DAY, END_OF_TIME, date_of
+from booktape_storage.files.layout import MANIFESTS, list_segments
 from booktape_storage.reading.halts import ON_PURPOSE, gaps_and_halts
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import (
@@ -218,6 +220,15 @@ def market_start(store: Store, market: str, since: int = 0) -> int:
     """When the first interval of any channel begins, of those that were closed from `since` on."""
     days = (quality_rows(store, market, date) for date in store.dates("quality", market, since))
     return min((row.ts_resumed or row.ts_start for row in next(filter(None, days), [])), default=END_OF_TIME)
+
+
+def first_date(store: Store) -> str | None:
+    """The day on which the recording began. Manifests outlast a prune, and journals come before a build."""
+    dates = [date for root in store.roots for date in root.partitions(MANIFESTS, "date")]
+    for root in store.roots:
+        if not root.is_remote:
+            dates += (date_of(segment.start) for segment in list_segments(Path(root.base))[:1])
+    return min(dates, default=None)
 
 
 def read_records(

@@ -187,6 +187,20 @@ def brief_recording(symbol, start, seconds):
     return script
 
 
+def test_the_day_of_the_installation_can_be_skipped_but_no_later_one(root, tmp_path):
+    brief_recording("A", at(12), 5).load(root)
+    nightly(root, 0, code=1)
+    for day in (-1, 0):
+        nightly(root, day, "--skip-first-day")
+    nightly(root, 1, "--skip-first-day", code=1)
+
+    # The day after does not become the first when the first is pruned.
+    brief_recording("A", at(36), 5).load(root)
+    booktape("archive", root, tmp_path / "archive", "--prune", "--keep-days", "0")
+    brief_recording("B", at(37), 5).load(root)
+    assert nightly(root, 1, "--skip-first-day", code=1)
+
+
 def test_a_retired_market_stays_retired_after_its_last_day_is_pruned(root, tmp_path):
     brief_recording("OLD", at(-30), 5).load(root)
     booktape("archive", root, tmp_path / "archive", "--prune", "--keep-days", "0")

@@ -37,6 +37,11 @@ def _share(context: click.Context, parameter: click.Parameter, text: str | None)
     callback=_share,
     help="Like --min-coverage, but partial and late time count as missing too.",
 )
+@click.option(
+    "--skip-first-day",
+    is_flag=True,
+    help="Apply no minimum up to the day on which the folder's recording began.",
+)
 @options.data_roots
 @options.as_json
 @options.log_level
@@ -47,6 +52,7 @@ def command(
     channel: str | None,
     min_coverage: float | None,
     min_usable: float | None,
+    skip_first_day: bool,
     roots: tuple[str, ...],
     as_json: bool,
 ) -> None:
@@ -60,7 +66,9 @@ def command(
     from booktape.cli.output import print_json
     from booktape.cli.views.quality import day_json, measure_days, print_days, shortfall
     from booktape.tape.time_input import parse_range
+    from booktape_book.times import date_of
     from booktape_storage.errors import BooktapeError
+    from booktape_storage.reading.coverage import first_date
 
     first, last = parse_range(start, end)
     days = measure_days(store, store.choose_markets(patterns), channel, first, last, named=bool(patterns))
@@ -72,6 +80,12 @@ def command(
         echo("That range is empty, because --end is not included. For one day, end at the next.")
     else:
         echo(f"Nothing was recorded in that time.{store.unbuilt_hint()}")
+    if skip_first_day and (began := first_date(store)):
+        if date_of(last - 1) <= began:
+            if not as_json:
+                echo(f"The recording began on {began}, so the minimum applies from the day after.")
+            return
+        days = [day for day in days if day.coverage.date > began]
     if (min_coverage or min_usable) and not days:
         raise BooktapeError("Nothing was recorded in that time, so its coverage is below the minimum.")
     shortfalls = (

@@ -86,8 +86,8 @@ def _print(verdict: "VerifyResult", commands: list[str]) -> None:
     )
     if verdict.other_decoder:
         echo(
-            f"{verdict.other_decoder:,} segment(s) were built by a decoder other than the installed one. "
-            "`booktape build --out NEW` applies today's to them."
+            f"{verdict.other_decoder:,} segment(s) were built by another version of their decoder, so only "
+            "their hashes and format were checked. `booktape build --out NEW` builds them with today's."
         )
     if verdict.older_rules:
         echo(
