@@ -17,9 +17,11 @@ from booktape_storage.schemas import SCHEMAS
 _RISING = ("ts_recv", "ts_event", "ts_original", "seq")
 # In `book` every row group spans nearly all their values, so statistics on them could skip nothing.
 _PER_LEVEL = ("kind", "side", "price", "size")
+# Their files mostly have a row or two, and a dictionary page for each column would add a third to their cost.
+_SMALL_TABLES = ("instruments", "quality")
 _QUICK_LEVEL, _QUICK_BOOK_LEVEL, _ARCHIVE_LEVEL = 1, 3, 15
 """Of zstd."""
-_BUFFER_BYTES = 64 << 10
+_BUFFER_BYTES, _BATCH_ROWS = 64 << 10, 10_000
 
 
 def write_table_file(
@@ -58,6 +60,7 @@ def _settings(table: str, for_archive: bool) -> dict[str, Any]:
         "use_dictionary": [name for name in schema.names if name not in encodings],
         "column_encoding": encodings,
         "write_statistics": [name for name in schema.names if not is_book or name not in _PER_LEVEL],
+        "write_batch_size": _BATCH_ROWS,
         "write_page_checksum": True,
         "sorting_columns": [pq.SortingColumn(0)],
     }
@@ -65,6 +68,8 @@ def _settings(table: str, for_archive: bool) -> dict[str, Any]:
 
 def _encoding(table: str, field: pa.Field) -> str | None:
     """None stands for a dictionary."""
+    if table in _SMALL_TABLES:
+        return "PLAIN"
     if field.name in _RISING:
         # In `book` a message's rows share them, and zstd does best on the plain values.
         return "PLAIN" if table == BOOK.table else "DELTA_BINARY_PACKED"

@@ -7,6 +7,7 @@ memory nor open files grow with the data. The file has no name, and so cannot ou
 import os
 import struct
 import tempfile
+from array import array
 from collections.abc import Callable, Iterator
 from operator import attrgetter
 from pathlib import Path
@@ -150,7 +151,8 @@ class SpoolReader:
 
     def __init__(self, descriptor: int) -> None:
         self._descriptor = descriptor
-        self._places: dict[bytes, dict[int, list[tuple[int, int, int]]]] = {}
+        self._places: dict[bytes, dict[int, array[int]]] = {}
+        """By label and row group: each chunk's count, start and length. There can be a million."""
         offset = checksum = 0
         while len(head := os.pread(descriptor, _HEADER.size + 1024, offset)) >= _HEADER.size:
             group, count, label_length, length = _HEADER.unpack_from(head)
@@ -164,7 +166,7 @@ class SpoolReader:
                     raise BrokenSpool("it is damaged, or its rows have other fields")
                 self.decoders = ending.decoders
                 return
-            self._places.setdefault(label, {}).setdefault(group, []).append((count, start, length))
+            self._places.setdefault(label, {}).setdefault(group, array("q")).extend((count, start, length))
             offset, checksum = start + length, crc32(head[: start - offset], checksum)
         raise BrokenSpool("it is not finished")
 
@@ -175,7 +177,8 @@ class SpoolReader:
     def groups(self, table: str, market: str) -> Iterator[Iterator[Chunk]]:
         """The chunks of each row group."""
         for places in self._places[f"{table} {market}".encode()].values():
-            yield ((count, self._read(start, length)) for count, start, length in places)
+            chunks = zip(places[::3], places[1::3], places[2::3], strict=True)
+            yield ((count, self._read(start, length)) for count, start, length in chunks)
 
     def _read(self, start: int, length: int) -> bytes:
         try:

@@ -1,5 +1,6 @@
 """Writes the rows of a segment's spool as staged Parquet files."""
 
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -16,20 +17,30 @@ if TYPE_CHECKING or IS_COMPILED:
 else:
     from booktape_storage.writing.plain_columns import book_table, event_table
 
+_MANY_FILES = 100
+"""From here on, a second thread shortens the wait. Arrow encodes and writes without the GIL."""
+
 
 def write_tables(spool: SpoolReader, segment: SegmentId, staging: Path) -> list[StagedFile]:
     """Write the files into the staging folder, and list them in the order to publish them."""
-    staged: list[StagedFile] = []
-    source = segment.recorder
-    for table in SCHEMAS:
-        for market in spool.markets(table):
-            groups = (
-                book_table(chunks, source) if table == BOOK.table else event_table(table, chunks, source)
-                for chunks in spool.groups(table, market)
-            )
-            path, final = staging / f"{segment.start}-{len(staged)}.staged", segment.table_path(table, market)
-            staged.append((path, write_table_file(path, final, table, market, groups)))
-    return staged
+    files, source = (
+        [(table, market) for table in SCHEMAS for market in spool.markets(table)],
+        segment.recorder,
+    )
+
+    def write(number: int) -> StagedFile:
+        table, market = files[number]
+        groups = (
+            book_table(chunks, source) if table == BOOK.table else event_table(table, chunks, source)
+            for chunks in spool.groups(table, market)
+        )
+        path = staging / f"{segment.start}-{number}.staged"
+        return path, write_table_file(path, segment.table_path(table, market), table, market, groups)
+
+    if len(files) < _MANY_FILES:
+        return list(map(write, range(len(files))))
+    with ThreadPoolExecutor(2, "tables") as threads:
+        return list(threads.map(write, range(len(files))))
 
 
 class SegmentTables(SpoolWriter):

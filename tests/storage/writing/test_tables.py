@@ -65,10 +65,12 @@ def test_notional_is_exact_in_duckdb_and_polars(alts, table):
     )
 
 
-def test_building_a_segment_again_gives_the_same_files(alts, root):
+@pytest.mark.parametrize("many_files", [10**6, 1], ids=["one-thread", "two-threads"])
+def test_building_a_segment_again_gives_the_same_files(alts, root, monkeypatch, many_files):
+    monkeypatch.setattr("booktape_storage.writing.tables._MANY_FILES", many_files)
     shutil.copytree(alts / "journal", root / "journal")
 
-    booktape("build", "--data", root)
+    booktape("build", "--data", root, "--jobs", "1")
 
     assert contents(root) == contents(alts) != {}
     manifests = [[json.loads(p.read_text()) for p in sorted(r.glob("manifests/*/*"))] for r in (root, alts)]
