@@ -116,7 +116,7 @@ def compare_snapshots(folder, rounds):
     import numba
 
     table = sample_booktape(folder)
-    ours = np.array([column.cast("float64").to_numpy() for column in table.columns[6:]]).T
+    ours = np.array([column.cast("float64").to_numpy() for column in table.columns[6:-1]]).T
     # The export moves our clock, which in this capture is behind the venue's.
     shift = (
         np.load(folder / "book.npz")["data"]["local_ts"].min()
@@ -141,7 +141,7 @@ def run(rounds=9):
         updates = kinds.count("snapshot") + kinds.count("delta")
         for work, compare, target in (
             ("`replay`, reading the best prices", compare_replay, 1.5),
-            (f"`snapshots` at 100 ms, top {DEPTH}", compare_snapshots, 1),
+            (f"`snapshots` at 100 ms, top {DEPTH}", compare_snapshots, 1.25),
         ):
             rates = {
                 name: [updates / cpu / 1e6 for cpu in cpus] for name, cpus in compare(folder, rounds).items()

@@ -144,7 +144,7 @@ def _standing(book_columns: BookColumns, message: int) -> pa.Table:
 
 
 def _levels(book_columns: BookColumns, rows: Integers) -> pa.Table:
-    return _with_side_numbers(book_columns.rows.select(["side", "price", "size"]).take(rows))
+    return _with_side_numbers(book_columns.level_table(rows))
 
 
 def _with_side_numbers(levels: pa.Table) -> pa.Table:

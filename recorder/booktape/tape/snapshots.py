@@ -11,7 +11,7 @@ from booktape.tape.book_stream import LEVEL_COLUMNS, BookBatch, book_stream
 from booktape.tape.sample_limits import LEVELS_AT_ONCE
 from booktape_book.channels import BOOK
 from booktape_book.times import END_OF_TIME
-from booktape_storage.reading.arrays import Integers, one_array, to_floats
+from booktape_storage.reading.arrays import Integers, to_floats, values_at
 from booktape_storage.reading.level_index import ASK, BID, NO_ROW
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
@@ -78,20 +78,20 @@ def grid(start: int, end: int, every: int, count: int) -> Iterator[Integers]:
 def _sample(batch: BookBatch, times: Integers, depth: int, partial: bool, floats: bool) -> list[pa.Array]:
     book_columns, quality, count = batch.book_columns, batch.row, len(times)
     messages = book_columns.times.searchsorted(times, "right") - 1
-    prices, sizes = (one_array(book_columns.rows[name]) for name in ("price", "size"))
+    prices, sizes = book_columns.rows["price"], book_columns.rows["size"]
     sides: list[pa.Array] = []
     top = book_columns.index.top_rows(messages, depth)
     for side, bound in ((BID, quality.known_min_bid), (ASK, quality.known_max_ask)):
         by_level = top[side].T.ravel()
         rows = pa.array(by_level, mask=by_level == NO_ROW if top[side, :, -1].min() == NO_ROW else None)
-        side_prices = prices.take(rows)
+        side_prices = values_at(prices, rows)
         if bound is not None and not partial:
             # Beyond the known range levels may be missing, so one that is there has no known rank.
             known = (pc.greater_equal if side == BID else pc.less_equal)(side_prices, pa.scalar(bound, PRICE))
             if known.false_count:
                 rows = pc.if_else(known, rows, None)
-                side_prices = prices.take(rows)
-        sides += side_prices, sizes.take(rows)
+                side_prices = values_at(prices, rows)
+        sides += side_prices, values_at(sizes, rows)
     statistics = _statistics(*(column[:count] for column in sides))
     if floats:
         sides = [to_floats(column) for column in sides]

@@ -69,6 +69,12 @@ def one_array(column: pa.ChunkedArray) -> pa.Array:
     return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
+def values_at(column: pa.ChunkedArray, rows: Integers | pa.Array) -> pa.Array:
+    """Plain values, even of a dictionary-encoded column."""
+    taken = one_array(column).take(rows)
+    return taken.dictionary_decode() if pa.types.is_dictionary(taken.type) else taken
+
+
 def times_of(rows: pa.Table | pa.RecordBatch, column: str = "ts_recv") -> NDArray[np.int64]:
     """A time column without nulls, as nanoseconds."""
     values: NDArray[Any] = rows[column].to_numpy()

@@ -15,7 +15,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from booktape_storage.reading.arrays import NULL, Integers, Mask, integers, one_array, times_of, to_python
+from booktape_storage.reading.arrays import (
+    NULL,
+    Integers,
+    Mask,
+    integers,
+    one_array,
+    times_of,
+    to_python,
+    values_at,
+)
 from booktape_storage.reading.fingerprints import Hashes, hash_rows
 from booktape_storage.reading.level_index import ASK, BID, NO_ROW, LevelIndex
 from booktape_storage.reading.table_files import RowGroup
@@ -27,7 +36,8 @@ Sides: TypeAlias = Sequence[list[Level]]
 KINDS = ("delta", "checkpoint", "snapshot", "invalid")
 DELTA, CHECKPOINT, SNAPSHOT, INVALID = range(4)
 
-_CODED = ("source", "kind", "side")
+_CODED = ("source", "kind", "side", "price", "size")
+_LEVEL_COLUMNS = ("side", "price", "size")
 _MESSAGES_AT_ONCE = 512
 _MESSAGES_KEPT = 4096
 
@@ -113,7 +123,11 @@ class BookColumns(MessageColumns):
 
     def book_after(self, message: int) -> pa.Table:
         """`side`, `price` and `size` of the bids and then the asks, best first."""
-        return self.rows.select(["side", "price", "size"]).take(np.concatenate(self.index.all_rows(message)))
+        return self.level_table(np.concatenate(self.index.all_rows(message)))
+
+    def level_table(self, rows: Integers) -> pa.Table:
+        """`side`, `price` and `size` of these rows."""
+        return pa.table({name: values_at(self.rows[name], rows) for name in _LEVEL_COLUMNS})
 
     def hashes(self, counted: Mask | None = None) -> Hashes:
         """A hash of the book after each message, of the levels whose rows are `counted`.
@@ -135,7 +149,7 @@ class BookColumns(MessageColumns):
         return sums[self.bounds[1:] - 1] - (sums - changes)[self._floors]
 
     def levels(self, rows: Integers) -> list[Level]:
-        prices, sizes = (to_python(self.rows[name].take(rows)) for name in ("price", "size"))
+        prices, sizes = (to_python(values_at(self.rows[name], rows)) for name in ("price", "size"))
         return list(zip(prices, sizes, strict=True))
 
     def top(self, depth: int, message: int) -> Sides:

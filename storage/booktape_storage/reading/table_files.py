@@ -12,6 +12,7 @@ from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import FORMAT_KEY, require_known_format
 from booktape_storage.files.roots import Root
 from booktape_storage.reading.arrays import times_of
+from booktape_storage.reading.dictionary_pages import read_coded
 from booktape_storage.schemas import SCHEMAS
 
 REPAIR_HINT = "Run `booktape verify` to see how to repair it."
@@ -65,22 +66,36 @@ class RowGroup(Struct, frozen=True):
     """The least and the greatest `source`."""
 
     def read(self, columns: Sequence[str] | None = None, coded: Sequence[str] = ()) -> pa.Table:
-        """All its rows, with page checksums verified. `coded` names texts to leave dictionary-encoded."""
+        """All its rows, with page checksums verified.
+
+        `coded` names columns to leave dictionary-encoded. Decimals are, if they are stored so.
+        """
         file = self.file
         names = list(columns or SCHEMAS[file.table].names)
         metadata = _metadata(file)
         with _opened(file) as source:
+            decimals = self._read_decimals(source, metadata, coded)
             table = pq.ParquetFile(
                 source,
                 metadata=metadata,
-                read_dictionary=coded,
+                read_dictionary=[name for name in coded if name not in decimals],
                 pre_buffer=file.root.is_remote,
                 page_checksum_verification=True,
-            ).read_row_group(self.index, names, use_threads=False)
+            ).read_row_group(self.index, [name for name in names if name not in decimals], use_threads=False)
             # No checksum covers the footer, which is what led us to this group.
             if "ts_recv" in names and times_of(table)[[0, -1]].tolist() != [self.first, self.last]:
                 raise ValueError("its footer does not match its rows")
-        return table.replace_schema_metadata()
+            return pa.table({name: decimals[name] if name in decimals else table[name] for name in names})
+
+    def _read_decimals(
+        self, source: pa.NativeFile, metadata: pq.FileMetaData, names: Sequence[str]
+    ) -> dict[str, pa.DictionaryArray]:
+        found = {
+            field.name: read_coded(source, metadata, self.index, field.name, field.type)
+            for field in SCHEMAS[self.file.table]
+            if field.name in names and pa.types.is_decimal(field.type)
+        }
+        return {name: column for name, column in found.items() if column is not None}
 
 
 @contextmanager

@@ -19,7 +19,7 @@ from booktape.web.report.axes import Floats, TimeAxis
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.events import Reason
 from booktape_book.times import MILLISECOND
-from booktape_storage.reading.arrays import Integers, times_of, to_floats
+from booktape_storage.reading.arrays import Integers, times_of, to_floats, values_at
 from booktape_storage.reading.coverage import Coverage, measure
 from booktape_storage.reading.level_index import ASK, BID, NO_ROW
 from booktape_storage.reading.store import Store
@@ -185,7 +185,7 @@ def _floats_of(levels: pa.Table, wanted: list[Integers]) -> tuple[Floats, Floats
     prices, sizes = np.zeros((2, len(levels)))
     if len(rows := np.flatnonzero(is_wanted)):
         prices[rows], sizes[rows] = (
-            to_floats(levels[name].take(rows)).to_numpy() for name in ("price", "size")
+            to_floats(values_at(levels[name], rows)).to_numpy() for name in ("price", "size")
         )
     return prices, sizes
 
