@@ -4,6 +4,7 @@ import random
 import statistics
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import click
@@ -11,9 +12,9 @@ import click
 import booktape
 from booktape_book.times import DAY, SECOND
 from busy_day import MARKET, START, UPDATES, busy_day
-from measure import print_table, usage_of
+from measure import interleave, print_table, usage_of
 
-MAX_MILLISECONDS = 50
+MAX_MILLISECONDS = 20
 MAX_MEGABYTES = 500
 
 _REPLAY = """
@@ -43,6 +44,14 @@ def time_book_at(root: Path, count: int, fresh: bool) -> list[float]:
     return times
 
 
+def time_level(root: Path, rank: int) -> float:
+    """CPU microseconds a book, to replay five minutes and read each book's bid of this rank."""
+    began, count = time.process_time(), 0
+    for event in booktape.open(root).replay(MARKET, end=START + 300 * SECOND):
+        count += event.book.bids[rank - 1][1] > 0
+    return (time.process_time() - began) / count * 1e6
+
+
 def run(instants=200, hours=24):
     root, rows = busy_day(), []
     for work, fresh in (("`book_at`", False), ("`booktape.open` and its first `book_at`", True)):
@@ -50,6 +59,9 @@ def run(instants=200, hours=24):
         p95 = statistics.quantiles(times, n=20)[-1]
         figures = f"{statistics.median(times):.0f} ms median, {p95:.0f} ms at the 95th percentile"
         rows.append([work, figures, "" if fresh else f"{MAX_MILLISECONDS} ms"])
+    costs = interleave({rank: partial(time_level, root, rank) for rank in (1, 50, 51, 200, 1000)}, 3)
+    for rank, each in costs.items():
+        rows.append([f"`replay`, reading level {rank:,}", f"{statistics.median(each):.0f} µs a book", ""])
     used = usage_of(sys.executable, "-c", _REPLAY, root, MARKET, START + hours * DAY // 24)
     rate = UPDATES * hours / 24 / used.cpu / 1e6
     figures = f"{used.megabytes:.0f} MB, {used.cpu:.0f} CPU-seconds, {rate:.1f}M level updates a second"

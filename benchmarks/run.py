@@ -1,6 +1,7 @@
 """Runs booktape and its peers on the same real captures, and prints medians and ratios.
 
-Without names, it runs all but `exporting`, `sizing`, `soak` and `starting`, which take long.
+Without names, it runs all but `exporting`, `reading_markets`, `sizing`, `soak` and `starting`, which take
+long.
 """
 
 import platform
@@ -11,10 +12,11 @@ from pathlib import Path
 import click
 
 USUAL = ("recording", "reading_peers", "importing", "reading", "delay", "growth")
+LONG = ("exporting", "reading_markets", "sizing", "soak", "starting")
 
 
 @click.command(help=__doc__)
-@click.argument("names", nargs=-1, type=click.Choice([*USUAL, "exporting", "sizing", "soak", "starting"]))
+@click.argument("names", nargs=-1, type=click.Choice([*USUAL, *LONG]))
 def main(names):
     print(f"Python {platform.python_version()} on {platform.system()} {platform.machine()}", flush=True)
     # A process each, so that none inherits another's memory or imports.

@@ -70,9 +70,7 @@ class Tape:
         With `speed`, they come that many times as fast as they were recorded.
         """
         first, last = parse_range(start, end)
-        markets, tables = self._store.choose_markets(_names(markets, "market")), _names(tables, "table")
-        for table in tables:
-            _require("table to replay", table, replay.TABLES)
+        markets, tables = self._store.choose_markets(_names(markets, "market")), tables_to_replay(tables)
         if speed is not None and not (isinstance(speed, Real) and speed > 0):
             raise UsageError(f"The speed must be a number above 0, not {speed!r}. 1 is real time.")
         events = replay.replay(self._store, markets, tables, first, last)
@@ -194,6 +192,12 @@ class Tape:
     def _count_rows(self, market: str, channel: str, start: int, end: int, every: int) -> int:
         recorded = read_timeline(self._store, market, channel, start, end).recorded
         return ((recorded.end if end == END_OF_TIME else end) - (start or recorded.start)) // every
+
+
+def tables_to_replay(given: str | Iterable[str]) -> list[str]:
+    for table in (tables := _names(given, "table")):
+        _require("table to replay", table, replay.TABLES)
+    return tables
 
 
 def _names(given: str | Iterable[str], what: str) -> list[str]:

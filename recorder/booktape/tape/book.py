@@ -12,7 +12,7 @@ from booktape_storage.reading.book_columns import BookColumns, Level
 from booktape_storage.reading.level_index import ASK, BID
 from booktape_storage.reading.trust import QualityRow
 
-_NEAR_DEPTHS = (1, 5, 10, 25, 50)
+_NEAR_DEPTHS = (1, 5, 10, 25, 50, 100, 200, 400, 800, 1600, 3200)
 """Levels this near the touch are looked up without finding the whole side."""
 
 

@@ -14,6 +14,7 @@ from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.arrays import Integers, rows_between, times_of
 from booktape_storage.reading.book_columns import CHECKPOINT, DELTA, SNAPSHOT, BookColumns
+from booktape_storage.reading.book_window import BookWindow
 from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import REPAIR_HINT, RowGroup
@@ -49,19 +50,30 @@ def book_stream(
     *,
     timeline: Timeline | None = None,
     columns: list[str] | None = None,
+    memory: int | None = None,
 ) -> Iterator[BookBatch | UntrustedRange]:
-    """Batches and gaps that tile the range, except that a range with no start begins with trust."""
+    """Batches and gaps that tile the range, except that a range with no start begins with trust.
+
+    With `memory`, the batches are windows of about that many bytes, and no row group is held between them.
+    """
     timeline = timeline or read_timeline(store, market, BOOK.name, start, end)
-    return store.despite_pruning(_Stream(store, market, timeline, start, end, columns).rest)
+    return store.despite_pruning(_Stream(store, market, timeline, start, end, columns, memory).rest)
 
 
 class _Stream:
     def __init__(
-        self, store: Store, market: str, timeline: Timeline, start: int, end: int, columns: list[str] | None
+        self,
+        store: Store,
+        market: str,
+        timeline: Timeline,
+        start: int,
+        end: int,
+        columns: list[str] | None,
+        memory: int | None,
     ) -> None:
         self._store, self._market, self._timeline, self._columns = store, market, timeline, columns
         self._reached, self._end = start or timeline.recorded.start, end
-        self._in_run = False
+        self._memory, self._in_run = memory, False
 
     def rest(self) -> Iterator[BookBatch | UntrustedRange]:
         if runs := self._timeline.runs(self._reached, self._end):
@@ -100,29 +112,37 @@ class _Stream:
             if isinstance(part, UntrustedRange):
                 gap = part.clip(TimeRange(self._reached, self._end))
                 self._reached, self._in_run = gap.end, False
+                if self._memory and not isinstance(book_columns, BookWindow):
+                    book_columns = None
                 yield gap
                 continue
             span = part.clip(TimeRange(self._reached, until))
             restated = self._timeline.last_restated(span.end - 1)
             if restated >= _end(file_range, group):
                 raise _file_missing(self._store, self._market, restated)
-            book_columns = book_columns or BookColumns.read(group, self._columns)
+            if book_columns is None or span.start >= book_columns.end:
+                book_columns = BookColumns.read(group, self._columns)
             if not book_columns.holds_book(
                 book_columns.message_at(span.start), book_columns.message_at(span.end - 1)
             ):
                 raise _file_missing(self._store, self._market, span.start)
-            opens = not self._in_run and "seq" in book_columns.rows.column_names
-            opening = self._opening(book_columns, span) if opens else None
+            opens = not self._in_run and (self._columns is None or "seq" in self._columns)
+            header = self._last_header(book_columns, span.start) if opens else None
+            if self._memory and not isinstance(book_columns, BookWindow):
+                book_columns = BookWindow(book_columns, span.start, self._memory)
+            span = span.clip(TimeRange(span.start, book_columns.end))
+            message = book_columns.message_at(span.start)
+            opening = (
+                Book(self._market, book_columns, message, span.row, span.start, *header) if header else None
+            )
             self._reached, self._in_run = span.end, True
             yield BookBatch(span.start, span.end, span.row, book_columns, opening)
 
-    def _opening(self, book_columns: BookColumns, span: TrustedRange) -> Book:
-        message = book_columns.message_at(span.start)
-        origin, last = self._last_message(book_columns, span.start) or (book_columns, message)
+    def _last_header(self, book_columns: BookColumns, ts: int) -> tuple[int, int | None, int | None]:
+        """`ts_recv`, `ts_event` and `seq` of the last message in the book at `ts`."""
+        origin, last = self._last_message(book_columns, ts) or (book_columns, book_columns.message_at(ts))
         ts_event, seq = (origin.per_message(name, np.array([last]))[0] for name in ("ts_event", "seq"))
-        return Book(
-            self._market, book_columns, message, span.row, span.start, int(origin.times[last]), ts_event, seq
-        )
+        return int(origin.times[last]), ts_event, seq
 
     def _last_message(self, book_columns: BookColumns, ts: int) -> tuple[BookColumns, int] | None:
         """A checkpoint is no message, so this may look into earlier row groups of the same trusted run."""

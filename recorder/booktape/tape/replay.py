@@ -12,10 +12,11 @@ from typing import Literal, TypeAlias
 
 from booktape.tape.book import Book
 from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
+from booktape.tape.replay_memory import DEFAULT_MEMORY, ReplayMemory, row_batches
 from booktape.tape.row_events import EVENT_TYPES, BaseEvent, RowEvent
 from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, TRADES
 from booktape_book.times import SECOND
-from booktape_storage.reading.arrays import to_python
+from booktape_storage.reading.arrays import Integers, to_python
 from booktape_storage.reading.book_columns import KINDS, Level
 from booktape_storage.reading.level_index import ASK, BID
 from booktape_storage.reading.store import Store, require_files
@@ -54,22 +55,28 @@ Event: TypeAlias = BookUpdate | Gap | RowEvent
 TABLES = (BOOK.table, *EVENT_TYPES)
 DEFAULT_TABLES = (BOOK.table, TRADES.table)
 
-_EVENTS_AT_ONCE = 2048
+_UPDATES_AT_ONCE = 256
 
 
 def replay(
-    store: Store, markets: Sequence[str], tables: Sequence[str], start: int, end: int
+    store: Store,
+    markets: Sequence[str],
+    tables: Sequence[str],
+    start: int,
+    end: int,
+    memory: int = DEFAULT_MEMORY,
 ) -> Iterator[Event]:
     """Events of the same instant come in the order of `markets`, and then of `tables`."""
     streams: list[Iterator[Event]] = []
+    share = ReplayMemory(len(markets), tables, memory).share
     for market in markets:
         for table in tables:
             if table == BOOK.table:
-                streams.append(_book_events(store, market, start, end))
+                streams.append(_book_events(store, market, start, end, share(table)))
             else:
                 streams += (
                     _gap_events(store, market, table, start, end),
-                    _row_events(store, market, table, start, end),
+                    _row_events(store, market, table, start, end, share(table)),
                 )
     return streams[0] if len(streams) == 1 else heapq.merge(*streams, key=attrgetter("ts_recv"))
 
@@ -89,11 +96,13 @@ def paced(stream: Iterator[Event], speed: float) -> Iterator[Event]:
         yield event
 
 
-def _book_events(store: Store, market: str, start: int, end: int) -> Iterator[Event]:
+def _book_events(store: Store, market: str, start: int, end: int, memory: int | None) -> Iterator[Event]:
     timeline = read_timeline(store, market, BOOK.name, start, end)
     if not timeline.spans:
         return
-    for part in book_stream(store, market, start, end, timeline=timeline, columns=BOOK_COLUMNS):
+    for part in book_stream(
+        store, market, start, end, timeline=timeline, columns=BOOK_COLUMNS, memory=memory
+    ):
         if isinstance(part, BookBatch):
             yield from _updates(market, part)
         else:
@@ -103,7 +112,13 @@ def _book_events(store: Store, market: str, start: int, end: int) -> Iterator[Ev
 def _updates(market: str, batch: BookBatch) -> Iterator[BookUpdate]:
     if (book := batch.opening) is not None:
         yield BookUpdate(market, book.at, book.ts_event, "snapshot", book)
-    book_columns, messages, markets = batch.book_columns, batch.messages(), repeat(market)
+    messages = batch.messages()
+    for first in range(0, len(messages), _UPDATES_AT_ONCE):
+        yield from _updates_of(market, batch, messages[first : first + _UPDATES_AT_ONCE])
+
+
+def _updates_of(market: str, batch: BookBatch, messages: Integers) -> Iterator[BookUpdate]:
+    book_columns, markets = batch.book_columns, repeat(market)
     times = book_columns.times[messages].tolist()
     event_times, seqs = (book_columns.per_message(name, messages) for name in ("ts_event", "seq"))
     kinds = map(KINDS.__getitem__, book_columns.kinds[messages].tolist())
@@ -111,7 +126,7 @@ def _updates(market: str, batch: BookBatch) -> Iterator[BookUpdate]:
     books = map(
         Book, markets, repeat(book_columns), messages.tolist(), quality, times, times, event_times, seqs
     )
-    yield from map(BookUpdate, markets, times, event_times, kinds, books)  # type: ignore[arg-type]
+    return map(BookUpdate, markets, times, event_times, kinds, books)  # type: ignore[arg-type]
 
 
 def _gap_events(store: Store, market: str, table: str, start: int, end: int) -> Iterator[Event]:
@@ -127,10 +142,11 @@ def _gap_event(market: str, channel: str, gap: UntrustedRange, end: int) -> Gap:
     return Gap(market, gap.start, None, channel, gap.reason, ts_end, gap.missing_trades)
 
 
-def _row_events(store: Store, market: str, table: str, start: int, end: int) -> Iterator[Event]:
+def _row_events(
+    store: Store, market: str, table: str, start: int, end: int, memory: int | None
+) -> Iterator[Event]:
     names = EVENT_TYPES[table].__struct_fields__[1:]
     make: Callable[..., Event] = EVENT_TYPES[table]
     require_files(store, table, market, start, end)
-    for rows in store.scan(table, market, start, end, names):
-        for batch in rows.to_batches(_EVENTS_AT_ONCE):
-            yield from map(make, repeat(market), *(to_python(batch[name]) for name in names))
+    for batch in row_batches(store, table, market, start, end, names, memory):
+        yield from map(make, repeat(market), *(to_python(batch[name]) for name in names))

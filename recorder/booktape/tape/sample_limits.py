@@ -30,7 +30,7 @@ def require_room(rows: int, columns: int, depth: int = 1, floats: bool = False) 
     require_few_values(rows, columns, "write them to a file with `booktape export --no-limit`")
     batches = rows * depth // LEVELS_AT_ONCE
     size = columns * (rows * (_VALUE_BYTES // 2 if floats else _VALUE_BYTES) + batches * _ARRAY_BYTES)
-    if size > (memory := _memory()):
+    if size > (memory := process_memory()):
         raise UsageError(
             f"That makes {rows:,} rows, {format_size(size)}, which is more than the {format_size(memory)} of "
             "memory that this process can have. Take a longer interval, a shorter range or fewer levels, "
@@ -38,7 +38,7 @@ def require_room(rows: int, columns: int, depth: int = 1, floats: bool = False) 
         )
 
 
-def _memory() -> int:
+def process_memory() -> int:
     """The machine's, or less under ulimit or in a container."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     limits += (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))

@@ -3,9 +3,11 @@
 import asyncio
 import time
 from base64 import b64decode
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from decimal import Decimal
+from http import HTTPStatus
 from typing import Any, Self, TypeVar
 
 import orjson
@@ -13,7 +15,10 @@ from msgspec import structs
 
 from booktape.captures.files import Entry
 from booktape.captures.lines import format_line
+from booktape.runtime.units import format_size
 from booktape.tape.replay import BookUpdate, Event
+from booktape.tape.replay_memory import DEFAULT_MEMORY, ReplayMemory
+from booktape.web.connection import RequestError
 from booktape.web.websocket import Outgoing
 from booktape_book.times import SECOND, format_time
 from booktape_storage.journal.records import RecordKind
@@ -52,6 +57,39 @@ def raw(entries: Iterator[Entry]) -> Iterator[Outgoing]:
 def capture(entries: Iterator[Entry]) -> Iterator[Outgoing]:
     """The frames with their times, and the REST replies and disconnects among them."""
     return (Outgoing(entry[0], format_line(entry).rstrip(b"\n")) for entry in entries)
+
+
+class MemoryLimit:
+    """Each replay reserves the most that it can need before it starts, so that none fails halfway."""
+
+    def __init__(self, limit: int) -> None:
+        self._limit, self._reserved = limit, 0
+
+    def plan(self, markets: int, tables: Sequence[str]) -> ReplayMemory:
+        """Under a low limit a replay makes do with less, and leaves room for others."""
+        return ReplayMemory(markets, tables, min(DEFAULT_MEMORY, self._limit // 4))
+
+    @contextmanager
+    def reserved(self, size: int) -> Iterator[None]:
+        """Only for the server's loop, since it takes no lock."""
+        needs, limit = f"This replay needs up to {format_size(size)} of memory", format_size(self._limit)
+        if size > self._limit:
+            raise RequestError(
+                HTTPStatus.BAD_REQUEST,
+                f"{needs}, and all replays together may have {limit}. "
+                "Ask for fewer markets or tables, or raise --replay-memory.",
+            )
+        if size > self._limit - self._reserved:
+            raise RequestError(
+                HTTPStatus.TOO_MANY_REQUESTS,
+                f"{needs}, and others have {format_size(self._reserved)} of the {limit} allowed. "
+                "Wait for one to end, ask for fewer markets or tables, or raise --replay-memory.",
+            )
+        self._reserved += size
+        try:
+            yield
+        finally:
+            self._reserved -= size
 
 
 class ReplayReader:

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AsyncExitStack, contextmanager
 from http import HTTPStatus
 from itertools import chain
 
@@ -12,9 +12,10 @@ from aiohttp import web
 from aiohttp.typedefs import Handler
 
 from booktape.captures.extraction import original_frames
-from booktape.tape.api import Tape
+from booktape.tape.api import tables_to_replay
 from booktape.tape.instant import NoTrustedBook, book_at, book_json, refusal_json
-from booktape.tape.replay import DEFAULT_TABLES
+from booktape.tape.replay import DEFAULT_TABLES, replay
+from booktape.tape.sample_limits import process_memory
 from booktape.tape.time_input import parse_range, parse_time
 from booktape.web import replays
 from booktape.web.access import AccessPolicy
@@ -35,13 +36,17 @@ _STOP_GRACE = 10.0
 
 @contextmanager
 def serving_data(
-    store: Store, address: tuple[str, int], max_replays: int, hosts: Collection[str] = ()
+    store: Store,
+    address: tuple[str, int],
+    max_replays: int,
+    hosts: Collection[str] = (),
+    replay_memory: int | None = None,
 ) -> Iterator[str]:
     """Yields the URL. `hosts` are further names by which clients may call this machine."""
     access = AccessPolicy((address[0], *hosts), "start it with --allow-host NAME")
     # Leaving the pool waits for its threads. One that is inside Arrow at exit can abort the process.
     with ThreadPoolExecutor(_LOOKUPS, "lookup") as lookups:
-        routes = _DataRoutes(store, lookups, max_replays)
+        routes = _DataRoutes(store, lookups, max_replays, replay_memory or process_memory() // 2)
         app = application(
             {
                 "/markets": routes.markets,
@@ -69,8 +74,8 @@ async def _reading_errors(request: web.Request, handler: Handler) -> web.StreamR
 
 
 class _DataRoutes:
-    def __init__(self, store: Store, lookups: Executor, max_replays: int) -> None:
-        self._store, self._tape, self._lookups = store, Tape(store), lookups
+    def __init__(self, store: Store, lookups: Executor, max_replays: int, replay_memory: int) -> None:
+        self._store, self._lookups, self._memory = store, lookups, replays.MemoryLimit(replay_memory)
         self._max_replays, self._replays = max_replays, asyncio.Semaphore(max_replays)
 
     async def markets(self, request: web.Request) -> web.Response:
@@ -91,8 +96,9 @@ class _DataRoutes:
                 HTTPStatus.TOO_MANY_REQUESTS,
                 f"All {self._max_replays} replays are in use. Wait for one, or raise --max-replays.",
             )
-        async with self._replays, replays.ReplayReader() as reader:
-            messages = await reader.run(lambda: self._messages(query))
+        async with self._replays, AsyncExitStack() as reservation, replays.ReplayReader() as reader:
+            messages, memory = await reader.run(lambda: self._messages(query))
+            reservation.enter_context(self._memory.reserved(memory))
             sender = WebSocketSender(request)
             # Reading the first now turns what is wrong with the data into an HTTP error.
             if (first := await reader.run(lambda: next(messages, None))) is None:
@@ -118,14 +124,18 @@ class _DataRoutes:
             book = book_at(self._store, market, error.before, partial)
         return book_json(book, depth)
 
-    def _messages(self, query: Query) -> Iterator[Outgoing]:
+    def _messages(self, query: Query) -> tuple[Iterator[Outgoing], int]:
+        """Not yet read, and the bytes of memory that reading them can take."""
         with _not_found():
             markets = self._store.choose_markets(query.texts("market"))
         start, end, tables = query.time("start"), query.time("end"), query.text("tables")
         form = query.choice("format", "json", "raw", "capture")
         if form == "json":
-            names = DEFAULT_TABLES if tables is None else tables.split(",")
-            return replays.normalized(self._tape.replay(markets, start, end, tables=names))
+            first, last = parse_range(start, end)
+            names = tables_to_replay(DEFAULT_TABLES if tables is None else tables.split(","))
+            plan = self._memory.plan(len(markets), names)
+            events = replay(self._store, markets, names, first, last, plan.wanted)
+            return replays.normalized(events), plan.total()
         if tables is not None:
             raise UsageError(f"format={form} sends every channel that was recorded, so leave out tables.")
         try:
@@ -134,7 +144,8 @@ class _DataRoutes:
             raise
         except BooktapeError as error:  # The journal is not here.
             raise RequestError(HTTPStatus.NOT_FOUND, str(error)) from None
-        return replays.raw(entries) if form == "raw" else replays.capture(entries)
+        encode = replays.raw if form == "raw" else replays.capture
+        return encode(entries), self._memory.plan(len(markets), tables=()).total()
 
 
 def _query(request: web.Request, *valid: str) -> Query:

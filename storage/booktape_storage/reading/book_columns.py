@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from booktape_book.times import END_OF_TIME
 from booktape_storage.reading.arrays import (
     NULL,
     Integers,
@@ -39,7 +40,8 @@ DELTA, CHECKPOINT, SNAPSHOT, INVALID = range(4)
 _CODED = ("source", "kind", "side", "price", "size")
 _LEVEL_COLUMNS = ("side", "price", "size")
 _MESSAGES_AT_ONCE = 512
-_MESSAGES_KEPT = 4096
+_BATCH_BYTES = 640_000
+"""Of the Python values that are made in one pass."""
 
 
 class MessageHeaders(NamedTuple):
@@ -84,7 +86,11 @@ class MessageColumns:
         return self.rows[self.bounds[first] : self.bounds[last + 1]]
 
     def per_message(self, column: str, messages: Integers) -> list[Any]:
-        return to_python(self.rows[column].take(self.bounds[messages]))
+        return to_python(self.shared_values(column, messages))
+
+    def shared_values(self, column: str, messages: Integers) -> pa.ChunkedArray:
+        """Of a column that has one value for all the rows of a message."""
+        return self.rows[column].take(self.bounds[messages])
 
     @cached_property
     def headers(self) -> MessageHeaders:
@@ -100,8 +106,16 @@ class BookColumns(MessageColumns):
     that points into it stays what it was.
     """
 
+    end = END_OF_TIME
+    """From this time on, the row group has messages that are not here."""
+    _BATCHES_KEPT = 8
+
     def __init__(self, rows: pa.Table) -> None:
         super().__init__(rows)
+        self._start_caches(_BATCH_BYTES)
+
+    def _start_caches(self, batch_bytes: int) -> None:
+        self._batch_bytes = batch_bytes
         self._made: dict[int | None, dict[int, Sides]] = defaultdict(dict)
         """Python values by message: tops under their depth, and changes under None."""
 
@@ -163,14 +177,19 @@ class BookColumns(MessageColumns):
     def _make(self, depth: int | None, message: int) -> Sides:
         """Whoever asks about a second message is replaying, so make its neighbours in the same pass."""
         made = self._made[depth]
-        count = _MESSAGES_AT_ONCE if made else 1
+        count = self._messages_at_once(depth) if made else 1
         first = message - message % count
         messages = np.arange(first, min(first + count, len(self.times)))
         bids, asks = self._changes_of(messages) if depth is None else self._tops_of(messages, depth)
-        if len(made) > _MESSAGES_KEPT:
+        if len(made) > self._BATCHES_KEPT * count:
             made.clear()
         made.update(zip(messages.tolist(), zip(bids, asks, strict=True), strict=True))
         return bids[message - first], asks[message - first]
+
+    def _messages_at_once(self, depth: int | None) -> int:
+        # A message has two lists. Its changes are tuples of its own, while tops share theirs.
+        levels = 64 * len(self.rows) // len(self.times) if depth is None else 16 * depth
+        return min(max(self._batch_bytes // (400 + levels), 1), _MESSAGES_AT_ONCE)
 
     def _tops_of(self, messages: Integers, depth: int) -> list[list[list[Level]]]:
         rows = self.index.top_rows(messages, depth)

@@ -65,8 +65,8 @@ class Client:
 
 
 @contextmanager
-def served(*roots, max_replays=8):
-    with serving_data(Store(roots), ("127.0.0.1", 0), max_replays, ["Tape.Example"]) as url:
+def served(*roots, max_replays=8, memory=None):
+    with serving_data(Store(roots), ("127.0.0.1", 0), max_replays, ["Tape.Example"], memory) as url:
         yield Client(url)
 
 
@@ -261,6 +261,23 @@ def test_a_waiting_replay_answers_pings_and_is_freed_when_its_client_leaves(reco
         assert [line["outcome"] for line in ended(logged, 2)] == ["the client left"] * 2
         with client.connect(f"{REPLAY}&speed=0.00001"):
             assert client.replay(REPLAY)
+
+
+def test_a_replay_that_does_not_fit_in_memory_is_refused_until_another_ends(recording, client, logged):
+    def refusal(client):
+        with pytest.raises(InvalidStatus) as refused:
+            client.replay(REPLAY)
+        return refused.value.response.status_code, json.loads(bytes(refused.value.response.body))["error"]
+
+    with served(recording.root, memory=10**6) as tiny:
+        status, reason = refusal(tiny)
+        assert status == 400 and "may have 1.0 MB" in reason and "--replay-memory" in reason
+    with served(recording.root, memory=50 * 10**6) as small:
+        with small.connect(f"{REPLAY}&speed=0.00001"):
+            status, reason = refusal(small)
+            assert status == 429 and "of the 50 MB allowed" in reason
+        ended(logged)
+        assert small.replay(REPLAY) == client.replay(REPLAY)
 
 
 def test_a_client_that_never_reads_holds_up_only_its_own_replay(large, logged, monkeypatch):

@@ -5,6 +5,7 @@ import time
 import click
 
 from booktape.cli import options
+from booktape.runtime.units import parse_size
 
 
 @click.command("serve")
@@ -30,9 +31,16 @@ from booktape.cli import options
     metavar="N",
     help="Replays at once.",
 )
+@click.option(
+    "--replay-memory",
+    metavar="SIZE",
+    help="For all replays together, like 2GB. One that would not fit is refused.  [default: half the memory]",
+)
 @options.data_roots
 @options.log_level
-def command(listen: str, hosts: tuple[str, ...], max_replays: int, roots: tuple[str, ...]) -> None:
+def command(
+    listen: str, hosts: tuple[str, ...], max_replays: int, replay_memory: str | None, roots: tuple[str, ...]
+) -> None:
     """Serve books over HTTP and replays over websocket, until SIGTERM or Ctrl-C.
 
     \b
@@ -42,12 +50,13 @@ def command(listen: str, hosts: tuple[str, ...], max_replays: int, roots: tuple[
     """
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))
+    memory = None if replay_memory is None else parse_size(replay_memory)
     store = options.open_store(roots)
 
     from booktape.config.reader import parse_address
     from booktape.web.routes import serving_data
 
-    with serving_data(store, parse_address(listen), max_replays, hosts):
+    with serving_data(store, parse_address(listen), max_replays, hosts, memory):
         while True:
             # Not signal.pause(): a signal that another thread takes would not wake this one.
             time.sleep(0.2)
