@@ -8,22 +8,28 @@ import pyarrow as pa
 
 from booktape.exports.destination import file_stem
 from booktape.exports.job import PIECE_BYTES, ExportJob, ExportPiece
-from booktape.exports.spooling import PARQUET, SpooledPiece, count_rows, join_rows, spool_rows
+from booktape.exports.spooling import (
+    PARQUET,
+    ROW_GROUP_BYTES,
+    SpooledPiece,
+    count_rows,
+    join_rows,
+    spool_rows,
+)
 from booktape.tape.bars import BAR_SCHEMA, bar_batches
-from booktape.tape.sample_limits import require_few_values
-from booktape.tape.snapshots import snapshot_batches, snapshot_schema
+from booktape.tape.sample_limits import require_room_for_export
+from booktape.tape.snapshots import snapshot_batches, snapshot_columns, snapshot_schema
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.times import END_OF_TIME, SECOND, format_time
-from booktape_storage.errors import UsageError
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import Timeline, read_timeline
 
 Sampler: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
+MarketRange: TypeAlias = tuple[str, Timeline, int, int]
+"""A market, its trust, and the start and end of its export."""
 
 SUFFIXES = (PARQUET, ".csv", ".csv.gz")
-MAX_DEPTH = 1_000
-"""Each level is four columns, and a writer's memory grows with the columns, however few the rows."""
 _SPEED = 20e6
 _MOST_CUTS = 10_000
 
@@ -34,19 +40,15 @@ def write(job: ExportJob) -> None:
 
 def _write_snapshots(job: ExportJob) -> None:
     options, every = job.options, job.options.every or SECOND
-    if options.depth > MAX_DEPTH and not options.no_limit:
-        raise UsageError(
-            f"--depth {options.depth} makes {4 * options.depth:,} columns, and the limit is a depth of "
-            f"{MAX_DEPTH:,}. For whole books use --format tardis, or pass --no-limit."
-        )
     sample = partial(
         snapshot_batches, every=every, depth=options.depth, partial=options.partial, floats=options.floats
     )
-    schema = snapshot_schema(options.depth, options.floats)
+    found = _find_ranges(job, BOOK.table, every, snapshot_columns(options.depth))
+    _write_samples(job, found, BOOK.table, every, sample, snapshot_schema(options.depth, options.floats))
     in_partial = (
         "Their rows hold the known levels." if options.partial else "Their rows are null; see --partial."
     )
-    for market, timeline, start, end in _write_samples(job, BOOK.table, every, sample, schema):
+    for market, timeline, start, end in found:
         job.summary.tell_book(market, timeline.between(start, end), "Their rows are null.", in_partial)
 
 
@@ -54,14 +56,14 @@ def _write_bars(job: ExportJob) -> None:
     options, every = job.options, job.options.every or 60 * SECOND
     sample = partial(bar_batches, every=every, off_book=options.off_book, floats=options.floats)
     schema = with_floats(BAR_SCHEMA.empty_table()).schema if options.floats else BAR_SCHEMA
-    for market, timeline, start, end in _write_samples(job, TRADES.table, every, sample, schema):
+    found = _find_ranges(job, TRADES.table, every, len(schema))
+    _write_samples(job, found, TRADES.table, every, sample, schema)
+    for market, timeline, start, end in found:
         job.summary.tell_trades(market, timeline, start, end, "Their bars are not `complete`.")
 
 
-def _write_samples(
-    job: ExportJob, table: str, every: int, sample: Sampler, schema: pa.Schema
-) -> list[tuple[str, Timeline, int, int]]:
-    """Returns each market that was written, with its trust and range. An open end is where trust ends."""
+def _find_ranges(job: ExportJob, table: str, every: int, columns: int) -> list[MarketRange]:
+    """An open end is where trust ends. Raises UsageError if a market's file would be too large."""
     found = []
     for market in job.markets:
         timeline = read_timeline(job.store, market, table, job.start, job.end)
@@ -70,10 +72,18 @@ def _write_samples(
         if timeline.runs(start, end):
             found.append((market, timeline, start, end))
     job.keep_markets((market for market, *_ in found), "trusted book" if table == BOOK.table else table)
+    if not job.options.no_limit:
+        rows = max(end - start for *_, start, end in found) // every
+        row_group_bytes = ROW_GROUP_BYTES if job.out.suffix == PARQUET else None
+        require_room_for_export(rows, columns, job.options.floats, row_group_bytes)
+    return found
+
+
+def _write_samples(
+    job: ExportJob, found: list[MarketRange], table: str, every: int, sample: Sampler, schema: pa.Schema
+) -> None:
     finals, work = {}, []
     for market, _, start, end in found:
-        if not job.options.no_limit:
-            require_few_values((end - start) // every, len(schema), "pass --no-limit")
         finals[market] = job.out.claim_file(f"{file_stem(market)}_{job.summary.format}")
         sizes = job.stored(market, [table], start, end) + _written(start, end, every, len(schema))
         pieces = job.cut(start, end, sizes, align=every)
@@ -84,7 +94,6 @@ def _write_samples(
         job.summary.wrote(final, staged, [market], rows := count_rows(spooled))
         if not rows:
             job.summary.tell(market, "no rows, because the range holds no multiple of --every.")
-    return found
 
 
 def _written(start: int, end: int, every: int, columns: int) -> list[tuple[int, int]]:

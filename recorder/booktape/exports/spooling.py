@@ -75,7 +75,7 @@ def text_file(path: Path, suffix: str) -> Iterator[BufferedIOBase]:
 
 PARQUET = ".parquet"
 _BATCH_BYTES = 8 << 20
-_ROW_GROUP_BYTES = 32 << 20
+ROW_GROUP_BYTES = 32 << 20
 
 
 def spool_rows(piece: ExportPiece, batches: Iterable[pa.RecordBatch], suffix: str) -> SpooledPiece:
@@ -92,7 +92,7 @@ def join_rows(path: Path, pieces: Sequence[SpooledPiece], schema: pa.Schema, suf
     messages = (message for source in opened(pieces) for message in pa.ipc.MessageReader.open_stream(source))
     batches = (pa.ipc.read_record_batch(message, schema) for message in messages)
     with pq.ParquetWriter(path, schema, compression="zstd", write_page_checksum=True) as writer:
-        for batch in _gathered(batches, _ROW_GROUP_BYTES):
+        for batch in _gathered(batches, ROW_GROUP_BYTES):
             writer.write_batch(batch)
 
 

@@ -10,7 +10,7 @@ from booktape.tape.bars import BAR_SCHEMA, bar_batches
 from booktape.tape.book import Book
 from booktape.tape.book_stream import trusted_book_rows
 from booktape.tape.replay import Event
-from booktape.tape.sample_limits import require_room
+from booktape.tape.sample_limits import require_room_for_table
 from booktape.tape.snapshots import snapshot_batches, snapshot_columns, snapshot_schema
 from booktape.tape.time_input import Interval, Time, parse_interval, parse_range, parse_time
 from booktape_book.channels import BOOK, CHANNELS, TRADES
@@ -145,7 +145,7 @@ class Tape:
             raise UsageError(f"The depth must be a whole number from 1 to {MAX_LEVELS:,}, not {depth!r}.")
         market, first, last = self._select(market, start, end)
         rows = self._count_rows(market, BOOK.table, first, last, interval)
-        require_room(rows, snapshot_columns(int(depth)), int(depth), floats)
+        require_room_for_table(rows, snapshot_columns(int(depth)), int(depth), floats)
         schema = snapshot_schema(depth, floats)
         batches = snapshot_batches(
             self._store, market, first, last, interval, depth, partial=partial, floats=floats
@@ -165,7 +165,7 @@ class Tape:
         """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing."""
         interval = parse_interval(every)
         market, first, last = self._select(market, start, end)
-        require_room(self._count_rows(market, TRADES.table, first, last, interval), len(BAR_SCHEMA))
+        require_room_for_table(self._count_rows(market, TRADES.table, first, last, interval), len(BAR_SCHEMA))
         bars = pa.Table.from_batches(
             bar_batches(self._store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
         )

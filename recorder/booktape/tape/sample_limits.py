@@ -8,33 +8,46 @@ from pathlib import Path
 from booktape.runtime.units import format_size
 from booktape_storage.errors import UsageError
 
-MAX_VALUES = 1_000_000_000
-"""Rows times columns, of one market. That is some minutes' work."""
+MAX_VALUES = 20_000_000_000
+"""Rows times columns, in the export of one market. A year every 100 ms at depth 10 is less."""
 LEVELS_AT_ONCE = 200_000
 """In one batch of snapshots."""
 _VALUE_BYTES = 16
 _ARRAY_BYTES = 500
 """What Arrow spends on each column of each batch, which outweighs the values of very deep snapshots."""
+_COLUMN_BYTES = 4_000
+"""What an export needs for each column, however few the rows."""
+_CHUNK_BYTES = 1_000
+"""What a Parquet writer holds until its end, for each column of each row group."""
 
 
-def require_few_values(rows: int, columns: int, way_beyond: str) -> None:
+def require_room_for_table(rows: int, columns: int, depth: int = 1, floats: bool = False) -> None:
+    size = _values_size(rows, columns, floats) + rows * depth // LEVELS_AT_ONCE * columns * _ARRAY_BYTES
+    _require_memory(rows, columns, size, "write them to a file with `booktape export`")
+
+
+def require_room_for_export(rows: int, columns: int, floats: bool, row_group_bytes: int | None) -> None:
+    """A CSV file has no row groups."""
     if rows * columns > MAX_VALUES:
         raise UsageError(
             f"That makes {rows:,} rows of {columns:,} columns, and the limit is {MAX_VALUES:,} values. "
-            f"Take a longer interval, a shorter range or fewer levels, or {way_beyond}."
+            "Take a longer interval, a shorter range or fewer levels, or pass --no-limit."
         )
+    row_groups = _values_size(rows, columns, floats) // row_group_bytes if row_group_bytes else 0
+    size = columns * (_COLUMN_BYTES + row_groups * _CHUNK_BYTES)
+    _require_memory(rows, columns, size, "use --format tardis for whole books, or pass --no-limit")
 
 
-def require_room(rows: int, columns: int, depth: int = 1, floats: bool = False) -> None:
-    """For a table that is held in memory."""
-    require_few_values(rows, columns, "write them to a file with `booktape export --no-limit`")
-    batches = rows * depth // LEVELS_AT_ONCE
-    size = columns * (rows * (_VALUE_BYTES // 2 if floats else _VALUE_BYTES) + batches * _ARRAY_BYTES)
+def _values_size(rows: int, columns: int, floats: bool) -> int:
+    return rows * columns * (_VALUE_BYTES // 2 if floats else _VALUE_BYTES)
+
+
+def _require_memory(rows: int, columns: int, size: int, way_beyond: str) -> None:
     if size > (memory := process_memory()):
         raise UsageError(
-            f"That makes {rows:,} rows, {format_size(size)}, which is more than the {format_size(memory)} of "
-            "memory that this process can have. Take a longer interval, a shorter range or fewer levels, "
-            "or write them to a file with `booktape export`."
+            f"That makes {rows:,} rows of {columns:,} columns, and takes {format_size(size)}, which is more "
+            f"than the {format_size(memory)} of memory that this process can have. Take a longer interval, "
+            f"a shorter range or fewer levels, or {way_beyond}."
         )
 
 
