@@ -8,17 +8,18 @@ from pathlib import Path
 from cryptofeed import FeedHandler
 from cryptofeed.connection import RestEndpoint, WebsocketEndpoint
 from cryptofeed.defines import L2_BOOK, TICKER
-from cryptofeed.exchanges import BinanceFutures
+from cryptofeed.exchanges import Binance, BinanceFutures
 
-address, folder, *symbols = sys.argv[1:]
+venue, address, folder, *symbols = sys.argv[1:]
+Exchange, suffix = {"binance": (Binance, ""), "binance-usdm": (BinanceFutures, "-PERP")}[venue]
 books, quotes = {}, Counter()
 
 
-class Loopback(BinanceFutures):
+class Loopback(Exchange):
     websocket_endpoints = (
         WebsocketEndpoint(f"wss://{address}", options={"compression": None, "proxy": None}),
     )
-    rest_endpoints = (RestEndpoint(f"https://{address}", routes=BinanceFutures.rest_endpoints[0].routes),)
+    rest_endpoints = (RestEndpoint(f"https://{address}", routes=Exchange.rest_endpoints[0].routes),)
 
 
 async def on_book(book, received):
@@ -30,7 +31,7 @@ async def on_quote(quote, received):
 
 
 handler = FeedHandler(config={"uvloop": True, "log": {"disabled": True}}, record=f"{folder}/raw.pcap")
-names = [f"{symbol[:3]}-USDT-PERP" for symbol in symbols]
+names = [f"{symbol[:3]}-USDT{suffix}" for symbol in symbols]
 handler.add_feed(
     Loopback(symbols=names, channels=[L2_BOOK, TICKER], callbacks={L2_BOOK: on_book, TICKER: on_quote})
 )

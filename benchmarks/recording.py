@@ -16,7 +16,7 @@ import click
 import psutil
 import pyarrow.dataset as ds
 
-from measure import BOOKTAPE, PROJECT, finish, interleave, median_ratio, print_table
+from measure import BOOKTAPE, FUTURES, PROJECT, SPOT, finish, interleave, median_ratio, print_table
 from tape_server import SYMBOLS, Traffic, serving
 
 PACE, PACED_SECONDS = 2000, 30
@@ -40,11 +40,11 @@ def true_end(traffic):
         json.loads(traffic.snapshot),
         [json.loads(text)["data"] for text in traffic.of_one_market],
     )
-    diffs = [m for m in messages if m["e"] == "depthUpdate" and m["u"] > snapshot["lastUpdateId"]]
+    diffs = [m for m in messages if "U" in m and m["u"] > snapshot["lastUpdateId"]]
     sides = [
         last_sizes([*snapshot[side], *(x for d in diffs for x in d[side[0]])]) for side in ("bids", "asks")
     ]
-    return [sum(m["e"] == "bookTicker" for m in messages), *sides]
+    return [sum("B" in m for m in messages), *sides]
 
 
 def last_sizes(levels):
@@ -52,9 +52,9 @@ def last_sizes(levels):
     return {price: size for price, size in sizes.items() if size}
 
 
-def stored_end(root, symbol):
+def stored_end(root, venue, symbol):
     book, quotes, quality = (
-        ds.dataset(root / table / f"venue=binance-usdm/symbol={symbol}").to_table()
+        ds.dataset(root / table / f"venue={venue}/symbol={symbol}").to_table()
         for table in ("book", "quotes", "quality")
     )
     assert set(quality["end_reason"].to_pylist()) <= {"continues", "shutdown"}
@@ -70,11 +70,11 @@ def stored_end(root, symbol):
     return [len(quotes), *(last_sizes(dict(levels).items()) for levels in texts)]
 
 
-def record(command, server, folder):
+def record(command, server, folder, **settings):
     """CPU-seconds until the last frame was taken, and until the process ended."""
     environment = {"SSL_CERT_FILE": str(server.certificate), "XDG_CACHE_HOME": str(folder), "no_proxy": "*"}
     process = subprocess.Popen(
-        command, env={**os.environ, **environment}, stdout=subprocess.DEVNULL, cwd=folder
+        command, env={**os.environ, **environment, **settings}, stdout=subprocess.DEVNULL, cwd=folder
     )
     try:
         assert server.received.wait(300), "the frames were not taken"
@@ -90,6 +90,8 @@ def booktape_command(server, folder, program=BOOKTAPE):
     options = [
         "--channels",
         "book,quotes",
+        "--depth",
+        "1000",
         "--segment",
         "1d",
         "--log-level",
@@ -97,20 +99,22 @@ def booktape_command(server, folder, program=BOOKTAPE):
         "--data",
         folder / "data",
     ]
-    return [*program, "record", *(f"binance-usdm:{symbol}" for symbol in SYMBOLS), *urls, *options]
+    return [*program, "record", *(f"{server.traffic.venue}:{symbol}" for symbol in SYMBOLS), *urls, *options]
 
 
-def run_booktape(traffic, rate, truth):
+def run_booktape(traffic, rate, truth, kernel="compiled"):
     with TemporaryDirectory() as name, serving(traffic, folder := Path(name), rate) as server:
-        seconds = record(booktape_command(server, folder), server, folder)
-        assert all(stored_end(folder / "data", symbol) == truth for symbol in SYMBOLS)
+        seconds = record(booktape_command(server, folder), server, folder, BOOKTAPE_KERNEL=kernel)
+        assert all(stored_end(folder / "data", traffic.venue, symbol) == truth for symbol in SYMBOLS)
     return seconds
 
 
 def run_cryptofeed(traffic, rate, truth):
     with TemporaryDirectory() as name, serving(traffic, folder := Path(name), rate) as server:
         script = Path(__file__).with_name("peer_cryptofeed.py")
-        seconds = record([peer_python(), script, server.address, folder, *SYMBOLS], server, folder)
+        seconds = record(
+            [peer_python(), script, traffic.venue, server.address, folder, *SYMBOLS], server, folder
+        )
         ends = json.loads((folder / "ends.json").read_text())
         assert [[count, *(last_sizes(side.items()) for side in sides)] for count, *sides in ends] == [
             truth
@@ -119,30 +123,37 @@ def run_cryptofeed(traffic, rate, truth):
     return seconds
 
 
-def compare(traffic, rate, rounds):
-    """Frames per CPU-second: ours while capturing, ours to finished Parquet, and the peer's."""
+def compare(name, traffic, rate, rounds):
+    """Rows of the table, in frames per CPU-second."""
     truth = true_end(traffic)
-    runs = interleave({f: partial(f, traffic, rate, truth) for f in (run_booktape, run_cryptofeed)}, rounds)
-    (capturing, whole), (_, peer) = (zip(*seconds, strict=True) for seconds in runs.values())
-    return ([len(traffic.frames) / cpu for cpu in series] for series in (capturing, whole, peer))
+    contenders = {"compiled": run_booktape, "peer": run_cryptofeed}
+    if rate is None:
+        contenders["python"] = partial(run_booktape, kernel="python")
+    runs = interleave({who: partial(f, traffic, rate, truth) for who, f in contenders.items()}, rounds)
+
+    def speeds(who, until=1):
+        return [len(traffic.frames) / seconds[until] for seconds in runs[who]]
+
+    def row(work, ours):
+        ratios = [a / b for a, b in zip(ours, speeds("peer"), strict=True)]
+        figures = (f"{statistics.median(series):,.0f}" for series in (ours, speeds("peer")))
+        spread = f"{min(ratios):.1f} to {max(ratios):.1f}"
+        return [f"{name}{work}", *figures, f"{median_ratio(ours, speeds('peer')):.2f}", spread]
+
+    yield row("", speeds("compiled"))
+    if rate is None:
+        yield row(", capture alone", speeds("compiled", until=0))
+        yield row(", with the Python book", speeds("python"))
 
 
 def run(rounds=5, paced=True):
-    def row(work, ours, theirs, target):
-        figures = (f"{statistics.median(series):,.0f}" for series in (ours, theirs))
-        return [work, *figures, f"{median_ratio(ours, theirs):.2f}", target]
-
-    capturing, whole, peer = compare(Traffic(), None, rounds)
-    rows = [
-        row("Burst, to finished Parquet", whole, peer, 1.5),
-        row("Burst, capture alone", capturing, peer, 3),
-    ]
-    if paced:
-        _, whole, peer = compare(Traffic(PACE * PACED_SECONDS), PACE, min(rounds, 3))
-        rows.append(row(f"{PACE:,} frames a second, to finished Parquet", whole, peer, 1))
-    print_table(
-        "Recording, in frames per CPU-second", ["Work", "booktape", "cryptofeed", "Ratio", "Target"], rows
-    )
+    rows = []
+    for name, capture in (("Futures", FUTURES), ("Spot", SPOT)):
+        rows += compare(f"{name}, burst", Traffic(capture=capture), None, rounds)
+        if paced:
+            traffic = Traffic(PACE * PACED_SECONDS, capture)
+            rows += compare(f"{name}, {PACE:,} frames a second", traffic, PACE, min(rounds, 3))
+    print_table("Recording", ["Frames per CPU-second", "booktape", "cryptofeed", "Ratio", "Rounds"], rows)
 
 
 @click.command(help=__doc__)

@@ -1,4 +1,4 @@
-"""Plays a Binance futures capture as four markets over TLS on loopback, at next to no cost of its own."""
+"""Plays a Binance capture as four markets over TLS on loopback, at next to no cost of its own."""
 
 import json
 import ssl
@@ -12,7 +12,7 @@ import trustme
 from websockets.frames import Frame, Opcode
 from websockets.utils import accept_key
 
-from measure import FUTURES, capture_lines
+from measure import FUTURES, VENUES, capture_lines
 
 SYMBOLS = ("BTCUSDT", "ETHUSDT", "SOLUSDT", "XRPUSDT")
 _OPENING = 200
@@ -22,8 +22,8 @@ _OPENING = 200
 class Traffic:
     """The capture's book and quote frames, and its REST replies."""
 
-    def __init__(self, limit=None):
-        lines = capture_lines(FUTURES)
+    def __init__(self, limit=None, capture=FUTURES):
+        lines, self.venue = capture_lines(capture), VENUES[capture]
         listing, self.snapshot = (line["data"] for line in lines if line["kind"] == "http")
         (entry,) = (entry for entry in json.loads(listing)["symbols"] if entry["symbol"] == "BTCUSDT")
         self.listing = json.dumps({"symbols": [{**entry, "symbol": s, "baseAsset": s[:3]} for s in SYMBOLS]})
