@@ -12,7 +12,8 @@ from booktape.config.reader import load_config
 from booktape.daemon.disk import measure_disk
 from booktape.daemon.inspection import inspect_recorder
 from booktape.live.recorder import open_recorder
-from booktape.segments.building import build_outstanding, derive
+from booktape.pipeline import Pipeline
+from booktape.segments.building import build_outstanding, stage
 from booktape.venues import get_venue
 from booktape_storage.files.layout import list_segments
 from booktape_storage.files.manifest import decode_manifest
@@ -68,8 +69,9 @@ def assert_same_as_from_the_journal(root):
     for segment in list_segments(root):
         if (root / segment.manifest_path).exists():
             with TemporaryDirectory() as folder:
-                derived = derive(root / segment.journal_path, segment, Path(folder))
-            assert decode_manifest((root / segment.manifest_path).read_bytes(), root).files == derived.files
+                _, staged = stage(root / segment.journal_path, segment, Pipeline(), Path(folder))
+            manifest = decode_manifest((root / segment.manifest_path).read_bytes(), root)
+            assert manifest.files == [entry for _, entry in staged]
 
 
 class Clock:

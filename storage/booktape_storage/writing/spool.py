@@ -46,7 +46,7 @@ class BrokenSpool(Exception):
     """It was not finished, is damaged, or was written by another version of booktape."""
 
 
-class _Ending(msgspec.Struct):
+class _Trailer(msgspec.Struct):
     fields: dict[str, list[str]]
     decoders: dict[str, int]
     checksum: int
@@ -116,7 +116,7 @@ class SpoolWriter:
         for markets in self._tables.values():
             while markets:
                 self._end_chunk(markets.popitem()[1])
-        self._put(0, 0, b"", msgspec.json.encode(_Ending(PACKED_FIELDS, decoders, self._checksum)))
+        self._put(0, 0, b"", msgspec.json.encode(_Trailer(PACKED_FIELDS, decoders, self._checksum)))
         self._write(bytes(self._batch))
 
     def _start(self, table: str, market: str) -> _TableRows:
@@ -161,7 +161,7 @@ class SpoolReader:
                 offset + _HEADER.size + label_length,
             )
             if not label:
-                ending = msgspec.json.decode(self._read(start, length), type=_Ending)
+                ending = msgspec.json.decode(self._read(start, length), type=_Trailer)
                 if (ending.fields, ending.checksum) != (PACKED_FIELDS, checksum):
                     raise BrokenSpool("it is damaged, or its rows have other fields")
                 self.decoders = ending.decoders

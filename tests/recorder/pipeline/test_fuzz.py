@@ -92,7 +92,9 @@ def test_no_frame_stops_an_import_or_a_build(root, tmp_path, kind):
 
     script.load(root, "--segment", "1s", "--log-level", "error")
     shutil.copytree(root / "journal", tmp_path / "again" / "journal")
-    assert booktape("build", "--data", tmp_path / "again", "--jobs", "1").stderr == ""
+    assert (
+        booktape("build", "--data", tmp_path / "again", "--jobs", "1", "--log-level", "warning").stderr == ""
+    )
 
     assert stored(tmp_path / "again") == stored(root)
     assert len(naive.rows(root, "messages")) > 50
