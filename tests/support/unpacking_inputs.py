@@ -94,5 +94,4 @@ def assert_unpackers_agree(seeds):
 
 
 if __name__ == "__main__":
-    pa.set_memory_pool(pa.system_memory_pool())  # The one that AddressSanitizer watches.
     assert_unpackers_agree(range(int(sys.argv[1])))

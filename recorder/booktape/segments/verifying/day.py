@@ -77,7 +77,8 @@ class DayCheck:
         unbuilt = sorted(self._journals.keys() - built - self._unlisted)
         self._find_strays({*unbuilt, *self._unlisted})
         self._check_unbuilt(unbuilt)
-        files, segments = self._check_files(), self._check_segments(derive)
+        files = self._check_files()
+        segments = self._check_segments(derive, files)
         for path, manifest in self._manifests.items():
             self._judge(path, manifest, [files[e.path] for e in manifest.files if e.path in files], segments)
         self._check_indexes(files.values())
@@ -147,18 +148,24 @@ class DayCheck:
                 path = index_path(market)
                 self._problem(path, f"does not match `quality` of {self._date}", self._repairs.index(path))
 
-    def _check_segments(self, derive: bool) -> dict[str, CheckedSegment]:
+    def _check_segments(self, derive: bool, files: dict[str, CheckedFile]) -> dict[str, CheckedSegment]:
         wanted: dict[str, tuple[str, bool]] = {}
+        known: dict[str, dict[str, Fingerprint]] = defaultdict(dict)
         for manifest in self._manifests.values():
             here = all(segment_of(entry.path) in self._journals for entry in manifest.segments)
             again = derive and here and self._is_derivable(manifest)
+            if again and len(manifest.segments) == 1:
+                found = (files[entry.path] for entry in manifest.files if entry.path in files)
+                known[manifest.segments[0].path] = {
+                    file.entry.sha256: file.fingerprint for file in found if file.fault is None
+                }
             for entry in manifest.segments:
                 owed = manifest.kind in (MadeBy.BUILD, MadeBy.JOURNAL) and entry.pruned_to is None
                 if segment_of(entry.path) in self._journals or (owed and entry.path not in self._given_up):
                     wanted[entry.path] = entry.sha256, again or wanted.get(entry.path, ("", False))[1]
         tasks = [
             Task(
-                partial(check_built, self._root, segment_of(path), sha256, again),
+                partial(check_built, self._root, segment_of(path), sha256, again, known[path]),
                 self._journals.get(segment_of(path), 0) / (JOURNAL_RATE if again else 50 * JOURNAL_RATE),
             )
             for path, (sha256, again) in wanted.items()

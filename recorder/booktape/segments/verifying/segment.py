@@ -1,6 +1,7 @@
 """Checks one journal segment, and derives its rows again. This is the task that a worker runs."""
 
 import tempfile
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -30,7 +31,10 @@ class CheckedSegment:
     older_rules: bool = False
 
 
-def check_built(root: Root, segment: SegmentId, sha256: str, derive: bool) -> CheckedSegment:
+def check_built(
+    root: Root, segment: SegmentId, sha256: str, derive: bool, known: Mapping[str, Fingerprint]
+) -> CheckedSegment:
+    """`known` has the fingerprints of sound files by SHA-256, so that an identical one need not be read."""
     with transfer.local_copy(root, segment.journal_path) as journal:
         try:
             changed = sha256_of(journal) != sha256
@@ -40,7 +44,8 @@ def check_built(root: Root, segment: SegmentId, sha256: str, derive: bool) -> Ch
                     _, staged = stage(journal, segment, pipeline := Pipeline(), Path(folder))
                     checked.older_rules = pipeline.rules < RULES
                     checked.rows = {
-                        (entry.table, entry.market): fingerprint_of(path) for path, entry in staged
+                        (entry.table, entry.market): known.get(entry.sha256) or fingerprint_of(path)
+                        for path, entry in staged
                     }
         except FileNotFoundError:
             if journal.exists():
