@@ -193,6 +193,8 @@ def test_the_day_of_the_installation_can_be_skipped_but_no_later_one(root, tmp_p
     for day in (-1, 0):
         nightly(root, day, "--skip-first-day")
     nightly(root, 1, "--skip-first-day", code=1)
+    said = booktape("quality", "--data", root, "--min-coverage", 99, "--skip-first-day").stdout
+    assert "began on 2025-01-01" in said
 
     # The day after does not become the first when the first is pruned.
     brief_recording("A", at(36), 5).load(root)

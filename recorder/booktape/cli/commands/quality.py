@@ -81,11 +81,11 @@ def command(
     else:
         echo(f"Nothing was recorded in that time.{store.unbuilt_hint()}")
     if skip_first_day and (began := first_date(store)):
-        if date_of(last - 1) <= began:
+        days = [day for day in days if day.coverage.date > began]
+        if not days and (end is None or date_of(last - 1) <= began):
             if not as_json:
                 echo(f"The recording began on {began}, so the minimum applies from the day after.")
             return
-        days = [day for day in days if day.coverage.date > began]
     if (min_coverage or min_usable) and not days:
         raise BooktapeError("Nothing was recorded in that time, so its coverage is below the minimum.")
     shortfalls = (
