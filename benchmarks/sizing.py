@@ -17,7 +17,7 @@ from booktape.pipeline import Pipeline
 from booktape.runtime import logs
 from booktape.runtime.units import format_size
 from booktape.runtime.workers import Workers
-from booktape.segments.appending import SegmentAppender
+from booktape.segments.appending import SegmentAppender, SegmentListener
 from booktape.segments.building import build_outstanding, collector_paused
 from booktape.segments.verifying.day import verify
 from booktape_book.events import Reason
@@ -25,10 +25,11 @@ from booktape_book.times import DAY, END_OF_TIME, SECOND
 from booktape_storage.archiving.compaction import FILE_BYTES
 from booktape_storage.archiving.days import archive
 from booktape_storage.archiving.job import ArchiveJob
-from booktape_storage.files.layout import DEFAULT_SEGMENT, list_segments, prepare_root
+from booktape_storage.files.layout import DEFAULT_SEGMENT, SegmentId, list_segments, prepare_root
 from booktape_storage.files.roots import Root
 from booktape_storage.journal.writer import SegmentFiles
 from booktape_storage.reading.store import Store
+from booktape_storage.writing.spool import SpoolWriter, spool_file
 from measure import FUTURES, capture_lines, print_table
 
 PROFILES = {"quiet": ("binance", "binance_spot/alts_20211012"), "busy": ("binance-usdm", FUTURES)}
@@ -45,10 +46,27 @@ def cpu_of(work):
     return time.process_time() - began
 
 
-def capture(root, venue, lines, segment_length):
-    """As the recorder does: validate each frame, and flush once a second."""
+class SpoolFiles(SegmentListener):
+    """As the recorder's spools, but with no thread."""
+
+    def __init__(self, root, pipeline):
+        self._root, self._pipeline, self.files = root, pipeline, {}
+
+    def opened(self, start):
+        self._file = self.files[SegmentId(start, "sizing")] = spool_file(self._root)
+        self._rows = SpoolWriter(self._file.write)
+        self._pipeline.write_to(self._rows)
+
+    def ended(self, complete):
+        self._pipeline.write_to(None)
+        self._rows.finish(self._pipeline.decoder_versions())
+        self._file.flush()
+
+
+def capture(root, venue, lines, segment_length, pipeline, spools):
+    """As the recorder does: validate each frame, spool its rows, and flush once a second."""
     with closing(SegmentFiles(root / "journal" / "sizing")) as files, collector_paused():
-        taker, due = SegmentAppender(files, Pipeline(), segment_length), 0
+        taker, due = SegmentAppender(files, pipeline, segment_length, listener=spools), 0
         for line in lines:
             ts = int(line["t"])
             taker.add(ts, ts, line["kind"], venue, line.get("url", "sizing"), line.get("data", ""))
@@ -62,9 +80,10 @@ def run(venue, lines, segment_length):
     with TemporaryDirectory() as folder, Workers(1, bar=False) as workers:
         root, cold = Path(folder, "data"), Path(folder, "archive")
         prepare_root(root)
+        spools = SpoolFiles(root, pipeline := Pipeline())
         costs = {
-            "capture": cpu_of(lambda: capture(root, venue, lines, segment_length)),
-            "build": cpu_of(lambda: build_outstanding(root, runner=workers)),
+            "capture": cpu_of(lambda: capture(root, venue, lines, segment_length, pipeline, spools)),
+            "build": cpu_of(lambda: build_outstanding(root, runner=workers, spools=spools.files)),
             "archive": cpu_of(lambda: archive(ArchiveJob(Root(root), Root(cold), workers), time.time_ns())),
             "verify": cpu_of(lambda: verify(Root(root), workers, 0, END_OF_TIME, derive=True)),
         }

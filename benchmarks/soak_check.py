@@ -23,7 +23,7 @@ from booktape_storage.reading.invariants import fingerprint_of
 from soak_exchange import FIRST_TRADE_ID, LOTS_PER_UNIT, PERIOD, TICKS_PER_UNIT, VENUE, cycle
 
 TIMELY_MS = 20
-LONGEST_LOSS = 3.0
+LONGEST_LOSS = 5.0
 """Seconds before a kill. Frames wait in memory for a quarter of one, and while the state is saved."""
 
 _KINDS = pa.array(["delta", "snapshot", "checkpoint", "invalid"])

@@ -42,7 +42,7 @@ def problems(status: Status, recorder: Recorder) -> Iterator[str]:
         if globs := collector.plan.unresolved:
             patterns = short_list(globs)
             yield f"{collector.venue.id} is waiting for its listing, to find the markets of {patterns}"
-        elif not collector.plan.feeds or (collector.listing_problem and not collector.plan.markets):
+        elif not collector.started or (collector.listing_problem and not collector.plan.markets):
             yield f"{collector.venue.id} is waiting for its listing"
     down: dict[str, list[str]] = {}
     for venue in status.venues:
@@ -103,8 +103,8 @@ def _stays_out_of_sync(market: MarketStatus) -> bool:
 def _silent(recorder: Recorder, promised: bool) -> list[str]:
     """Silence is certainly a fault only where the venue has promised regular messages."""
     return [
-        f"{market} {channel}"
+        f"{collector.venue.id}:{timer.topic.symbol} {timer.topic.channel}"
         for collector in recorder.collectors.values()
-        for (market, channel), timer in collector.subscriptions.silence_timers.items()
+        for timer in collector.subscriptions.silence_timers.values()
         if timer.probes and timer.stalled and (timer.topic.cadence is not None) == promised
     ]

@@ -1,4 +1,4 @@
-"""What the health port answers. The recorder is read on its own loop, and replies are encoded off it."""
+"""What the health port answers. The recorder is read on its own loop, and JSON is encoded off it."""
 
 import asyncio
 import re
@@ -16,6 +16,7 @@ from aiohttp.typedefs import Handler
 
 from booktape.daemon import metrics
 from booktape.daemon.status import Status
+from booktape.live.pacing import Slices
 from booktape.live.recorder import Recorder
 from booktape.pipeline.market import MarketPipeline
 from booktape.web.access import AccessPolicy
@@ -85,8 +86,7 @@ class _HealthRoutes:
         return await asyncio.to_thread(json_response, await self._on_recorder_loop(self._get_status()))
 
     async def metrics(self, request: web.Request) -> web.Response:
-        status = await self._on_recorder_loop(self._get_status())
-        return response(await asyncio.to_thread(metrics.render, status), metrics.CONTENT_TYPE)
+        return response(await self._on_recorder_loop(self._render_metrics()), metrics.CONTENT_TYPE)
 
     async def book(self, request: web.Request) -> web.Response:
         name, (depth, partial) = market_in_path(request), _book_options(request.rel_url.raw_query_string)
@@ -97,6 +97,13 @@ class _HealthRoutes:
         known = [market.market for market in status.markets if market.in_sync is not None]
         near = await asyncio.to_thread(suggestion, name[:100], known)
         raise RequestError(HTTPStatus.NOT_FOUND, f"No book of {name!r} is being recorded. {near}")
+
+    async def _render_metrics(self) -> bytes:
+        """In slices on the recorder's loop. A thread would contend with it for the interpreter throughout."""
+        status, text = await self._get_status(), bytearray()
+        async for line in Slices().over(metrics.lines(status)):
+            text += line.encode()
+        return bytes(text)
 
     async def _copy_book(self, name: str, depth: int | None, partial: bool) -> dict[str, object] | None:
         market = self._recorder.resources.pipeline.market(name)

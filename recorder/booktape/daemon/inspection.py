@@ -18,27 +18,24 @@ from booktape.daemon.status import (
     VenueStatus,
 )
 from booktape.live.collector import Collector
+from booktape.live.pacing import Slices
 from booktape.live.recorder import Recorder
 from booktape.runtime.logs import redact
 from booktape_book.channels import BOOK
 from booktape_book.markets import NO_SYMBOL
 from booktape_book.times import SECOND
 
-_MARKETS_PER_TURN = 50
-"""About a millisecond's work, after which frames get their turn."""
-
 _Counts = defaultdict[str, dict[str, int]]
 
 
 async def inspect_recorder(recorder: Recorder, disk: DiskStatus, started: float) -> Status:
-    gaps, rejected = _by_market(recorder.observer.gaps), _by_market(recorder.observer.rejections)
-    markets = []
+    slices, observer, markets = Slices(), recorder.observer, []
+    gaps, rejected = await _by_market(observer.gaps, slices), await _by_market(observer.rejections, slices)
     for collector in list(recorder.collectors.values()):
-        for number, symbol in enumerate(list(collector.plan.markets), 1):
+        async for symbol in slices.over(list(collector.plan.markets)):
             if symbol in collector.plan.markets:
                 markets.append(_market(recorder, collector, symbol, gaps, rejected))
-            if number % _MARKETS_PER_TURN == 0:
-                await asyncio.sleep(0)
+    await asyncio.sleep(0)  # Problems and warnings are a slice each.
     appender, writer, builds = recorder.appender, recorder.writer, recorder.builds
     error = writer.error
     status = Status(
@@ -65,6 +62,7 @@ async def inspect_recorder(recorder: Recorder, disk: DiskStatus, started: float)
         markets=markets,
     )
     status.problems = list(map(redact, health.problems(status, recorder)))
+    await asyncio.sleep(0)
     status.warnings = list(map(redact, health.warnings(status, recorder)))
     status.healthy = not status.problems
     return status
@@ -121,10 +119,10 @@ def _venues(recorder: Recorder, rejected: _Counts) -> list[VenueStatus]:
     return list(venues.values())
 
 
-def _by_market(counts: Mapping[tuple[str, str], int]) -> _Counts:
+async def _by_market(counts: Mapping[tuple[str, str], int], slices: Slices) -> _Counts:
     grouped: _Counts = defaultdict(dict)
-    for (market, reason), count in counts.items():
-        if count:
+    async for market, reason in slices.over(list(counts)):
+        if count := counts[market, reason]:
             grouped[market][reason] = count
     return grouped
 

@@ -3,43 +3,39 @@
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from prometheus_client import ProcessCollector, generate_latest
-from prometheus_client.core import CollectorRegistry, CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
+from prometheus_client import CollectorRegistry, ProcessCollector, generate_latest
+from prometheus_client.utils import floatToGoString
 
 from booktape.daemon.status import MarketStatus, Status, VenueStatus
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
 
 
-def render(status: Status) -> bytes:
-    registry = CollectorRegistry()
-    registry.register(_StatusCollector(status))
-    ProcessCollector(registry=registry)
-    return generate_latest(registry)
+def lines(status: Status) -> Iterator[str]:
+    """One at a time, so that the caller can pause: thousands of markets make tens of thousands."""
+    yield from _of_recorder(status)
+    yield from _of_venues(status.venues)
+    yield from _of_markets(status.markets)
+    ProcessCollector(registry=(process := CollectorRegistry()))
+    yield generate_latest(process).decode()
 
 
-class _StatusCollector(Collector):
-    def __init__(self, status: Status) -> None:
-        self._status = status
-
-    def collect(self) -> Iterator[Metric]:
-        yield from _of_recorder(self._status)
-        yield from _of_venues(self._status.venues)
-        yield from _of_markets(self._status.markets)
-
-
-def _family(name: str, about: str, labels: str, rows: Iterable[tuple[Any, ...]]) -> Metric:
+def _family(name: str, about: str, labels: str, rows: Iterable[tuple[Any, ...]]) -> Iterator[str]:
     """A row is the labels' values, then the number. One whose number is None is left out."""
-    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
-    family = kind(f"booktape_{name}", about, labels=labels.split())
+    yield f"# HELP booktape_{name} {about}\n"
+    yield f"# TYPE booktape_{name} {'counter' if name.endswith('_total') else 'gauge'}\n"
+    pairs = ",".join(sorted(f'{label}="{{{place}}}"' for place, label in enumerate(labels.split())))
+    series = f"booktape_{name}{{{{{pairs}}}}}" if pairs else f"booktape_{name}"
     for *values, number in rows:
         if number is not None:
-            family.add_metric(values, number)
-    return family
+            yield f"{series.format(*map(_escape, values))} {floatToGoString(number)}\n"  # type: ignore[no-untyped-call]
 
 
-def _of_recorder(status: Status) -> Iterator[Metric]:
+def _escape(label_value: str) -> str:
+    return label_value.replace("\\", r"\\").replace("\n", r"\n").replace('"', r"\"")
+
+
+def _of_recorder(status: Status) -> Iterator[str]:
     journal, disk, builds = status.journal, status.disk, status.builds
     for name, about, number in (
         ("healthy", "1 if /healthz answers 200.", status.healthy),
@@ -56,39 +52,39 @@ def _of_recorder(status: Status) -> Iterator[Metric]:
         ("build_backlog", "Finished segments that have no Parquet yet.", builds.backlog),
         ("build_failures_total", "Builds that failed.", builds.failures),
     ):
-        yield _family(name, about, "", [(number,)])
+        yield from _family(name, about, "", [(number,)])
 
 
-def _of_venues(venues: list[VenueStatus]) -> Iterator[Metric]:
+def _of_venues(venues: list[VenueStatus]) -> Iterator[str]:
     connections = [(venue.venue, connection) for venue in venues for connection in venue.connections]
-    yield _family(
+    yield from _family(
         "ban_seconds", "Until REST may be used again.", "venue", ((v.venue, v.banned_for) for v in venues)
     )
-    yield _family(
+    yield from _family(
         "stray_frames_total",
         "Faulty frames of no known market.",
         "venue reason",
         ((venue.venue, *item) for venue in venues for item in venue.rejected.items()),
     )
-    yield _family(
+    yield from _family(
         "connection_up",
         "1 while connected.",
         "venue connection",
         ((venue, c.name, c.connected) for venue, c in connections),
     )
-    yield _family(
+    yield from _family(
         "connects_total",
         "Times connected; a handover does not count.",
         "venue connection",
         ((venue, c.name, c.connects) for venue, c in connections),
     )
-    yield _family(
+    yield from _family(
         "late_seconds",
         "The most by which a frame may have been stamped late in the last minute.",
         "venue connection",
         ((venue, c.name, c.late_by) for venue, c in connections),
     )
-    yield _family(
+    yield from _family(
         "late_frames_total",
         "Frames that were stamped late.",
         "venue connection",
@@ -96,9 +92,8 @@ def _of_venues(venues: list[VenueStatus]) -> Iterator[Metric]:
     )
 
 
-def _of_markets(markets: list[MarketStatus]) -> Iterator[Metric]:
+def _of_markets(markets: list[MarketStatus]) -> Iterator[str]:
     books = [market for market in markets if market.in_sync is not None]
-    channels = [(market.market, *item) for market in markets for item in market.channels.items()]
     for name, about, of, field in (
         ("feed_lag_seconds", "From the venue's time to ours, for the latest message.", markets, "lag"),
         ("market_halted", "1 while the venue has halted the market.", markets, "halted"),
@@ -106,28 +101,28 @@ def _of_markets(markets: list[MarketStatus]) -> Iterator[Metric]:
         ("book_partial", "1 while a best price is outside the known range.", books, "partial"),
         ("resnapshots_total", "Snapshots asked for after the first, refreshes too.", books, "resnapshots"),
     ):
-        yield _family(name, about, "market", ((market.market, getattr(market, field)) for market in of))
-    yield _family(
+        yield from _family(name, about, "market", ((market.market, getattr(market, field)) for market in of))
+    yield from _family(
         "gaps_total",
         "Times that the book lost its sync.",
         "market reason",
         ((market.market, *item) for market in books for item in market.gaps.items()),
     )
-    yield _family(
+    yield from _family(
         "rejected_frames_total",
         "Faulty frames, kept in the messages table.",
         "market reason",
         ((market.market, *item) for market in markets for item in market.rejected.items()),
     )
-    yield _family(
+    yield from _family(
         "last_message_age_seconds",
         "Since the channel's last proved message.",
         "market channel",
-        ((market, name, channel.age) for market, name, channel in channels),
+        ((m.market, name, channel.age) for m in markets for name, channel in m.channels.items()),
     )
-    yield _family(
+    yield from _family(
         "channel_stalled",
         "1 while the channel has been silent for too long.",
         "market channel",
-        ((market, name, channel.stalled) for market, name, channel in channels),
+        ((m.market, name, channel.stalled) for m in markets for name, channel in m.channels.items()),
     )

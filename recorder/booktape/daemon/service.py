@@ -1,7 +1,6 @@
 """A recorder as a service: signals, systemd, the status file and the health port."""
 
 import asyncio
-import gc
 import signal
 import time
 from collections.abc import AsyncIterator, Callable
@@ -13,6 +12,7 @@ import structlog
 from booktape.config.settings import Config
 from booktape.daemon.disk import DiskMonitor
 from booktape.daemon.inspection import inspect_recorder
+from booktape.daemon.pauses import keep_pauses_short
 from booktape.daemon.status import REFRESH, Status
 from booktape.daemon.systemd import Systemd
 from booktape.live.recorder import Recorder, open_recorder
@@ -85,9 +85,7 @@ async def record(
         # The loop's own handlers end with it, and a second Ctrl-C would then cut the last build short.
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, on_signal)
-        # Few objects hold cycles, and walking them all would stall the loop.
-        gc.freeze()
-        gc.set_threshold(50_000, 50, 1000)
+        resources.spawn(keep_pauses_short())
         async with monitoring(recorder):
             await recorder.run(duration)
     return Stopped(recorder.name, await recorder.spools.unbuilt())

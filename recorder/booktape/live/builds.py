@@ -1,7 +1,9 @@
 """Runs builds in a worker process, so that neither their time nor their failures can touch capture."""
 
 import asyncio
+import subprocess
 import sys
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -15,7 +17,7 @@ from booktape_storage.files.locks import exclusive
 
 log = structlog.get_logger()
 
-_LOOK_EVERY = 60
+_LOOK_EVERY, _LOOK_AT_WORKER_EVERY = 60, 0.1
 
 
 class BackgroundBuilds:
@@ -62,17 +64,19 @@ class BackgroundBuilds:
         arguments = ["-P", "-m", "booktape.live.build_worker", str(self._root), logs.level()]
         arguments += [f"{segment.start} {segment.recorder} {number}" for segment, number in spools.items()]
         try:
+            # Not through uvloop, whose fork stops us for longer the more memory we have.
             # In a session of its own, a Ctrl-C meant for the recorder does not reach it.
-            worker = await asyncio.create_subprocess_exec(
-                sys.executable, *arguments, start_new_session=True, pass_fds=list(spools.values())
+            worker = subprocess.Popen(
+                [sys.executable, *arguments], start_new_session=True, pass_fds=list(spools.values())
             )
         except OSError as error:
             log.error("cannot start a build", error=str(error))
             return 1
+        threading.Thread(target=worker.wait, name="build", daemon=True).start()
         try:
-            return await worker.wait()
-        except asyncio.CancelledError:
+            while worker.returncode is None:
+                await asyncio.sleep(_LOOK_AT_WORKER_EVERY)
+        finally:
             # It finishes the segment in hand; the recorder's last build takes over from there.
-            with suppress(ProcessLookupError):
-                worker.terminate()
-            raise
+            worker.terminate()
+        return worker.returncode

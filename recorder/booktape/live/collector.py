@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -12,7 +12,7 @@ import structlog
 from booktape.config.settings import Endpoint, Feed
 from booktape.live.listing import Listing, fetch_listing, state_of
 from booktape.live.listing_timer import ListingTimer
-from booktape.live.pacing import Backoff
+from booktape.live.pacing import Backoff, Slices
 from booktape.live.planning import MarketPlan, MarketPlanner
 from booktape.live.resources import Resources
 from booktape.live.rest import RestClient, RestError, describe
@@ -30,6 +30,7 @@ from booktape_storage.journal.records import RecordKind
 
 _HALT_BELIEVED_FOR = 3600
 """Seconds without a listing. After that a halt no longer excuses silence, which may be an outage."""
+_MARKETS_PER_WATCH = 100
 
 
 class Collector:
@@ -39,6 +40,8 @@ class Collector:
         self.rest = RestClient(endpoint, resources.config.tuning, resources.budget(self.venue))
         self.subscriptions = Subscriptions(resources, endpoint, self.rest)
         self.plan = MarketPlan((), {}, [])
+        self.started = False
+        """Its first plan has been applied."""
         self.listing_problem: str | None = None
         self.halted: dict[str, str] = {}
         """The venue's status of each recorded market that is halted."""
@@ -58,16 +61,21 @@ class Collector:
         if self.rest.budget.banned_for:
             self.listing_problem = "REST is banned for now"
         else:
-            await self._fetch_listing(self._resources.config.tuning.connect_timeout)
-        plan = self._planner.make(feeds, self._listing, self.plan.markets.keys())
+            timeout = self._resources.config.tuning.connect_timeout
+            self._listing = await self._fetch_listing(timeout) or self._listing
+        plan = await self._planner.make(feeds, self._listing, set(self.plan.markets))
         if plan.errors:
             raise plan.errors[0]
-        self._requests(plan)  # What the venue's module cannot ask for must fail now, and not in `apply`.
-        self._resources.locks.acquire(map(self._market, plan.markets))
+        await self._requests(plan)  # What the venue's module cannot ask for must fail now, not in `apply`.
+        async for symbol in Slices().over(plan.markets):
+            self._resources.locks.acquire([self._market(symbol)])
         return plan
 
-    def retire_all_but(self, plan: MarketPlan) -> None:
-        for symbol in [symbol for symbol in self.plan.markets if symbol not in plan.markets]:
+    async def retire_all_but(self, plan: MarketPlan) -> None:
+        slices = await self._resources.slices()
+        gone = [symbol for symbol in self.plan.markets if symbol not in plan.markets]
+        await self.subscriptions.leave(set(gone), slices)
+        async for symbol in slices.over(gone):
             if state_of(symbol, self.venue, self._listing) == "final":
                 self._delist(symbol, self.plan.channels(symbol))
             else:
@@ -75,38 +83,20 @@ class Collector:
             del self.plan.markets[symbol]
             self._opened.pop(symbol, None)
 
-    def apply(self, plan: MarketPlan) -> None:
-        self.retire_all_but(plan)
-        resources, added = (
-            self._resources,
-            [symbol for symbol in plan.markets if symbol not in self.plan.markets],
-        )
-        for symbol in sorted(set(plan.delisted) - set(self.plan.delisted)):
-            self._log.warning("not recorded, because the venue does not list it", symbol=symbol)
-            self._planner.remember_delisting(symbol)
-        reported = self.plan.left_out_by_status()
-        for status, symbols in plan.left_out_by_status().items():
-            if new := sorted(set(symbols).difference(reported.get(status, ()))):
-                self._log.info(
-                    "left out of a glob", status=status, markets=len(new), symbols=" ".join(new[:10])
-                )
+    async def apply(self, plan: MarketPlan) -> None:
+        """The caller holds `resources.replanning`."""
+        await self.retire_all_but(plan)
+        slices = await self._resources.slices()
+        self._report_omissions(plan)
+        self._catch_up_on_delistings(plan)
+        await self._watch([symbol for symbol in plan.markets if symbol not in self.plan.markets], slices)
         self.plan = plan
-        self._catch_up_on_delistings()
-        for symbol in added:
-            self._planner.forget_delisting(symbol)
-        if added:
-            self._log.info("recording", markets=len(added), symbols=" ".join(added[:10]))
-            resources.stamper.add_at_once(RecordKind.WATCH, self.venue.id, "", orjson.dumps(added).decode())
-        # A listing can be many MB, so it is journaled only when it says something new of our markets.
-        defined = [self._listing.instruments.get(symbol) for symbol in plan.markets] if self._listing else []
-        if self._listing is not None and defined != self._defined:
-            self._defined = defined
-            for url, text in self._listing.replies:
-                resources.stamper.add(RecordKind.HTTP, self.venue.id, url, text)
-        self._subscribe(plan)
-        self._follow_halts()
+        await self._journal_listing(slices)
+        await self._subscribe(plan)
+        await self._follow_halts()
+        self.started = True
         if self._following is None and self.venue.listing():
-            self._following = resources.spawn(self._follow_listing())
+            self._following = self._resources.spawn(self._follow_listing())
 
     def just_opened(self) -> set[str]:
         """The markets that began to trade so lately that their first snapshot is not overdue."""
@@ -121,9 +111,39 @@ class Collector:
     def _market(self, symbol: str) -> str:
         return f"{self.venue.id}:{symbol}"
 
-    def _pipelines(self) -> list[MarketPipeline]:
-        found = (self._resources.pipeline.market(self._market(symbol)) for symbol in self.plan.markets)
-        return [market for market in found if market is not None]
+    def _pipelines(self) -> Iterator[MarketPipeline]:
+        found = (self._resources.pipeline.market(self._market(symbol)) for symbol in list(self.plan.markets))
+        return filter(None, found)
+
+    def _report_omissions(self, plan: MarketPlan) -> None:
+        for symbol in sorted(set(plan.delisted) - set(self.plan.delisted)):
+            self._log.warning("not recorded, because the venue does not list it", symbol=symbol)
+            self._planner.remember_delisting(symbol)
+        reported = self.plan.left_out_by_status()
+        for status, symbols in plan.left_out_by_status().items():
+            if new := sorted(set(symbols).difference(reported.get(status, ()))):
+                self._log.info(
+                    "left out of a glob", status=status, markets=len(new), symbols=" ".join(new[:10])
+                )
+
+    async def _watch(self, added: list[str], slices: Slices) -> None:
+        if added:
+            self._log.info("recording", markets=len(added), symbols=" ".join(added[:10]))
+        async for symbol in slices.over(added):
+            self._planner.forget_delisting(symbol)
+        async for first in slices.over(range(0, len(added), _MARKETS_PER_WATCH)):
+            listed = orjson.dumps(added[first : first + _MARKETS_PER_WATCH]).decode()
+            self._resources.stamper.add_at_once(RecordKind.WATCH, self.venue.id, "", listed)
+
+    async def _journal_listing(self, slices: Slices) -> None:
+        """A listing can be many MB, so it is journaled only when it says something new of our markets."""
+        if (listing := self._listing) is None:
+            return
+        defined = [listing.instruments.get(symbol) for symbol in self.plan.markets]
+        if defined != self._defined:
+            self._defined = defined
+            async for url, text in slices.over(listing.replies):
+                self._resources.stamper.add(RecordKind.HTTP, self.venue.id, url, text)
 
     def _retire(self, symbol: str, reason: Reason) -> None:
         self._log.info("no longer recording", symbol=symbol, reason=reason.value)
@@ -138,9 +158,9 @@ class Collector:
         self._retire(symbol, Reason.DELISTED)
         self._planner.remember_delisting(symbol)
 
-    def _catch_up_on_delistings(self) -> None:
+    def _catch_up_on_delistings(self, plan: MarketPlan) -> None:
         """Put on record the end of the markets that were delisted while no recorder ran."""
-        for symbol, channels in self.plan.missed_delistings.items():
+        for symbol, channels in plan.missed_delistings.items():
             with suppress(BooktapeError):  # Another recorder has taken it over.
                 self._resources.locks.acquire([self._market(symbol)])
                 self._resources.stamper.add_at_once(
@@ -148,17 +168,17 @@ class Collector:
                 )
                 self._delist(symbol, channels)
 
-    def _follow_halts(self) -> None:
+    async def _follow_halts(self) -> None:
         """A halted market stays subscribed, so that nothing is lost that it sends."""
-        listing, before = self._listing, self.halted
-        self.halted = {}
+        slices, listing, halted = await self._resources.slices(), self._listing, {}
         if listing is not None and not (
             self.listing_problem and time.monotonic() - listing.fetched > _HALT_BELIEVED_FOR
         ):
-            for symbol in self.plan.markets:
+            async for symbol in slices.over(self.plan.markets):
                 if state_of(symbol, self.venue, listing) != "open":
-                    self.halted[symbol] = listing.instruments[symbol].status or ""
-        for market in self._pipelines():
+                    halted[symbol] = listing.instruments[symbol].status or ""
+        before, self.halted = self.halted, halted
+        async for market in slices.over(self._pipelines()):
             symbol = split_market(market.name)[1]
             channels = list(self.plan.channels(symbol)) if symbol in self.halted else []
             if channels == market.halted:
@@ -173,14 +193,14 @@ class Collector:
             elif symbol not in before:
                 self._log.warning("halted by the venue", symbol=symbol, status=self.halted[symbol])
 
-    def _requests(
+    async def _requests(
         self, plan: MarketPlan
     ) -> tuple[list[Topic], dict[str, list[Request]], dict[Request, None]]:
         """The topics, each book's snapshot requests, and the polls."""
         topics: list[Topic] = []
         snapshots: dict[str, list[Request]] = {}
         polls: dict[Request, None] = {}
-        for symbol, selections in plan.markets.items():
+        async for symbol, selections in Slices().over(plan.markets.items()):
             wanted = plan.channels(symbol)
             for selection in selections:
                 # A market has one book: that of the first feed to ask.
@@ -194,24 +214,24 @@ class Collector:
                     snapshots[symbol] = snapshot_requests(self.venue, symbol, selection)
         return topics, snapshots, polls
 
-    def _subscribe(self, plan: MarketPlan) -> None:
-        topics, snapshots, polls = self._requests(plan)
-        self.subscriptions.set(topics, snapshots)
-        self._end_changed_channels(plan, topics)
+    async def _subscribe(self, plan: MarketPlan) -> None:
+        topics, snapshots, polls = await self._requests(plan)
+        await self.subscriptions.set(topics, snapshots)
+        await self._end_changed_channels(plan, topics)
         for request in self._polls.keys() - polls.keys():
             self._polls.pop(request).cancel()
-        for request in polls:
+        async for request in Slices().over(polls):
             if request not in self._polls:
                 self._polls[request] = self._resources.spawn(self._poll(request))
 
-    def _end_changed_channels(self, plan: MarketPlan, topics: Sequence[Topic]) -> None:
+    async def _end_changed_channels(self, plan: MarketPlan, topics: Sequence[Topic]) -> None:
         """Also those that begin: a frame that was under way when we left one has reopened its trust."""
-        before = self._channels
-        self._channels = {symbol: set(plan.channels(symbol)) for symbol in plan.markets}
-        for topic in topics:
+        slices, before = await self._resources.slices(), self._channels
+        self._channels = {symbol: set(plan.channels(symbol)) async for symbol in slices.over(plan.markets)}
+        async for topic in slices.over(topics):
             if topic.symbol in self._channels and not topic.audit:
                 self._channels[topic.symbol].add(topic.channel)
-        for symbol, channels in self._channels.items():
+        async for symbol, channels in slices.over(self._channels.items()):
             market = self._resources.pipeline.market(self._market(symbol))
             if market is None or before.get(symbol, channels) == channels:
                 continue
@@ -219,16 +239,16 @@ class Collector:
                 if trust.is_open and channel not in channels & before[symbol]:
                     self._resources.stamper.end(self.venue.id, symbol, channel, Reason.UNSUBSCRIBED)
 
-    async def _fetch_listing(self, timeout: float | None = None) -> bool:
+    async def _fetch_listing(self, timeout: float | None = None) -> Listing | None:
         if not self.venue.listing():
-            return False
+            return None
         try:
             async with asyncio.timeout(timeout):
-                self._listing, self.listing_problem = await fetch_listing(self.venue, self.rest), None
+                listing, self.listing_problem = await fetch_listing(self.venue, self.rest), None
         except (RestError, TimeoutError) as error:
-            self.listing_problem = describe(error)
+            listing, self.listing_problem = None, describe(error)
             self._log.warning("cannot fetch the listing; will try again", problem=self.listing_problem)
-        return self.listing_problem is None
+        return listing
 
     async def _follow_listing(self) -> None:
         tuning, doubted = self._resources.config.tuning, self.subscriptions.listing_doubted
@@ -239,25 +259,30 @@ class Collector:
         )
         while True:
             await timer.wait(failed=self.listing_problem is not None)
-            fetched = await self._fetch_listing()
-            await self._resources.stamper.validated()
-            if not fetched:
-                self._follow_halts()
-                continue
-            plan = self._planner.make(self.plan.feeds, self._listing, self.plan.markets.keys())
-            for error in plan.errors:
+            listing = await self._fetch_listing()
+            async with self._resources.replanning:
+                if listing is None:
+                    await self._follow_halts()
+                else:
+                    self._listing = listing
+                    await self._replan()
+
+    async def _replan(self) -> None:
+        plan = await self._planner.make(self.plan.feeds, self._listing, set(self.plan.markets))
+        for error in plan.errors:
+            self._log.error(str(error))
+        slices = await self._resources.slices()
+        async for symbol in slices.over(plan.markets.keys() - self.plan.markets.keys()):
+            try:
+                if self._resources.pipeline.market(self._market(symbol)) is not None:
+                    raise BooktapeError(f"Another feed is recording {self._market(symbol)}.")
+                self._resources.locks.acquire([self._market(symbol)])
+                if self.plan.markets:
+                    self._opened[symbol] = time.monotonic()
+            except BooktapeError as error:
                 self._log.error(str(error))
-            for symbol in plan.markets.keys() - self.plan.markets.keys():
-                try:
-                    if self._resources.pipeline.market(self._market(symbol)) is not None:
-                        raise BooktapeError(f"Another feed is recording {self._market(symbol)}.")
-                    self._resources.locks.acquire([self._market(symbol)])
-                    if self.plan.markets:
-                        self._opened[symbol] = time.monotonic()
-                except BooktapeError as error:
-                    self._log.error(str(error))
-                    del plan.markets[symbol]
-            self.apply(plan)
+                del plan.markets[symbol]
+        await self.apply(plan)
 
     async def _poll(self, request: Request) -> None:
         every, backoff = request.every or 60, Backoff(1, 120)

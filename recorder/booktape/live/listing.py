@@ -41,18 +41,23 @@ async def fetch_listing(venue: Venue, rest: RestClient) -> Listing:
                 raise RestError(f"{venue.id} has more than {_MAX_PAGES} pages of markets")
             url, text = await rest.get(request)
             try:
-                events = await asyncio.to_thread(venue.decode_reply, url, text, Context({}, {}))
-                request = venue.next_page(request, text)
+                instruments, request = await asyncio.to_thread(_read_page, venue, request, url, text)
             except Exception as error:
                 problem = f"{url}: cannot read the listing ({redact(repr(error))}): {redact(text)[:200]}"
                 raise RestError(problem) from None
             listing.replies.append((url, text))
-            listing.instruments.update(
-                (e.symbol, e) for e in events if isinstance(e, Instrument) and _usable(e.symbol)
-            )
+            listing.instruments.update(instruments)
     if not listing.instruments:
         raise RestError(f"{venue.id} lists no markets")
     return listing
+
+
+def _read_page(
+    venue: Venue, request: Request, url: str, text: str
+) -> tuple[dict[str, Instrument], Request | None]:
+    events = venue.decode_reply(url, text, Context({}, {}))
+    instruments = {e.symbol: e for e in events if isinstance(e, Instrument) and _usable(e.symbol)}
+    return instruments, venue.next_page(request, text)
 
 
 def _usable(symbol: str) -> bool:

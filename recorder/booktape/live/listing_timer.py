@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Iterable
 
 from booktape.config.settings import Tuning
-from booktape.live.pacing import Backoff, wait_for_event
+from booktape.live.pacing import Backoff, Slices, wait_for_event
 from booktape.pipeline.market import MarketPipeline
 from booktape_book.times import SECOND
 
@@ -44,7 +44,7 @@ class ListingTimer:
             await asyncio.sleep(min(self._after_failure.next_delay(), every))
         else:
             self._after_failure.credit(every)
-            due = began + self._scheduled_delay()
+            due = began + await self._scheduled_delay()
             if await self._doubt_before(due):
                 self._after_doubt.credit((time.monotonic() - began) / _LONGEST_WAIT_FOR_NEWS * 2)
                 await asyncio.sleep(min(self._after_doubt.next_delay(), due - time.monotonic()))
@@ -52,9 +52,10 @@ class ListingTimer:
                 self._after_doubt.credit(due - began)
         self._doubted.clear()
 
-    def _scheduled_delay(self) -> float:
+    async def _scheduled_delay(self) -> float:
         """A venue may refuse a halted market, and then only its listing says that trading has resumed."""
-        before, self._halted = self._halted, {market.name for market in self._markets() if market.halted}
+        before = self._halted
+        self._halted = {market.name async for market in Slices().over(self._markets()) if market.halted}
         if self._halted - before:
             self._in_halt.credit(_LONGEST_WAIT_FOR_NEWS)
             self._last_halt_began = time.monotonic()
@@ -65,25 +66,24 @@ class ListingTimer:
     async def _doubt_before(self, due: float) -> bool:
         while (remaining := due - time.monotonic()) > 0:
             look_in = min(remaining, self._tuning.stall_after / 2)
-            if await wait_for_event(self._doubted, look_in) or self._any_turned_silent():
+            if await wait_for_event(self._doubted, look_in) or await self._any_turned_silent():
                 return True
-            if self._any_began_sending_in_halt():
+            if await self._any_began_sending_in_halt():
                 return True
         return False
 
-    def _any_began_sending_in_halt(self) -> bool:
-        halted = (market for market in self._markets() if market.halted) if self._halted else ()
-        before = self._sending_in_halt
+    async def _any_began_sending_in_halt(self) -> bool:
+        markets, before = Slices().over(self._markets() if self._halted else ()), self._sending_in_halt
         self._sending_in_halt = {
-            market.name for market in halted if any(map(market.is_trusted, market.halted))
+            market.name async for market in markets if any(map(market.is_trusted, market.halted))
         }
         return not self._sending_in_halt <= before
 
-    def _any_turned_silent(self) -> bool:
+    async def _any_turned_silent(self) -> bool:
         """Sooner than a silence counts as a stall. A market that is quiet by nature is given ever longer."""
         now, before, turned = self._wall(), self._explained_silence, False
         self._explained_silence = {}
-        for market in self._markets():
+        async for market in Slices().over(self._markets()):
             heard = max(trust.end for trust in market.channels.values())
             silence, explained = (now - heard) / SECOND, before.get(market.name, 0)
             if heard and not market.halted and silence > max(self._tuning.quiet_after / 2, 2 * explained):

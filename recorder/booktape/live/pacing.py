@@ -1,12 +1,17 @@
-"""Exponential backoff and rate limiting."""
+"""Exponential backoff, rate limiting, and cutting long work into slices."""
 
 import asyncio
 import random
 import time
-from collections.abc import Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from typing import TypeVar
+
+T = TypeVar("T")
 
 SLICE = 0.002
 """Seconds for which work that grows with the markets may keep the sockets waiting."""
+_SMALL_JOB = 64
+"""Items. So few are done in one piece, however slow the machine."""
 
 
 class Backoff:
@@ -69,3 +74,22 @@ async def wait_for_event(event: asyncio.Event, timeout: float | None) -> bool:
 def time_is_up(seconds: float) -> Callable[[], bool]:
     deadline = time.monotonic() + seconds
     return lambda: time.monotonic() >= deadline
+
+
+class Slices:
+    """Cuts one job into slices, between which the sockets are read. `ready` is awaited before each next."""
+
+    def __init__(self, ready: Callable[[], Awaitable[None]] | None = None) -> None:
+        self._ready, self._items = ready, 0
+        self._deadline = time.monotonic() + SLICE
+
+    async def over(self, items: Iterable[T]) -> AsyncIterator[T]:
+        """Anything can happen between two items, so `items` must be a copy of whatever may change."""
+        for item in items:
+            self._items += 1
+            if self._items > _SMALL_JOB and time.monotonic() >= self._deadline:
+                await asyncio.sleep(0)
+                if self._ready is not None:
+                    await self._ready()
+                self._deadline = time.monotonic() + SLICE
+            yield item

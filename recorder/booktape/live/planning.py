@@ -1,5 +1,6 @@
 """Works out which markets an endpoint is to record, from its feeds, the listing and earlier runs."""
 
+import asyncio
 from collections import defaultdict
 from collections.abc import Sequence, Set
 from contextlib import suppress
@@ -68,16 +69,29 @@ class MarketPlanner:
         with suppress(OSError):
             (self._delistings / encode_symbol(symbol)).unlink()
 
-    def make(self, feeds: Sequence[Feed], listing: Listing | None, current: Set[str]) -> MarketPlan:
+    async def make(self, feeds: Sequence[Feed], listing: Listing | None, current: Set[str]) -> MarketPlan:
         """`current` are the symbols that the endpoint records now."""
+        pipeline = self._resources.pipeline
+        lately, running = pipeline.recorded_lately(self._venue.id), [m.name for m in pipeline.markets()]
+        return await asyncio.to_thread(self._make, feeds, listing, current, set(lately), running)
+
+    def _make(
+        self,
+        feeds: Sequence[Feed],
+        listing: Listing | None,
+        current: Set[str],
+        lately: set[str],
+        running: list[str],
+    ) -> MarketPlan:
+        """Runs in a thread, since it reads folders, and so must not look at the pipeline."""
         config, plan = self._resources.config, MarketPlan(feeds, {}, [])
         delisted = {decode_symbol(file.name) for file in self._delistings.glob("*")}
-        lately = set(self._resources.pipeline.recorded_lately(self._venue.id)) - delisted
+        lately = lately - delisted
         recording = lately | current
         folders = (config.root / "instruments" / f"venue={self._venue.id}").glob("symbol=*")
         recorded = recording | delisted | {decode_symbol(folder.name.partition("=")[2]) for folder in folders}
         if listing is None:
-            recording, plan.unresolved = self._recall(feeds, recording, current)
+            recording, plan.unresolved = self._recall(feeds, recording, current, running)
         gone = {
             symbol
             for symbol in lately
@@ -116,12 +130,11 @@ class MarketPlanner:
         )
 
     def _recall(
-        self, feeds: Sequence[Feed], lately: set[str], current: Set[str]
+        self, feeds: Sequence[Feed], lately: set[str], current: Set[str], running: list[str]
     ) -> tuple[set[str], list[str]]:
         """The symbols that stand in for a missing listing, and the globs that they do not settle."""
         # On a reload, markets may be on their way here from another endpoint.
-        now = (split_market(market.name) for market in self._resources.pipeline.markets())
-        known = lately | {symbol for venue, symbol in now if venue == self._venue.id}
+        known = lately | {symbol for venue, symbol in map(split_market, running) if venue == self._venue.id}
         known = set(filter(self._owns, known))
         contested = set(filter(self._contested, known - current))
         unresolved = []

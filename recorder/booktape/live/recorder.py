@@ -33,6 +33,7 @@ log = structlog.get_logger()
 
 TICK = 0.25
 """Seconds between handing blocks to the journal's thread, and so about what a SIGKILL can lose."""
+_LIVENESS_EVERY = 1
 _STOP_TIMEOUT = 20
 _WRITER_HUNG_AFTER = 120
 """A slow disk is waited for, since a restart would lose the queue."""
@@ -87,7 +88,6 @@ class Recorder:
         self.resources = Resources(config, pipeline, Stamper(self.appender, wall), locks, asyncio.Event())
         self.reload_problem: str | None = None
         """Why the last reload was refused."""
-        self._reconfiguring = asyncio.Lock()
 
     async def run(self, duration: float | None = None) -> None:
         """Record until `resources.stopping` is set, or for `duration` seconds from the start of the feeds."""
@@ -95,6 +95,7 @@ class Recorder:
         log.info("starting", recorder=self.name, data=str(resources.config.root), book=describe_kernel())
         resources.spawn(self._keep_time())
         resources.spawn(self._catch_up())
+        resources.spawn(self._check_liveness())
         resources.spawn(self.builds.run())
         resources.spawn(self._start(duration))
         try:
@@ -106,7 +107,7 @@ class Recorder:
 
     async def reload(self, load: Callable[[], Config]) -> None:
         """Streams that stay the same are not touched. A bad config changes nothing."""
-        async with self._reconfiguring:
+        async with self.resources.replanning:
             self.supervisor.reloading()
             old, running = self.resources.config, set(self.collectors)
             try:
@@ -135,22 +136,20 @@ class Recorder:
             self.supervisor.ready(self.summary())
 
     def summary(self) -> str:
-        requesters = [
-            name for collector in self.collectors.values() for name in collector.subscriptions.requesters
-        ]
-        markets = [self.resources.pipeline.market(name) for name in requesters]
-        due = [market for market in markets if market is not None and not market.halted]
+        collectors = self.collectors.values()
+        markets = [each.market for c in collectors for each in c.subscriptions.requesters.values()]
+        due = [market for market in markets if not market.halted]
         return f"{sum(market.sync.book is not None for market in due)} of {len(due)} books in sync"
 
     async def _switch_to(self, plans: dict[Endpoint, MarketPlan]) -> None:
         # Markets leave first, since one may be moving to another endpoint.
         gone = [self.collectors.pop(endpoint) for endpoint in list(self.collectors) if endpoint not in plans]
         for collector in gone:
-            collector.apply(MarketPlan((), {}, []))
+            await collector.apply(MarketPlan((), {}, []))
         for endpoint, plan in plans.items():
-            self.collectors[endpoint].retire_all_but(plan)
+            await self.collectors[endpoint].retire_all_but(plan)
         for endpoint, plan in plans.items():
-            self.collectors[endpoint].apply(plan)
+            await self.collectors[endpoint].apply(plan)
         for collector in gone:
             await collector.close()
 
@@ -166,9 +165,9 @@ class Recorder:
             # Each on its own, so that one venue's slow listing holds up no other.
             plans[endpoint] = await self._collector(endpoint).prepare(feeds)
             _refuse_doubles(plans)
-            self.collectors[endpoint].apply(plans[endpoint])
+            await self.collectors[endpoint].apply(plans[endpoint])
 
-        async with self._reconfiguring:
+        async with self.resources.replanning:
             await asyncio.gather(
                 *(self.resources.spawn(start(*item)) for item in _by_endpoint(self.resources.config).items())
             )
@@ -178,7 +177,6 @@ class Recorder:
             self.resources.stopping.set()
 
     async def _keep_time(self) -> None:
-        next_check = 0.0
         self.resources.stamper.tick()  # A stall is measured from a tick.
         while True:
             await asyncio.sleep(TICK)
@@ -188,10 +186,12 @@ class Recorder:
             # The watchdog follows this loop and the writer. A venue's outage is no reason to restart.
             if self.writer.blocked_for < _WRITER_HUNG_AFTER:
                 self.supervisor.alive()
-            if time.monotonic() >= next_check and not self.appender.behind:
-                next_check = time.monotonic() + 1
-                for collector in self.collectors.values():
-                    collector.subscriptions.check_liveness()
+
+    async def _check_liveness(self) -> None:
+        while True:
+            await asyncio.sleep(_LIVENESS_EVERY)
+            for collector in list(self.collectors.values()):
+                await collector.subscriptions.check_liveness()
 
     async def _catch_up(self) -> None:
         """Take the appender's pending steps in slices, between which the sockets are read."""

@@ -7,7 +7,7 @@ from itertools import count
 from typing import Any
 
 from booktape.config.settings import Config
-from booktape.live.pacing import RateLimiter
+from booktape.live.pacing import RateLimiter, Slices
 from booktape.live.rest_budget import RestBudget, ban_file
 from booktape.live.send_budget import SendBudget
 from booktape.live.stamping import Stamper
@@ -24,6 +24,8 @@ class Resources:
     locks: MarketLocks
     stopping: asyncio.Event
     failure: BaseException | None = None
+    replanning: asyncio.Lock = field(default_factory=asyncio.Lock)
+    """Held from making a plan until it has been applied, which takes many slices."""
     _budgets: dict[str, RestBudget] = field(default_factory=dict)
     _connect_limiters: dict[str, RateLimiter] = field(default_factory=dict)
     _send_budgets: dict[str, SendBudget] = field(default_factory=dict)
@@ -45,6 +47,11 @@ class Resources:
                     task.cancel()
             # A task whose own timeout has just expired also counts as cancelling, but will carry on.
             await asyncio.wait(self._tasks, timeout=0.05)
+
+    async def slices(self) -> Slices:
+        """For a job that reads the pipeline: each slice begins when that has seen every record."""
+        await self.stamper.validated()
+        return Slices(self.stamper.validated)
 
     def budget(self, venue: Venue) -> RestBudget:
         if venue.id not in self._budgets:

@@ -70,7 +70,7 @@ class SnapshotRequester:
         self.snapshots_asked = 0
         self.queued = False
         """The book is lost, and waits for the REST budget."""
-        self._market, self._venue, self._connection = market, venue, connection
+        self.market, self._venue, self._connection = market, venue, connection
         self._rest, self._stamper, self._tuning = rest, stamper, tuning
         self._news = asyncio.Event()
         self._backoff = Backoff(0.2, 120)
@@ -150,7 +150,7 @@ class SnapshotRequester:
                 # A new connection subscribes by itself.
                 self._generation = self._connection.generation
                 await self._get_snapshot()
-            elif self._market.awaits_trading:
+            elif self.market.awaits_trading:
                 self._backoff.credit(1)
                 await self._wait(1)
             else:
@@ -161,11 +161,11 @@ class SnapshotRequester:
 
     @property
     def _synced(self) -> bool:
-        return self._market.sync.book is not None
+        return self.market.sync.book is not None
 
     @property
     def _cut_off(self) -> bool:
-        book = self._market.sync.book
+        book = self.market.sync.book
         return book is not None and book.known != (None, None)
 
     @property
@@ -195,8 +195,8 @@ class SnapshotRequester:
         while not self._synced and self._same_connection and self._failed_in != self._generation:
             if time.monotonic() >= deadline:
                 self._stamper.end(self._venue.id, self.topic.symbol or "", BOOK.name, Reason.NO_SNAPSHOT)
-                if not self._market.sync.holds_snapshot:
-                    log.warning("no snapshot came in time", market=self._market.name)
+                if not self.market.sync.holds_snapshot:
+                    log.warning("no snapshot came in time", market=self.market.name)
                     return
                 deadline += self._tuning.snapshot_timeout
             await self._wait(1)
@@ -235,14 +235,14 @@ class SnapshotRequester:
         """The recording goes on meanwhile; the pipeline aligns the snapshot, compares it and joins it."""
         backoff, need = Backoff(1, 120), self._need
         while self._synced:
-            proved, need = self._market.proved_whole, max(need, self._need)
+            proved, need = self.market.proved_whole, max(need, self._need)
             if not self.requests:
                 self._note_refresh_asked()
                 self._connection.change(join=[self.topic])
             elif not await self._fetch_refresh(need):
                 continue
             await self._pause(backoff.next_delay())
-            if self._synced and self._market.proved_whole != proved:
+            if self._synced and self.market.proved_whole != proved:
                 self._book_weight = max(self._book_weight, self._last_weight)
                 self._schedule_refresh()
                 return
@@ -285,7 +285,7 @@ class SnapshotRequester:
         try:
             url, text = await self._rest.send(turn)
         except RestError as error:
-            log.warning("cannot fetch the snapshot", market=self._market.name, problem=str(error))
+            log.warning("cannot fetch the snapshot", market=self.market.name, problem=str(error))
             return False
         self._failed_in, self._last_weight = 0, turn.request.weight
         self._stamper.add(RecordKind.HTTP, self._venue.id, url, text)

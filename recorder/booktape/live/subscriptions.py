@@ -3,7 +3,7 @@
 import asyncio
 import time
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from itertools import groupby, islice
 
 import structlog
@@ -12,6 +12,7 @@ from booktape.config.settings import Endpoint
 from booktape.live.connection import Connection
 from booktape.live.liveness import SilenceTimer
 from booktape.live.outbox import names
+from booktape.live.pacing import Slices
 from booktape.live.resources import Resources
 from booktape.live.rest import RestClient
 from booktape.live.snapshots import SnapshotRequester
@@ -48,33 +49,40 @@ class Subscriptions:
         self._homes: dict[Topic, Connection] = {}
         self._topics_per_channel: Counter[tuple[str | None, str]] = Counter()
         self._requester_tasks: dict[str, asyncio.Task[None]] = {}
+        self._all_placed = asyncio.Event()
 
-    def set(self, topics: Sequence[Topic], snapshots: Mapping[str, Sequence[Request]]) -> None:
+    async def set(self, topics: Sequence[Topic], snapshots: Mapping[str, Sequence[Request]]) -> None:
         """Subscribe to exactly these topics, leaving alone those that are running already."""
+        slices = await self._resources.slices()
         # One stream can serve two channels that different feeds ask for, and venues refuse it twice.
-        streams = {(topic.name, topic.symbol, topic.route): topic for topic in topics}
-        wanted = dict.fromkeys(streams.values())
-        self._topics_per_channel = Counter((topic.symbol, topic.channel) for topic in wanted)
-        staying = {(t.symbol, t.channel) for t in self._homes if t in wanted and not t.audit}
-        for topic in [topic for topic in self._homes if topic not in wanted]:
-            self._remove(topic)
-            if topic.symbol is not None and (topic.symbol, topic.channel) not in staying:
-                self._end(topic, Reason.UNSUBSCRIBED)
+        streams = {(t.name, t.symbol, t.route): t async for t in slices.over(topics)}
+        wanted = {topic: topic in self._homes async for topic in slices.over(streams.values())}
+        per_channel: Counter[tuple[str | None, str]] = Counter()
+        staying = set()
+        async for topic, is_running in slices.over(wanted.items()):
+            per_channel[topic.symbol, topic.channel] += 1
+            if is_running and not topic.audit:
+                staying.add((topic.symbol, topic.channel))
+        self._topics_per_channel = per_channel
+        async for topic in slices.over(list(self._homes)):
+            if topic not in wanted:
+                self._remove(topic)
+                if topic.symbol is not None and (topic.symbol, topic.channel) not in staying:
+                    self._end(topic, Reason.UNSUBSCRIBED)
         # Before placing any: an emptied connection is still at the URL of its old route.
         for connection in [connection for connection in self.connections if not connection.topics]:
             self.connections.pop(connection).cancel()
             self._singly.pop(connection, None)
-        new = [topic for topic in wanted if topic not in self._homes]
-        passed_over: Counter[_Shape] = Counter()
-        # A market's topics stay together, so that its book and its cross-check arrive in order.
-        for _, of_market in groupby(new, lambda topic: topic.symbol):
-            for _, group in groupby(
-                sorted(of_market, key=lambda topic: topic.route), lambda topic: topic.route
-            ):
-                self._place(list(group), passed_over)
-        for topic in wanted:
+        await self._place_all([topic for topic, is_running in wanted.items() if not is_running], slices)
+        async for topic in slices.over(wanted):
             if topic.symbol is not None and not topic.audit:
                 self._watch(topic, snapshots.get(topic.symbol, ()))
+        self._all_placed.set()
+
+    async def leave(self, symbols: Container[str], slices: Slices) -> None:
+        """Unsubscribe from markets that are about to leave the pipeline."""
+        async for topic in slices.over([topic for topic in self._homes if topic.symbol in symbols]):
+            self._remove(topic)
 
     def renew(self, symbol: str) -> None:
         """After a halt, in which the venue may have dropped or refused the market's subscriptions."""
@@ -98,11 +106,14 @@ class Subscriptions:
             elif isinstance(signal, Refused) and not (signal.login or signal.retry):
                 self._on_refusal(connection, signal.text)
 
-    def check_liveness(self) -> None:
-        now = time.monotonic()
-        self._review_refusals()
+    async def check_liveness(self) -> None:
+        slices = await self._resources.slices()
+        await self._review_refusals(slices)
         self._ask_singly()
-        for (name, channel), timer in self.silence_timers.items():
+        async for name, channel in slices.over(list(self.silence_timers)):
+            if (timer := self.silence_timers.get((name, channel))) is None:
+                continue
+            now = time.monotonic()
             connection, market = self._homes[timer.topic], self._market(name)
             # A book that is out of sync is its snapshot requester's business.
             if (
@@ -147,14 +158,18 @@ class Subscriptions:
             self.listing_doubted.set()
             log.error("the venue does not deliver this market", market=name, problem=why)
 
-    def _review_refusals(self) -> None:
-        for name, requester in self.requesters.items():
+    async def _review_refusals(self, slices: Slices) -> None:
+        async for name in slices.over(list(self.requesters)):
+            if (requester := self.requesters.get(name)) is None:
+                continue
             if _expects_diffs(market := self._market(name)) or market.halted:
                 self._asked_when_synced[name] = requester.snapshots_asked
             elif requester.snapshots_asked - self._asked_when_synced.get(name, 0) >= _ASKS_BEFORE_DOUBT:
                 # Some venues accept any symbol, and then say nothing.
                 self._note_refusal(name, "no usable snapshot comes")
-        for name in list(self.refusals):
+        async for name in slices.over(list(self.refusals)):
+            if name not in self.refusals:
+                continue
             open_channels = _open_channels(self._market(name))
             delivered = BOOK.name in open_channels or (open_channels and name not in self.requesters)
             if delivered or self._market(name).halted:
@@ -203,6 +218,20 @@ class Subscriptions:
         for topic in topics:
             connection.probe(topic, leaves)
 
+    async def _place_all(self, topics: list[Topic], slices: Slices) -> None:
+        self._all_placed.clear()
+        passed_over: Counter[_Shape] = Counter()
+        # A market's topics stay together, so that its book and its cross-check arrive in order.
+        async for _, of_market in slices.over(groupby(topics, lambda topic: topic.symbol)):
+            by_route = sorted(of_market, key=lambda topic: topic.route)
+            for _, group in groupby(by_route, lambda topic: topic.route):
+                self._place(list(group), passed_over)
+
+    async def _run(self, connection: Connection) -> None:
+        """Some venues take the topics in the URL, so a connection opens only when it has them all."""
+        await self._all_placed.wait()
+        await connection.run()
+
     def _place(self, group: list[Topic], passed_over: Counter[_Shape]) -> None:
         """`passed_over` counts the first connections that are known to have no room for such a group."""
         shape = group[0].route, len(group), _count_books(group)
@@ -212,7 +241,7 @@ class Subscriptions:
             passed_over[shape] += 1
         else:
             connection = Connection(self._resources, self._endpoint, self._last_data)
-            self.connections[connection] = self._resources.spawn(connection.run())
+            self.connections[connection] = self._resources.spawn(self._run(connection))
         connection.change(join=group)
         self._homes.update(dict.fromkeys(group, connection))
 

@@ -49,6 +49,9 @@ class SavedVenue(msgspec.Struct):
 
 def storable_notes(memory: dict[str, Any]) -> dict[str, Any]:
     """Without what a malformed frame made a decoder note down, such as a key that is no text."""
+    with suppress(TypeError, ValueError, RecursionError):
+        msgspec.json.decode(msgspec.json.encode(memory))
+        return dict(memory)
     notes = {}
     for key, value in memory.items():
         with suppress(TypeError, ValueError, RecursionError):

@@ -109,7 +109,11 @@ class VenuePipeline:
 
     def end_all(self, reason: Reason, origin: str | None = None) -> None:
         for market in self.markets.values():
-            market.end_all(reason, origin)
+            # Looking here spares a call for each of the thousands of markets on other connections.
+            for trust in market.channels.values():
+                if origin is None or trust.origin == origin:
+                    market.end_all(reason, origin)
+                    break
 
     def forget(self, origin: str | None = None) -> None:
         """Drop the decoder's notes on one connection, or on all."""
@@ -279,6 +283,8 @@ class VenuePipeline:
             self._arrival.observer.signal(self._arrival.origin, event)
 
     def _define(self, update: Instrument) -> None:
+        if update == self._instruments.get(update.symbol):
+            return
         vet_symbol(update.symbol)
         vet_event(update)
         given = {name: value for name, value in msgspec.structs.asdict(update).items() if value is not None}

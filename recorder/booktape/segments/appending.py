@@ -27,7 +27,8 @@ STATE_SHARE = 10
 """Frames must outweigh the last state record this many times before another is worth writing."""
 MAX_WAITING = 200_000
 """Records that may wait for validation. Beyond that, stamping waits instead."""
-_RECORD_OVERHEAD = 200
+RECORD_OVERHEAD = 200
+"""Bytes that a record weighs on top of its data."""
 
 
 class SegmentListener:
@@ -92,7 +93,7 @@ class SegmentAppender:
         record = (ts, None if ts == reading else reading, kind, venue, origin, data)
         self.records += 1
         self._block.append(record)
-        self._block_bytes += len(data) + _RECORD_OVERHEAD
+        self._block_bytes += len(data) + RECORD_OVERHEAD
         if self._steps is None:
             self._pipeline.feed(record)
         else:
@@ -127,7 +128,8 @@ class SegmentAppender:
             return
         if self._writer.congested:
             self._overflow()
-        elif self.behind or self.floor < self._state_due:
+        # A rotation cannot wait for steps, so no save begins just before one.
+        elif self.behind or not self._state_due <= self.floor < self._segment_end - STATE_INTERVAL // 3:
             return
         elif self._bytes_until_state <= 0:
             self._begin(self._save_midway(self.floor - MICROSECOND, with_books=True))

@@ -67,7 +67,8 @@ def encode_state(state: StateRecord) -> bytes:
 
 def _with_header(holds: int, payload: bytes) -> bytes:
     header = _HEADER.pack(_MAGIC, JOURNAL_FORMAT, holds, len(payload), crc32(payload))
-    return header + _HEADER_CRC.pack(crc32(header)) + payload
+    # Unlike `+`, a join lets other threads run while it copies a large state.
+    return b"".join([header, _HEADER_CRC.pack(crc32(header)), payload])
 
 
 def read_blocks(path: Path, start: int = 0) -> Iterator[Block | Damage]:

@@ -22,6 +22,8 @@ from support.truth import TrueMarket, assert_true_books
 def quick_venues(monkeypatch):
     hurry(monkeypatch, "oxfun")
     hurry(monkeypatch, "binance")
+    monkeypatch.setattr("booktape.live.pacing.SLICE", 0)  # So that anything can fall between two markets.
+    monkeypatch.setattr("booktape.live.pacing._SMALL_JOB", 0)
 
 
 async def test_listings_and_delistings_are_followed_and_a_restart_still_works(root):

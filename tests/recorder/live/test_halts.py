@@ -114,7 +114,7 @@ def test_the_recorder_stays_healthy_and_shows_the_halts(seen):
     assert "halted by binance: SILENTUSDT (break), LOUDUSDT (break)" in seen.restarted.warnings
     assert "no longer listed by coinbase: DEAD-USD" in seen.restarted.warnings
     assert not [warning for warning in seen.restarted.warnings if "not delivered" in warning]
-    exported = metrics.render(seen.restarted).decode()
+    exported = "".join(metrics.lines(seen.restarted))
     assert 'booktape_market_halted{market="kraken:SILENT/USD"} 1.0' in exported
     assert 'booktape_book_in_sync{market="kraken:SILENT/USD"}' not in exported
     assert seen.live_book["error"] == "The venue has halted this market."

@@ -49,7 +49,11 @@ def subscribing(root, monkeypatch):
     """A recorder whose first request is on its way. Liveness is checked only when the test says so."""
     hurry(monkeypatch, "oxfun")
     check, checked = Subscriptions.check_liveness, []
-    monkeypatch.setattr(Subscriptions, "check_liveness", lambda self: checked.append(self))
+
+    async def note(subscriptions):
+        checked.append(subscriptions)
+
+    monkeypatch.setattr(Subscriptions, "check_liveness", note)
 
     @asynccontextmanager
     async def start(**tuning):
@@ -72,7 +76,7 @@ async def test_a_refusal_that_names_no_market_does_not_double_a_resync(root, sub
         await rig.server.answer_all()
         rig.server.lose_a_book_message(SYMBOL)
         await rig.server.refuse_without_naming_a_market()
-        rig.check_liveness()
+        await rig.check_liveness()
         await until(lambda: rig.server.book_requests()[-2:] == ["unsubscribe", "subscribe"])
         await rig.server.answer_all()
 
@@ -83,7 +87,7 @@ async def test_a_market_that_has_just_asked_alone_waits_for_that_answer(root, su
     async with subscribing(snapshot_timeout="2s") as rig:
         rig.server.on_their_way.clear()
         await rig.server.refuse_without_naming_a_market()
-        rig.check_liveness()
+        await rig.check_liveness()
         await until(lambda: any(line["event"] == "no snapshot came in time" for line in logged))
         await asyncio.sleep(LONGER_THAN_THE_BACKOFF)
         await rig.server.answer_all()
@@ -94,9 +98,9 @@ async def test_a_market_that_has_just_asked_alone_waits_for_that_answer(root, su
 async def test_a_stalled_book_is_resubscribed_once(root, subscribing):
     async with subscribing() as rig:
         await rig.server.answer_all()
-        rig.check_liveness()
+        await rig.check_liveness()
         rig.subscriptions.silence_timers[MARKET, "book"].heard -= 3600
-        rig.check_liveness()
+        await rig.check_liveness()
         await until(lambda: len(rig.server.book_requests()) >= 2)
         await asyncio.sleep(LONGER_THAN_THE_BACKOFF)
         await rig.server.answer_all()

@@ -84,6 +84,21 @@ def test_no_record_waits_for_more_than_a_bounded_number_of_others(root, monkeypa
     assert behind == [True] * 29 + [False] * 11
 
 
+def test_no_save_begins_so_late_that_the_rotation_would_have_to_finish_it(root, monkeypatch):
+    monkeypatch.setattr(appending, "STATE_SHARE", 0)
+    began = {}
+    for second in (40, 55):
+        with journal_files(root / str(second)) as files:
+            appender = SegmentAppender(files, Pipeline(), 60 * SECOND, on_behind=lambda: None)
+            for at in (T0, T0 + second * SECOND):
+                appender.work()
+                appender.add(at, at, "sent", "binance", "socket", "{}")
+            appender.flush()
+            began[second] = appender.behind
+
+    assert began == {40: True, 55: False}
+
+
 def test_a_state_that_is_larger_than_the_queue_loses_no_frame(root):
     """The disk takes nothing while the state is queued, as if it were still writing it."""
     lines, disk_is_ready = busy_lines(markets=10, depth=1000, rounds=6), threading.Event()

@@ -13,7 +13,7 @@ import pyarrow.parquet as pq
 from msgspec import Struct
 
 from booktape.daemon.doctor.trial import Trial
-from booktape.segments.appending import STATE_INTERVAL, STATE_SHARE
+from booktape.segments.appending import RECORD_OVERHEAD, STATE_INTERVAL, STATE_SHARE
 from booktape.segments.building import build_outstanding
 from booktape_book.times import DAY
 from booktape_storage.errors import BooktapeError
@@ -35,18 +35,28 @@ class DailyUse(Struct):
 
 def estimate(trial: Trial, segment_length: int) -> DailyUse:
     segments, scale = ceil(DAY / segment_length), DAY / max(trial.ended - trial.steady_from, 1)
-    frames = _steady_journal_bytes(trial) * scale
-    later_states = min(DAY / STATE_INTERVAL * trial.state_bytes, frames / STATE_SHARE)
+    weight, frames = (size * scale for size in _steady_frames(trial))
+    states = segments * _state_bytes(trial, segment_length, weight / segments)
     sizes = _file_sizes(trial)
     return DailyUse(
-        journal_bytes=round(frames + later_states + segments * trial.state_bytes),
+        journal_bytes=round(frames + states),
         parquet_bytes=round(sum(segments * fixed + scale * steady for fixed, steady in sizes)),
         files=segments * (len(sizes) + 2),  # With the journal and the manifest.
     )
 
 
-def _steady_journal_bytes(trial: Trial) -> int:
-    total = 0
+def _state_bytes(trial: Trial, segment_length: int, weight: float) -> float:
+    """Of one segment whose frames have this weight. It opens with a state, and they earn it more."""
+    full, light = trial.states
+    most = max(ceil(segment_length / STATE_INTERVAL) - 1, 0)
+    later_full = min(most, weight // (STATE_SHARE * full.plain))
+    later_light = min(most - later_full, weight / (STATE_SHARE * light.plain))
+    return (1 + later_full) * full.compressed + later_light * light.compressed
+
+
+def _steady_frames(trial: Trial) -> tuple[int, int]:
+    """Their weight, as the appender counts it, and their bytes in the journal."""
+    weight = total = 0
     for segment in list_segments(trial.root):
         for block in read_blocks(trial.root / segment.journal_path):
             if isinstance(block, Block) and not (block.is_state or block.is_light_state):
@@ -54,7 +64,8 @@ def _steady_journal_bytes(trial: Trial) -> int:
                     record for record in block.records() if trial.steady_from <= record[0] < trial.ended
                 ]
                 total += len(encode_block(steady)) if steady else 0
-    return total
+                weight += sum(len(record[5]) + RECORD_OVERHEAD for record in steady)
+    return weight, total
 
 
 def _file_sizes(trial: Trial) -> list[tuple[int, int]]:

@@ -5,6 +5,7 @@ import time
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 from booktape.config.settings import Config
 from booktape.daemon.disk import measure_disk
@@ -27,6 +28,11 @@ from booktape_storage.journal.records import StateRecord
 
 _LOOK_EVERY = 0.2
 _LONGEST_OVERTIME = 60
+
+
+class StateSize(NamedTuple):
+    plain: int
+    compressed: int
 
 
 @dataclass
@@ -53,7 +59,8 @@ class Trial:
     steady_from: int = 0
     """When the first data, and the last book's snapshot, had come."""
     ended: int = 0
-    state_bytes: int = 0
+    states: list[StateSize] = field(default_factory=list)
+    """With the books, and without."""
 
     def deliveries(self) -> dict[str, dict[str, bool]]:
         return {
@@ -97,7 +104,7 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
     root, started = recorder.resources.config.root, time.time()
     disk = measure_disk(root, 0)
     trial = Trial(root, await inspect_recorder(recorder, disk, started))
-    while not (recorder.collectors and all(c.plan.feeds for c in recorder.collectors.values())):
+    while not (recorder.collectors and all(c.started for c in recorder.collectors.values())):
         await asyncio.sleep(_LOOK_EVERY / 4)
     end = time.monotonic() + duration
     latest_end = end + _LONGEST_OVERTIME
@@ -112,10 +119,11 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
         if trial.note(await inspect_recorder(recorder, disk, started)):
             end = max(end, time.monotonic() + duration / 2)
     trial.ended = time.time_ns()
-    state = StateRecord(trial.ended, has_books=True)
-    for line in recorder.resources.pipeline.state_lines():
-        state.add(line)
-    trial.state_bytes = len(encode_state(state))
+    for with_books in (True, False):
+        state = StateRecord(trial.ended, with_books)
+        for line in recorder.resources.pipeline.state_lines(with_books):
+            state.add(line)
+        trial.states.append(StateSize(state.size, len(encode_state(state))))
     for endpoint, collector in recorder.collectors.items():
         trial.queued |= _queued_for_snapshot(collector, recorder.resources.pipeline, trial)
         if globs := collector.plan.unresolved:
