@@ -1,3 +1,4 @@
+import gc
 import inspect
 import os
 from pathlib import Path
@@ -10,6 +11,8 @@ from support.guard import loopback_only
 
 pytest_plugins = ["support.fixtures", "support.no_skips_in_ci", "support.plug_in"]
 
+# As in a running recorder. The naive readers make millions of objects, and no cycles.
+gc.set_threshold(50_000)
 loopback_only.install()
 # Processes that tests start get the same guard, through sitecustomize.
 os.environ["PYTHONPATH"] = str(Path(loopback_only.__file__).parent)

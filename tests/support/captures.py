@@ -5,6 +5,7 @@ import json
 import os
 from pathlib import Path
 
+import orjson
 import pytest
 
 from support.commands import PROJECT, booktape
@@ -41,8 +42,7 @@ def expected_counts(name):
 
 
 def read_lines(path):
-    with gzip.open(path, "rt", encoding="utf-8") as file:
-        return [json.loads(line) for line in file]
+    return list(map(orjson.loads, gzip.decompress(Path(path).read_bytes()).splitlines()))
 
 
 class Script:

@@ -27,8 +27,8 @@ class NaiveBook:
     def apply(self, bids, asks):
         for side, levels in ((self.bids, bids), (self.asks, asks)):
             for price, size, *_ in levels:
-                if Decimal(size):
-                    side[Decimal(price)] = Decimal(size)
+                if size := Decimal(size):
+                    side[Decimal(price)] = size
                 else:
                     side.pop(Decimal(price), None)
 
@@ -52,14 +52,25 @@ def files(root, table, market=None):
     return sorted(root.glob(f"{table}/{folder}/*/*.parquet"))
 
 
+def values(column):
+    """As `to_pylist`, with times as integer nanoseconds."""
+    if pa.types.is_timestamp(column.type):
+        column = column.cast(pa.int64())
+    if len(column) < 1000 or not (pa.types.is_decimal(column.type) or pa.types.is_string(column.type)):
+        return column.to_pylist()
+    # Making each value only once takes a fraction of the time, and so does hashing it later.
+    encoded = column.combine_chunks().dictionary_encode(null_encoding="encode")
+    return list(map(encoded.dictionary.to_pylist().__getitem__, encoded.indices.to_numpy().tolist()))
+
+
+def records(table):
+    """An Arrow table's rows as dicts."""
+    names = table.column_names
+    return [dict(zip(names, row, strict=True)) for row in zip(*map(values, table.columns), strict=True)]
+
+
 def rows(root, table, market=None):
-    """A table's rows as dicts, with times as integer nanoseconds."""
-    found = []
-    for path in files(root, table, market):
-        data = pq.ParquetFile(path).read()
-        fields = [(f.name, pa.int64() if pa.types.is_timestamp(f.type) else f.type) for f in data.schema]
-        found += data.cast(pa.schema(fields)).to_pylist()
-    return found
+    return [row for path in files(root, table, market) for row in records(pq.ParquetFile(path).read())]
 
 
 def intervals(root, market, channel="book"):

@@ -3,9 +3,9 @@
 from bisect import bisect_right
 from typing import NamedTuple
 
-import pyarrow as pa
-
 from support import naive
+
+records = naive.records
 
 
 class Seen(NamedTuple):
@@ -54,12 +54,6 @@ def assert_same_book(book, seen):
     assert (",".join(book.checks) or "none") == seen.terms["checks"]
     for name in ("partial", "known_min_bid", "known_max_ask", "depth"):
         assert getattr(book, name) == seen.terms[name]
-
-
-def records(table):
-    """An Arrow table's rows as dicts, with times as integer nanoseconds."""
-    fields = [(f.name, pa.int64() if pa.types.is_timestamp(f.type) else f.type) for f in table.schema]
-    return table.cast(pa.schema(fields)).to_pylist()
 
 
 def snapshot_side(row, side, depth):

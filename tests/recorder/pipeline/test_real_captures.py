@@ -3,6 +3,7 @@
 import asyncio
 import json
 from collections import defaultdict
+from functools import cache
 from itertools import groupby, islice
 from operator import itemgetter
 from urllib.parse import parse_qs, urlsplit
@@ -22,10 +23,10 @@ from support.recording import feed, hurry, position, recording, until, write_con
 
 def set_levels(book, side, levels):
     for price, size in levels:
-        if canonical(size) == "0":
+        if (size := canonical(size)) == "0":
             book[side].pop(canonical(price), None)
         else:
-            book[side][canonical(price)] = canonical(size)
+            book[side][canonical(price)] = size
 
 
 def split_by_symbol(lines):
@@ -50,13 +51,15 @@ def true_books(snapshot, diffs):
 
 def stored_books(root, market):
     table = pa.concat_tables(pq.ParquetFile(path).read() for path in naive.files(root, "book", market))
-    columns = (table[name].cast(pa.string()).to_pylist() for name in ("kind", "seq", "side", "price", "size"))
+    columns = (
+        naive.values(table[name].cast(pa.string())) for name in ("kind", "seq", "side", "price", "size")
+    )
     for (kind, seq), rows in groupby(zip(*columns, strict=True), itemgetter(0, 1)):
         if kind in ("snapshot", "checkpoint"):
             book = {"bid": {}, "ask": {}}
         if kind != "invalid":
-            for _, _, side, price, size in rows:
-                set_levels(book, side, [(price, size)])
+            for side, levels in groupby(rows, itemgetter(2)):
+                set_levels(book, side, map(itemgetter(3, 4), levels))
             yield int(seq), book
 
 
@@ -78,9 +81,22 @@ def assert_equal_to_the_capture(root, venue, name, lines, ending):
     assert naive.rows(root, "messages") == []
 
 
+@pytest.fixture(scope="module")
+def imported(tmp_path_factory):
+    """Gives the data folder of a capture, which is imported only once."""
+
+    @cache
+    def root_of(name):
+        root = tmp_path_factory.mktemp("imported") / "data"
+        booktape("import", real_capture(name), "--venue", BINANCE[name], "--data", root)
+        return root
+
+    return root_of
+
+
 @pytest.mark.parametrize("name", BINANCE)
-def test_import_equals_a_naive_rebuild_after_every_message(root, name):
-    booktape("import", real_capture(name), "--venue", BINANCE[name], "--data", root)
+def test_import_equals_a_naive_rebuild_after_every_message(imported, name):
+    root = imported(name)
 
     assert_equal_to_the_capture(root, BINANCE[name], name, read_lines(real_capture(name)), "end-of-import")
     checks = {row["checks"] for row in naive.rows(root, "quality") if row["channel"] == "book"}
@@ -106,13 +122,12 @@ def best_levels(root, market):
 
 
 @pytest.mark.parametrize("name", ["binance_spot/btcusdt_20240808", "binance_usdm/btcusdt_20240808"])
-def test_quotes_keep_the_best_prices_known_even_beyond_a_snapshot_of_twenty_levels(root, tmp_path, name):
+def test_quotes_keep_the_best_prices_known_even_beyond_a_snapshot_of_twenty_levels(root, imported, name):
     script = Script(BINANCE[name])
     script.lines = list(map(cut_to_twenty_levels, read_lines(real_capture(name))))
     script.load(root)
-    booktape("import", real_capture(name), "--venue", script.venue, "--data", tmp_path / "uncut")
 
-    cut, uncut = (best_levels(each, f"{script.venue}:BTCUSDT") for each in (root, tmp_path / "uncut"))
+    cut, uncut = (best_levels(each, f"{script.venue}:BTCUSDT") for each in (root, imported(name)))
     assert len(cut) > 3000 and cut.items() <= uncut.items()
 
 
