@@ -19,8 +19,10 @@ test: .venv/.dev
 	@$(BIN)/booktape --version
 	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile
 
-# Between them, these use every dependency.
-LOWEST_TESTS := tests/book/test_kernel.py $(addprefix tests/recorder/, \
+# Between them, these use every dependency and every compiled module.
+LOWEST_TESTS := tests/book/test_kernel.py $(addprefix tests/storage/, \
+	reading/test_dictionary_pages.py reading/test_level_index.py writing/test_unpacking.py)
+LOWEST_TESTS += $(addprefix tests/recorder/, \
 	live/test_access.py live/test_transport.py imports/test_import.py tape/test_tables.py \
 	exports/test_tables.py web/test_serve.py daemon/test_health_port.py \
 	cli/test_terminal.py cli/test_reading_commands.py)

@@ -121,6 +121,7 @@ cdef inline Span next_number(Span* numbers) except *:
 
 
 @cython.final
+@cython.internal
 cdef class Buffer:
     """Bytes that grow at their end. Arrow's pool keeps freed memory, which saves a page fault every 4 kB."""
 
@@ -158,6 +159,7 @@ cdef class Buffer:
 
 
 @cython.final
+@cython.internal
 cdef class Column:
     cdef Kind kind
     cdef Py_ssize_t rows, nulls
