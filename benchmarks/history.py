@@ -34,7 +34,8 @@ START = 1_704_067_200 * SECOND
 FIRST_BOOK = f"""
 import sys, time
 from booktape import open
-import booktape.tape.api
+import booktape.tape.api, pyarrow
+pyarrow.array([0]).to_numpy()  # Imports are not timed, and Arrow leaves some until now.
 began = time.process_time()
 book = open(sys.argv[1:]).book_at("{MARKET}", {START + 3600 * SECOND})
 print(time.process_time() - began)

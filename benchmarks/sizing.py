@@ -63,8 +63,8 @@ class SpoolFiles(SegmentListener):
         self._file.flush()
 
 
-def capture(root, venue, lines, segment_length, pipeline, spools):
-    """As the recorder does: validate each frame, spool its rows, and flush once a second."""
+def capture(root, venue, lines, segment_length, pipeline, spools, flush_every=SECOND):
+    """As the recorder does: validate each frame, spool its rows, and flush now and then."""
     with closing(SegmentFiles(root / "journal" / "sizing")) as files, collector_paused():
         taker, due = SegmentAppender(files, pipeline, segment_length, listener=spools), 0
         for line in lines:
@@ -72,7 +72,7 @@ def capture(root, venue, lines, segment_length, pipeline, spools):
             taker.add(ts, ts, line["kind"], venue, line.get("url", "sizing"), line.get("data", ""))
             if ts >= due:
                 taker.flush()
-                due = ts + SECOND
+                due = ts + flush_every
         taker.close(Reason.SHUTDOWN)
 
 

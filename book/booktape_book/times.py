@@ -29,5 +29,5 @@ def format_stamp(ts: int) -> str:
 
 def parse_stamp(name: str) -> int:
     """The time with which a file's name starts. Nothing in the file is earlier."""
-    seconds = datetime.strptime(name[:15], "%Y%m%dT%H%M%S").replace(tzinfo=UTC).timestamp()
+    seconds = datetime.fromisoformat(f"{name[:15]}Z").timestamp()
     return int(seconds) * SECOND + int(name[16:25])

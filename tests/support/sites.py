@@ -7,6 +7,7 @@ import subprocess
 
 import booktape as library
 from booktape.simulator import frames
+from booktape_storage.journal.blocks import read_records
 from booktape_storage.schemas import SCHEMAS
 from support.captures import MIDNIGHT, SECOND, BinanceScript, Script
 from support.commands import booktape
@@ -105,6 +106,10 @@ def contents(*roots):
 
 def files_of(root, pattern="*.parquet"):
     return {str(path.relative_to(root)): path.read_bytes() for path in root.rglob(pattern) if path.is_file()}
+
+
+def journal_records(root):
+    return {name: list(map(tuple, read_records(root / name))) for name in files_of(root, "*.journal")}
 
 
 def as_json(*arguments, code=0):

@@ -6,7 +6,7 @@ import tempfile
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from booktape_book.events import Reason
@@ -15,7 +15,7 @@ from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import JOURNAL
 from booktape_storage.files.manifest import Damage
 from booktape_storage.files.roots import Root
-from booktape_storage.journal.blocks import Block, read_blocks
+from booktape_storage.journal.blocks import LABEL_BYTES, Block, read_blocks, read_label
 from booktape_storage.journal.records import Record, RecordKind
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import QualityRow, quality_rows
@@ -33,6 +33,13 @@ class SegmentFile:
     size: int
     reaches: int = 0
     """The tables have rows up to this time that no later segment can have given."""
+    others: list["SegmentFile"] = field(default_factory=list)
+    """Its copies of another size. A smaller one may be packed, and hold more."""
+
+    def recorded_size(self) -> int:
+        with self.root.fs.open_input_file(self.root.full_path(self.path)) as file:
+            label = read_label(file.read(LABEL_BYTES))
+        return label.original.bytes if label else self.size
 
 
 @dataclass(frozen=True)
@@ -101,7 +108,11 @@ def _list_segments(store: Store, source: str) -> list[SegmentFile]:
         if _is_segment(entry.base_name)
     ]
     copies.sort(key=lambda segment: (segment.start, segment.size, not segment.root.is_remote))
-    return list({segment.start: segment for segment in copies}.values())
+    longest = {segment.start: segment for segment in copies}
+    for copy in reversed(copies):
+        if copy.size != longest[copy.start].size:
+            longest[copy.start].others.append(copy)
+    return list(longest.values())
 
 
 def _missing(source: str, ts: int, where: object) -> BooktapeError:
@@ -114,6 +125,8 @@ def _missing(source: str, ts: int, where: object) -> BooktapeError:
 
 @contextmanager
 def _on_disk(segment: SegmentFile) -> Iterator[Path]:
+    if segment.others:
+        segment = max([segment, *segment.others], key=SegmentFile.recorded_size)
     full_path = segment.root.full_path(segment.path)
     if not segment.root.is_remote:
         yield Path(full_path)

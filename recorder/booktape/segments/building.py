@@ -20,13 +20,12 @@ from booktape_storage.files.locks import exclusive
 from booktape_storage.files.manifest import (
     Damage,
     Manifest,
-    SegmentEntry,
     StagedFile,
     decode_manifest,
     publish,
-    sha256_of,
 )
 from booktape_storage.journal.blocks import is_whole
+from booktape_storage.journal.packing import describe_journal
 from booktape_storage.tasks import Runner, Task
 from booktape_storage.writing.spool import BrokenSpool, SpoolReader
 from booktape_storage.writing.tables import SegmentTables, write_tables
@@ -158,9 +157,7 @@ def describe(
     return Manifest(
         source=segment.recorder,
         decoders=decoders,
-        segments=[
-            SegmentEntry(segment.journal_path, journal.stat().st_size, sha256_of(journal), list(damage))
-        ],
+        segments=[describe_journal(segment.journal_path, journal, damage)],
         imported=list(imported),
         files=[entry for _, entry in staged],
     )

@@ -15,14 +15,18 @@ from booktape_book.times import MILLISECOND
 from booktape_storage.archiving.job import CannotArchive
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import named_by
+from booktape_storage.files.layout import JOURNAL
 from booktape_storage.files.manifest import FileEntry, MadeBy, Manifest, sha256_of
 from booktape_storage.files.roots import Root
+from booktape_storage.journal.packing import is_intact
 from booktape_storage.reading.book_columns import opens_whole
 from booktape_storage.writing.parquet import write_table_file
 from booktape_storage.writing.spool import ROW_GROUP_ROWS
 
 FILE_BYTES = 256 << 20
 _GROUP_BYTES = 32 << 20
+_WORTH_REWRITING = 64 << 10
+"""A lone file that is smaller gains next to nothing from the archive's compression."""
 
 FileGroup = list[FileEntry]
 """Files that become one, which takes the path of the first."""
@@ -58,7 +62,7 @@ def compact(source: Root, file_groups: Sequence[FileGroup], destination: Root, j
     with transfer.scratch(destination, job) as folder:
         for file_group in file_groups:
             entry, staged = file_group[0], folder / "staged"
-            if len(file_group) == 1:
+            if len(file_group) == 1 and entry.bytes < _WORTH_REWRITING:
                 with intact(source, entry.path, entry.sha256) as file:
                     shutil.copyfile(file, staged)
             else:
@@ -74,7 +78,8 @@ def compact(source: Root, file_groups: Sequence[FileGroup], destination: Root, j
 @contextmanager
 def intact(root: Root, path: str, sha256: str) -> Iterator[Path]:
     with transfer.local_copy(root, path) as file:
-        if not file.exists() or sha256_of(file) != sha256:
+        is_journal = path.startswith(f"{JOURNAL}/")
+        if not file.exists() or not (is_intact(file, sha256) if is_journal else sha256_of(file) == sha256):
             raise CannotArchive(
                 f"{root.describe(path)} is {'damaged' if file.exists() else 'missing'}. "
                 "`booktape verify` says how to repair it."

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import groupby
 from pathlib import Path
 
 from booktape_book.times import DAY, date_of
@@ -12,8 +13,8 @@ from booktape_storage.archiving.pruning import prune, remove_empty_folders
 from booktape_storage.archiving.uploading import Upload
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import inventory, transfer
-from booktape_storage.files.inventory import address, named_by
-from booktape_storage.files.layout import MANIFESTS
+from booktape_storage.files.inventory import address, recorder_of
+from booktape_storage.files.layout import MANIFESTS, SegmentId
 from booktape_storage.files.locks import exclusive
 from booktape_storage.files.manifest import Manifest
 from booktape_storage.files.roots import Root
@@ -29,14 +30,15 @@ def archive(job: ArchiveJob, now: int, keep_days: int | None = None) -> None:
     with _exclusive(job.source):
         job.table_files = inventory.table_files(job.source)
         job.segments = inventory.journal_segments(job.source)
+        job.last_segments = {segment.recorder: segment for segment in job.segments}
         job.revoked_since = first_revoked_dates(job, date_of(now))
         if not job.dry_run:
             transfer.prepare(job.destination)
         held_up: set[str] = set()
-        files = _files_by_day(job)
-        for date in _dates(job, files):
+        files, segments = _files_by_day(job), _segments_by_day(job)
+        for date in _dates(job, {*files, *segments}):
             if date < date_of(now):
-                _archive_day(job, date, files[date], date < prune_before, held_up)
+                _archive_day(job, date, files[date], segments[date], date < prune_before, held_up)
         if keep_days is not None and not job.dry_run:
             remove_empty_folders(job.source)
 
@@ -46,26 +48,35 @@ def _files_by_day(job: ArchiveJob) -> dict[str, dict[str, list[str]]]:
     files: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for path in job.table_files:
         if date := inventory.date_of_file(path):
-            files[date][inventory.named_by(path).recorder].append(path)
+            files[date][recorder_of(path)].append(path)
     return files
 
 
-def _dates(job: ArchiveJob, with_files: Iterable[str]) -> list[str]:
+def _segments_by_day(job: ArchiveJob) -> dict[str, list[SegmentId]]:
+    days = groupby(job.segments, lambda segment: segment.start // DAY)
+    return defaultdict(list, {date_of(day * DAY): list(segments) for day, segments in days})
+
+
+def _dates(job: ArchiveJob, dates: set[str]) -> list[str]:
     """Without those that are archived and pruned, whose manifests would make every run slower."""
-    dates = {*with_files, *(date_of(segment.start) for segment in job.segments)}
     rest = set(inventory.manifest_dates(job.source)) - dates
     return sorted(dates | {date for date in rest if job.derive or lacks_a_recorder(job, date)})
 
 
 def _archive_day(
-    job: ArchiveJob, date: str, files: dict[str, list[str]], pruning: bool, held_up: set[str]
+    job: ArchiveJob,
+    date: str,
+    files: dict[str, list[str]],
+    segments: list[SegmentId],
+    pruning: bool,
+    held_up: set[str],
 ) -> None:
     """A `held_up` recorder keeps its later days too, since they may revoke trust in the one that stays."""
     by_recorder: dict[str, dict[str, Manifest]] = defaultdict(dict)
     for path, manifest in inventory.load_manifests(job.source, date).items():
         by_recorder[manifest.source][path] = manifest
     built = {e.path for local in by_recorder.values() for m in local.values() for e in m.segments}
-    unbuilt = {s.recorder for s in job.segments if date_of(s.start) == date and s.journal_path not in built}
+    unbuilt = {s.recorder for s in segments if s.journal_path not in built}
     for recorder in sorted(unbuilt):
         job.report.waiting.append(f"{date} of {recorder} is not all built. Run `booktape build`.")
     held_up |= unbuilt
@@ -108,7 +119,7 @@ def _exclusive(source: Root) -> Iterator[None]:
 def lacks_a_recorder(job: ArchiveJob, date: str) -> bool:
     """Whether the archive has nothing of a recorder's day. It goes by names, and reads no manifest."""
     ours, theirs = (
-        {named_by(path).recorder for path in inventory.manifest_paths(root, date)}
+        {recorder_of(path) for path in inventory.manifest_paths(root, date)}
         for root in (job.source, job.destination)
     )
     return not ours <= theirs
@@ -150,7 +161,7 @@ def first_revoked_dates(job: ArchiveJob, today: str) -> dict[str, str]:
     first: dict[str, str] = {}
     for path, size in job.table_files.items():
         if path.startswith("quality/") and (inventory.date_of_file(path) or "") >= today:
-            recorder = inventory.named_by(path).recorder
+            recorder = recorder_of(path)
             for ts in trust.revoked_times(TableFile(job.source, path, size, None)):
                 first[recorder] = min(first.get(recorder, today), date_of(ts))
     return first

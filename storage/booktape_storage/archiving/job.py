@@ -8,7 +8,7 @@ from pathlib import Path
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import transfer
 from booktape_storage.files.layout import SegmentId
-from booktape_storage.files.manifest import FileEntry, SegmentEntry
+from booktape_storage.files.manifest import FileEntry, Manifest, SegmentEntry
 from booktape_storage.files.roots import Root
 from booktape_storage.tasks import Runner, Task
 
@@ -46,12 +46,14 @@ class ArchiveJob:
     journal: bool = False
     """Copy the journal too, and prune it with the tables."""
     dry_run: bool = False
-    derive: Callable[[Path, SegmentId, Path], object] | None = None
+    derive: Callable[[Path, SegmentId, Path], Manifest] | None = None
     """Builds a journal file's tables in a folder. With it, damage in the archive is sought and repaired."""
     report: ArchiveReport = field(default_factory=ArchiveReport)
     table_files: dict[str, int] = field(default_factory=dict)
     segments: dict[SegmentId, int] = field(default_factory=dict)
     """The source's journal files. Both listings give sizes, and are from when the job began."""
+    last_segments: dict[str, SegmentId] = field(default_factory=dict)
+    """By recorder."""
     revoked_since: dict[str, str] = field(default_factory=dict)
     """By recorder, the first date in which today's `quality` revokes trust."""
 

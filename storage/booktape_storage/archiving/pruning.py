@@ -45,7 +45,8 @@ def prune(
     files = {e.path: e.bytes for m in due.values() for e in m.files if e.path in job.table_files}
     if not job.dry_run:
         _delete(job, local, set(due), set(journals))
-    for what, sizes in (("tables", [*files.values()]), ("journal", [e.bytes for e in journals.values()])):
+    journal_sizes = [job.segments[segment_of(path)] for path in journals]
+    for what, sizes in (("tables", [*files.values()]), ("journal", journal_sizes)):
         if sizes:
             job.report.pruned.append(MovedFiles(date, recorder, what, len(sizes), sum(sizes)))
 
@@ -65,16 +66,16 @@ def remove_empty_folders(root: Root) -> None:
 def _spare_journals(
     job: ArchiveJob, recorder: str, local: dict[str, Manifest], archived: dict[str, Manifest]
 ) -> dict[str, SegmentEntry]:
-    """Never the recorder's last, from which it learns at its next start which trades it has."""
-    last = max((segment for segment in job.segments if segment.recorder == recorder), default=None)
-    held = {e.path: e.sha256 for m in archived.values() if m.kind == MadeBy.JOURNAL for e in m.segments}
+    """Their entries in the archive. Never the recorder's last, from which it learns which trades it has."""
+    held = {e.path: e for m in archived.values() if m.kind == MadeBy.JOURNAL for e in m.segments}
     return {
-        entry.path: entry
+        entry.path: copy
         for manifest in local.values()
         for entry in manifest.segments
-        if held.get(entry.path) == entry.sha256
-        and (segment := segment_of(entry.path)) != last
-        and job.segments.get(segment) == entry.bytes
+        if (copy := held.get(entry.path))
+        and copy.as_recorded == entry.as_recorded
+        and (segment := segment_of(entry.path)) != job.last_segments.get(recorder)
+        and job.segments.get(segment) in (entry.bytes, copy.bytes)
     }
 
 

@@ -1,9 +1,8 @@
 """Archives one recorder's day: a plan, the data, `quality` and the manifest; and then the journal."""
 
-import shutil
 import tempfile
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -12,15 +11,16 @@ import msgspec
 
 from booktape_storage.archiving.claims import ArchivedDay
 from booktape_storage.archiving.compaction import FileGroup, compact, group_files, intact
-from booktape_storage.archiving.job import COPY_RATE, ArchiveJob, CannotArchive, MovedFiles
+from booktape_storage.archiving.job import ArchiveJob, CannotArchive, MovedFiles
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import PLAN, address, named_by, segment_of
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.manifest import FileClaim, FileEntry, MadeBy, Manifest, SegmentEntry, UploadPlan
 from booktape_storage.files.roots import Root
+from booktape_storage.journal.packing import pack
 from booktape_storage.tasks import Task
 
-_COMPACTION_RATE = 5e6
+_COMPACTION_RATE, _PACKING_RATE = 2e6, 1e6
 
 
 class Upload:
@@ -67,30 +67,37 @@ class Upload:
             for entry in manifest.segments
             if segment_of(entry.path) in job.segments and entry.path in known
         }
-        new = [entry for path, entry in sorted(here.items()) if path not in held and job.journal]
+        new = [path for path in sorted(here) if path not in held and job.journal]
         mended = job.damaged(held[path] for path in here if path in held) if job.derive else set()
-        copies = [*new, *(held[path] for path in sorted(mended))]
-        if copies and not job.dry_run:
-            name = segment_of(copies[0].path).name
-            copy = partial(_copy_segment, job.source, job.destination, name)
-            list(
-                job.runner.run(
-                    "copying journals", [Task(partial(copy, e), e.bytes / COPY_RATE) for e in copies]
-                )
-            )
-            transfer.clear_scratch(job.destination, name)
+        # A repair must give the archive the segment that it had, whatever this folder's is now.
+        originals = [here[path] for path in new] + [held[path] for path in sorted(mended)]
+        if not originals:
+            return
+        stored = {entry.path: entry for entry in (originals if job.dry_run else self._store(originals))}
+        for path, manifest in list(self._archived.items()):
+            # A segment that is packed again can come out as other bytes.
+            segments = [stored.get(entry.path, entry) for entry in manifest.segments]
+            if manifest.kind == MadeBy.JOURNAL and segments != manifest.segments:
+                self._finish(path, msgspec.structs.replace(manifest, segments=segments))
         if new:
             manifest = Manifest(
                 kind=MadeBy.JOURNAL,
                 source=self._recorder,
                 decoders={},
-                segments=new,
+                segments=[stored[path] for path in new],
                 made_from=[address(job.source)],
                 files=[],
             )
-            self._finish(_manifest_path(segment_of(new[0].path), MadeBy.JOURNAL), manifest)
-        if copies:
-            self._note("journal", len(copies), sum(entry.bytes for entry in copies))
+            self._finish(_manifest_path(segment_of(new[0]), MadeBy.JOURNAL), manifest)
+        self._note("journal", len(originals), sum(job.segments[segment_of(e.path)] for e in originals))
+
+    def _store(self, entries: Sequence[SegmentEntry]) -> list[SegmentEntry]:
+        job, name = self._job, segment_of(entries[0].path).name
+        store = partial(_store_segment, job.source, job.destination, name)
+        tasks = [Task(partial(store, entry), entry.as_recorded.bytes / _PACKING_RATE) for entry in entries]
+        stored = list(job.runner.run("packing journals", tasks))
+        transfer.clear_scratch(job.destination, name)
+        return stored
 
     def _repair(self) -> None:
         for manifest in list(self._archived.values()):
@@ -121,7 +128,8 @@ class Upload:
         file_groups = [file_group for file_group in file_groups if file_group[0].path not in kept]
         self._claim(plan, ours)
         if not job.dry_run:
-            with self._tables_of(parts) as source:
+            with self._tables_of(parts) as (source, derived):
+                file_groups = [[_as_derived(entry, derived) for entry in group] for group in file_groups]
                 files += self._compact(
                     source,
                     [file_group for file_group in file_groups if file_group[0].table != "quality"],
@@ -175,19 +183,22 @@ class Upload:
             raise
 
     @contextmanager
-    def _tables_of(self, parts: dict[str, Manifest]) -> Iterator[Root]:
-        """The source; or if it was pruned, a folder in which the same files are built again."""
+    def _tables_of(self, parts: dict[str, Manifest]) -> Iterator[tuple[Root, dict[str, FileEntry]]]:
+        """The source; or if it was pruned, a folder with the same files built again, and their entries."""
         job = self._job
         if job.derive is None or not any(manifest.pruned_to for manifest in parts.values()):
-            yield job.source
+            yield job.source, {}
             return
         with tempfile.TemporaryDirectory(prefix="booktape-") as folder:
-            for entry in (entry for manifest in parts.values() for entry in manifest.segments):
+            derived: dict[str, FileEntry] = {}
+            for manifest, entry in ((m, entry) for m in parts.values() for entry in m.segments):
                 segment = segment_of(entry.path)
                 holder = job.source if segment in job.segments else job.destination
-                with intact(holder, entry.path, entry.sha256) as journal:
-                    job.derive(journal, segment, Path(folder))
-            yield Root(folder)
+                with intact(holder, entry.path, entry.as_recorded.sha256) as journal:
+                    built = job.derive(journal, segment, Path(folder))
+                if manifest.kind == MadeBy.BUILD and built.decoders == manifest.decoders:
+                    derived |= {file.path: file for file in built.files}
+            yield Root(folder), derived
 
     def _describe(self, parts: dict[str, Manifest], files: list[FileEntry]) -> Manifest:
         return Manifest(
@@ -214,6 +225,18 @@ def _manifest_path(first: SegmentId, kind: str) -> str:
     return f"{first.manifest_path.removesuffix('.json')}~{kind}.json"
 
 
-def _copy_segment(source: Root, destination: Root, job: str, entry: SegmentEntry) -> None:
-    with intact(source, entry.path, entry.sha256) as file, transfer.scratch(destination, job) as folder:
-        transfer.put_file(destination, entry.path, shutil.copyfile(file, folder / "staged"), entry.sha256)
+def _store_segment(source: Root, destination: Root, job: str, entry: SegmentEntry) -> SegmentEntry:
+    with (
+        intact(source, entry.path, entry.as_recorded.sha256) as file,
+        transfer.scratch(destination, job) as folder,
+    ):
+        stored = pack(file, entry.path, folder / "staged")
+        transfer.put_file(destination, entry.path, folder / "staged", stored.sha256)
+    return stored
+
+
+def _as_derived(listed: FileEntry, derived: Mapping[str, FileEntry]) -> FileEntry:
+    """Another release encodes the same rows as other bytes. Any other difference leaves `listed` to fail."""
+    found = derived.get(listed.path, listed)
+    is_alike = msgspec.structs.replace(found, bytes=listed.bytes, sha256=listed.sha256) == listed
+    return found if is_alike else listed

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterable
-from pathlib import PurePosixPath
 
 import msgspec
 
@@ -17,6 +16,7 @@ PLAN = ".plan"
 """The suffix of an archive's note on what it has begun to upload."""
 
 _STAMP = r"\d{8}T\d{6}\.\d{9}Z"
+_is_stamped = re.compile(_STAMP).match
 _is_segment = re.compile(rf"{JOURNAL}/[^./][^/]*/{_STAMP}\.journal").fullmatch
 _table_file = re.compile(rf"\w+/venue=[^/]+/symbol=[^/]+/date=([\d-]+)/{_STAMP}-[^/]+\.parquet").fullmatch
 
@@ -35,18 +35,23 @@ def date_of_file(path: str) -> str | None:
 def journal_segments(root: Root) -> dict[SegmentId, int]:
     """Each one's size, oldest first."""
     found = sizes(root, [JOURNAL])
-    return dict(sorted((segment_of(path), size) for path, size in found.items() if _is_segment(path)))
+    segments = ((segment_of(path), size) for path, size in found.items() if _is_segment(path))
+    return dict(sorted(segments, key=lambda each: (each[0].start, each[0].recorder)))
 
 
 def segment_of(journal_path: str) -> SegmentId:
-    path = PurePosixPath(journal_path)
-    return SegmentId(parse_stamp(path.name), path.parent.name)
+    *_, recorder, name = journal_path.split("/")
+    return SegmentId(parse_stamp(name), recorder)
 
 
 def named_by(path: str) -> SegmentId:
     """The start and source in the name of a table's file, a manifest or a plan."""
-    name = PurePosixPath(path).stem
-    return SegmentId(parse_stamp(name), name.partition("Z-")[2].partition("~")[0])
+    return SegmentId(parse_stamp(path.rpartition("/")[2]), recorder_of(path))
+
+
+def recorder_of(path: str) -> str:
+    """The source in such a name."""
+    return path.rpartition("/")[2].rpartition(".")[0].partition("Z-")[2].partition("~")[0]
 
 
 def manifest_dates(root: Root) -> list[str]:
@@ -55,8 +60,8 @@ def manifest_dates(root: Root) -> list[str]:
 
 def manifest_paths(root: Root, date: str, suffix: str = ".json") -> list[str]:
     folder = f"{MANIFESTS}/date={date}"
-    names = (entry.base_name for entry in root.entries(folder))
-    return sorted(f"{folder}/{name}" for name in names if re.match(_STAMP, name) and name.endswith(suffix))
+    names = root.names(folder)
+    return sorted(f"{folder}/{name}" for name in names if _is_stamped(name) and name.endswith(suffix))
 
 
 def all_manifest_paths(root: Root) -> list[str]:

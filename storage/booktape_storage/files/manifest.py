@@ -56,6 +56,14 @@ class Damage:
 
 
 @on_disk
+class OriginalJournal(msgspec.Struct, frozen=True):
+    """A journal file as its recorder left it."""
+
+    bytes: int
+    sha256: str
+
+
+@on_disk
 class SegmentEntry(msgspec.Struct):
     path: str
     bytes: int
@@ -63,6 +71,13 @@ class SegmentEntry(msgspec.Struct):
     damage: list[Damage] = []
     pruned_to: str | None = None
     """The archive that has the journal file, which is gone from here or about to go."""
+    original: OriginalJournal | None = None
+    """Set if the file is packed."""
+
+    @property
+    def as_recorded(self) -> OriginalJournal:
+        """The same for a journal file and its packed copies."""
+        return self.original or OriginalJournal(self.bytes, self.sha256)
 
 
 class MadeBy:

@@ -11,14 +11,17 @@ import orjson
 import zstandard
 
 from booktape_storage.files.layout import require_known_format
-from booktape_storage.files.manifest import Damage
+from booktape_storage.files.manifest import Damage, OriginalJournal
+from booktape_storage.journal.columns import from_columns
 from booktape_storage.journal.records import Record, RecordKind, StateRecord
 
 MAX_BLOCK_BYTES = 1 << 30
 """Uncompressed. Only a state record of thousands of deep books comes near it."""
 
 JOURNAL_FORMAT = 2
-_RECORDS, _STATE, _LIGHT_STATE = range(3)
+_PACKED_FORMAT = 2
+"""The one that brought labels. They keep it, so that they can be told by their bytes."""
+RECORDS, _STATE, _LIGHT_STATE, COLUMNS, _LABEL = range(5)
 _LINES_AT_ONCE = 32
 
 _MAGIC = b"\x89BTJ"
@@ -26,11 +29,35 @@ _MAGIC = b"\x89BTJ"
 _HEADER = struct.Struct("<4sHBII")
 _HEADER_CRC = struct.Struct("<I")
 _OVERHEAD = _HEADER.size + _HEADER_CRC.size
+_LABEL_FIELDS = struct.Struct("<Q32s32s")
+LABEL_BYTES = _OVERHEAD + _LABEL_FIELDS.size
+
+
+@dataclass(frozen=True)
+class PackLabel:
+    """The block that opens a packed segment."""
+
+    original: OriginalJournal
+    rest_sha256: str
+    """Of all that follows the label."""
+
+    def encode(self) -> bytes:
+        hashes = map(bytes.fromhex, (self.original.sha256, self.rest_sha256))
+        return with_header(_LABEL, _LABEL_FIELDS.pack(self.original.bytes, *hashes), _PACKED_FORMAT)
+
+
+def read_label(head: bytes) -> PackLabel | None:
+    """`head` is a segment's first LABEL_BYTES."""
+    if len(head) != LABEL_BYTES or head != with_header(_LABEL, head[_OVERHEAD:], _PACKED_FORMAT):
+        return None
+    size, original, rest = _LABEL_FIELDS.unpack_from(head, _OVERHEAD)
+    return PackLabel(OriginalJournal(size, original.hex()), rest.hex())
 
 
 @dataclass(frozen=True)
 class Block:
     offset: int
+    """Reading from here gives this block first. So it is 0 for the one after a label."""
     holds: int
     payload: bytes
 
@@ -44,14 +71,16 @@ class Block:
         return self.holds == _LIGHT_STATE
 
     def records(self) -> list[Record]:
+        if self.holds == COLUMNS:
+            return from_columns(zstandard.decompress(self.payload))
         content = memoryview(whole := zstandard.decompress(self.payload))
-        end = -1 if self.holds == _RECORDS else whole.find(b"\n")
+        end = -1 if self.holds == RECORDS else whole.find(b"\n")
         records: list[Record] = orjson.loads(content if end < 0 else content[:end])
         return records if end < 0 else [(*records[0][:5], str(content[end + 1 :], "utf-8"))]
 
 
 def encode_block(records: Sequence[Record]) -> bytes:
-    return _with_header(_RECORDS, zstandard.compress(orjson.dumps(records), level=1))
+    return with_header(RECORDS, zstandard.compress(orjson.dumps(records), level=1))
 
 
 def encode_state(state: StateRecord) -> bytes:
@@ -62,11 +91,11 @@ def encode_state(state: StateRecord) -> bytes:
     parts = [stream.compress(record)]
     for first in range(0, len(state.lines), _LINES_AT_ONCE):
         parts.append(stream.compress(b"\n".join([b"", *state.lines[first : first + _LINES_AT_ONCE]])))
-    return _with_header(_STATE if state.has_books else _LIGHT_STATE, b"".join([*parts, stream.flush()]))
+    return with_header(_STATE if state.has_books else _LIGHT_STATE, b"".join([*parts, stream.flush()]))
 
 
-def _with_header(holds: int, payload: bytes) -> bytes:
-    header = _HEADER.pack(_MAGIC, JOURNAL_FORMAT, holds, len(payload), crc32(payload))
+def with_header(holds: int, payload: bytes, version: int = JOURNAL_FORMAT) -> bytes:
+    header = _HEADER.pack(_MAGIC, version, holds, len(payload), crc32(payload))
     # Unlike `+`, a join lets other threads run while it copies a large state.
     return b"".join([header, _HEADER_CRC.pack(crc32(header)), payload])
 
@@ -77,6 +106,7 @@ def read_blocks(path: Path, start: int = 0) -> Iterator[Block | Damage]:
     if size == 0:
         return
     with path.open("rb") as file:
+        first = LABEL_BYTES if read_label(file.read(LABEL_BYTES)) else 0
 
         def block_at(offset: int) -> Block | None:
             file.seek(offset)
@@ -89,9 +119,9 @@ def read_blocks(path: Path, start: int = 0) -> Iterator[Block | Damage]:
             require_known_format(version, path, JOURNAL_FORMAT)
             payload = file.read(min(length, size))
             intact = crc32(payload) == checksum and _has_sane_size(payload)
-            return Block(offset, holds, payload) if intact else None
+            return Block(0 if offset == first else offset, holds, payload) if intact else None
 
-        offset = start
+        offset = max(start, first)
         while offset < size:
             block = block_at(offset)
             if block is None:

@@ -81,7 +81,10 @@ def check_market_day(root: Root, entries: Sequence[FileEntry]) -> list[CheckedFi
 
 def find_conflicting_manifests(manifests: Mapping[str, Manifest]) -> tuple[str, str] | None:
     """Two that cover one market's time from different journals, or give one name to different journals."""
-    journals = {name: {(e.path, e.bytes) for e in manifest.segments} for name, manifest in manifests.items()}
+    journals = {
+        name: {(e.path, e.as_recorded.bytes) for e in manifest.segments}
+        for name, manifest in manifests.items()
+    }
     seen: dict[str, tuple[int, str]] = {}
     for name, segments in journals.items():
         for path, size in segments:

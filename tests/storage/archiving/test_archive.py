@@ -18,7 +18,18 @@ from support import naive, stormy
 from support.captures import MIDNIGHT, SECOND
 from support.commands import booktape
 from support.recording import feed, hurry, in_sync, recording, write_config
-from support.sites import History, Site, as_json, contents, files_of, flip, follow_advice, recorded, verified
+from support.sites import (
+    History,
+    Site,
+    as_json,
+    contents,
+    files_of,
+    flip,
+    follow_advice,
+    journal_records,
+    recorded,
+    verified,
+)
 from support.truth import TrueMarket
 
 PRUNE_ALL = ("--journal", "--prune", "--keep-days", "0")
@@ -47,7 +58,7 @@ def test_each_day_becomes_one_file_a_table_with_the_same_rows(root, archive):
     ]
     assert plain_rows(archive) == plain_rows(root)
     assert [len(naive.files(archive, table)) for table in ("book", "trades", "quality")] == [2, 2, 2]
-    assert files_of(archive, "*.journal") == files_of(root, "*.journal")
+    assert journal_records(archive) == journal_records(root)
     count = f"select count(*) from '{archive}/book/**/*.parquet'"
     assert duckdb.sql(count).fetchall() == [(len(naive.rows(root, "book")),)]
     assert verified(archive)["derived"] == len(files_of(root, "*.journal"))

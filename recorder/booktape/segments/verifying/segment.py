@@ -11,9 +11,10 @@ from booktape_book.rules import RULES
 from booktape_storage.files import transfer
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.locks import exclusive
-from booktape_storage.files.manifest import Damage, sha256_of
+from booktape_storage.files.manifest import Damage
 from booktape_storage.files.roots import Root
 from booktape_storage.journal.blocks import read_blocks
+from booktape_storage.journal.packing import is_intact
 from booktape_storage.reading.fingerprints import Fingerprint
 from booktape_storage.reading.invariants import CHANGED, MISSING, fingerprint_of
 
@@ -37,7 +38,7 @@ def check_built(
     """`known` has the fingerprints of sound files by SHA-256, so that an identical one need not be read."""
     with transfer.local_copy(root, segment.journal_path) as journal:
         try:
-            changed = sha256_of(journal) != sha256
+            changed = not is_intact(journal, sha256)
             checked = CheckedSegment(CHANGED if changed else None, _damage(journal))
             if derive and not changed:
                 with tempfile.TemporaryDirectory(prefix="booktape-") as folder:
