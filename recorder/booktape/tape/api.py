@@ -20,7 +20,7 @@ from booktape_storage.errors import UsageError, suggestion
 from booktape_storage.files.roots import Location
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store, require_files
-from booktape_storage.reading.trust import read_timeline
+from booktape_storage.reading.trust import Timeline, read_timeline
 from booktape_storage.schemas import SCHEMAS, TIME
 
 
@@ -144,11 +144,20 @@ class Tape:
         if not isinstance(depth, Integral) or not 1 <= depth <= MAX_LEVELS:
             raise UsageError(f"The depth must be a whole number from 1 to {MAX_LEVELS:,}, not {depth!r}.")
         market, first, last = self._select(market, start, end)
-        rows = self._count_rows(market, BOOK.table, first, last, interval)
+        timeline = read_timeline(self._store, market, BOOK.name, first, last)
+        rows = _count_rows(timeline, first, last, interval)
         require_room_for_table(rows, snapshot_columns(int(depth)), int(depth), floats)
         schema = snapshot_schema(depth, floats)
         batches = snapshot_batches(
-            self._store, market, first, last, interval, depth, partial=partial, floats=floats
+            self._store,
+            market,
+            first,
+            last,
+            interval,
+            depth,
+            partial=partial,
+            floats=floats,
+            timeline=timeline,
         )
         return pa.Table.from_batches(batches, schema)
 
@@ -165,7 +174,8 @@ class Tape:
         """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing."""
         interval = parse_interval(every)
         market, first, last = self._select(market, start, end)
-        require_room_for_table(self._count_rows(market, TRADES.table, first, last, interval), len(BAR_SCHEMA))
+        timeline = read_timeline(self._store, market, TRADES.table, first, last)
+        require_room_for_table(_count_rows(timeline, first, last, interval), len(BAR_SCHEMA))
         bars = pa.Table.from_batches(
             bar_batches(self._store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
         )
@@ -189,9 +199,10 @@ class Tape:
         first, last = parse_range(start, end)
         return self._store.find_market(market), first, last
 
-    def _count_rows(self, market: str, channel: str, start: int, end: int, every: int) -> int:
-        recorded = read_timeline(self._store, market, channel, start, end).recorded
-        return ((recorded.end if end == END_OF_TIME else end) - (start or recorded.start)) // every
+
+def _count_rows(timeline: Timeline, start: int, end: int, every: int) -> int:
+    recorded = timeline.recorded
+    return ((recorded.end if end == END_OF_TIME else end) - (start or recorded.start)) // every
 
 
 def tables_to_replay(given: str | Iterable[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """The top of the book at a fixed interval."""
 
 from collections.abc import Iterator
+from itertools import groupby
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +15,7 @@ from booktape_book.times import END_OF_TIME
 from booktape_storage.reading.arrays import Integers, to_floats, values_at
 from booktape_storage.reading.level_index import ASK, BID, NO_ROW
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.trust import read_timeline
+from booktape_storage.reading.trust import Timeline, UntrustedRange, read_timeline
 from booktape_storage.schemas import PRICE, SIZE, STATISTIC, TEXT, TIME
 
 _STATISTICS = ("mid", "spread", "microprice", "imbalance")
@@ -49,23 +50,32 @@ def snapshot_batches(
     *,
     partial: bool = False,
     floats: bool = False,
+    timeline: Timeline | None = None,
 ) -> Iterator[pa.RecordBatch]:
     """A row for each multiple of `every` in the range. An open end of the range is where trust ends."""
-    timeline = read_timeline(store, market, BOOK.name, start, end)
+    timeline = timeline or read_timeline(store, market, BOOK.name, start, end)
     if end == END_OF_TIME:
         end = timeline.recorded.end
     schema = snapshot_schema(depth, floats)
-    for part in book_stream(store, market, start, end, timeline=timeline, columns=LEVEL_COLUMNS):
-        for times in grid(part.start, part.end, every, max(LEVELS_AT_ONCE // depth, 1)):
+    stream = book_stream(store, market, start, end, timeline=timeline, columns=LEVEL_COLUMNS)
+    for _, alike in groupby(stream, _sampled_alike):
+        parts = list(alike)
+        part, batches = parts[0], [each for each in parts if isinstance(each, BookBatch)]
+        for times in grid(part.start, parts[-1].end, every, max(LEVELS_AT_ONCE // depth, 1)):
             status = "gap" if not isinstance(part, BookBatch) else "partial" if part.partial else "trusted"
-            columns = [pa.array(times).view(TIME), pa.repeat(status, len(times))]
+            columns = [pa.array(times).view(TIME), pa.repeat(pa.scalar(status, TEXT), len(times))]
             if isinstance(part, BookBatch) and (partial or not part.partial):
-                columns += _sample(part, times, depth, partial, floats)
+                columns += _sample(batches, times, depth, partial, floats)
             else:
                 nulls = {column_type: pa.nulls(len(times), column_type) for column_type in set(schema.types)}
                 columns += [nulls[column_type] for column_type in schema.types[2:-1]]
-            columns.append(pa.repeat(isinstance(part, BookBatch) and part.late, len(times)))
+            columns.append(pa.array(np.full(len(times), isinstance(part, BookBatch) and part.late)))
             yield pa.RecordBatch.from_arrays(columns, schema=schema)
+
+
+def _sampled_alike(part: BookBatch | UntrustedRange) -> object:
+    """Each move of the known range starts a batch. Sampling them together spares many small passes."""
+    return (part.book_columns, part.partial, part.late) if isinstance(part, BookBatch) else None
 
 
 def grid(start: int, end: int, every: int, count: int) -> Iterator[Integers]:
@@ -75,27 +85,41 @@ def grid(start: int, end: int, every: int, count: int) -> Iterator[Integers]:
         yield multiples[offset] + every * np.arange(min(count, len(multiples) - offset))
 
 
-def _sample(batch: BookBatch, times: Integers, depth: int, partial: bool, floats: bool) -> list[pa.Array]:
-    book_columns, quality, count = batch.book_columns, batch.row, len(times)
+def _sample(
+    batches: list[BookBatch], times: Integers, depth: int, partial: bool, floats: bool
+) -> list[pa.Array]:
+    book_columns, count = batches[0].book_columns, len(times)
     messages = book_columns.times.searchsorted(times, "right") - 1
     prices, sizes = book_columns.rows["price"], book_columns.rows["size"]
     sides: list[pa.Array] = []
     top = book_columns.index.top_rows(messages, depth)
-    for side, bound in ((BID, quality.known_min_bid), (ASK, quality.known_max_ask)):
+    for side in (BID, ASK):
         by_level = top[side].T.ravel()
         rows = pa.array(by_level, mask=by_level == NO_ROW if top[side, :, -1].min() == NO_ROW else None)
         side_prices = values_at(prices, rows)
-        if bound is not None and not partial:
-            # Beyond the known range levels may be missing, so one that is there has no known rank.
-            known = (pc.greater_equal if side == BID else pc.less_equal)(side_prices, pa.scalar(bound, PRICE))
-            if known.false_count:
-                rows = pc.if_else(known, rows, None)
-                side_prices = values_at(prices, rows)
+        if not partial and (beyond := _beyond_known_range(batches, times, side, side_prices)) is not None:
+            # There levels may be missing, so one that is there has no known rank.
+            rows = pc.if_else(beyond, None, rows)
+            side_prices = values_at(prices, rows)
         sides += side_prices, values_at(sizes, rows)
     statistics = _statistics(*(column[:count] for column in sides))
     if floats:
         sides = [to_floats(column) for column in sides]
     return statistics + [column.slice(level * count, count) for level in range(depth) for column in sides]
+
+
+def _beyond_known_range(
+    batches: list[BookBatch], times: Integers, side: int, prices: pa.Array
+) -> pa.Array | None:
+    """For each of the prices, which are by level and then time. None if all are within it."""
+    bounds = [batch.row.known_min_bid if side == BID else batch.row.known_max_ask for batch in batches]
+    is_beyond, nearest = (pc.less, max) if side == BID else (pc.greater, min)
+    limits = [bound for bound in bounds if bound is not None]
+    if not limits or not is_beyond(prices, pa.scalar(nearest(limits), PRICE)).true_count:
+        return None
+    owners = np.searchsorted([batch.start for batch in batches], times, "right") - 1
+    own_bounds = pa.array(bounds, PRICE).take(np.tile(owners, len(prices) // len(times)))
+    return is_beyond(prices, own_bounds).fill_null(False)
 
 
 def _statistics(bid: pa.Array, bid_size: pa.Array, ask: pa.Array, ask_size: pa.Array) -> list[pa.Array]:

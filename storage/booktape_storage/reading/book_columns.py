@@ -233,5 +233,6 @@ def _codes(column: pa.ChunkedArray, names: tuple[str, ...]) -> NDArray[np.int8]:
     coded = one_array(column).dictionary_encode()
     places = [names.index(name) for name in coded.dictionary.to_pylist()]
     indices = coded.indices.fill_null(len(places)) if coded.null_count else coded.indices
-    codes: NDArray[np.int8] = np.array([*places, len(names)], np.int8).take(indices.to_numpy())
-    return codes
+    # Several times quicker than NumPy's `take`.
+    table = bytes([*places, len(names)]).ljust(256)
+    return np.frombuffer(indices.to_numpy().astype(np.uint8).tobytes().translate(table), np.int8)

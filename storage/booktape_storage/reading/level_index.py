@@ -90,22 +90,27 @@ def _slots(prices: pa.Array, sides: NDArray[np.int8]) -> tuple[Slots, int]:
     if not (count := len(coded.dictionary)):
         return np.zeros(len(sides), np.int32), 0
     low, high = decimal_words(coded.dictionary)
-    order = np.lexsort((low, high))
+    order = low.argsort()  # `lexsort` would use a stable sort here too, which is several times slower.
+    order = order[high[order].argsort(kind="stable")]
     low, high, ranks = low[order], high[order], np.zeros(count, np.int64)
     # Parquet allows a dictionary to have a value twice.
     ranks[order[1:]] = np.cumsum((low[1:] != low[:-1]) | (high[1:] != high[:-1]))
     by_side = np.concatenate([count - 1 - ranks, count + ranks, np.full(count, 2 * count)])
     # In place, since fresh memory costs more than the arithmetic.
-    places = np.multiply(sides, count, dtype=np.int64)
+    places = np.multiply(sides, count, dtype=np.int32)
     places += _indices(coded, 0)
-    slots: Slots = by_side.astype(_SLOT_TYPE).take(places, mode="clip")
+    # NumPy would first copy the places to 64 bits.
+    slots: Slots = pa.array(by_side.astype(_SLOT_TYPE)).take(places).to_numpy()
     return slots, count
 
 
 def _above_zero(sizes: pa.Array) -> Mask:
     if pa.types.is_dictionary(sizes.type):
-        by_index = np.append(_above_zero(sizes.dictionary), False)
-        return by_index.take(_indices(sizes, len(sizes.dictionary)))
+        # A null belongs to a row without a price, whose mark is never read.
+        indices, is_above = _indices(sizes, 0), np.ones(len(sizes), bool)
+        for zero in np.flatnonzero(~_above_zero(sizes.dictionary)).tolist():
+            is_above &= indices != zero
+        return is_above
     low, high = decimal_words(sizes)
     above: Mask = np.logical_or(low, high)
     return above
