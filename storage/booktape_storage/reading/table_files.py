@@ -85,15 +85,17 @@ class RowGroup(Struct, frozen=True):
             # No checksum covers the footer, which is what led us to this group.
             if "ts_recv" in names and times_of(table)[[0, -1]].tolist() != [self.first, self.last]:
                 raise ValueError("its footer does not match its rows")
-            return pa.table({name: decimals[name] if name in decimals else table[name] for name in names})
+            for name, column in decimals.items():
+                table = table.append_column(name, column)
+        return table.select(names).replace_schema_metadata()
 
     def _read_decimals(
         self, source: pa.NativeFile, metadata: pq.FileMetaData, names: Sequence[str]
     ) -> dict[str, pa.DictionaryArray]:
         found = {
             field.name: read_coded(source, metadata, self.index, field.name, field.type)
-            for field in SCHEMAS[self.file.table]
-            if field.name in names and pa.types.is_decimal(field.type)
+            for field in map(SCHEMAS[self.file.table].field, names)
+            if pa.types.is_decimal(field.type)
         }
         return {name: column for name, column in found.items() if column is not None}
 
