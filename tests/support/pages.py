@@ -119,6 +119,8 @@ def check_commands(script):
     checked = 0
     for line in re.findall(r"^\$ (?:sudo )?(?:\S+=\S+ )*(.*)", script.replace("\\\n", " "), re.MULTILINE):
         match shlex.split(line.partition(" | ")[0], comments=True):
+            case ["booktape", option] if option.startswith("--"):
+                assert any(option in known.opts for known in main.params), f"no such option: {line}"
             case ["booktape", name, *words]:
                 command = main.get_command(click.Context(main), name)
                 assert command is not None, f"no such command: {line}"
