@@ -1,7 +1,7 @@
 """Runs booktape and its peers on the same real captures, and prints medians and ratios.
 
-Without names, it runs all but `building`, `exporting`, `reading_markets`, `sizing`, `soak` and `starting`,
-which take long.
+Without names, it runs all but `building`, `exporting`, `history`, `reading_markets`, `sizing`, `soak` and
+`starting`, which take long.
 """
 
 import platform
@@ -12,7 +12,7 @@ from pathlib import Path
 import click
 
 USUAL = ("recording", "reading_peers", "importing", "reading", "delay", "growth")
-LONG = ("building", "exporting", "reading_markets", "sizing", "soak", "starting")
+LONG = ("building", "exporting", "history", "reading_markets", "sizing", "soak", "starting")
 
 
 @click.command(help=__doc__)

@@ -24,9 +24,7 @@ def main() -> None:
 
     from booktape.runtime import logs
     from booktape.segments.building import build_outstanding
-    from booktape.segments.indexing import update_indexes
     from booktape_storage.files.layout import SegmentId
-    from booktape_storage.files.roots import Root
 
     logs.configure(sys.argv[2])
     spools = {
@@ -35,6 +33,10 @@ def main() -> None:
     }
     _, failures = build_outstanding(Path(sys.argv[1]), stop=stop.is_set, show_progress=False, spools=spools)
     if not stop.is_set():
+        # Only now, so that the readers' modules add nothing to a build's memory.
+        from booktape.segments.indexing import update_indexes
+        from booktape_storage.files.roots import Root
+
         deadline = time.monotonic() + _INDEXING_SECONDS
         update_indexes(Root(sys.argv[1]), stop=lambda: stop.is_set() or time.monotonic() > deadline)
     sys.exit(1 if failures else 0)

@@ -1,7 +1,7 @@
 """An archived block's records, arranged to compress well: times as differences, and like frames together."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, islice, pairwise
 
 import orjson
@@ -38,11 +38,12 @@ def from_columns(content: bytes) -> list[Record]:
     head, _, body = content.partition(b"\n")
     groups, order, steps, moves = orjson.loads(head)
     texts = iter(body.decode().split(_SEPARATOR))
-    rests: list[Iterator[tuple[str, str, str, str]]] = [
+    rests = [
         iter([(kind, venue, origin, data) for data in islice(texts, count)])
         for kind, venue, origin, count in groups
     ]
-    return [
-        (ts, None if moved is None else ts - moved, *next(rests[number]))
-        for number, ts, moved in zip(order, accumulate(steps), moves, strict=True)
-    ]
+    records: list[Record] = []
+    for number, ts, moved in zip(order, accumulate(steps), moves, strict=True):
+        kind, venue, origin, data = next(rests[number])
+        records.append((ts, None if moved is None else ts - moved, kind, venue, origin, data))
+    return records

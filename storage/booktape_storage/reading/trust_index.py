@@ -22,7 +22,6 @@ from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
 from booktape_storage.files.layout import INDEX, market_folder
 from booktape_storage.files.roots import Root
-from booktape_storage.reading.arrays import to_python
 from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store, files_in
 from booktape_storage.reading.table_files import TableFile
@@ -132,14 +131,16 @@ def _ends_something(file: TableFile) -> bool:
 
 
 def _ends_or_revokes(file: TableFile) -> bool:
-    columns = ("channel", "end_reason", "revoked_from")
     try:
         if file.holds_only("end_reason", Reason.CONTINUES):
             return False
+        # Without numpy, which a recorder's build worker does not load.
         return any(
-            channel == BOOK.name and (reason not in BOOK_MAY_SURVIVE or revoked_from is not None)
-            for rows in (group.read(columns) for group in file.groups())
-            for channel, reason, revoked_from in zip(*(to_python(rows[c]) for c in columns), strict=True)
+            channel == BOOK.name and (reason not in BOOK_MAY_SURVIVE or revoked_from.is_valid)
+            for rows in (group.read(["channel", "end_reason", "revoked_from"]) for group in file.groups())
+            for channel, reason, revoked_from in zip(
+                rows["channel"].to_pylist(), rows["end_reason"].to_pylist(), rows["revoked_from"], strict=True
+            )
         )
     except BooktapeError:
         return True  # So that a reader opens it, and says what is wrong.

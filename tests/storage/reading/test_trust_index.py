@@ -3,6 +3,8 @@
 import gzip
 import json
 import shutil
+import subprocess
+import sys
 
 import pytest
 
@@ -104,6 +106,15 @@ def test_an_indexed_archive_is_revoked_by_the_folder_beside_it(root, tmp_path):
     assert not is_revoked(archive)
     assert is_revoked(archive, root)
     assert is_revoked(root, archive)
+
+
+def test_a_recorders_build_worker_indexes_too(root):
+    first, *_, revoking = naive.files(root, "quality")
+    for number in range(32):
+        shutil.copy(first, first.with_stem(f"{first.stem}{number}"))
+    subprocess.run([sys.executable, "-m", "booktape.live.build_worker", root, "error"], check=True)
+    days = json.loads(gzip.decompress(index_of(root).read_bytes()))
+    assert [name for day in days.values() for name in day["files"]] == [revoking.name]
 
 
 def test_a_folder_that_changed_in_the_present_tick_is_not_indexed(root, monkeypatch):
