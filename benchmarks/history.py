@@ -4,7 +4,7 @@
 
 One quiet market is recorded without a break, in 96 segments a day, so any later file could revoke the first
 day. Its rows go through the real schemas, but with plainer Parquet and an empty journal, which are quicker to
-generate. The year takes about 700 MB of TMPDIR while this runs.
+generate. The year takes about 600 MB of TMPDIR while this runs.
 """
 
 import shutil
@@ -63,8 +63,11 @@ class Template:
 
 
 def put(path, content):
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_bytes(content)
+    try:
+        path.write_bytes(content)
+    except FileNotFoundError:
+        path.parent.mkdir(parents=True)
+        path.write_bytes(content)
 
 
 def generate(root, days):
