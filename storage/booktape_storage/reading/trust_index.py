@@ -116,7 +116,10 @@ def ending_file_ranges(store: Store, market: str, start: int) -> Iterator[FileRa
     indexes = {root: TrustIndex(root, market) for root in store.roots}
     for date in store.dates("quality", market, start):
         known = {root: index.names(date) for root, index in indexes.items()}
-        if all(names == [] for names in known.values()):
+        # Each root by itself, since sorting out a day that several hold means opening all its files.
+        unknown = (root for root, names in known.items() if names is None)
+        unindexed = (file for root in unknown for file in files_in(root, "quality", market, date))
+        if not any(known.values()) and not any(map(_ends_something, unindexed)):
             continue
         for file_range in store.file_ranges("quality", market, date):
             file, names = file_range.file, known[file_range.file.root]
