@@ -37,7 +37,7 @@ def link_markets(day, root, count):
             os.link(first, folder / name)
 
 
-def run(markets=500, seconds=120):
+def run(markets=500, seconds=60):
     day, start = busy_day(), START + 150 * SECOND  # A row group ends 50 seconds later.
     with TemporaryDirectory(dir=day.parent) as folder:
         link_markets(day, Path(folder), markets)
@@ -49,7 +49,7 @@ def run(markets=500, seconds=120):
 
 @click.command(help=__doc__)
 @click.option("--markets", type=click.IntRange(1), default=500)
-@click.option("--seconds", type=click.IntRange(1, 700), default=120)
+@click.option("--seconds", type=click.IntRange(1, 700), default=60)
 def main(markets, seconds):
     run(markets, seconds)
 
