@@ -9,6 +9,7 @@ import threading
 import time
 from contextlib import suppress
 from datetime import datetime
+from pathlib import Path
 from typing import NamedTuple
 
 import click
@@ -48,6 +49,8 @@ class Sample(NamedTuple):
     total_bytes: int
     open_files: int
     cpu_seconds: float
+    queued_seconds: float
+    """For which the event loop could have run, but had no core."""
 
 
 class Supervisor:
@@ -120,6 +123,7 @@ class Supervisor:
             "recorder_peak_megabytes": max(earlier, later) // 10**6,
             "recorder_growth": later / earlier - 1,
             "recorder_cpu": (last.cpu_seconds - first.cpu_seconds) / (last.time - first.time),
+            "recorder_without_core": (last.queued_seconds - first.queued_seconds) / (last.time - first.time),
             "most_open_files": max(sample.open_files for sample in self._samples),
             "scrapes": len(self._scrapes),
             "longest_scrape": max(self._scrapes, default=0),
@@ -158,10 +162,11 @@ class Supervisor:
         if time.time() >= self._search_due:
             self._search_due = time.time() + 0.5
             self._find_workers()
-        with suppress(psutil.Error):
+        with suppress(psutil.Error, OSError):
             own, cpu = self._process.memory_info().rss, sum(self._process.cpu_times()[:2])
             total = own + sum(map(_resident, self._workers))
-            self._samples.append(Sample(time.time(), own, total, self._process.num_fds(), cpu))
+            queued = int(Path(f"/proc/{self._process.pid}/schedstat").read_text().split()[1]) / 1e9
+            self._samples.append(Sample(time.time(), own, total, self._process.num_fds(), cpu, queued))
 
     def _find_workers(self):
         self._workers = {worker for worker in self._workers if worker.is_running()}

@@ -50,7 +50,11 @@ def build_the_rest(config: "Config", stopped: "Stopped") -> "list[Manifest]":
     from booktape.segments.building import build_outstanding
     from booktape_storage.errors import BooktapeError
 
-    built, failures = build_outstanding(config.root, wait_for=stopped.name, spools=stopped.spools)
+    # First beside the worker, which may still have the segment before, and only then wait for that one.
+    built, failures = build_outstanding(config.root, spools=stopped.spools)
+    if not failures:
+        rest, failures = build_outstanding(config.root, wait_for=stopped.name, spools=stopped.spools)
+        built += rest
     if failures:
         raise BooktapeError(
             " ".join(failures) + " The journal has it all; run `booktape build` once that is fixed."
