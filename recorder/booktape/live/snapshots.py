@@ -200,6 +200,8 @@ class SnapshotRequester:
                     return
                 deadline += self._tuning.snapshot_timeout
             await self._wait(1)
+            # The snapshot may be among the records that wait. Asking again would only add to them.
+            await self._stamper.validated()
 
     async def _fetch_lost_book(self) -> bool:
         with self._rest.budget.queue(self.requests, Priority.LOST_BOOK, time.monotonic(), self._news) as turn:

@@ -63,6 +63,7 @@ def subscribing(root, monkeypatch):
                 await until(lambda: checked and server.book_requests())
                 yield SimpleNamespace(
                     server=server,
+                    appender=recorder.appender,
                     subscriptions=checked[0],
                     check_liveness=lambda: check(checked[0]),
                     has_book=lambda: position(recorder, MARKET),
@@ -93,6 +94,18 @@ async def test_a_market_that_has_just_asked_alone_waits_for_that_answer(root, su
         await rig.server.answer_all()
 
     assert naive.end_reasons(root, MARKET) == ["shutdown"]
+
+
+async def test_a_snapshot_that_waits_for_validation_is_not_asked_for_again(subscribing, monkeypatch, logged):
+    async with subscribing(snapshot_timeout="1s") as rig:
+        with monkeypatch.context() as slow_save:
+            slow_save.setattr(type(rig.appender), "work", lambda self, enough=None: None)
+            rig.appender._begin(rig.appender._save_midway(rig.appender.floor - 1, with_books=True))
+            await rig.server.answer_all()
+            await asyncio.sleep(1.3)
+        await until(rig.has_book)
+
+    assert all(line["event"] != "no snapshot came in time" for line in logged)
 
 
 async def test_a_stalled_book_is_resubscribed_once(root, subscribing):
