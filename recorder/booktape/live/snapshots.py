@@ -193,15 +193,14 @@ class SnapshotRequester:
             return
         deadline = time.monotonic() + self._tuning.snapshot_timeout
         while not self._synced and self._same_connection and self._failed_in != self._generation:
-            if time.monotonic() >= deadline:
+            # The snapshot may be among the records that wait. Asking again would only add to them.
+            if time.monotonic() >= deadline and self._stamper.all_validated:
                 self._stamper.end(self._venue.id, self.topic.symbol or "", BOOK.name, Reason.NO_SNAPSHOT)
                 if not self.market.sync.holds_snapshot:
                     log.warning("no snapshot came in time", market=self.market.name)
                     return
                 deadline += self._tuning.snapshot_timeout
             await self._wait(1)
-            # The snapshot may be among the records that wait. Asking again would only add to them.
-            await self._stamper.validated()
 
     async def _fetch_lost_book(self) -> bool:
         with self._rest.budget.queue(self.requests, Priority.LOST_BOOK, time.monotonic(), self._news) as turn:

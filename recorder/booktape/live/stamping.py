@@ -53,6 +53,10 @@ class Stamper:
         self.add(kind, venue, origin, data)
         self._appender.work()
 
+    @property
+    def all_validated(self) -> bool:
+        return not self._appender.behind
+
     async def validated(self) -> None:
         """Wait until the pipeline has seen every record so far."""
         while self._appender.behind:
