@@ -102,7 +102,7 @@ def booktape_command(server, folder, program=BOOKTAPE):
     return [*program, "record", *(f"{server.traffic.venue}:{symbol}" for symbol in SYMBOLS), *urls, *options]
 
 
-def run_booktape(traffic, rate, truth, kernel="compiled"):
+def run_booktape(traffic, rate, truth, kernel=""):
     with TemporaryDirectory() as name, serving(traffic, folder := Path(name), rate) as server:
         seconds = record(booktape_command(server, folder), server, folder, BOOKTAPE_KERNEL=kernel)
         assert all(stored_end(folder / "data", traffic.venue, symbol) == truth for symbol in SYMBOLS)
