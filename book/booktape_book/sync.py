@@ -328,15 +328,17 @@ class BookSync:
         """Widen the known range by the quotes that the book has reached, and then cross-check it."""
         if not (reached := self._pending.reached(self.position)):
             return ()
-        if (since := self._followed_from) is not None:
-            quotes = [each for each in reached if isinstance(each, Quote) and (each.position or 0) >= since]
-            for side, prices in (
-                (book.bids, {quote.bid_price for quote in quotes}),
-                (book.asks, {quote.ask_price for quote in quotes}),
-            ):
-                for price in filter(None, prices):
-                    side.widen_to(price)
-        return self._cross_check(book, [each for each in reached if each.position == self.position])
+        since, due, bid, ask = self._followed_from, [], None, None
+        for each in reached:
+            if each.position == self.position:
+                due.append(each)
+            if since is not None and type(each) is Quote and (each.position or 0) >= since:
+                # Most quotes change only a size.
+                if each.bid_price != bid and (bid := each.bid_price):
+                    book.bids.widen_to(bid)
+                if each.ask_price != ask and (ask := each.ask_price):
+                    book.asks.widen_to(ask)
+        return self._cross_check(book, due)
 
     def _cross_check(self, book: OrderBook, references: list[cross_checks.Reference]) -> Sequence[Outcome]:
         if not references:

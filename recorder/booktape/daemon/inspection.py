@@ -112,7 +112,7 @@ def _venues(recorder: Recorder, rejected: _Counts) -> list[VenueStatus]:
                 len(c.topics),
                 c.problem and redact(c.problem),
                 late_by=round(recorder.observer.late_by(c.name), 3),
-                late_frames=recorder.observer.late_frames[c.name],
+                late_frames=recorder.observer.late[c.name].frames,
             )
             for c in collector.subscriptions.connections
         )

@@ -1,7 +1,7 @@
 """Hears what the pipeline finds: logs it, counts it, and tells whoever must act."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
@@ -18,15 +18,21 @@ log = structlog.get_logger()
 
 _PLANNED = (Reason.SHUTDOWN, Reason.UNSUBSCRIBED, Reason.DELISTED, Reason.HALTED)
 _REPEAT_WARNINGS_AFTER = 30
-_NOTABLY_LATER = 0.05
+_NOTABLY_LATER = SECOND // 20
 _REMEMBER_LATENESS = 60
 """Seconds, so that whoever looks once a minute sees a short stall too."""
 
 
-@dataclass
-class _WorstDelay:
-    seconds: float
-    forget_at: float
+@dataclass(slots=True)
+class LateFrames:
+    """How many a connection has had, and the worst of late."""
+
+    frames: int = 0
+    seconds: float = 0
+    forget_at: float = 0
+    notable: int = 0
+    notable_until: int = 0
+    """Until that stamp, only a frame that is later than `notable` replaces the worst."""
 
 
 class LiveObserver(Observer):
@@ -36,9 +42,8 @@ class LiveObserver(Observer):
         self.gaps: Counter[tuple[str, str]] = Counter()
         """By market and reason."""
         self.rejections: Counter[tuple[str, str]] = Counter()
-        self.late_frames: Counter[str] = Counter()
+        self.late: defaultdict[str, LateFrames] = defaultdict(LateFrames)
         """By connection."""
-        self._worst_delays: dict[str, _WorstDelay] = {}
         self._warned: dict[tuple[str, str], float] = {}
 
     def book_synced(self, market: str) -> None:
@@ -65,19 +70,20 @@ class LiveObserver(Observer):
             count = self.rejections[market, reason]
             log.warning("frame kept in messages", market=market, reason=reason, detail=detail, so_far=count)
 
-    def stamped_late(self, origin: str, late_by: int) -> None:
-        self.late_frames[origin] += 1
-        worst, seconds, now = self._worst_delays.get(origin), late_by / SECOND, time.monotonic()
+    def stamped_late(self, origin: str, ts: int, late_by: int) -> None:
+        late = self.late[origin]
+        late.frames += 1
         # In a growing backlog every frame is the worst so far, just when there is no time to spare.
-        if worst is None or seconds > worst.seconds + _NOTABLY_LATER or now >= worst.forget_at:
-            self._worst_delays[origin] = _WorstDelay(seconds, now + _REMEMBER_LATENESS)
+        if late_by > late.notable or ts >= late.notable_until:
+            late.seconds, late.forget_at = late_by / SECOND, time.monotonic() + _REMEMBER_LATENESS
+            late.notable, late.notable_until = late_by + _NOTABLY_LATER, ts + _REMEMBER_LATENESS * SECOND
             if self._may_warn(origin, "late"):
-                log.warning("frames are stamped late", connection=origin, seconds=round(seconds, 1))
+                log.warning("frames are stamped late", connection=origin, seconds=round(late.seconds, 1))
 
     def late_by(self, connection: str) -> float:
         """The most seconds by which a frame was late in the last minute."""
-        worst = self._worst_delays.get(connection)
-        return worst.seconds if worst is not None and time.monotonic() < worst.forget_at else 0
+        late = self.late[connection]
+        return late.seconds if time.monotonic() < late.forget_at else 0
 
     def signal(self, origin: str, signal: Signal) -> None:
         for collector in self._collectors:

@@ -42,7 +42,7 @@ class Observer:
     def rejected(self, market: str, reason: str, detail: str) -> None:
         """A frame went to `messages` because something was wrong with it."""
 
-    def stamped_late(self, origin: str, late_by: int) -> None:
+    def stamped_late(self, origin: str, ts: int, late_by: int) -> None:
         """A frame of this connection waited, for up to this many nanoseconds, before it was stamped."""
 
     def signal(self, origin: str, signal: Signal) -> None:

@@ -220,7 +220,7 @@ class VenuePipeline:
                 self._on_bad_event(market, event, text, error)
             arrival.marks = marks
         if arrival.late_by and arrival.origin in self._lateness:
-            arrival.observer.stamped_late(arrival.origin, arrival.late_by)
+            arrival.observer.stamped_late(arrival.origin, ts, arrival.late_by)
 
     def _measure(self, lateness: Lateness, market: MarketPipeline, event: object, lag: int) -> None:
         arrival = self._arrival
