@@ -12,8 +12,8 @@ from booktape_book.channels import BOOK
 from booktape_storage.reading.arrays import times_of
 from booktape_storage.reading.store import Store
 
-DEFAULT_MEMORY = 450_000_000
-"""The process takes up to twice this, with Python, Arrow and what the allocators keep."""
+DEFAULT_MEMORY = 350_000_000
+"""The process takes over twice this, with Python, Arrow and what the allocators keep."""
 
 _WHOLE_GROUP = 20_000_000
 """A busy market's row group, with all that is made from it."""
