@@ -49,7 +49,9 @@ def test_what_is_missing_fails_in_ci_and_skips_elsewhere(tmp_path, ci, code):
 
 def lowest_versions(folder, *dependencies):
     project = f"dependencies = {list(dependencies)}\noptional-dependencies.test = ['pytest']"
-    (folder / "pyproject.toml").write_text(f"[project]\n{project}\n")
+    (folder / "pyproject.toml").write_text(
+        f"[build-system]\nrequires = ['cython>=3.1']\n[project]\n{project}\n"
+    )
     (folder / "constraints.txt").write_text("click==8.5.1\nidna==3.22\npytest==9.2.0\n")
     command = [sys.executable, PROJECT / ".ci/lowest-versions"]
     return subprocess.run(command, cwd=folder, capture_output=True, text=True)
@@ -58,7 +60,13 @@ def lowest_versions(folder, *dependencies):
 def test_dependencies_are_pinned_to_their_lower_bounds_and_tools_as_usual(tmp_path):
     result = lowest_versions(tmp_path, "click>=8.2", "httpx[socks]>=0.28", "websockets>=15,<18")
 
-    assert result.stdout.split() == ["click==8.2", "httpx==0.28", "websockets==15", "pytest==9.2.0"]
+    assert result.stdout.split() == [
+        "click==8.2",
+        "httpx==0.28",
+        "websockets==15",
+        "cython==3.1",
+        "pytest==9.2.0",
+    ]
 
 
 def test_a_dependency_needs_a_lower_bound(tmp_path):

@@ -21,7 +21,14 @@ from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import prepare_root
 from booktape_storage.files.manifest import Damage
-from booktape_storage.journal.blocks import Block, encode_block, encode_state, read_blocks, read_records
+from booktape_storage.journal.blocks import (
+    JOURNAL_FORMAT,
+    Block,
+    encode_state,
+    read_blocks,
+    read_records,
+    with_header,
+)
 from booktape_storage.journal.records import StateRecord
 from booktape_storage.journal.writer import BackgroundWriter, SegmentFiles
 from support import naive
@@ -252,10 +259,8 @@ def test_random_bytes_never_crash_or_hang_the_journal_reader(small_journal):
         play(small_journal, Pipeline(Books()))
 
 
-def test_a_journal_of_a_newer_format_is_refused_not_skipped_as_damage(small_journal, monkeypatch):
-    monkeypatch.setattr("booktape_storage.journal.blocks.JOURNAL_FORMAT", 3)
-    small_journal.write_bytes(encode_block([(1, None, "state", "", "", "{}")]))
-    monkeypatch.undo()
+def test_a_journal_of_a_newer_format_is_refused_not_skipped_as_damage(small_journal):
+    small_journal.write_bytes(with_header(0, b"whatever it may hold", version=JOURNAL_FORMAT + 1))
 
     with pytest.raises(BooktapeError, match="Upgrade booktape"):
         list(read_blocks(small_journal))
