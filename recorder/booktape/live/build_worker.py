@@ -19,6 +19,7 @@ _INDEXING_SECONDS = 5
 def main() -> None:
     stop = threading.Event()
     signal.signal(signal.SIGTERM, lambda *_: stop.set())
+    signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # It logs to the terminal from the background.
     os.nice(10)
     load_arrow_for_builds()
 

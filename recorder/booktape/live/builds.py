@@ -65,9 +65,10 @@ class BackgroundBuilds:
         arguments += [f"{segment.start} {segment.recorder} {number}" for segment, number in spools.items()]
         try:
             # Not through uvloop, whose fork stops us for longer the more memory we have.
-            # In a session of its own, a Ctrl-C meant for the recorder does not reach it.
+            # In a group of its own, a Ctrl-C meant for the recorder does not reach it. Not in a session of
+            # its own, to which Linux would give a full share of the CPU whatever its niceness.
             worker = subprocess.Popen(
-                [sys.executable, *arguments], start_new_session=True, pass_fds=list(spools.values())
+                [sys.executable, *arguments], process_group=0, pass_fds=list(spools.values())
             )
         except OSError as error:
             log.error("cannot start a build", error=str(error))
