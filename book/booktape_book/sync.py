@@ -12,7 +12,7 @@ from booktape_book.events import CHECKSUM, SEQUENCE, BookDiff, BookMessage, Book
 from booktape_book.fields import on_disk
 from booktape_book.kernel import join_levels, vet_levels
 from booktape_book.numbers import Levels, split_levels
-from booktape_book.order_book import MAX_LEVELS, OrderBook
+from booktape_book.order_book import MAX_LEVELS, BookSide, OrderBook
 from booktape_book.rules import FIRST_RULES, RULES
 from booktape_book.sequence import SequenceResult, check_sequence
 
@@ -26,8 +26,9 @@ class BookPublished(Struct, gc=False):
     kind: Literal["snapshot", "delta"]
     ts_event: int | None
     seq: int | None
-    bids: Levels
-    asks: Levels
+    bids: Levels | BookSide
+    asks: Levels | BookSide
+    """A snapshot's are the book's own sides, so use them before the next message."""
     checks: int
     checked: tuple[str | None, str | None] = (None, None)
     """The known range of the venue's snapshot itself."""
@@ -280,8 +281,8 @@ class BookSync:
             "snapshot",
             last.ts_event,
             self.seq,
-            book.bids.top(),
-            book.asks.top(),
+            book.bids,
+            book.asks,
             checks,
             checked,
             keeps_deeper,

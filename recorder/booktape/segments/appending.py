@@ -27,6 +27,8 @@ STATE_SHARE = 10
 """Frames must outweigh the last state record this many times before another is worth writing."""
 MAX_WAITING = 200_000
 """Records that may wait for validation. Beyond that, stamping waits instead."""
+LARGE_RECORD = 16_000
+"""Characters. A record this long is a step of its own, since deep snapshots come many at once."""
 RECORD_OVERHEAD = 200
 """Bytes that a record weighs on top of its data."""
 
@@ -94,12 +96,10 @@ class SegmentAppender:
         self.records += 1
         self._block.append(record)
         self._block_bytes += len(data) + RECORD_OVERHEAD
-        if self._steps is None:
+        if self._steps is None and len(data) < LARGE_RECORD:
             self._pipeline.feed(record)
         else:
-            self._waiting.append(record)
-            if len(self._waiting) >= MAX_WAITING:
-                self.work()
+            self._hold(record)
         if self._block_bytes >= BLOCK_BYTES:
             self.flush()
 
@@ -148,6 +148,14 @@ class SegmentAppender:
             self._writer.seal(seal)
             self._listener.ended(complete=True)
 
+    def _hold(self, record: Record) -> None:
+        self._waiting.append(record)
+        if self._steps is None:
+            self._steps = self._validate_waiting()
+            self._on_behind()
+        elif len(self._waiting) >= MAX_WAITING:
+            self.work(enough=lambda: len(self._waiting) < MAX_WAITING)
+
     def _write_block(self) -> None:
         block, size = self._block, self._block_bytes
         self._block, self._block_bytes = [], 0
@@ -170,10 +178,10 @@ class SegmentAppender:
         self.dropping, self._before_drop = True, deepcopy(self._pipeline.histories())
 
     def _rotate(self, ts: int) -> None:
+        self.work()
         if not self._segment_end:
             self._open_segment(ts, None)
             return
-        self.work()
         self._write_block()
         if self._writer.congested:
             self._overflow()
@@ -186,6 +194,7 @@ class SegmentAppender:
     def _resume(self, now: int) -> None:
         """The books were validated all along, so the new segment opens with them and needs no resnapshot."""
         log.warning("recording again", lost_frames=self.lost_records)
+        self.work()
         self._pipeline.rewind(self._before_drop)
         self.dropping = False
         self._open_segment(now, None)

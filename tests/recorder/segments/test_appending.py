@@ -75,13 +75,29 @@ def test_records_that_come_between_the_steps_give_the_same_rows(tmp_path, monkey
         assert stamps == sorted(stamps)
 
 
-def test_no_record_waits_for_more_than_a_bounded_number_of_others(root, monkeypatch):
-    monkeypatch.setattr(appending, "MAX_WAITING", 30)
+def test_only_so_many_records_wait(root, monkeypatch):
+    monkeypatch.setattr(appending, "MAX_WAITING", 10)
     with journal_files(root) as files:
-        appender = SegmentAppender(files, Pipeline(), on_behind=lambda: None)
-        behind = [add(appender, line) or appender.behind for line in busy_lines()[:40]]
+        appender = SegmentAppender(files, pipeline := Pipeline(), on_behind=lambda: None)
+        for line in busy_lines()[:20]:  # Each is the first of a market.
+            add(appender, line)
 
-    assert behind == [True] * 29 + [False] * 11
+    assert len(list(pipeline.markets())) == 11
+
+
+def test_deep_snapshots_are_all_stamped_before_any_is_validated(root):
+    lines = busy_lines(markets=3, depth=1000)
+    with journal_files(root) as files:
+        appender = SegmentAppender(files, pipeline := Pipeline(), on_behind=lambda: None)
+        for line in lines[:3]:
+            add(appender, line)
+            appender.work()
+        for line in lines[3:9]:
+            add(appender, line)
+        assert [market.sync.position for market in pipeline.markets()] == [None] * 3
+        appender.work()
+
+    assert [market.sync.position for market in pipeline.markets()] == [2] * 3
 
 
 def test_no_save_begins_so_late_that_the_rotation_would_have_to_finish_it(root, monkeypatch):
