@@ -63,9 +63,11 @@ def journal(writer, script, segment=3 * SECOND, durable=None, pipeline=None, spo
 def record_and_build(root, durable):
     prepare_root(root)
     spools = Spools(pipeline := Pipeline(), root, "test", min_free=0)
-    with closing(SegmentFiles(root / "journal" / "test")) as files:
-        journal(files, traffic(), durable=durable, pipeline=pipeline, spools=spools)
-    finished = asyncio.run(spools.unbuilt())
+    try:
+        with closing(SegmentFiles(root / "journal" / "test")) as files:
+            journal(files, traffic(), durable=durable, pipeline=pipeline, spools=spools)
+    finally:  # The spools' thread must not outlive the crash.
+        finished = asyncio.run(spools.unbuilt())
     assert len(finished) == 2
     build_outstanding(root, spools=finished)
 
