@@ -85,17 +85,16 @@ class Spools(SegmentListener):
         """Only the thread changes it."""
 
     def opened(self, start: int) -> None:
-        if len(self._finished) < _MAX_KEPT:
-            segment = SegmentId(start, self._recorder)
-            self._open = _LiveSpool(segment, self._root, self._min_free, self._thread)
-            self._pipeline.write_to(self._open.rows)
+        self._open = _LiveSpool(SegmentId(start, self._recorder), self._root, self._min_free, self._thread)
+        self._pipeline.write_to(self._open.rows)
 
     def ended(self, complete: bool) -> None:
         spool, self._open = self._open, None
         self._pipeline.write_to(None)
-        if spool is not None and complete:
+        assert spool is not None
+        if complete:
             self._thread.submit(self._finish, spool, self._pipeline.decoder_versions())
-        elif spool is not None:
+        else:
             self._thread.submit(spool.drop)
 
     async def unbuilt(self) -> dict[SegmentId, IO[bytes]]:
@@ -103,7 +102,9 @@ class Spools(SegmentListener):
         return await asyncio.wrap_future(self._thread.submit(self._close_built))
 
     def _finish(self, spool: _LiveSpool, decoders: dict[str, int]) -> None:
-        if (file := spool.finish(decoders)) is not None:
+        if len(self._finished) >= _MAX_KEPT:
+            spool.drop("builds are behind")
+        elif (file := spool.finish(decoders)) is not None:
             self._finished[spool.segment] = file
 
     def _close_built(self) -> dict[SegmentId, IO[bytes]]:
