@@ -13,7 +13,6 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import click
-import psutil
 import pyarrow.dataset as ds
 
 from measure import BOOKTAPE, FUTURES, PROJECT, SPOT, finish, interleave, median_ratio, print_table
@@ -71,7 +70,7 @@ def stored_end(root, venue, symbol):
 
 
 def record(command, server, folder, **settings):
-    """CPU-seconds until the last frame was taken, and until the process ended."""
+    """CPU-seconds until the process has taken every frame, and ended."""
     environment = {"SSL_CERT_FILE": str(server.certificate), "XDG_CACHE_HOME": str(folder), "no_proxy": "*"}
     process = subprocess.Popen(
         command, env={**os.environ, **environment, **settings}, stdout=subprocess.DEVNULL, cwd=folder
@@ -79,10 +78,9 @@ def record(command, server, folder, **settings):
     try:
         assert server.received.wait(300), "the frames were not taken"
         time.sleep(0.6)  # For what is still queued or not yet on disk.
-        capturing = sum(psutil.Process(process.pid).cpu_times()[:2])
     finally:
         process.terminate()
-    return capturing, finish(process).cpu
+    return finish(process).cpu
 
 
 def booktape_command(server, folder, program=BOOKTAPE):
@@ -131,8 +129,8 @@ def compare(name, traffic, rate, rounds):
         contenders["python"] = partial(run_booktape, kernel="python")
     runs = interleave({who: partial(f, traffic, rate, truth) for who, f in contenders.items()}, rounds)
 
-    def speeds(who, until=1):
-        return [len(traffic.frames) / seconds[until] for seconds in runs[who]]
+    def speeds(who):
+        return [len(traffic.frames) / seconds for seconds in runs[who]]
 
     def row(work, ours):
         ratios = [a / b for a, b in zip(ours, speeds("peer"), strict=True)]
@@ -142,7 +140,6 @@ def compare(name, traffic, rate, rounds):
 
     yield row("", speeds("compiled"))
     if rate is None:
-        yield row(", capture alone", speeds("compiled", until=0))
         yield row(", with the Python book", speeds("python"))
 
 
