@@ -1,10 +1,10 @@
-"""Writes the current format's fixture, once: `PYTHONPATH=tests python tests/formats/generate.py`."""
+"""Writes the current format's missing fixtures: `PYTHONPATH=tests python tests/formats/generate.py`."""
 
 import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from booktape_storage.journal.blocks import JOURNAL_FORMAT
+from booktape_storage.journal.blocks import JOURNAL_FORMAT, encode_block, read_blocks
 from support.captures import MIDNIGHT, SECOND, BinanceScript
 from support.commands import booktape
 
@@ -36,11 +36,30 @@ def traffic():
     return script
 
 
+def write_live_and_archive(scratch):
+    traffic().load(scratch / "live")
+    booktape("archive", scratch / "live", scratch / "archive")
+
+
+def write_packed(scratch):
+    """An import's journal is too small to gain from packing, so each record gets a block, as if live."""
+    traffic().load(imported := scratch / ".imported")
+    live = scratch / ".live"
+    for path in shutil.copytree(imported / "journal", live / "journal").glob("*/*.journal"):
+        state, first, *rest = read_blocks(path)
+        assert state.is_state
+        records = [record for block in (first, *rest) for record in block.records()]
+        path.write_bytes(path.read_bytes()[: first.offset] + b"".join(encode_block([r]) for r in records))
+    booktape("build", "--data", live)
+    booktape("archive", live, scratch / "archive", "--journal")
+
+
 if __name__ == "__main__":
-    with TemporaryDirectory() as scratch:
-        traffic().load(live := Path(scratch, "live"))
-        booktape("archive", live, Path(scratch, "archive"))
-        for manifest in Path(scratch).glob("archive/manifests/*/*.json"):
-            manifest.write_text(manifest.read_text().replace(scratch, "/data"))
-        kept = shutil.ignore_patterns(".*", "*.jsonl")
-        shutil.copytree(scratch, Path(__file__).with_name(f"v{JOURNAL_FORMAT}"), ignore=kept)
+    for suffix, write in {"": write_live_and_archive, "-packed": write_packed}.items():
+        if (fixture := Path(__file__).with_name(f"v{JOURNAL_FORMAT}{suffix}")).exists():
+            continue
+        with TemporaryDirectory() as scratch:
+            write(Path(scratch))
+            for manifest in Path(scratch).glob("archive/manifests/*/*.json"):
+                manifest.write_text(manifest.read_text().replace(scratch, "/data"))
+            shutil.copytree(scratch, fixture, ignore=shutil.ignore_patterns(".*", "*.jsonl"))

@@ -9,7 +9,7 @@ import pytest
 
 import booktape as api
 from booktape_storage.files.layout import FORMAT_VERSION
-from booktape_storage.journal.blocks import JOURNAL_FORMAT
+from booktape_storage.journal.blocks import COLUMNS, JOURNAL_FORMAT, LABEL_BYTES, read_blocks, read_label
 from support import naive
 from support.captures import MIDNIGHT, SECOND
 from support.commands import booktape
@@ -18,6 +18,7 @@ MARKET = "binance-usdm:BTCUSDT"
 FIXTURES = [
     Path(__file__).with_name(f"v{version}") for version in range(1, max(FORMAT_VERSION, JOURNAL_FORMAT) + 1)
 ]
+PACKED = [Path(__file__).with_name(f"v{version}-packed") for version in range(2, JOURNAL_FORMAT + 1)]
 ROWS = {
     "trades": 2,
     **dict.fromkeys(("quotes", "tickers", "candles", "funding", "liquidations", "instruments"), 1),
@@ -55,6 +56,22 @@ def test_its_journal_builds_to_the_same_rows(fixture, root):
     assert_whole(root)
     for table in ("book", "quality", *ROWS):
         assert naive.rows(root, table) == naive.rows(fixture / "live", table)
+
+
+@pytest.mark.parametrize("fixture", PACKED, ids=lambda path: path.name)
+def test_its_packed_journal_verifies_and_builds_to_the_same_rows(fixture, root, tmp_path):
+    journals = list(shutil.copytree(fixture / "archive", root).glob("journal/*/*.journal"))
+    assert len(journals) == 2
+    for path in journals:
+        assert read_label(path.read_bytes()[:LABEL_BYTES]).original.bytes > path.stat().st_size
+        assert COLUMNS in {block.holds for block in read_blocks(path)}
+
+    assert_whole(root)
+    booktape("build", "--data", root, "--out", rebuilt := tmp_path / "rebuilt")
+
+    assert_whole(rebuilt)
+    for table in ("book", "quality", "messages", *ROWS):
+        assert naive.rows(rebuilt, table) == naive.rows(root, table) != []
 
 
 def test_verify_derives_the_first_releases_rows_and_says_what_would_improve_them(root, tmp_path):
