@@ -8,16 +8,22 @@ INSTALL := $(call pinned,constraints.txt) $(BIN)/python -m $(PIP_INSTALL)
 INSTALL_LOWEST := $(call pinned,.venv-lowest/constraints.txt) .venv-lowest/bin/python -m $(PIP_INSTALL)
 KERNEL := hatch_build.py $(shell find book storage recorder -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: demo test test-lowest test-systemd lint stubs extras benchmark
+.PHONY: demo test test-install test-lowest test-systemd lint stubs extras benchmark
 
 demo: .venv/.installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" booktape demo
 	@$(BIN)/booktape --version
 	@echo "To run booktape from here: . $(BIN)/activate"
 
+# Where PYTHONDONTWRITEBYTECODE is set, each process that a test starts would compile booktape anew.
 test: .venv/.dev
 	@$(BIN)/booktape --version
-	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile
+	@$(BIN)/python -m compileall -q book storage recorder tests/support
+	$(BIN)/python -m pytest --numprocesses 4 --dist loadfile --ignore tests/test_install.py
+
+# Real builds and installs, with a C compiler and without.
+test-install: .venv/.dev
+	$(BIN)/python -m pytest --numprocesses 2 tests/test_install.py
 
 # Between them, these use every dependency and every compiled module.
 LOWEST_TESTS := tests/book/test_kernel.py $(addprefix tests/storage/, \
