@@ -17,7 +17,6 @@ from booktape.segments.playing import last_state_offset, play
 from booktape_book.channels import Quote
 from booktape_book.events import BookDiff, BookSnapshot
 from booktape_book.rules import RULES
-from booktape_book.sync import UNSYNCED
 from booktape_book.times import DAY, MICROSECOND
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
@@ -54,9 +53,7 @@ class _WithoutBooks(Pipeline):
     handlers: ClassVar = HANDLERS | dict.fromkeys((BookDiff, BookSnapshot, Quote), lambda market, event: None)
 
     def restore(self, state: SavedState) -> None:
-        for venue in state.venues.values():
-            for market in venue.markets.values():
-                market.sync = UNSYNCED
+        state.drop_books()
         super().restore(state)
 
 

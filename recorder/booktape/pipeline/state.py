@@ -12,7 +12,7 @@ from booktape_book.events import Instrument
 from booktape_book.fields import on_disk
 from booktape_book.rules import FIRST_RULES
 from booktape_book.seen_trades import SeenTrades
-from booktape_book.sync import SavedSync
+from booktape_book.sync import UNSYNCED, SavedSync
 from booktape_book.trust import ChannelTrust
 
 
@@ -86,6 +86,13 @@ class SavedState(msgspec.Struct):
     imported: list[str] = []
     """The hashes of an import's files."""
     rules: int = FIRST_RULES
+
+    def drop_books(self) -> None:
+        """With them goes the trust in each channel. What a market remembers of its trades stays."""
+        for venue in self.venues.values():
+            for market in venue.markets.values():
+                market.sync = UNSYNCED
+                market.channels = [ChannelTrust(trust.channel, trust.origin) for trust in market.channels]
 
     def encode(self) -> bytes:
         return msgspec.json.encode(self)

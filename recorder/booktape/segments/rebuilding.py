@@ -10,8 +10,6 @@ from pathlib import Path
 from booktape.pipeline import Pipeline, SavedState
 from booktape.segments.building import JOURNAL_RATE, describe, stage
 from booktape.segments.playing import PlayResult
-from booktape_book.sync import UNSYNCED
-from booktape_book.trust import ChannelTrust
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import inventory, transfer
 from booktape_storage.files.layout import SegmentId
@@ -55,10 +53,7 @@ class _SnapshotsOnly(Pipeline):
         for name, history in state.dormant.items():
             if name in own and own[name].ts >= history.ts:
                 state.dormant[name] = own[name]
-        for venue in state.venues.values():
-            for market in venue.markets.values():
-                market.sync = UNSYNCED
-                market.channels = [ChannelTrust(trust.channel, trust.origin) for trust in market.channels]
+        state.drop_books()
         return state
 
 
