@@ -117,6 +117,8 @@ class Connection:
             delay = self._backoff.next_delay()
             self._log.warning("not connected", problem=self.problem, retry_in=round(delay, 1))
             await asyncio.sleep(delay)
+            # What the old socket's frames call for must not be taken as news of the next.
+            await self._stamper.validated()
 
     def _is_halted(self, symbol: str) -> bool:
         market = self._pipeline.market(f"{self._venue.id}:{symbol}")

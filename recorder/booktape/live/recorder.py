@@ -6,6 +6,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
+from functools import partial
 
 import structlog
 
@@ -80,10 +81,10 @@ class Recorder:
         files = SegmentFiles(
             config.root / JOURNAL / name, lambda: loop.call_soon_threadsafe(self.builds.wanted.set)
         )
-        self._behind = asyncio.Event()
+        self._catch_up_soon = partial(loop.call_soon, self._catch_up)
         self.writer = BackgroundWriter(files, config.tuning.max_queue)
         self.appender = SegmentAppender(
-            self.writer, pipeline, config.segment_length, floor, self.spools, self._behind.set
+            self.writer, pipeline, config.segment_length, floor, self.spools, self._catch_up_soon
         )
         self.resources = Resources(config, pipeline, Stamper(self.appender, wall), locks, asyncio.Event())
         self.reload_problem: str | None = None
@@ -94,7 +95,6 @@ class Recorder:
         resources = self.resources
         log.info("starting", recorder=self.name, data=str(resources.config.root), book=describe_kernel())
         resources.spawn(self._keep_time())
-        resources.spawn(self._catch_up())
         resources.spawn(self._check_liveness())
         resources.spawn(self.builds.run())
         resources.spawn(self._start(duration))
@@ -193,14 +193,14 @@ class Recorder:
             for collector in list(self.collectors.values()):
                 await collector.subscriptions.check_liveness()
 
-    async def _catch_up(self) -> None:
-        """Take the appender's pending steps in slices, between which the sockets are read."""
-        while True:
-            await self._behind.wait()
-            self._behind.clear()
-            while self.appender.behind:
-                self.appender.work(enough=time_is_up(SLICE))
-                await asyncio.sleep(0)
+    def _catch_up(self) -> None:
+        """Validate in slices, between which the sockets are read. A task would cost more for each frame."""
+        try:
+            self.appender.work(enough=time_is_up(SLICE))
+        except Exception as error:
+            self.resources.fail(error)
+        if self.appender.behind:
+            self._catch_up_soon()
 
     async def _stop(self) -> None:
         self.supervisor.stopping()

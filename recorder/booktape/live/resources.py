@@ -49,7 +49,7 @@ class Resources:
             await asyncio.wait(self._tasks, timeout=0.05)
 
     async def slices(self) -> Slices:
-        """For a job that reads the pipeline: each slice begins when that has seen every record."""
+        """For a job that reads the pipeline: each slice waits until that has seen the records before it."""
         await self.stamper.validated()
         return Slices(self.stamper.validated)
 
@@ -68,8 +68,11 @@ class Resources:
     def connection_name(self, venue: Venue) -> str:
         return f"{venue.id}#{next(self._numbers)}"
 
+    def fail(self, error: BaseException) -> None:
+        self.failure = self.failure or error
+        self.stopping.set()
+
     def _reap(self, task: "asyncio.Task[None]") -> None:
         self._tasks.discard(task)
-        if not task.cancelled() and task.exception() is not None:
-            self.failure = self.failure or task.exception()
-            self.stopping.set()
+        if not task.cancelled() and (error := task.exception()) is not None:
+            self.fail(error)

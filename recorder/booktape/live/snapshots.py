@@ -176,6 +176,10 @@ class SnapshotRequester:
     def _same_connection(self) -> bool:
         return self._connection.ready.is_set() and self._connection.generation == self._generation
 
+    @property
+    def _awaits_snapshot(self) -> bool:
+        return not self._synced and self._same_connection and self._failed_in != self._generation
+
     async def _ask_again(self) -> None:
         self.snapshots_asked += 1
         if not self.requests:
@@ -192,15 +196,20 @@ class SnapshotRequester:
         if self.requests and not await self._fetch_lost_book():
             return
         deadline = time.monotonic() + self._tuning.snapshot_timeout
-        while not self._synced and self._same_connection and self._failed_in != self._generation:
+        while self._awaits_snapshot:
+            if time.monotonic() < deadline:
+                await self._wait(1)
+                continue
             # The snapshot may be among the records that wait. Asking again would only add to them.
-            if time.monotonic() >= deadline and self._stamper.all_validated:
-                self._stamper.end(self._venue.id, self.topic.symbol or "", BOOK.name, Reason.NO_SNAPSHOT)
-                if not self.market.sync.holds_snapshot:
-                    log.warning("no snapshot came in time", market=self.market.name)
-                    return
-                deadline += self._tuning.snapshot_timeout
-            await self._wait(1)
+            await self._stamper.validated()
+            if not self._awaits_snapshot:
+                return
+            self._stamper.end(self._venue.id, self.topic.symbol or "", BOOK.name, Reason.NO_SNAPSHOT)
+            await self._stamper.validated()
+            if not (self._synced or self.market.sync.holds_snapshot):
+                log.warning("no snapshot came in time", market=self.market.name)
+                return
+            deadline += self._tuning.snapshot_timeout
 
     async def _fetch_lost_book(self) -> bool:
         with self._rest.budget.queue(self.requests, Priority.LOST_BOOK, time.monotonic(), self._news) as turn:

@@ -51,16 +51,18 @@ class Stamper:
     def add_at_once(self, kind: str, venue: str, origin: str, data: str) -> None:
         """For a record whose effect on the pipeline the caller relies on."""
         self.add(kind, venue, origin, data)
+        self.validate_now()
+
+    def validate_now(self) -> None:
+        """No frame is stamped meanwhile, so this is for what happens seldom."""
         self._appender.work()
 
-    @property
-    def all_validated(self) -> bool:
-        return not self._appender.behind
-
     async def validated(self) -> None:
-        """Wait until the pipeline has seen every record so far."""
-        while self._appender.behind:
-            await asyncio.sleep(0.02)
+        """Wait until the pipeline has seen every record that has come so far."""
+        records, pause = self._appender.records, 0.0
+        while not self._appender.has_validated(records):
+            await asyncio.sleep(pause)
+            pause = 0.02  # One turn of the loop is enough, unless there is a backlog.
 
     def end(self, venue: str, symbol: str, channel: str, reason: Reason) -> None:
         self.add(RecordKind.END, venue, symbol, ending(channel, reason))

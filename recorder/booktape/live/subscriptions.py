@@ -206,6 +206,8 @@ class Subscriptions:
         elif market.sync.book is None or timer.stalled:
             if market.sync.book is not None:
                 self._end(timer.topic, Reason.STALL)
+                # Its requester must hear of the loss first, or it would resubscribe too.
+                self._resources.stamper.validate_now()
             for topic in topics:
                 connection.resubscribe(topic)
             return

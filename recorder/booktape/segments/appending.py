@@ -1,13 +1,12 @@
 """Puts records in order, journals them, validates them, and cuts the journal into segments.
 
-Saving the state and opening a segment take time for every market. So they are done in steps, between which
-records can still be stamped. Their validation waits, since the state must not change meanwhile.
+A live recorder stamps first and validates afterwards, so that no stamp waits for another record's validation.
+Saving the state and opening a segment take time for every market, so they wait in the same queue, as steps.
 """
 
 from collections import deque
 from collections.abc import Callable, Iterator
 from copy import deepcopy
-from itertools import chain
 
 import structlog
 
@@ -25,12 +24,11 @@ BLOCK_BYTES = 1 << 20
 STATE_INTERVAL = 30 * SECOND
 STATE_SHARE = 10
 """Frames must outweigh the last state record this many times before another is worth writing."""
-MAX_WAITING = 200_000
-"""Records that may wait for validation. Beyond that, stamping waits instead."""
-LARGE_RECORD = 16_000
-"""Characters. A record this long is a step of its own, since deep snapshots come many at once."""
+MAX_WAITING = 64 << 20
+"""Bytes of records that may wait for validation. Beyond that, stamping waits instead."""
 RECORD_OVERHEAD = 200
 """Bytes that a record weighs on top of its data."""
+_DONE = object()
 
 
 class SegmentListener:
@@ -46,7 +44,7 @@ class SegmentListener:
 class SegmentAppender:
     """It reads no clock: the live recorder passes the time of day, and an import the times in its files.
 
-    `on_behind` tells the owner that steps are pending, for it to call `work`. Without it, they run at once.
+    `on_behind` tells the owner that work is pending, for it to call `work`. Without it, all is done at once.
     """
 
     def __init__(
@@ -56,13 +54,13 @@ class SegmentAppender:
         segment_length: int = DEFAULT_SEGMENT,
         floor: int = 0,
         listener: SegmentListener | None = None,
-        on_behind: Callable[[], None] | None = None,
+        on_behind: Callable[[], object] | None = None,
     ) -> None:
         self._writer = writer
         self._pipeline = pipeline
         self._segment_length = segment_length
         self._listener = listener or SegmentListener()
-        self._on_behind = on_behind or self.work
+        self._on_behind = on_behind
         self.floor = floor
         """The earliest stamp that the next record may have."""
         self.records = 0
@@ -74,15 +72,20 @@ class SegmentAppender:
         self._block_bytes = 0
         self._state_due = 0
         self._bytes_until_state = self._bytes_until_light_state = 0
-        self._steps: Iterator[None] | None = None
-        self._waiting: deque[Record] = deque()
+        self._pending: deque[Record | Iterator[None]] = deque()
+        """Records to validate and steps to take, in the journal's order."""
+        self._waiting_bytes = self._validated = 0
         self._saving = False
         """A state record is being made, which must be journaled before the records that have come since."""
 
     @property
     def behind(self) -> bool:
         """The pipeline has not yet seen the latest records."""
-        return self._steps is not None
+        return bool(self._pending)
+
+    def has_validated(self, records: int) -> bool:
+        """The pipeline has seen that many records, and no state is being saved."""
+        return self._validated >= records and not self._saving
 
     def add(self, ts: int, reading: int, kind: str, venue: str, origin: str, data: str) -> None:
         """Stamp a record `ts`, or as soon after as order allows. `reading` is what the clock showed."""
@@ -95,20 +98,28 @@ class SegmentAppender:
         record = (ts, None if ts == reading else reading, kind, venue, origin, data)
         self.records += 1
         self._block.append(record)
-        self._block_bytes += len(data) + RECORD_OVERHEAD
-        if self._steps is None and len(data) < LARGE_RECORD:
-            self._pipeline.feed(record)
-        else:
-            self._hold(record)
+        size = len(data) + RECORD_OVERHEAD
+        self._block_bytes += size
+        self._waiting_bytes += size
+        self._queue(record)
+        if self._waiting_bytes > MAX_WAITING:
+            self.work(enough=lambda: self._waiting_bytes <= MAX_WAITING)
         if self._block_bytes >= BLOCK_BYTES:
             self.flush()
 
     def work(self, enough: Callable[[], bool] = lambda: False) -> None:
-        """Take pending steps until there are none, or until `enough`."""
-        for _ in self._steps or ():
+        """Do what is pending until nothing is, or until `enough`."""
+        pending = self._pending
+        while pending:
+            if isinstance(first := pending[0], tuple):
+                pending.popleft()
+                self._waiting_bytes -= len(first[5]) + RECORD_OVERHEAD
+                self._validated += 1
+                self._pipeline.feed(first)
+            elif next(first, _DONE) is _DONE:
+                pending.popleft()
             if enough():
                 return
-        self._steps = None
 
     def tick(self, now: int) -> None:
         """Hand over what has gathered, and close the segment on time even if nothing arrives."""
@@ -128,8 +139,7 @@ class SegmentAppender:
             return
         if self._writer.congested:
             self._overflow()
-        # A rotation cannot wait for steps, so no save begins just before one.
-        elif self.behind or not self._state_due <= self.floor < self._segment_end - STATE_INTERVAL // 3:
+        elif not self._may_save():
             return
         elif self._bytes_until_state <= 0:
             self._begin(self._save_midway(self.floor - MICROSECOND, with_books=True))
@@ -148,13 +158,17 @@ class SegmentAppender:
             self._writer.seal(seal)
             self._listener.ended(complete=True)
 
-    def _hold(self, record: Record) -> None:
-        self._waiting.append(record)
-        if self._steps is None:
-            self._steps = self._validate_waiting()
+    def _queue(self, job: Record | Iterator[None]) -> None:
+        self._pending.append(job)
+        if self._on_behind is None:
+            self.work()
+        elif len(self._pending) == 1:
             self._on_behind()
-        elif len(self._waiting) >= MAX_WAITING:
-            self.work(enough=lambda: len(self._waiting) < MAX_WAITING)
+
+    def _may_save(self) -> bool:
+        """Not behind a backlog, which would delay durability, nor so late that a rotation had to wait."""
+        is_due = self._state_due <= self.floor < self._segment_end - STATE_INTERVAL // 3
+        return is_due and self._waiting_bytes <= BLOCK_BYTES
 
     def _write_block(self) -> None:
         block, size = self._block, self._block_bytes
@@ -178,7 +192,8 @@ class SegmentAppender:
         self.dropping, self._before_drop = True, deepcopy(self._pipeline.histories())
 
     def _rotate(self, ts: int) -> None:
-        self.work()
+        if self._saving:
+            self.work(enough=lambda: not self._saving)
         if not self._segment_end:
             self._open_segment(ts, None)
             return
@@ -215,8 +230,8 @@ class SegmentAppender:
         return ts, None, RecordKind.SEAL, "", "", reason.value
 
     def _begin(self, steps: Iterator[None]) -> None:
-        self._steps, self._saving = chain(steps, self._validate_waiting()), True
-        self._on_behind()
+        self._saving = True
+        self._queue(steps)
 
     def _change_segment(self, start: int, seal: Record | None) -> Iterator[None]:
         if seal is not None:
@@ -250,8 +265,3 @@ class SegmentAppender:
     def _saved(self) -> None:
         self._saving = False
         self._write_block()
-
-    def _validate_waiting(self) -> Iterator[None]:
-        while self._waiting:
-            self._pipeline.feed(self._waiting.popleft())
-            yield

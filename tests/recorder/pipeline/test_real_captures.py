@@ -170,6 +170,7 @@ async def test_recording_over_a_socket_equals_a_naive_rebuild_after_every_messag
                     server.snapshots[symbol].set_result(line["data"])
                 if line["kind"] == "http" or line is lines[-1]:
                     await until(lambda line=line: line["data"] in taken)
+            await recorder.resources.stamper.validated()
             assert all(position(recorder, f"{venue}:{s}") == diffs[s][-1]["u"] for s in snapshots)
 
     assert_equal_to_the_capture(root, venue, name, lines, "shutdown")

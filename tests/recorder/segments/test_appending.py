@@ -76,16 +76,18 @@ def test_records_that_come_between_the_steps_give_the_same_rows(tmp_path, monkey
 
 
 def test_only_so_many_records_wait(root, monkeypatch):
-    monkeypatch.setattr(appending, "MAX_WAITING", 10)
+    lines = busy_lines()[:20]  # Each is the first of a market.
+    room = sum(len(line["data"]) + appending.RECORD_OVERHEAD for line in lines[11:])
+    monkeypatch.setattr(appending, "MAX_WAITING", room)
     with journal_files(root) as files:
         appender = SegmentAppender(files, pipeline := Pipeline(), on_behind=lambda: None)
-        for line in busy_lines()[:20]:  # Each is the first of a market.
+        for line in lines:
             add(appender, line)
 
     assert len(list(pipeline.markets())) == 11
 
 
-def test_deep_snapshots_are_all_stamped_before_any_is_validated(root):
+def test_records_that_come_together_are_all_stamped_before_any_is_validated(root):
     lines = busy_lines(markets=3, depth=1000)
     with journal_files(root) as files:
         appender = SegmentAppender(files, pipeline := Pipeline(), on_behind=lambda: None)
@@ -109,6 +111,7 @@ def test_no_save_begins_so_late_that_the_rotation_would_have_to_finish_it(root, 
             for at in (T0, T0 + second * SECOND):
                 appender.work()
                 appender.add(at, at, "sent", "binance", "socket", "{}")
+            appender.work()
             appender.flush()
             began[second] = appender.behind
 
