@@ -233,6 +233,8 @@ def _codes(column: pa.ChunkedArray, names: tuple[str, ...]) -> NDArray[np.int8]:
     coded = one_array(column).dictionary_encode()
     places = [names.index(name) for name in coded.dictionary.to_pylist()]
     indices = coded.indices.fill_null(len(places)) if coded.null_count else coded.indices
-    # Several times quicker than NumPy's `take`.
-    table = bytes([*places, len(names)]).ljust(256)
-    return np.frombuffer(indices.to_numpy().astype(np.uint8).tobytes().translate(table), np.int8)
+    # For so few values, a pass for each is many times quicker than NumPy's `take`.
+    numbers, codes = indices.to_numpy().astype(np.int8), np.zeros(len(indices), np.int8)
+    for number, place in enumerate([*places, len(names)]):
+        codes += (numbers == number).view(np.int8) * np.int8(place)
+    return codes

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from fnmatch import fnmatchcase
-from functools import lru_cache
+from functools import cache, lru_cache
 from itertools import groupby, zip_longest
 from pathlib import Path
 from typing import TypeVar
@@ -108,6 +108,10 @@ class Store:
         """Every root's files, so rows may be there twice. `file_ranges` sorts that out."""
         return [file for root in self.roots for file in files_in(root, table, market, date)]
 
+    def listed_once(self) -> "Store":
+        """A view for one short read, in which a day's file ranges stay as they were first found."""
+        return _ListedOnce(self)
+
     def file_ranges(self, table: str, market: str, date: str) -> list[FileRange]:
         """Which file supplies each part of the day, in order."""
         files = tuple(self.files(table, market, date))
@@ -191,6 +195,14 @@ class Store:
                 failures.add(str(error))
             else:
                 return
+
+
+class _ListedOnce(Store):
+    def __init__(self, store: Store) -> None:
+        self.roots, self._file_ranges = store.roots, cache(store.file_ranges)
+
+    def file_ranges(self, table: str, market: str, date: str) -> list[FileRange]:
+        return self._file_ranges(table, market, date)
 
 
 def files_in(root: Root, table: str, market: str, date: str) -> list[TableFile]:

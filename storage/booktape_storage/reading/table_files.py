@@ -48,7 +48,10 @@ class TableFile(Struct, frozen=True):
     def holds_only(self, column: str, text: str) -> bool:
         """Whether the footer shows that every row has this text, which is quicker than reading them."""
         with _opened(self) as source:
-            metadata = pq.read_metadata(source)
+            # `read_metadata` also maps every column's name, which is much of the cost for a small file.
+            reader = pq.ParquetReader()
+            reader.open(source)
+            metadata = reader.metadata
             index = metadata.schema.names.index(column)
             found = [metadata.row_group(n).column(index).statistics for n in range(metadata.num_row_groups)]
             return all(
@@ -125,7 +128,7 @@ def _metadata(file: TableFile) -> pq.FileMetaData:
         metadata, found = parquet.metadata, parquet.schema_arrow
         require_known_format(int((metadata.metadata or {}).get(FORMAT_KEY.encode(), 1)), file)
         for field in SCHEMAS[file.table]:
-            if field.name not in found.names or found.field(field.name).type != field.type:
+            if (index := found.get_field_index(field.name)) < 0 or found.field(index).type != field.type:
                 raise ValueError(f"it has no column {field.name} of type {field.type}")
     return metadata
 

@@ -175,7 +175,9 @@ def read_timeline(
     def read() -> Iterator[Timeline]:
         rows: list[QualityRow] = []
         evidence: list[QualityRow] = []
-        for file_range in store.file_ranges_from("quality", market, start):
+        # Not for late evidence, which needs a listing that is newer than its look at the index.
+        listed = store.listed_once()
+        for file_range in listed.file_ranges_from("quality", market, start):
             rows += (found := _channel_rows(file_range, channel))
             if any(row.ts_end >= end and row.ts_start < row.ts_end for row in found):
                 if channel == BOOK.name:
@@ -184,7 +186,7 @@ def read_timeline(
         timeline = Timeline(rows, evidence)
         earlier = (
             file_range
-            for file_range in store.file_ranges_back_from("quality", market, start)
+            for file_range in listed.file_ranges_back_from("quality", market, start)
             if file_range.end <= start
         )
         # Twice as many files each time, so that a long gap does not take quadratic time.
