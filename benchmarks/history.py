@@ -121,6 +121,7 @@ def measure(days):
         yield "`archive` of all", cost("archive", root, archive)
         yield "First `book_at`, in the archive and the folder", first_book(archive, root)
         generate(root, [days])
+        yield "First `book_at`, with one more day that is not indexed", first_book(root)
         yield "`archive` of one more day", cost("archive", root, archive)
         shutil.rmtree(root / "journal")  # As --journal would, which takes minutes to sync a year's files.
         cost("archive", root, archive, "--prune")

@@ -31,15 +31,15 @@ assert (book.bids, book.asks, count - 1) == (last.bids, last.asks, last.seq)
 
 
 def time_book_at(root: Path, count: int, fresh: bool) -> list[float]:
-    """Milliseconds to get the book at a random instant and read its best ten levels."""
+    """CPU milliseconds to get the book at a random instant and read its best ten levels."""
     choose, tape, times = random.Random(1), booktape.open(root), []
     tape.book_at(MARKET, START)
     for _ in range(count):
         ts = START + choose.randrange(DAY - SECOND)
-        began = time.perf_counter()
+        began = time.process_time()
         book = (booktape.open(root) if fresh else tape).book_at(MARKET, ts)
         bids, asks = book.bids[:10], book.asks[:10]
-        times.append((time.perf_counter() - began) * 1000)
+        times.append((time.process_time() - began) * 1000)
         assert len(bids) == len(asks) == 10 and bids[0][0] < asks[0][0] and book.age < SECOND
     return times
 
