@@ -23,6 +23,12 @@ def measure_disk(folder: Path, min_free: int) -> DiskStatus:
     return DiskStatus(stats.f_bavail * stats.f_frsize, min_free, stats.f_favail if stats.f_files else None)
 
 
+def _encode(status: Status) -> bytes:
+    """A market at a time, since one call for thousands would hold up the recorder's loop."""
+    markets = [msgspec.Raw(msgspec.json.encode(market)) for market in status.markets]
+    return msgspec.json.encode(msgspec.structs.replace(status, markets=markets))
+
+
 class DiskMonitor:
     """Watches the free space, and keeps the latest status in its file."""
 
@@ -62,7 +68,7 @@ class DiskMonitor:
                     if not locked:
                         self._lock_file.touch()
                         locked = held.enter_context(exclusive(self._lock_file, wait=True))
-                    staged.write_bytes(msgspec.json.encode(status))
+                    staged.write_bytes(_encode(status))
                     staged.replace(self._path)
             for path in (staged, self._path):
                 with suppress(OSError):

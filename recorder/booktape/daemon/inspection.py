@@ -1,6 +1,5 @@
 """Reads a running recorder's own state, so that watching it costs nothing per frame."""
 
-import asyncio
 import os
 import time
 from collections import defaultdict
@@ -18,7 +17,7 @@ from booktape.daemon.status import (
     VenueStatus,
 )
 from booktape.live.collector import Collector
-from booktape.live.pacing import Slices
+from booktape.live.pacing import Slices, pause_for_sockets
 from booktape.live.recorder import Recorder
 from booktape.runtime.logs import redact
 from booktape_book.channels import BOOK
@@ -35,7 +34,7 @@ async def inspect_recorder(recorder: Recorder, disk: DiskStatus, started: float)
         async for symbol in slices.over(list(collector.plan.markets)):
             if symbol in collector.plan.markets:
                 markets.append(_market(recorder, collector, symbol, gaps, rejected))
-    await asyncio.sleep(0)  # Problems and warnings are a slice each.
+    await pause_for_sockets()  # Problems and warnings are a slice each.
     appender, writer, builds = recorder.appender, recorder.writer, recorder.builds
     error = writer.error
     status = Status(
@@ -62,9 +61,10 @@ async def inspect_recorder(recorder: Recorder, disk: DiskStatus, started: float)
         markets=markets,
     )
     status.problems = list(map(redact, health.problems(status, recorder)))
-    await asyncio.sleep(0)
+    await pause_for_sockets()
     status.warnings = list(map(redact, health.warnings(status, recorder)))
     status.healthy = not status.problems
+    await pause_for_sockets()
     return status
 
 

@@ -15,12 +15,15 @@ from booktape.daemon.inspection import inspect_recorder
 from booktape.daemon.pauses import keep_pauses_short
 from booktape.daemon.status import REFRESH, Status
 from booktape.daemon.systemd import Systemd
+from booktape.live.pacing import pause_for_sockets
 from booktape.live.recorder import Recorder, open_recorder
 from booktape_storage.files.layout import SegmentId
 
 log = structlog.get_logger()
 
 _REFRESH_WHILE_STARTING = 0.25
+_REFRESH_PER_MARKET, _LONGEST_REFRESH = 0.001, 2.5 * REFRESH
+"""Seconds. A status of thousands of markets would otherwise take a fifteenth of the loop's time."""
 
 
 class Stopped(NamedTuple):
@@ -47,10 +50,12 @@ async def monitoring(recorder: Recorder) -> AsyncIterator[None]:
                 log.exception("cannot work out the status")
                 await asyncio.sleep(60)
                 continue
-            disk_monitor.publish(status)
             recorder.supervisor.status(status.summary())
+            await pause_for_sockets()
+            disk_monitor.publish(status)
             starting = starting and not status.healthy and time.time() < started + 5 * REFRESH
-            await asyncio.sleep(_REFRESH_WHILE_STARTING if starting else REFRESH)
+            least = min(len(status.markets) * _REFRESH_PER_MARKET, _LONGEST_REFRESH)
+            await asyncio.sleep(max(_REFRESH_WHILE_STARTING if starting else REFRESH, least))
 
     with ExitStack() as stack:
         disk_monitor = stack.enter_context(

@@ -71,6 +71,11 @@ async def wait_for_event(event: asyncio.Event, timeout: float | None) -> bool:
         return False
 
 
+async def pause_for_sockets() -> None:
+    """Between two long steps. Unlike `sleep(0)`, it lets the loop and other threads catch up."""
+    await asyncio.sleep(SLICE)
+
+
 def time_is_up(seconds: float) -> Callable[[], bool]:
     deadline = time.monotonic() + seconds
     return lambda: time.monotonic() >= deadline
