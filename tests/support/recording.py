@@ -103,6 +103,7 @@ def position(recorder, market):
 
 async def in_sync(recorder, *markets):
     """Wait until each book is known, and has moved on since."""
+    await recorder.resources.stamper.validated()  # Or a frame from before the call could pass for news.
     for market in markets:
         first = await until(lambda market=market: position(recorder, market))
         await until(lambda market=market, first=first: (position(recorder, market) or 0) > first)

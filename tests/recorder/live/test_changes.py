@@ -94,6 +94,7 @@ class Unlisted(SimulatedExchange):
 
 
 async def listing_problems(recorder):
+    await until(lambda: all(collector.started for collector in recorder.collectors.values()))
     status = await status_of(recorder)
     return [problem for problem in status.problems if "listing" in problem]
 

@@ -65,7 +65,7 @@ async def test_a_hang_and_then_a_full_disk_bound_the_queue_and_make_a_gap_of_our
             await (await next(iter(server.clients)).ping())
             assert recorder.writer.queued_bytes == queued
             disk.trouble = None
-            await until(lambda: not recorder.appender.dropping)
+            await until(lambda: not (recorder.appender.dropping or recorder.appender.behind))
             await until(lambda: recorder.resources.pipeline.market("binance:A").channels["trades"].is_open)
             await in_sync(recorder, "binance:A")
 

@@ -57,7 +57,7 @@ async def tell(root):
             return market.is_trusted("book")
 
         async def started(recorder):
-            await until(lambda: sum(bool(c.plan.feeds) for c in recorder.collectors.values()) == len(servers))
+            await until(lambda: sum(c.started for c in recorder.collectors.values()) == len(servers))
 
         async with recording(config) as recorder:
             await started(recorder)
@@ -207,8 +207,9 @@ async def test_a_halt_excuses_nothing_once_the_listing_has_long_been_unreadable(
         config = write_config(root, feed(server, symbol), listing_every="50ms", snapshot_timeout="200ms")
         async with recording(config) as recorder:
             market = await until(lambda: recorder.resources.pipeline.market(f"okx:{symbol}"))
-            assert market.halted
+            await until(lambda: market.halted)
             server.rest = lambda path, query: (500, "")
             await until(lambda: not market.halted)
-            await asyncio.sleep(0.2)
+            (collector,) = recorder.collectors.values()
+            await until(lambda: not collector.just_opened())
             assert f"book out of sync: okx:{symbol}" in (await status_of(recorder)).problems

@@ -7,7 +7,6 @@ from types import SimpleNamespace
 
 import pytest
 
-from booktape.live.subscriptions import Subscriptions
 from support import naive
 from support.recording import feed, hurry, position, recording, until, write_config
 from support.stand_ins import OxFun
@@ -48,24 +47,20 @@ class Distant(OxFun):
 def subscribing(root, monkeypatch):
     """A recorder whose first request is on its way. Liveness is checked only when the test says so."""
     hurry(monkeypatch, "oxfun")
-    check, checked = Subscriptions.check_liveness, []
-
-    async def note(subscriptions):
-        checked.append(subscriptions)
-
-    monkeypatch.setattr(Subscriptions, "check_liveness", note)
+    monkeypatch.setattr("booktape.live.recorder._LIVENESS_EVERY", 3600)
 
     @asynccontextmanager
     async def start(**tuning):
         async with Distant().running() as server:
             config = write_config(root, feed(server, *server.working, channels=["book"]), **tuning)
             async with recording(config) as recorder:
-                await until(lambda: checked and server.book_requests())
+                await until(server.book_requests)
+                (collector,) = recorder.collectors.values()
                 yield SimpleNamespace(
                     server=server,
                     appender=recorder.appender,
-                    subscriptions=checked[0],
-                    check_liveness=lambda: check(checked[0]),
+                    subscriptions=collector.subscriptions,
+                    check_liveness=collector.subscriptions.check_liveness,
                     has_book=lambda: position(recorder, MARKET),
                 )
 

@@ -102,6 +102,7 @@ class Story:
             while self.has_book and steps_in_sync < 10:
                 server.step()
                 await server.delivered()
+                await self.recorder.resources.stamper.validated()
                 markets = [
                     self.recorder.resources.pipeline.market(f"{server.venue}:{s}") for s in server.working
                 ]
