@@ -210,6 +210,8 @@ class Connection:
             session.drop("not needed")
             successor.cancel()
             raise
+        # The old socket's frames are no news of the next. Waiting instead would put the held ones at risk.
+        self._stamper.validate_now()
         self._closing.clear()
         self._catch_up(session, topics)
         if overlapped:
@@ -220,7 +222,7 @@ class Connection:
         else:
             self._log.warning("the socket closed before its successor was ready")
             self._delivered.clear()
-            self._record(RecordKind.CLOSE, Reason.DISCONNECT.value)
+            self._stamper.add_at_once(RecordKind.CLOSE, self._venue.id, self.name, Reason.DISCONNECT.value)
             self._switch_to(session, held, RecordKind.OPEN, url)
             self.generation += 1
         return successor

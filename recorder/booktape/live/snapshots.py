@@ -155,6 +155,7 @@ class SnapshotRequester:
                 await self._wait(1)
             else:
                 await asyncio.sleep(max(self._backoff.next_delay(), self._least_delay))
+                await self._stamper.validated()  # A snapshot may be among the records that wait.
                 if not self._synced and self._same_connection:
                     await self._ask_again()
                     await self._get_snapshot()
@@ -252,6 +253,7 @@ class SnapshotRequester:
             elif not await self._fetch_refresh(need):
                 continue
             await self._pause(backoff.next_delay())
+            await self._stamper.validated()
             if self._synced and self.market.proved_whole != proved:
                 self._book_weight = max(self._book_weight, self._last_weight)
                 self._schedule_refresh()
