@@ -6,7 +6,6 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from functools import partial
 
 import structlog
 
@@ -81,7 +80,7 @@ class Recorder:
         files = SegmentFiles(
             config.root / JOURNAL / name, lambda: loop.call_soon_threadsafe(self.builds.wanted.set)
         )
-        self._catch_up_soon = partial(loop.call_soon, self._catch_up)
+        self._call_soon, self._catch_up_due = loop.call_soon, False
         self.writer = BackgroundWriter(files, config.tuning.max_queue)
         self.appender = SegmentAppender(
             self.writer, pipeline, config.segment_length, floor, self.spools, self._catch_up_soon
@@ -193,8 +192,15 @@ class Recorder:
             for collector in list(self.collectors.values()):
                 await collector.subscriptions.check_liveness()
 
+    def _catch_up_soon(self) -> None:
+        """Once a turn, however often it is asked for, or the slices would add up."""
+        if not self._catch_up_due:
+            self._catch_up_due = True
+            self._call_soon(self._catch_up)
+
     def _catch_up(self) -> None:
         """Validate in slices, between which the sockets are read. A task would cost more for each frame."""
+        self._catch_up_due = False
         try:
             self.appender.work(enough=time_is_up(SLICE))
         except Exception as error:
