@@ -106,6 +106,7 @@ class _HealthRoutes:
         return bytes(text)
 
     async def _copy_book(self, name: str, depth: int | None, partial: bool) -> dict[str, object] | None:
+        await self._recorder.resources.stamper.validated()  # What waits may show that the book is lost.
         market = self._recorder.resources.pipeline.market(name)
         collectors = self._recorder.collectors.values()
         if market is None or not any(name in collector.subscriptions.requesters for collector in collectors):

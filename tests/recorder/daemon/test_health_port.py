@@ -67,6 +67,17 @@ def test_a_broken_book_is_refused_and_counted_until_it_is_back(rig, monkeypatch)
     assert levels(rig.book("AAA").json()) == rig.exchange.markets["AAA"].book()
 
 
+def test_no_book_is_served_while_the_frame_that_breaks_it_waits_for_validation(rig, monkeypatch):
+    appender = rig.recorder.appender
+    with monkeypatch.context() as backlog:
+        backlog.setattr(health_port, "LOOP_TIMEOUT", 0.2)
+        backlog.setattr(appender, "work", lambda enough=None: None)
+        rig.exchange.spoil("AAA", "corrupt")
+        rig.advance("AAA")
+        wait_until(lambda: appender.behind)
+        assert rig.book("AAA").status_code == 503
+
+
 def test_levels_beyond_a_cut_off_snapshot_are_served_only_on_request():
     pipeline, stamps = Pipeline(), iter(range(T0, T0 + 10**6, 1000))
 
