@@ -95,7 +95,8 @@ def run(venue, lines, segment_length):
         return {**costs, **counts, "markets": len(Store(root).markets("book"))}
 
 
-def per_market_day(venue, name):
+def per_market_day(venue, name, busy=None):
+    """A quiet capture's frames take too little CPU to measure, so each counts as one of `busy` does."""
     lines = [line for line in capture_lines(name) if line["kind"] in ("ws", "http", "sent")]
     sizes, costs = [], []
     for part, segments in ((lines, 3), (lines, 12), (lines[: len(lines) // 3], 3)):
@@ -104,14 +105,16 @@ def per_market_day(venue, name):
         costs.append({key: min(result[key] for result in results) for key in results[0]})
         sizes.append([length / DAY, costs[-1]["segments"], 1])
     day, segments_a_day, whole = {}, DAY // DEFAULT_SEGMENT, costs[0]
+    day["frames"] = frames = len(lines) / (sizes[0][0] * DAY / SECOND)
     for key in (*CPU, *DISK):
         per_day, per_segment, _ = np.linalg.solve(sizes, [cost[key] for cost in costs]).clip(0)
+        if busy and key in CPU:
+            per_day = busy[key] / busy["frames"] * frames
         day[key] = per_day + per_segment * segments_a_day
     # A manifest grows with its files, and a capture is too short for each table to have one in each segment.
     day["files"] = whole["tables"] * segments_a_day
     day["manifests"] = whole["manifests"] / whole["files"] * day["files"]
     day["archived files"] = whole["tables"] + day["parquet"] // FILE_BYTES
-    day["frames"] = len(lines) / (sizes[0][0] * DAY / SECOND)
     return {key: value / whole["markets"] for key, value in day.items()}
 
 
@@ -133,7 +136,8 @@ def rows_of(columns):
 
 def main():
     logs.configure("error")
-    quiet, busy = (per_market_day(*profile) for profile in PROFILES.values())
+    busy = per_market_day(*PROFILES["busy"])
+    quiet = per_market_day(*PROFILES["quiet"], busy)
     print_table("One market", ["", *PROFILES], rows_of([quiet, busy]))
     fleets = [{key: n * busy[key] + (total - n) * quiet[key] for key in quiet} for total, n in FLEETS.items()]
     print_table(
