@@ -22,14 +22,17 @@ __all__ = [
     "Message",
     "NoTrustedBook",
     "Quote",
+    "RecorderProcess",
     "Tape",
     "Ticker",
     "Trade",
     "UsageError",
     "open",
+    "record",
 ]
 
 if TYPE_CHECKING:
+    from booktape.daemon.embedding import RecorderProcess, record
     from booktape.tape.api import Tape, open
     from booktape.tape.book import Book
     from booktape.tape.instant import NoTrustedBook
@@ -53,9 +56,9 @@ else:
         """Arrow and NumPy load on first use, so that the command starts quickly."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        value = globals()[name] = getattr(
-            import_module(f"booktape.tape.{_HOMES.get(name, 'row_events')}"), name
-        )
+        records = name in ("RecorderProcess", "record")
+        home = "daemon.embedding" if records else f"tape.{_HOMES.get(name, 'row_events')}"
+        value = globals()[name] = getattr(import_module(f"booktape.{home}"), name)
         return value
 
     def __dir__():

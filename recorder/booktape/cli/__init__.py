@@ -1,6 +1,5 @@
 """The `booktape` command."""
 
-import errno
 import sys
 from importlib import import_module
 from pkgutil import iter_modules
@@ -12,19 +11,6 @@ from booktape.cli import commands
 from booktape.cli.streams import closed_outputs, echo, quiet_on_closed_pipe
 from booktape_book.kernel import describe_kernel
 from booktape_storage.errors import BooktapeError, UsageError, suggestion
-
-_FIXES = {
-    errno.EACCES: "Run booktape as a user who has access to it, or name another folder.",
-    errno.EROFS: "Name a folder that can be written to.",
-    errno.ENOSPC: "Free some space, and run the command again.",
-}
-
-
-def _explain(error: Exception) -> str:
-    if not isinstance(error, OSError) or error.errno not in _FIXES:
-        return str(error)
-    where = f"Cannot use {error.filename}: " if error.filename else ""
-    return f"{where}{str(error.strerror).rstrip('.')}. {_FIXES[error.errno]}"
 
 
 class _Commands(click.Group):
@@ -67,9 +53,9 @@ class _Commands(click.Group):
         except (BooktapeError, OSError) as error:
             if isinstance(error, BrokenPipeError) and closed_outputs():
                 raise
-            from booktape.runtime.logs import redact
+            from booktape.runtime.failures import explain
 
-            for number, line in enumerate(redact(_explain(error)).split("\n")):
+            for number, line in enumerate(explain(error).split("\n")):
                 echo(f"  {line}" if number else f"Error: {line}", err=True)
             sys.exit(2 if isinstance(error, UsageError) else 1)
 

@@ -1,9 +1,10 @@
-"""Makes a `Config` of a TOML file, or of markets named on the command line."""
+"""Makes a `Config` of a TOML file, of markets named on the command line, or of a call's keywords."""
 
 import dataclasses
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from datetime import timedelta
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -42,6 +43,10 @@ _FEED_KEYS = (
 )
 _SIZE_KEYS = ("max_frame", "max_queue", "min_free")
 _TUNING_KEYS = [field.name for field in dataclasses.fields(Tuning)]
+_STORAGE_KEYS = ("path", "segment")
+_RECORDER_KEYS = ("name", "shard", *_TUNING_KEYS)
+_HEALTH_KEYS = ("listen", "port", "allow_hosts")
+_GENERAL_KEYWORDS = ("data", "health", *_STORAGE_KEYS, *_RECORDER_KEYS, *_HEALTH_KEYS)
 
 
 def load_config(path: Path) -> Config:
@@ -50,6 +55,58 @@ def load_config(path: Path) -> Config:
 
 def config_for_markets(markets: Sequence[str], settings: Mapping[str, Any]) -> Config:
     """`settings` are feed keys that apply to all the markets."""
+    given = {key: value for key, value in settings.items() if value is not None}
+    tables = [TomlTable(feed | given, "The command line") for feed in _by_venue(markets, "--config")]
+    return Config(Path("data"), DEFAULT_SEGMENT, tuple(map(_feed, tables)))
+
+
+def config_for_keywords(markets: object, keywords: Mapping[str, object]) -> Config:
+    """For `booktape.record`, whose keywords are the keys of all sections. They override the file `config`."""
+    given = {key: _as_toml(value) for key, value in keywords.items() if value is not None}
+    call = TomlTable(given, "booktape.record")
+    named = TomlTable({"markets": _as_toml(markets)}, call.source).texts("markets") or ()
+    feeds, file = _by_venue(named, "config="), call.get("config", str)
+    if "venue" in given:
+        feeds.append({"venue": given["venue"]})
+    options = [key for feed in feeds for key in get_venue(str(feed["venue"])).options]
+    known = {"config", "log_level", *_GENERAL_KEYWORDS, *_FEED_KEYS, *_SECRET_KEYS, *options}
+    for key in ("api_key", "api_secret"):
+        if key in given:
+            raise call.error(key, f"Secrets do not belong in code. Use {key}_env or {key}_file.")
+    call.allow(known)
+    if [bool(named), file is not None, "venue" in given or "symbols" in given].count(True) != 1:
+        raise call.error(None, 'Name either markets, like "binance:BTCUSDT", or a file with config=.')
+    for short, keys in (("data", ("path",)), ("health", ("listen", "port"))):
+        if short in given and (twice := [key for key in keys if key in given]):
+            raise call.error(short, f"Give either {short} or {twice[0]}, not both.")
+    for_feeds = {key: value for key, value in given.items() if key not in ("config", *_GENERAL_KEYWORDS)}
+    if file is None:
+        tables = [TomlTable(feed | for_feeds, call.source) for feed in feeds or [{}]]
+        config = Config(Path("data"), DEFAULT_SEGMENT, tuple(map(_feed, tables)))
+    elif for_feeds:
+        raise call.error(min(for_feeds), "With config=, set it in the file's [[feed]].")
+    else:
+        config = load_config(local_path(file))
+    config = _with_settings(config, call, call, call)
+    return dataclasses.replace(
+        config,
+        root=_folder(call, "data") or config.root,
+        health=call.parsed("health", parse_address) or config.health,
+    )
+
+
+def _as_toml(value: object) -> object:
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds():f}s"
+    if isinstance(value, Iterable) and not isinstance(value, str | bytes):
+        return list(value)
+    return value
+
+
+def _by_venue(markets: Sequence[str], file_option: str) -> list[dict[str, Any]]:
+    """The venue and symbols of a feed for each venue."""
     symbols: dict[str, list[str]] = {}
     for market in markets:
         venue, symbol = split_market(market)
@@ -57,18 +114,13 @@ def config_for_markets(markets: Sequence[str], settings: Mapping[str, Any]) -> C
             raise UsageError(
                 f"Write a market as venue:SYMBOL, like binance:BTCUSDT, not {market!r}. "
                 + (
-                    "For a config file, use --config."
+                    f"For a config file, use {file_option}."
                     if market.endswith(".toml")
                     else f"Venues: {', '.join(venue_ids())}."
                 )
             )
         symbols.setdefault(get_venue(venue).id, []).append(symbol)
-    given = {key: value for key, value in settings.items() if value is not None}
-    tables = [
-        TomlTable({"venue": venue, "symbols": names, **given}, "The command line")
-        for venue, names in symbols.items()
-    ]
-    return Config(Path("data"), DEFAULT_SEGMENT, tuple(map(_feed, tables)))
+    return [{"venue": venue, "symbols": names} for venue, names in symbols.items()]
 
 
 def parse_name(text: str) -> str:
@@ -97,19 +149,16 @@ def parse_address(text: str) -> tuple[str, int]:
 def _read(top: TomlTable) -> Config:
     top.allow(("storage", "recorder", "health", "feed"))
     storage, recorder, health = top.section("storage"), top.section("recorder"), top.section("health")
-    storage.allow(("path", "segment"))
-    recorder.allow(("name", "shard", *_TUNING_KEYS))
-    health.allow(("listen", "port", "allow_hosts"))
+    storage.allow(_STORAGE_KEYS)
+    recorder.allow(_RECORDER_KEYS)
+    health.allow(_HEALTH_KEYS)
     feeds = tuple(map(_feed, top.sections("feed")))
     if not feeds:
         raise top.error(None, "There is nothing to record. Add a [[feed]] with a venue and symbols.")
-    path = storage.get("path", str) or "data"
-    if "://" in path:
-        raise storage.error(
-            "path", "The recorder writes to a local folder; `booktape archive` moves days to S3."
-        )
-    with storage.blame("path"):
-        root = local_path(path)
+    return _with_settings(Config(Path("data"), DEFAULT_SEGMENT, feeds), storage, recorder, health)
+
+
+def _with_settings(config: Config, storage: TomlTable, recorder: TomlTable, health: TomlTable) -> Config:
     tuning: dict[str, Any] = {
         key: recorder.parsed(
             key, parse_size if key in _SIZE_KEYS else lambda text: parse_duration(text) / SECOND
@@ -118,15 +167,26 @@ def _read(top: TomlTable) -> Config:
         if key in recorder.values
     }
     return Config(
-        root=root,
-        segment_length=storage.parsed("segment", parse_segment_length) or DEFAULT_SEGMENT,
-        feeds=feeds,
-        name=recorder.parsed("name", parse_name),
-        shard=recorder.parsed("shard", parse_shard) or Shard(),
-        tuning=Tuning(**tuning),
-        health=health.parsed("listen", parse_address) or health.parsed("port", parse_address),
-        health_hosts=_host_names(health),
+        root=_folder(storage, "path") or config.root,
+        segment_length=storage.parsed("segment", parse_segment_length) or config.segment_length,
+        feeds=config.feeds,
+        name=recorder.parsed("name", parse_name) or config.name,
+        shard=recorder.parsed("shard", parse_shard) or config.shard,
+        tuning=dataclasses.replace(config.tuning, **tuning),
+        health=health.parsed("listen", parse_address)
+        or health.parsed("port", parse_address)
+        or config.health,
+        health_hosts=_host_names(health) or config.health_hosts,
     )
+
+
+def _folder(table: TomlTable, key: str) -> Path | None:
+    if not (path := table.get(key, str)):
+        return None
+    if "://" in path:
+        raise table.error(key, "The recorder writes to a local folder; `booktape archive` moves days to S3.")
+    with table.blame(key):
+        return local_path(path)
 
 
 def _host_names(health: TomlTable) -> tuple[str, ...]:

@@ -3,9 +3,9 @@
 import asyncio
 import signal
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Coroutine
 from contextlib import ExitStack, asynccontextmanager, closing
-from typing import IO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import structlog
 
@@ -16,8 +16,11 @@ from booktape.daemon.pauses import keep_pauses_short
 from booktape.daemon.status import REFRESH, Status
 from booktape.daemon.systemd import Systemd
 from booktape.live.pacing import pause_for_sockets
-from booktape.live.recorder import Recorder, open_recorder
+from booktape.live.recorder import Recorder, Supervisor, open_recorder
+from booktape.runtime.startup import load_arrow_without_pandas
+from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import SegmentId
+from booktape_storage.files.manifest import Manifest
 
 log = structlog.get_logger()
 
@@ -70,13 +73,18 @@ async def monitoring(recorder: Recorder) -> AsyncIterator[None]:
 
 
 async def record(
-    config: Config, duration: float | None = None, load: Callable[[], Config] | None = None
+    config: Config,
+    duration: float | None = None,
+    load: Callable[[], Config] | None = None,
+    *,
+    supervisor: Supervisor | None = None,
+    beside: Callable[[Recorder], Coroutine[Any, Any, None]] | None = None,
 ) -> Stopped:
-    """Record until SIGTERM, SIGINT or the end of `duration`.
+    """Record until SIGTERM, SIGINT or the end of `duration`. `beside` runs meanwhile, and may stop it.
 
     Everything is durable in the journal afterwards; the caller builds the last segment.
     """
-    with open_recorder(config, supervisor=Systemd()) as recorder:
+    with open_recorder(config, supervisor=supervisor or Systemd()) as recorder:
         loop, resources = asyncio.get_running_loop(), recorder.resources
 
         def reload() -> None:
@@ -91,6 +99,27 @@ async def record(
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, on_signal)
         resources.spawn(keep_pauses_short())
+        if beside is not None:
+            resources.spawn(beside(recorder))
         async with monitoring(recorder):
             await recorder.run(duration)
     return Stopped(recorder.name, await recorder.spools.unbuilt())
+
+
+def build_the_rest(config: Config, stopped: Stopped, show_progress: bool = True) -> list[Manifest]:
+    load_arrow_without_pandas()
+
+    from booktape.segments.building import build_outstanding
+
+    # First beside the worker, which may still have the segment before, and only then wait for that one.
+    built, failures = build_outstanding(config.root, show_progress=show_progress, spools=stopped.spools)
+    if not failures:
+        rest, failures = build_outstanding(
+            config.root, wait_for=stopped.name, show_progress=show_progress, spools=stopped.spools
+        )
+        built += rest
+    if failures:
+        raise BooktapeError(
+            " ".join(failures) + " The journal has it all; run `booktape build` once that is fixed."
+        )
+    return built

@@ -1,5 +1,6 @@
 """Logs go to stderr: readable on a terminal, JSON lines otherwise."""
 
+import errno
 import logging
 import os
 import sys
@@ -14,6 +15,7 @@ from structlog.typing import EventDict, Processor, WrappedLogger
 from booktape.runtime.escaping import printable, printable_lines
 
 REDACTED = "[redacted]"
+LEVELS = ("debug", "info", "warning", "error")
 
 _MAX_PASSING_SECRETS = 1024
 
@@ -25,6 +27,11 @@ _settings = {"level": "info"}
 def keep_secret(secrets: Iterable[str]) -> None:
     """From now on, `redact` and the logs hide these."""
     _secrets.update(secret for secret in secrets if secret)
+
+
+def kept_secrets() -> list[str]:
+    """For another process to hide as well."""
+    return list(_secrets)
 
 
 def keep_secret_for_now(secrets: Iterable[str]) -> None:
@@ -57,7 +64,9 @@ class _StderrLogger(structlog.PrintLogger):
     def msg(self, message: str) -> None:
         try:
             super().msg(message)
-        except BrokenPipeError:
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EIO):  # A closed pipe, or a closed terminal.
+                raise
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stderr.fileno())
 
     debug = info = warning = error = critical = exception = msg

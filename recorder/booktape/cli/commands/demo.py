@@ -31,9 +31,9 @@ def command(root: Path, duration: float) -> None:
     """Record a simulated exchange that misbehaves, and show what came of it."""
     import uvloop
 
-    from booktape.cli.commands.record import build_the_rest
     from booktape.cli.views.demo import print_summary
     from booktape.daemon.demo import run_demo
+    from booktape.daemon.service import build_the_rest
     from booktape_storage.errors import UsageError
     from booktape_storage.files.layout import MANIFESTS, list_segments
     from booktape_storage.files.manifest import read_manifests

@@ -1,16 +1,11 @@
 import signal
 import sys
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from booktape.cli import options
-from booktape.runtime.startup import load_arrow_for_builds, load_arrow_without_pandas
-
-if TYPE_CHECKING:
-    from booktape.config.settings import Config
-    from booktape.daemon.service import Stopped
-    from booktape_storage.files.manifest import Manifest
+from booktape.runtime.startup import load_arrow_for_builds
 
 
 @click.command("record")
@@ -31,6 +26,7 @@ def command(duration: float | None, **choices: Any) -> None:
     import uvloop
 
     from booktape.cli.output import print_rows_written
+    from booktape.daemon.service import build_the_rest
     from booktape.daemon.service import record as run_recorder
 
     config = options.read_feeds(**choices)
@@ -42,21 +38,3 @@ def command(duration: float | None, **choices: Any) -> None:
         structlog.get_logger().warning(
             "the last segment has no market data", fix="run `booktape doctor` with the same arguments"
         )
-
-
-def build_the_rest(config: "Config", stopped: "Stopped") -> "list[Manifest]":
-    load_arrow_without_pandas()
-
-    from booktape.segments.building import build_outstanding
-    from booktape_storage.errors import BooktapeError
-
-    # First beside the worker, which may still have the segment before, and only then wait for that one.
-    built, failures = build_outstanding(config.root, spools=stopped.spools)
-    if not failures:
-        rest, failures = build_outstanding(config.root, wait_for=stopped.name, spools=stopped.spools)
-        built += rest
-    if failures:
-        raise BooktapeError(
-            " ".join(failures) + " The journal has it all; run `booktape build` once that is fixed."
-        )
-    return built
