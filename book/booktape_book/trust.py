@@ -1,6 +1,7 @@
 """Turns a channel's proved messages into the intervals of the `quality` table."""
 
 from collections.abc import Sequence
+from copy import copy
 
 from msgspec import Struct
 
@@ -122,6 +123,10 @@ class ChannelTrust(Struct):
         finished = self.close(Reason.CONTINUES)
         self.begin(self.end, marks | extra_marks, self.extent)
         return finished
+
+    def so_far(self) -> TrustRow:
+        """The row that `carry_on` would give now."""
+        return copy(self).close(Reason.CONTINUES)
 
     def close(self, reason: Reason, revoke_from: int | None = None) -> TrustRow:
         if revoke_from is not None and revoke_from >= self.end:

@@ -23,6 +23,8 @@ __all__ = [
     "NoTrustedBook",
     "Quote",
     "RecorderProcess",
+    "Revoked",
+    "Stream",
     "Tape",
     "Ticker",
     "Trade",
@@ -36,7 +38,7 @@ if TYPE_CHECKING:
     from booktape.tape.api import Tape, open
     from booktape.tape.book import Book
     from booktape.tape.instant import NoTrustedBook
-    from booktape.tape.replay import BookUpdate, Event, Gap
+    from booktape.tape.replay import BookUpdate, Event, Gap, Revoked
     from booktape.tape.row_events import (
         Candle,
         Funding,
@@ -47,10 +49,10 @@ if TYPE_CHECKING:
         Ticker,
         Trade,
     )
+    from booktape.tape.stream import Stream
 else:
-    _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Tape": "api", "open": "api"} | dict.fromkeys(
-        ("BookUpdate", "Event", "Gap"), "replay"
-    )
+    _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Stream": "stream", "Tape": "api", "open": "api"}
+    _HOMES |= dict.fromkeys(("BookUpdate", "Event", "Gap", "Revoked"), "replay")
 
     def __getattr__(name):
         """Arrow and NumPy load on first use, so that the command starts quickly."""

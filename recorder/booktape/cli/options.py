@@ -170,7 +170,7 @@ def time_range(command: F) -> F:
 
 
 def open_store(roots: Sequence[str]) -> "Store":
-    """Call it before importing anything that uses Arrow."""
+    """`present` adds the unbuilt segments. Call this before importing anything that uses Arrow."""
     load_arrow_without_pandas()
 
     from booktape_storage.reading.store import Store

@@ -8,19 +8,19 @@ from pathlib import Path
 
 from msgspec import Struct
 
-from booktape_storage.files.layout import JOURNAL
+from booktape_storage.files.layout import JOURNAL, RUNNING_LOCK_FILE, STATUS_FILE
 
 REFRESH = 2.0
 """Seconds between writes of the status file."""
 
 
 def status_file(root: Path, name: str) -> Path:
-    return root / JOURNAL / name / ".status.json"
+    return root / JOURNAL / name / STATUS_FILE
 
 
 def running_lock_file(root: Path, name: str) -> Path:
     """Locked while the recorder lives. Probing the lock on its folder could keep it from starting."""
-    return root / JOURNAL / name / ".status.lock"
+    return root / JOURNAL / name / RUNNING_LOCK_FILE
 
 
 class ChannelStatus(Struct, gc=False):

@@ -1,6 +1,5 @@
 """Finds out from another process how recorders are doing."""
 
-import fcntl
 import time
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from booktape.daemon.status import REFRESH, Status, running_lock_file, status_fi
 from booktape_book.times import SECOND, format_time
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files.layout import JOURNAL
+from booktape_storage.files.locks import is_locked
 
 STALE_AFTER = 5 * REFRESH
 
@@ -34,7 +34,7 @@ def from_folder(root: Path, name: str | None = None) -> StatusReport:
 
 def _read_status(root: Path, name: str) -> Status | str | None:
     """A current status, or why there is none. None for a recorder that was stopped in good order."""
-    path, alive = status_file(root, name), _is_locked(running_lock_file(root, name))
+    path, alive = status_file(root, name), is_locked(running_lock_file(root, name))
     try:
         status = msgspec.json.decode(path.read_bytes(), type=Status)
     except FileNotFoundError:
@@ -49,18 +49,6 @@ def _read_status(root: Path, name: str) -> Status | str | None:
     if alive:
         return f"{name} is running, but its status is stale: {last}. It hangs, or cannot write to its disk."
     return f"{name} is not running, and did not stop cleanly: {last}. Start it again, or delete {path}."
-
-
-def _is_locked(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            # Shared, so that two of us looking at once do not take each other for the recorder.
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-    except BlockingIOError:
-        return True
-    except FileNotFoundError:
-        pass
-    return False
 
 
 def from_port(url: str) -> StatusReport:

@@ -4,7 +4,6 @@ import asyncio
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from fnmatch import fnmatchcase
 
 from booktape.config.settings import Feed
 from booktape.live.rest import RestClient, RestError
@@ -13,6 +12,7 @@ from booktape.runtime.logs import redact
 from booktape.venues.kit import ALIAS_OF, Context, Request, Venue
 from booktape.venues.kit.venue import MarketState
 from booktape_book.events import Instrument
+from booktape_book.markets import is_glob, matches_glob
 from booktape_storage.errors import UsageError, suggestion
 
 _MAX_PAGES = 100
@@ -68,10 +68,6 @@ def _usable(symbol: str) -> bool:
     return True
 
 
-def is_glob(typed: str) -> bool:
-    return any(character in typed for character in "*?[")
-
-
 def state_of(symbol: str, venue: Venue, listing: Listing | None) -> MarketState:
     """Without a listing, or with an entry that cannot be read, a market is taken to be open."""
     if listing is None:
@@ -110,7 +106,9 @@ def resolve(
     for typed in feed.symbols:
         if is_glob(typed):
             _expand(typed, venue, listing, recording, found)
-            if listing and not any(matches(symbol, typed) for symbol in (*recorded, *listing.instruments)):
+            if listing and not any(
+                matches_glob(symbol, typed) for symbol in (*recorded, *listing.instruments)
+            ):
                 fail(f"{typed!r} matches no market of {venue.id}. {suggestion(typed, listing.instruments)}")
             elif not venue.listing():
                 fail(f"{typed!r} matches no market of {venue.id}. It has no listing, so name each market.")
@@ -136,7 +134,7 @@ def _expand(
 ) -> None:
     listed = listing.instruments if listing else {}
     for symbol in (*listed, *sorted(recording - listed.keys())):
-        if not matches(symbol, pattern):
+        if not matches_glob(symbol, pattern):
             continue
         state = state_of(symbol, venue, listing)
         if _sent_as(symbol, listing):
@@ -146,10 +144,6 @@ def _expand(
             found.symbols.append(symbol)
         elif symbol in listed:
             found.left_out[symbol] = listed[symbol].status or ""
-
-
-def matches(symbol: str, pattern: str) -> bool:
-    return fnmatchcase(symbol.lower(), pattern.lower())
 
 
 def _look_up(typed: str, venue: Venue, listing: Listing | None) -> str | None:

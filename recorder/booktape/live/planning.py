@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import structlog
 
 from booktape.config.settings import Endpoint, Feed
-from booktape.live.listing import Listing, is_glob, matches, resolve, state_of
+from booktape.live.listing import Listing, resolve, state_of
 from booktape.live.resources import Resources
 from booktape.venues import get_venue
 from booktape.venues.kit import Selection
-from booktape_book.markets import decode_symbol, encode_symbol, split_market
+from booktape_book.markets import decode_symbol, encode_symbol, is_glob, matches_glob, split_market
 from booktape_storage.errors import UsageError
 from booktape_storage.files.layout import JOURNAL
 
@@ -117,7 +117,8 @@ class MarketPlanner:
 
     def _fits(self, symbol: str, feed: Feed) -> bool:
         return any(
-            matches(symbol, typed if is_glob(typed) else self._venue.spell(typed)) for typed in feed.symbols
+            matches_glob(symbol, typed if is_glob(typed) else self._venue.spell(typed))
+            for typed in feed.symbols
         )
 
     def _contested(self, symbol: str) -> bool:
@@ -139,7 +140,7 @@ class MarketPlanner:
         contested = set(filter(self._contested, known - current))
         unresolved = []
         for glob in dict.fromkeys(typed for feed in feeds for typed in feed.symbols if is_glob(typed)):
-            found = {symbol for symbol in known if matches(symbol, glob)}
+            found = {symbol for symbol in known if matches_glob(symbol, glob)}
             if not found or found & contested:
                 unresolved.append(glob)
         return known - contested, unresolved

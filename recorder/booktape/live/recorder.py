@@ -15,6 +15,8 @@ from booktape.live.collector import Collector
 from booktape.live.observer import LiveObserver
 from booktape.live.pacing import SLICE, time_is_up, wait_for_event
 from booktape.live.planning import MarketPlan
+from booktape.live.publishing import Publisher
+from booktape.live.readers import ReaderSocket
 from booktape.live.resources import Resources
 from booktape.live.resume import claim_name, inherit
 from booktape.live.spooling import Spools
@@ -82,10 +84,12 @@ class Recorder:
         )
         self._call_soon, self._catch_up_due = loop.call_soon, False
         self.writer = BackgroundWriter(files, config.tuning.max_queue)
-        self.appender = SegmentAppender(
-            self.writer, pipeline, config.segment_length, floor, self.spools, self._catch_up_soon
+        self.publisher = Publisher(pipeline, self.spools, lambda: self.appender.validated_until(wall()))
+        self.appender: SegmentAppender = SegmentAppender(
+            self.writer, pipeline, config.segment_length, floor, self.publisher, self._catch_up_soon
         )
         self.resources = Resources(config, pipeline, Stamper(self.appender, wall), locks, asyncio.Event())
+        self.readers = ReaderSocket(config.root / JOURNAL / name, self.resources, self.spools, self.publisher)
         self.reload_problem: str | None = None
         """Why the last reload was refused."""
 
@@ -93,14 +97,15 @@ class Recorder:
         """Record until `resources.stopping` is set, or for `duration` seconds from the start of the feeds."""
         resources = self.resources
         log.info("starting", recorder=self.name, data=str(resources.config.root), book=describe_kernel())
-        resources.spawn(self._keep_time())
-        resources.spawn(self._check_liveness())
-        resources.spawn(self.builds.run())
-        resources.spawn(self._start(duration))
-        try:
-            await resources.stopping.wait()
-        finally:
-            await self._stop()
+        async with self.readers.serving():
+            resources.spawn(self._keep_time())
+            resources.spawn(self._check_liveness())
+            resources.spawn(self.builds.run())
+            resources.spawn(self._start(duration))
+            try:
+                await resources.stopping.wait()
+            finally:
+                await self._stop()
         if resources.failure is not None:
             raise resources.failure
 
@@ -170,6 +175,7 @@ class Recorder:
             await asyncio.gather(
                 *(self.resources.spawn(start(*item)) for item in _by_endpoint(self.resources.config).items())
             )
+        self.readers.starting = False
         self.supervisor.ready(self.summary())
         if duration is not None:
             await wait_for_event(self.resources.stopping, duration)
@@ -180,6 +186,7 @@ class Recorder:
         while True:
             await asyncio.sleep(TICK)
             self.resources.stamper.tick()
+            self.publisher.heartbeat()
             if not self.writer.alive:
                 raise RuntimeError("the journal's thread has died")
             # The watchdog follows this loop and the writer. A venue's outage is no reason to restart.
@@ -217,6 +224,7 @@ class Recorder:
         for collector in self.collectors.values():
             await collector.close()
         self.appender.close(Reason.SHUTDOWN)
+        self.publisher.end_all(Reason.SHUTDOWN)
         if not await asyncio.to_thread(self.writer.close, _STOP_TIMEOUT):
             raise BooktapeError(
                 f"The last {self.writer.queued_bytes:,} bytes of frames could not be written "

@@ -117,9 +117,10 @@ class MarketPipeline(MarketTrust):
         self.sync.reload_buffer()
         if (book := self.sync.book) is None or (self.halted and not self._book_trust.is_open):
             return
-        self._write_whole(book, "checkpoint" if self._book_trust.is_open else "snapshot")
-        if not self._book_trust.is_open:
-            self._book_trust.begin(self._arrival.ts, PARTIAL if book.partial else 0, _extent(book))
+        if self._book_trust.is_open:
+            self._write_whole(book, "checkpoint")
+        else:
+            self._resume_with(book)
 
     def save(self, with_book: bool = True) -> SavedMarket:
         self.history.ts = self._arrival.ts
@@ -156,11 +157,14 @@ class MarketPipeline(MarketTrust):
             self._proofs = saved.proofs
             if (book := self.sync.book) is not None and (saved.channels[0].is_open or not saved.halted):
                 self._missed_since = 0
-                self._write_whole(book, "snapshot")
-                self._book_trust.begin(self._arrival.ts, PARTIAL if book.partial else 0, _extent(book))
+                self._resume_with(book)
         if saved.halted or self.halted:
             self.halted = saved.halted
             self.restate_halt()
+
+    def _resume_with(self, book: OrderBook) -> None:
+        self._book_trust.begin(self._arrival.ts, PARTIAL if book.partial else 0, _extent(book))
+        self._write_whole(book, "snapshot")
 
     def _has_book(self) -> bool:
         return self.sync.book is not None

@@ -108,6 +108,13 @@ class MarketTrust(ABC):
                 self._write_quality(trust.carry_on(CLOCK_SUSPECT if clock_stepped else 0))
         self.report_missed_book()
 
+    def open_rows(self) -> list[TrustRow]:
+        """What `carry_on` would say of the intervals in progress, for readers of the open segment."""
+        rows = [trust.so_far() for trust in self.channels.values() if trust.is_open]
+        if self._missed_since and not self.halted:
+            rows.append(_empty_row(BOOK.name, Reason.NO_SNAPSHOT, self._missed_since))
+        return rows
+
     def open_segment(self) -> None:
         for trust in self.channels.values():
             if trust.is_open:
@@ -167,8 +174,7 @@ class MarketTrust(ABC):
             self._write_book("invalid", None, None, (), ())
 
     def _write_empty(self, channel: str, reason: Reason, ts: int, marks: int = 0) -> None:
-        (empty := ChannelTrust(channel)).begin(ts, marks, KnownRange())
-        self._write_quality(empty.close(reason))
+        self._write_quality(_empty_row(channel, reason, ts, marks))
 
     def _write_quality(self, interval: TrustRow) -> None:
         self._arrival.write("quality", self.name, interval)
@@ -184,3 +190,8 @@ class MarketTrust(ABC):
         arrival = self._arrival
         if arrival.rows is not None:
             arrival.rows.add_book(self.name, arrival.ts, arrival.original, ts_event, kind, seq, bids, asks)
+
+
+def _empty_row(channel: str, reason: Reason, ts: int, marks: int = 0) -> TrustRow:
+    (empty := ChannelTrust(channel)).begin(ts, marks, KnownRange())
+    return empty.close(reason)

@@ -74,7 +74,7 @@ class SegmentAppender:
         self._bytes_until_state = self._bytes_until_light_state = 0
         self._pending: deque[Record | Iterator[None]] = deque()
         """Records to validate and steps to take, in the journal's order."""
-        self._waiting_bytes = self._validated = 0
+        self._waiting_bytes = self._validated = self._last_validated = 0
         self._saving = False
         """A state record is being made, which must be journaled before the records that have come since."""
 
@@ -86,6 +86,13 @@ class SegmentAppender:
     def has_validated(self, records: int) -> bool:
         """The pipeline has seen that many records, and no state is being saved."""
         return self._validated >= records and not self._saving
+
+    def validated_until(self, now: int) -> int:
+        """The pipeline has seen every record stamped before this time, and no other."""
+        if self._pending:
+            return first[0] if isinstance(first := self._pending[0], tuple) else self._last_validated + 1
+        # The seal will be stamped with the segment's last instant.
+        return max(self._last_validated + 1, min(now, self._segment_end - 1) if self._segment_end else now)
 
     def add(self, ts: int, reading: int, kind: str, venue: str, origin: str, data: str) -> None:
         """Stamp a record `ts`, or as soon after as order allows. `reading` is what the clock showed."""
@@ -114,7 +121,7 @@ class SegmentAppender:
             if isinstance(first := pending[0], tuple):
                 pending.popleft()
                 self._waiting_bytes -= len(first[5]) + RECORD_OVERHEAD
-                self._validated += 1
+                self._validated, self._last_validated = self._validated + 1, first[0]
                 self._pipeline.feed(first)
             elif next(first, _DONE) is _DONE:
                 pending.popleft()
@@ -155,6 +162,7 @@ class SegmentAppender:
         if self._segment_end and not self.dropping:
             seal = self._seal(reason)
             self._pipeline.feed(seal)
+            self._last_validated = seal[0]
             self._writer.seal(seal)
             self._listener.ended(complete=True)
 

@@ -24,58 +24,83 @@ class PlayResult:
     damage: list[Damage] = field(default_factory=list)
 
 
-def play(
-    path: Path,
-    pipeline: Pipeline,
-    *,
-    offset: int = 0,
-    follows_on: bool = False,
-    until_seal: bool = False,
-) -> PlayResult:
-    """Play from the state record at byte `offset`.
+class Player:
+    """Plays from the state record at byte `offset`, as far as the segment has been written.
 
     With `follows_on`, the pipeline has just played the segment before, and keeps its own state
-    instead of taking the saved one. With `until_seal`, the books outlast the end of the recording.
+    instead of taking the saved one.
     """
-    start = parse_stamp(path.name)
-    last_of_day = start - start % DAY + DAY - 1
-    played = PlayResult(start)
-    needs_state = sealed = False
-    pipeline.follow_rules(FIRST_RULES)  # Until a state record says otherwise. The first may be damaged.
-    for block in read_blocks(path, offset):
-        if isinstance(block, Damage):
-            played.damage.append(block)
-            if not block.at_end:
-                pipeline.interrupt(min(played.last_ts + MICROSECOND, last_of_day), Reason.JOURNAL_DAMAGE)
-                needs_state = True
-            continue
-        is_state = block.is_state or block.is_light_state
-        if is_state and block.offset != offset and not (needs_state and block.is_state):
-            continue
-        records = block.records()
-        ts, _, kind, _, _, data = records[-1]
-        if until_seal and kind == RecordKind.SEAL:
-            return played
-        if not is_state:
-            for record in records:
-                pipeline.feed(record)
-        elif follows_on and not needs_state:
+
+    def __init__(self, path: Path, pipeline: Pipeline, offset: int = 0, follows_on: bool = False) -> None:
+        self._path, self._pipeline, self._follows_on = path, pipeline, follows_on
+        self._first = self._next = offset
+        start = parse_stamp(path.name)
+        self._last_of_day = start - start % DAY + DAY - 1
+        self.played = PlayResult(start)
+        self.sealed = self._needs_state = False
+        pipeline.follow_rules(FIRST_RULES)  # Until a state record says otherwise. The first may be damaged.
+
+    def play_on(self, until_seal: bool = False) -> bool:
+        """False if it stopped before the seal. A torn tail is tried again by the next call."""
+        played = self.played
+        played.damage = [damage for damage in played.damage if not damage.at_end]
+        for block in read_blocks(self._path, self._next):
+            if isinstance(block, Damage):
+                played.damage.append(block)
+                if not block.at_end:
+                    self._pipeline.interrupt(self._just_after(), Reason.JOURNAL_DAMAGE)
+                    self._needs_state = True
+                continue
+            self._next, is_state = block.end, block.is_state or block.is_light_state
+            if is_state and block.offset != self._first and not (self._needs_state and block.is_state):
+                continue
+            records = block.records()
+            ts, _, kind, _, _, data = records[-1]
+            if until_seal and kind == RecordKind.SEAL:
+                return False
+            if is_state:
+                ts = self._take_state(ts, data)
+            else:
+                for record in records:
+                    self._pipeline.feed(record)
+            played.last_ts, self.sealed = ts, kind == RecordKind.SEAL
+            played.continues = self.sealed and data == Reason.CONTINUES and not self._needs_state
+        return True
+
+    def finish(self) -> None:
+        """No more will be written."""
+        if not self.sealed:
+            self.played.last_ts = self._just_after()
+            self._pipeline.interrupt(self.played.last_ts, Reason.CRASH)
+
+    def _take_state(self, ts: int, data: str) -> int:
+        """Returns the time from which it holds."""
+        pipeline = self._pipeline
+        if self._follows_on and not self._needs_state:
             pipeline.open_segment(ts)
-        elif (state := _read_state(data, path)) is None:
-            needs_state = True
-        elif needs_state:
-            ts = min(max(ts, played.last_ts + MICROSECOND), last_of_day)
+        elif (state := _read_state(data, self._path)) is None:
+            self._needs_state = True
+        elif self._needs_state:
+            ts = min(max(ts, self._just_after()), self._last_of_day)
             pipeline.recover(state, ts)
-            needs_state = False
+            self._needs_state = False
         else:
             pipeline.restore(state)
             pipeline.open_segment(ts)
-        played.last_ts, sealed = ts, kind == RecordKind.SEAL
-        played.continues = sealed and data == Reason.CONTINUES and not needs_state
-    if not sealed:
-        played.last_ts = min(played.last_ts + MICROSECOND, last_of_day)
-        pipeline.interrupt(played.last_ts, Reason.CRASH)
-    return played
+        return ts
+
+    def _just_after(self) -> int:
+        return min(self.played.last_ts + MICROSECOND, self._last_of_day)
+
+
+def play(
+    path: Path, pipeline: Pipeline, *, offset: int = 0, follows_on: bool = False, until_seal: bool = False
+) -> PlayResult:
+    """Play a finished segment. With `until_seal`, the books outlast the end of the recording."""
+    player = Player(path, pipeline, offset, follows_on)
+    if player.play_on(until_seal):
+        player.finish()
+    return player.played
 
 
 def _read_state(text: str, path: Path) -> SavedState | None:

@@ -9,10 +9,12 @@ from booktape.tape import instant, replay
 from booktape.tape.bars import BAR_SCHEMA, bar_batches
 from booktape.tape.book import Book
 from booktape.tape.book_stream import trusted_book_rows
-from booktape.tape.replay import Event
+from booktape.tape.present import present
+from booktape.tape.replay import DEFAULT_TABLES, Event
 from booktape.tape.sample_limits import require_room_for_table
 from booktape.tape.snapshots import snapshot_batches, snapshot_columns, snapshot_schema
-from booktape.tape.time_input import Interval, Time, parse_interval, parse_range, parse_time
+from booktape.tape.stream import Stream, open_stream
+from booktape.tape.time_input import Interval, Time, is_now, parse_interval, parse_range, parse_time
 from booktape_book.channels import BOOK, CHANNELS, TRADES
 from booktape_book.order_book import MAX_LEVELS
 from booktape_book.times import END_OF_TIME
@@ -30,10 +32,10 @@ def open(data: Location | Sequence[Location] = "data") -> "Tape":
 
 
 class Tape:
-    """Recorded data. It holds nothing open, and sees files that appear later.
+    """Recorded data. It holds nothing open, and each call sees all that has been recorded by then.
 
     A time is ISO 8601 text, a `datetime` or integer nanoseconds, and is UTC unless it has a zone.
-    Ranges include their start and exclude their end.
+    `now`, `today`, `yesterday` and `-1h` are times too. Ranges include their start and exclude their end.
     """
 
     def __init__(self, store: Store) -> None:
@@ -46,15 +48,15 @@ class Tape:
 
     def markets(self) -> list[str]:
         """Every market that has data, as `venue:SYMBOL`."""
-        return self._store.markets()
+        return present(self._store).markets()
 
     def book_at(self, market: str, at: Time, *, partial: bool = False) -> Book:
         """The book after the last whole message at or before `at`.
 
         Raises NoTrustedBook inside a gap, and where the true best price is unknown unless `partial` is set.
+        At `"now"` it is a running recorder's latest book, whose `age` says how fresh it is.
         """
-        ts = parse_time(at)
-        return instant.book_at(self._store, self._store.find_market(market), ts, partial)
+        return instant.find_book(self._store, market, at if is_now(at) else parse_time(at), partial)
 
     def replay(
         self,
@@ -62,7 +64,7 @@ class Tape:
         start: Time | None = None,
         end: Time | None = None,
         *,
-        tables: str | Iterable[str] = replay.DEFAULT_TABLES,
+        tables: str | Iterable[str] = DEFAULT_TABLES,
         speed: float | None = None,
     ) -> Iterator[Event]:
         """Events in `ts_recv` order. Each book opens as it stood, and gaps are events. Globs work.
@@ -70,11 +72,26 @@ class Tape:
         With `speed`, they come that many times as fast as they were recorded.
         """
         first, last = parse_range(start, end)
-        markets, tables = self._store.choose_markets(_names(markets, "market")), tables_to_replay(tables)
+        store = present(self._store, last)
+        markets, tables = store.choose_markets(_names(markets, "market")), tables_to_replay(tables)
         if speed is not None and not (isinstance(speed, Real) and speed > 0):
             raise UsageError(f"The speed must be a number above 0, not {speed!r}. 1 is real time.")
-        events = replay.replay(self._store, markets, tables, first, last)
+        events = replay.replay(store, markets, tables, first, last)
         return events if speed is None else replay.paced(events, speed)
+
+    def stream(
+        self,
+        markets: str | Iterable[str],
+        start: Time | None = "now",
+        *,
+        tables: str | Iterable[str] = DEFAULT_TABLES,
+    ) -> Stream:
+        """The events of `replay` from `start`, and then each new one as it is recorded.
+
+        It works with `for` and `async for`. Globs pick up new listings.
+        """
+        first, _ = parse_range(start, None)
+        return open_stream(self._store, _names(markets, "market"), tables_to_replay(tables), first)
 
     def read(
         self,
@@ -111,12 +128,12 @@ class Tape:
         names = SCHEMAS[table].names if columns is None else _names(columns, "column")
         for name in names:
             _require(f"{table} column", name, SCHEMAS[table].names)
-        market, first, last = self._select(market, start, end)
+        store, market, first, last = self._select(market, start, end)
         if table == BOOK.table and not untrusted:
-            parts = trusted_book_rows(self._store, market, first, last, names)
+            parts = trusted_book_rows(store, market, first, last, names)
         else:
-            require_files(self._store, table, market, first, last)
-            parts = self._store.scan(table, market, first, last, names)
+            require_files(store, table, market, first, last)
+            parts = store.scan(table, market, first, last, names)
 
         def shaped(rows: pa.Table) -> pa.Table:
             return with_floats(rows.select(names)) if floats else rows.select(names)
@@ -143,13 +160,13 @@ class Tape:
         interval = parse_interval(every)
         if not isinstance(depth, Integral) or not 1 <= depth <= MAX_LEVELS:
             raise UsageError(f"The depth must be a whole number from 1 to {MAX_LEVELS:,}, not {depth!r}.")
-        market, first, last = self._select(market, start, end)
-        timeline = read_timeline(self._store, market, BOOK.name, first, last)
+        store, market, first, last = self._select(market, start, end)
+        timeline = read_timeline(store, market, BOOK.name, first, last)
         rows = _count_rows(timeline, first, last, interval)
         require_room_for_table(rows, snapshot_columns(int(depth)), int(depth), floats)
         schema = snapshot_schema(depth, floats)
         batches = snapshot_batches(
-            self._store,
+            store,
             market,
             first,
             last,
@@ -173,11 +190,11 @@ class Tape:
     ) -> pa.Table:
         """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing."""
         interval = parse_interval(every)
-        market, first, last = self._select(market, start, end)
-        timeline = read_timeline(self._store, market, TRADES.table, first, last)
+        store, market, first, last = self._select(market, start, end)
+        timeline = read_timeline(store, market, TRADES.table, first, last)
         require_room_for_table(_count_rows(timeline, first, last, interval), len(BAR_SCHEMA))
         bars = pa.Table.from_batches(
-            bar_batches(self._store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
+            bar_batches(store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
         )
         return with_floats(bars) if floats else bars
 
@@ -186,8 +203,8 @@ class Tape:
     ) -> pa.Table:
         """The unbroken runs of time in which a channel is trusted, as `ts_start` and `ts_end`."""
         _require("channel", channel, CHANNELS)
-        market, first, last = self._select(market, start, end)
-        runs = read_timeline(self._store, market, channel, first, last).runs(first, last)
+        store, market, first, last = self._select(market, start, end)
+        runs = read_timeline(store, market, channel, first, last).runs(first, last)
         return pa.table(
             {
                 "ts_start": pa.array([run.start for run in runs], TIME),
@@ -195,9 +212,10 @@ class Tape:
             }
         )
 
-    def _select(self, market: str, start: Time | None, end: Time | None) -> tuple[str, int, int]:
+    def _select(self, market: str, start: Time | None, end: Time | None) -> tuple[Store, str, int, int]:
         first, last = parse_range(start, end)
-        return self._store.find_market(market), first, last
+        store = present(self._store, last)
+        return store, store.find_market(market), first, last
 
 
 def _count_rows(timeline: Timeline, start: int, end: int, every: int) -> int:

@@ -3,12 +3,11 @@
 from bisect import bisect_left
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
-from typing import overload
+from typing import Protocol, overload
 
 from booktape_book.numbers import EXACT
 from booktape_book.times import format_time
-from booktape_storage.reading.arrays import Integers
-from booktape_storage.reading.book_columns import BookColumns, Level
+from booktape_storage.reading.book_columns import Level, Sides
 from booktape_storage.reading.level_index import ASK, BID
 from booktape_storage.reading.trust import QualityRow
 
@@ -16,14 +15,30 @@ _NEAR_DEPTHS = (1, 5, 10, 25, 50, 100, 200, 400, 800, 1600, 3200)
 """Levels this near the touch are looked up without finding the whole side."""
 
 
+class WholeSide(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, ranks: slice, /) -> list[Level]: ...
+
+
+class LevelSource(Protocol):
+    """The books after some messages, which never change: a row group's, or a single live one."""
+
+    def top(self, depth: int, message: int) -> Sides: ...
+
+    def side(self, side: int, message: int) -> WholeSide: ...
+
+    def changes(self, message: int) -> Sides: ...
+
+
 class Levels(Sequence[Level]):
     """One side of a book: (price, size) pairs, best first. Only those that are asked for are made."""
 
-    __slots__ = ("_book_columns", "_message", "_rows", "_side")
+    __slots__ = ("_message", "_side", "_source", "_whole")
 
-    def __init__(self, book_columns: BookColumns, side: int, message: int) -> None:
-        self._book_columns, self._side, self._message = book_columns, side, message
-        self._rows: Integers | None = None
+    def __init__(self, source: LevelSource, side: int, message: int) -> None:
+        self._source, self._side, self._message = source, side, message
+        self._whole: WholeSide | None = None
 
     @overload
     def __getitem__(self, index: int) -> Level: ...
@@ -31,18 +46,18 @@ class Levels(Sequence[Level]):
     def __getitem__(self, index: slice) -> list[Level]: ...
     def __getitem__(self, index: int | slice) -> Level | list[Level]:
         if index == 0:
-            return self._book_columns.top(1, self._message)[self._side][0]
+            return self._source.top(1, self._message)[self._side][0]
         if not isinstance(index, slice):
             if 0 <= index < _NEAR_DEPTHS[-1]:
                 return self._near(index + 1)[index]
-            return self._book_columns.levels(self._all_rows()[[index]])[0]
+            return self._whole_side()[index : index + 1 or None][0]
         if (
             index.stop is not None
             and index.step is None
             and 0 <= (index.start or 0) <= index.stop <= _NEAR_DEPTHS[-1]
         ):
             return self._near(index.stop)[index]
-        return self._book_columns.levels(self._all_rows()[index])
+        return self._whole_side()[index]
 
     def __iter__(self) -> Iterator[Level]:
         # Most loops stop near the touch.
@@ -54,10 +69,10 @@ class Levels(Sequence[Level]):
         yield from self[given:]
 
     def __len__(self) -> int:
-        return len(self._all_rows())
+        return len(self._whole_side())
 
     def __bool__(self) -> bool:
-        return bool(self._book_columns.top(1, self._message)[self._side])
+        return bool(self._source.top(1, self._message)[self._side])
 
     def __eq__(self, other: object) -> bool:
         return list(self) == list(other) if isinstance(other, Sequence) else NotImplemented
@@ -68,12 +83,12 @@ class Levels(Sequence[Level]):
 
     def _near(self, count: int) -> list[Level]:
         depth = _NEAR_DEPTHS[bisect_left(_NEAR_DEPTHS, count)]
-        return self._book_columns.top(depth, self._message)[self._side]
+        return self._source.top(depth, self._message)[self._side]
 
-    def _all_rows(self) -> Integers:
-        if self._rows is None:
-            self._rows = self._book_columns.index.all_rows(self._message)[self._side]
-        return self._rows
+    def _whole_side(self) -> WholeSide:
+        if self._whole is None:
+            self._whole = self._source.side(self._side, self._message)
+        return self._whole
 
 
 class Book:
@@ -82,9 +97,9 @@ class Book:
     __slots__ = (
         "_asks",
         "_bids",
-        "_book_columns",
         "_message",
         "_quality",
+        "_source",
         "at",
         "market",
         "seq",
@@ -95,7 +110,7 @@ class Book:
     def __init__(
         self,
         market: str,
-        book_columns: BookColumns,
+        source: LevelSource,
         message: int,
         quality: QualityRow,
         at: int,
@@ -103,7 +118,7 @@ class Book:
         ts_event: int | None,
         seq: int | None,
     ) -> None:
-        self._book_columns, self._message, self._quality = book_columns, message, quality
+        self._source, self._message, self._quality = source, message, quality
         self._bids: Levels | None = None
         self._asks: Levels | None = None
         self.market = market
@@ -117,24 +132,24 @@ class Book:
     @property
     def bids(self) -> Levels:
         if self._bids is None:
-            self._bids = Levels(self._book_columns, BID, self._message)
+            self._bids = Levels(self._source, BID, self._message)
         return self._bids
 
     @property
     def asks(self) -> Levels:
         if self._asks is None:
-            self._asks = Levels(self._book_columns, ASK, self._message)
+            self._asks = Levels(self._source, ASK, self._message)
         return self._asks
 
     @property
     def mid(self) -> Decimal | None:
         """None if a side is empty."""
-        bids, asks = self._book_columns.top(1, self._message)
+        bids, asks = self._source.top(1, self._message)
         return EXACT.divide(EXACT.add(bids[0][0], asks[0][0]), 2) if bids and asks else None
 
     @property
     def spread(self) -> Decimal | None:
-        bids, asks = self._book_columns.top(1, self._message)
+        bids, asks = self._source.top(1, self._message)
         return EXACT.subtract(asks[0][0], bids[0][0]) if bids and asks else None
 
     @property
@@ -172,7 +187,7 @@ class Book:
         return self._quality.depth
 
     def _changes(self, side: int) -> list[Level]:
-        return self._book_columns.changes(self._message)[side].copy()
+        return self._source.changes(self._message)[side].copy()
 
     def __repr__(self) -> str:
         flags = (", partial" if self.partial else "") + (", late" if self.late else "")

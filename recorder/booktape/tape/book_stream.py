@@ -57,10 +57,10 @@ def book_stream(
     With `memory`, the batches are windows of about that many bytes, and no row group is held between them.
     """
     timeline = timeline or read_timeline(store, market, BOOK.name, start, end)
-    return store.despite_pruning(_Stream(store, market, timeline, start, end, columns, memory).rest)
+    return store.despite_pruning(_BookStream(store, market, timeline, start, end, columns, memory).rest)
 
 
-class _Stream:
+class _BookStream:
     def __init__(
         self,
         store: Store,

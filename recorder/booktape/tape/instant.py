@@ -1,23 +1,29 @@
 """The book at one instant, or the reason why it is not known, and how either is written as JSON."""
 
+import time
 from decimal import Decimal
 
 from booktape.tape.book import Book
 from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
+from booktape.tape.present import PresentStore, present
+from booktape.tape.time_input import Time, is_now, parse_time
 from booktape_book.channels import BOOK
 from booktape_book.events import Reason
-from booktape_book.times import END_OF_TIME, format_time
+from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import NOT_BUILT, UntrustedRange, read_timeline
 
-PARTIAL = "partial"
+PARTIAL, NOT_RUNNING = "partial", "not-running"
+_LAG_WORTH_SHOWING = SECOND
 
 _EXPLANATIONS = {
     PARTIAL: "a best price has left the range that the snapshot covered, so the true best is unknown; "
     "partial=True, or --partial, gives the levels that are known",
     Reason.HALTED: "the venue had stopped trading in this market",
-    NOT_BUILT: "the segment is still being recorded, awaits `booktape build`, or was not copied here",
+    NOT_BUILT: "no later message has proved it yet, or its segment awaits `booktape build` or was not copied "
+    "here; the time `now` gives a running recorder's latest book",
+    NOT_RUNNING: "no recorder that answers has this market; see `booktape status`",
 }
 
 
@@ -29,7 +35,7 @@ class NoTrustedBook(BooktapeError):
         self.market = market
         self.at = at
         self.reason = reason
-        """An `end_reason` of `quality`, or `not-recorded`, `not-built` or `partial`."""
+        """An `end_reason` of `quality`, or `not-recorded`, `not-built`, `not-running` or `partial`."""
         self.before = before
         """The nearest earlier instant that has a book, if any."""
         self.after = after
@@ -40,6 +46,25 @@ class NoTrustedBook(BooktapeError):
         nearest = " and ".join(format_time(ts) for ts in (self.before, self.after) if ts is not None)
         where = f"Nearest trusted: {nearest}." if nearest else "It has none at any time."
         return f"{self.market} has no trusted book at {format_time(self.at)}: {why}. {where}"
+
+
+def find_book(store: Store, market: str, at: Time | None, partial: bool = False) -> Book:
+    """For a market and a time as people give them. Without a time, the last book that there is."""
+    if is_now(at):
+        return _book_now(PresentStore(store, unproved=True), market, partial)
+    ts = END_OF_TIME if at is None else parse_time(at)
+    market = (store := present(store, ts)).find_market(market)
+    return last_book(store, market, partial) if at is None else book_at(store, market, ts, partial)
+
+
+def _book_now(store: PresentStore, market: str, partial: bool) -> Book:
+    market = store.find_market(market)
+    if (recording := store.recording(market)) is None:
+        now = time.time_ns()
+        raise NoTrustedBook(market, now, NOT_RUNNING, _before(store, market, now, partial), None)
+    # Where the rows lag, the book's age must show it.
+    lags = recording.from_journal or recording.until < time.time_ns() - _LAG_WORTH_SHOWING
+    return book_at(store, market, max(recording.until - 1, time.time_ns() if lags else 0), partial)
 
 
 def book_at(store: Store, market: str, ts: int, partial: bool = False) -> Book:

@@ -5,7 +5,7 @@ Times are nanoseconds, and the events' fields are the columns of docs/reference/
 
 import heapq
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import repeat
 from operator import attrgetter
 from typing import Literal, TypeAlias
@@ -15,6 +15,7 @@ from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
 from booktape.tape.replay_memory import DEFAULT_MEMORY, ReplayMemory, row_batches
 from booktape.tape.row_events import EVENT_TYPES, BaseEvent, RowEvent
 from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, TRADES
+from booktape_book.ranges import TimeRange
 from booktape_book.times import SECOND
 from booktape_storage.reading.arrays import Integers, to_python
 from booktape_storage.reading.book_columns import KINDS, Level
@@ -49,7 +50,15 @@ class Gap(BaseEvent, frozen=True):
     missing_trades: int | None
 
 
-Event: TypeAlias = BookUpdate | Gap | RowEvent
+class Revoked(BaseEvent, frozen=True):
+    """Only in a stream: evidence that came at `ts_recv` withdraws books that were delivered."""
+
+    revoked_from: int
+    """The books from this time on may be wrong. A later replay has a gap there."""
+    reason: str
+
+
+Event: TypeAlias = BookUpdate | Gap | Revoked | RowEvent
 
 
 TABLES = (BOOK.table, *EVENT_TYPES)
@@ -67,9 +76,17 @@ def replay(
     memory: int = DEFAULT_MEMORY,
 ) -> Iterator[Event]:
     """Events of the same instant come in the order of `markets`, and then of `tables`."""
+    return replay_ranges(store, dict.fromkeys(markets, TimeRange(start, end)), tables, memory)
+
+
+def replay_ranges(
+    store: Store, ranges: Mapping[str, TimeRange], tables: Sequence[str], memory: int = DEFAULT_MEMORY
+) -> Iterator[Event]:
+    """Each market over a range of its own."""
     streams: list[Iterator[Event]] = []
-    share = ReplayMemory(len(markets), tables, memory).share
-    for market in markets:
+    share = ReplayMemory(len(ranges), tables, memory).share
+    for market, wanted in ranges.items():
+        start, end = wanted.start, wanted.end
         for table in tables:
             if table == BOOK.table:
                 streams.append(_book_events(store, market, start, end, share(table)))

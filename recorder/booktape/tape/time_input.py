@@ -1,6 +1,7 @@
 """Times and intervals as people give them, turned into nanoseconds."""
 
 import re
+import time
 from datetime import UTC, date, datetime, timedelta
 from numbers import Integral
 from typing import TypeAlias
@@ -25,14 +26,19 @@ _ISO = re.compile(
 _LEAST_NANOSECONDS = 10**17
 _ARROW_UNITS = {"s": SECOND, "ms": MILLISECOND, "us": MICROSECOND, "ns": 1}
 _EXAMPLES = (
-    "Write it like 2026-12-24, 2026-12-24T12:00:00.25, 2026-12-24T13:00+01:00 "
-    "or 1798113600000000000 (nanoseconds). Without a zone it is UTC."
+    "Write it like 2026-12-24, 2026-12-24T12:00:00.25, 2026-12-24T13:00+01:00, "
+    "1798113600000000000 (nanoseconds), now, today, yesterday or -1h. Without a zone it is UTC."
 )
 
 
-def parse_time(value: Time) -> int:
-    """Nanoseconds since the epoch."""
-    ts = _nanoseconds(value)
+def is_now(value: object) -> bool:
+    return isinstance(value, str) and value.strip().lower() == "now"
+
+
+def parse_time(value: Time, now: int | None = None) -> int:
+    """Nanoseconds since the epoch. Times like `-1h` count from `now`, by default the clock's."""
+    if not isinstance(value, str) or (ts := _relative(value.strip(), now or time.time_ns())) is None:
+        ts = _nanoseconds(value)
     if not 0 <= ts < END_OF_TIME - DAY:
         raise UsageError(f"{value!r} is not between the years 1970 and 2262. {_EXAMPLES}")
     return ts
@@ -40,8 +46,9 @@ def parse_time(value: Time) -> int:
 
 def parse_range(start: Time | None, end: Time | None) -> tuple[int, int]:
     """An open start is 0, and an open end is END_OF_TIME."""
-    first = 0 if start is None else parse_time(start)
-    last = END_OF_TIME if end is None else parse_time(end)
+    now = time.time_ns()
+    first = 0 if start is None else parse_time(start, now)
+    last = END_OF_TIME if end is None else parse_time(end, now)
     if last < first:
         raise UsageError(f"The end, {format_time(last)}, is before the start, {format_time(first)}.")
     return first, last
@@ -68,6 +75,13 @@ def format_length(length: int) -> str:
     minutes, rest = divmod(round(seconds), 60)
     text = f"{minutes}m {rest:02}s" if minutes < 60 else f"{minutes // 60}h {minutes % 60:02}m"
     return f"-{text}" if length < 0 else text
+
+
+def _relative(text: str, now: int) -> int | None:
+    if re.fullmatch(r"-[\d.]+ ?[a-z]+", text, re.ASCII | re.IGNORECASE):
+        return now - parse_duration(text[1:])
+    midnight = now - now % DAY
+    return {"now": now, "today": midnight, "yesterday": midnight - DAY}.get(text.lower())
 
 
 def _nanoseconds(value: object) -> int:

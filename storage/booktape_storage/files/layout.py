@@ -2,6 +2,8 @@
 
 import os
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
+from itertools import islice
 from pathlib import Path
 
 import orjson
@@ -15,6 +17,8 @@ FORMAT_VERSION = 1
 FORMAT_FILE = "booktape.json"
 DEFAULT_SEGMENT = 900 * SECOND
 JOURNAL, MANIFESTS, STAGING, INDEX = "journal", "manifests", ".staging", ".index"
+SOCKET_FILE, STATUS_FILE, RUNNING_LOCK_FILE = ".socket", ".status.json", ".status.lock"
+"""In a recorder's folder of the journal."""
 
 _STAMP_GLOB = "########T######.#########Z".replace("#", "[0-9]")
 
@@ -49,6 +53,13 @@ def list_segments(root: Path) -> list[SegmentId]:
     """Every journal segment, oldest first. Names that start with a dot are unfinished."""
     paths = (root / JOURNAL).glob(f"[!.]*/{_STAMP_GLOB}.journal")
     return sorted(SegmentId(parse_stamp(path.name), path.parent.name) for path in paths)
+
+
+def latest_segments(root: Path, recorder: str, count: int) -> list[SegmentId]:
+    """Oldest first. Quick even in a folder that holds years of them."""
+    names = sorted(os.listdir(root / JOURNAL / recorder), reverse=True)  # noqa: PTH208
+    latest = islice((name for name in names if fnmatchcase(name, f"{_STAMP_GLOB}.journal")), count)
+    return sorted(SegmentId(parse_stamp(name), recorder) for name in latest)
 
 
 def require_known_format(version: object, where: object, latest: int = FORMAT_VERSION) -> None:

@@ -27,6 +27,18 @@ def exclusive(path: Path, *, wait: bool = False) -> Iterator[bool]:
         os.close(descriptor)
 
 
+def is_locked(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            # Shared, so that two of us looking at once do not take each other for the holder.
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except FileNotFoundError:
+        pass
+    return False
+
+
 class MarketLocks:
     """One writer per market. Each market is one byte of one file, so thousands cost a single descriptor."""
 

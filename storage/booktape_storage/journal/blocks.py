@@ -2,6 +2,7 @@
 
 import mmap
 import struct
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -58,6 +59,8 @@ def read_label(head: bytes) -> PackLabel | None:
 class Block:
     offset: int
     """Reading from here gives this block first. So it is 0 for the one after a label."""
+    end: int
+    """Where the next one starts."""
     holds: int
     payload: bytes
 
@@ -119,7 +122,8 @@ def read_blocks(path: Path, start: int = 0) -> Iterator[Block | Damage]:
             require_known_format(version, path, JOURNAL_FORMAT)
             payload = file.read(min(length, size))
             intact = crc32(payload) == checksum and _has_sane_size(payload)
-            return Block(0 if offset == first else offset, holds, payload) if intact else None
+            end = offset + _OVERHEAD + len(payload)
+            return Block(0 if offset == first else offset, end, holds, payload) if intact else None
 
         offset = max(start, first)
         while offset < size:
@@ -134,7 +138,7 @@ def read_blocks(path: Path, start: int = 0) -> Iterator[Block | Damage]:
                     return
                 yield Damage(damaged_from, offset - damaged_from, at_end=False)
             yield block
-            offset += _OVERHEAD + len(block.payload)
+            offset = block.end
 
 
 def _has_sane_size(payload: bytes) -> bool:
@@ -151,6 +155,12 @@ def is_whole(path: Path) -> bool:
         if isinstance(last, Damage):
             return False
     return isinstance(last, Block) and last.records()[-1][2] == RecordKind.SEAL
+
+
+def last_stamp(path: Path) -> int:
+    """Of a segment's last intact record, or 0."""
+    last = deque((block for block in read_blocks(path) if isinstance(block, Block)), maxlen=1)
+    return last[0].records()[-1][0] if last else 0
 
 
 def read_records(path: Path) -> Iterator[Record]:

@@ -26,7 +26,8 @@ def _plain(text: str) -> Decimal:
     return EXACT.add(Decimal(text).normalize(EXACT), 0)
 
 
-_DECIMALS = Memo(_plain)
+DECIMALS = Memo(_plain)
+"""By their text, as readers hand them out."""
 
 
 def to_python(column: pa.Array | pa.ChunkedArray) -> list[Any]:
@@ -39,7 +40,7 @@ def to_python(column: pa.Array | pa.ChunkedArray) -> list[Any]:
         column = column.view(pa.int64())
     if pa.types.is_decimal(column.type):
         coded = column.dictionary_encode(null_encoding="encode")
-        distinct = [text and _DECIMALS[text] for text in coded.dictionary.cast(pa.string()).to_pylist()]
+        distinct = [text and DECIMALS[text] for text in coded.dictionary.cast(pa.string()).to_pylist()]
         return list(map(distinct.__getitem__, coded.indices.to_numpy().tolist()))
     is_dense = column.null_count == 0 and pa.types.is_primitive(column.type)
     values: list[Any] = column.to_numpy(zero_copy_only=False).tolist() if is_dense else column.to_pylist()

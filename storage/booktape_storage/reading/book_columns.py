@@ -166,6 +166,10 @@ class BookColumns(MessageColumns):
         prices, sizes = (to_python(values_at(self.rows[name], rows)) for name in ("price", "size"))
         return list(zip(prices, sizes, strict=True))
 
+    def side(self, side: int, message: int) -> "_SideRows":
+        """All of one side's levels after a message."""
+        return _SideRows(self, self.index.all_rows(message)[side])
+
     def top(self, depth: int, message: int) -> Sides:
         """The best levels after a message."""
         return self._made[depth].get(message) or self._make(depth, message)
@@ -222,6 +226,19 @@ class BookColumns(MessageColumns):
     @cached_property
     def _sides(self) -> NDArray[np.int8]:
         return _codes(self.rows["side"], ("bid", "ask"))
+
+
+class _SideRows:
+    """Only the levels that are asked for are made."""
+
+    def __init__(self, book_columns: BookColumns, rows: Integers) -> None:
+        self._book_columns, self._rows = book_columns, rows
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def __getitem__(self, ranks: slice) -> list[Level]:
+        return self._book_columns.levels(self._rows[ranks])
 
 
 def opens_whole(rows: pa.Table) -> bool:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from fnmatch import fnmatchcase
 from functools import cache, lru_cache
 from itertools import groupby, zip_longest
 from pathlib import Path
@@ -10,7 +9,15 @@ from typing import TypeVar
 
 import pyarrow as pa
 
-from booktape_book.markets import MAX_SYMBOL_PATH, NO_SYMBOL, decode_symbol, encode_symbol, split_market
+from booktape_book.markets import (
+    MAX_SYMBOL_PATH,
+    NO_SYMBOL,
+    decode_symbol,
+    encode_symbol,
+    is_glob,
+    matches_glob,
+    split_market,
+)
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, date_of, parse_stamp
 from booktape_storage.errors import BooktapeError, UsageError, suggestion
@@ -24,10 +31,7 @@ from booktape_storage.schemas import SCHEMAS
 
 T = TypeVar("T")
 
-_UNBUILT = (
-    "Some of the journal is not in Parquet yet. A recorder builds it as each segment ends (every 15 minutes "
-    "by default) and when it stops; after a crash, run `booktape build`."
-)
+_UNBUILT = "Some of the journal is not in Parquet yet. If no recorder is running, run `booktape build`."
 
 _is_table_file = re.compile(r"\d{8}T\d{6}\.\d{9}Z.*\.parquet").fullmatch
 _is_date = re.compile(r"\d{4}-\d\d-\d\d").fullmatch
@@ -80,9 +84,9 @@ class Store:
             return self.markets()
         chosen = []
         for pattern in patterns:
-            if not isinstance(pattern, str) or not set(pattern) & set("*?[") or self._has(pattern):
+            if not is_glob(pattern) or self._has(pattern):
                 chosen.append(self.find_market(pattern))
-            elif matches := [name for name in self.markets() if fnmatchcase(name.lower(), pattern.lower())]:
+            elif matches := [name for name in self.markets() if matches_glob(name, pattern)]:
                 chosen += matches
             else:
                 raise UsageError(
@@ -108,6 +112,10 @@ class Store:
         """Every root's files, so rows may be there twice. `file_ranges` sorts that out."""
         return [file for root in self.roots for file in files_in(root, table, market, date)]
 
+    def unbuilt_files(self, table: str, market: str, date: str) -> list[TableFile]:
+        """Those of `files` that are not Parquet yet. Only a store that sees the present has any."""
+        return []
+
     def listed_once(self) -> "Store":
         """A view for one short read, in which a day's file ranges stay as they were first found."""
         return _ListedOnce(self)
@@ -115,7 +123,9 @@ class Store:
     def file_ranges(self, table: str, market: str, date: str) -> list[FileRange]:
         """Which file supplies each part of the day, in order."""
         files = tuple(self.files(table, market, date))
-        return assign_ranges_by_writer(files) if _is_venue_wide(market) else _assign_ranges(files)
+        if _is_venue_wide(market):
+            return assign_ranges_by_writer(files)
+        return assign_ranges(files) if self.unbuilt_files(table, market, date) else _assign_ranges(files)
 
     def file_ranges_from(
         self, table: str, market: str, start: int, end: int = END_OF_TIME
@@ -199,7 +209,10 @@ class Store:
 
 class _ListedOnce(Store):
     def __init__(self, store: Store) -> None:
-        self.roots, self._file_ranges = store.roots, cache(store.file_ranges)
+        self.roots, self._store, self._file_ranges = store.roots, store, cache(store.file_ranges)
+
+    def dates(self, table: str, market: str, start: int = 0, end: int = END_OF_TIME) -> list[str]:
+        return self._store.dates(table, market, start, end)
 
     def file_ranges(self, table: str, market: str, date: str) -> list[FileRange]:
         return self._file_ranges(table, market, date)
@@ -233,7 +246,8 @@ def require_files(store: Store, table: str, market: str, start: int, end: int) -
     """
     for date in store.dates("quality", market, start, end):
         present = {file.name for file in store.files(table, market, date)}
-        for root, files in groupby(store.files("quality", market, date), lambda file: file.root):
+        built = (file for file in store.files("quality", market, date) if file.is_built)
+        for root, files in groupby(built, lambda file: file.root):
             lacking = set(_names_reaching(list(files), start, end)) - present
             for entry in _listed(root, date, lacking, market_folder(table, market)):
                 is_wanted = entry.ts_min < end and entry.ts_max >= start

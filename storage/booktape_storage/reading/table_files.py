@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
+from typing import ClassVar
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -30,6 +31,9 @@ class TableFile(Struct, frozen=True):
     """Relative to the root."""
     size: int
     modified: int | None
+
+    is_built: ClassVar[bool] = True
+    """False for the rows of a segment that has no Parquet yet. No cache may keep those."""
 
     def __str__(self) -> str:
         return self.root.describe(self.path)

@@ -22,7 +22,7 @@ from booktape_storage.reading.trust_index import BOOK_MAY_SURVIVE, ending_file_r
 NOT_RECORDED = "not-recorded"
 """The gap before a channel's first trusted instant."""
 NOT_BUILT = "not-built"
-"""Trust was to continue, but the next segment is not here: still being recorded, or left out of a copy."""
+"""Trust was to continue, but what follows is not here: yet to arrive, not built, or left out of a copy."""
 
 
 class QualityRow(Struct, frozen=True, gc=False):
@@ -74,6 +74,8 @@ class Timeline:
         spans, self._restated = _join(rows)
         self.spans = sorted(_revoke(spans, [*rows, *evidence]), key=lambda span: span.start)
         self.gaps = list(_gaps(self.spans, [*rows, *evidence]))
+        self.revoked_from = {row.revoked_from: row.ts_recv for row in (*rows, *evidence) if row.revoked_from}
+        """By its start, when each gap was noticed that was found out only afterwards."""
         self.horizon = max((row.ts_end for row in rows), default=0)
         """How far the rows that were read reach."""
         self._parts: list[TrustedRange | UntrustedRange] = [*self.spans, *self.gaps]
@@ -237,10 +239,16 @@ def _channel_rows(file_range: FileRange, channel: str) -> list[QualityRow]:
     return [row for row in _rows_of(file_range) if row.channel == channel]
 
 
-@lru_cache(maxsize=16_384)
 def _rows_of(file_range: FileRange) -> list[QualityRow]:
+    return _remembered_rows(file_range) if file_range.file.is_built else _read_rows(file_range)
+
+
+def _read_rows(file_range: FileRange) -> list[QualityRow]:
     names = QualityRow.__struct_fields__
     tables = (
         rows_between(group.read(names), file_range.start, file_range.end) for group in file_range.groups()
     )
     return [row for table in tables for row in map(QualityRow, *(to_python(table[name]) for name in names))]
+
+
+_remembered_rows = lru_cache(maxsize=16_384)(_read_rows)

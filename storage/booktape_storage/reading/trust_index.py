@@ -11,6 +11,7 @@ import tempfile
 import zlib
 from collections.abc import Container, Iterator
 from functools import lru_cache
+from itertools import chain
 from pathlib import Path
 from typing import TypeAlias
 
@@ -118,19 +119,27 @@ def ending_file_ranges(store: Store, market: str, start: int) -> Iterator[FileRa
         known = {root: index.names(date) for root, index in indexes.items()}
         # Each root by itself, since sorting out a day that several hold means opening all its files.
         unknown = (root for root, names in known.items() if names is None)
-        unindexed = (file for root in unknown for file in files_in(root, "quality", market, date))
+        unindexed = chain(
+            store.unbuilt_files("quality", market, date),
+            (file for root in unknown for file in files_in(root, "quality", market, date)),
+        )
         if not any(known.values()) and not any(map(_ends_something, unindexed)):
             continue
         for file_range in store.file_ranges("quality", market, date):
-            file, names = file_range.file, known[file_range.file.root]
+            file = file_range.file
+            names = known[file.root] if file.is_built else None
             # Without names, the file may have reached this root since we looked.
             if file_range.end > start and (file.name in names if names else _ends_something(file)):
                 yield file_range
 
 
-@lru_cache(maxsize=65_536)
 def _ends_something(file: TableFile) -> bool:
-    return not file.holds_only("end_reason", Reason.CONTINUES)
+    return not (_only_continues(file) if file.is_built else file.holds_only("end_reason", Reason.CONTINUES))
+
+
+@lru_cache(maxsize=65_536)
+def _only_continues(file: TableFile) -> bool:
+    return file.holds_only("end_reason", Reason.CONTINUES)
 
 
 def _ends_or_revokes(file: TableFile) -> bool:

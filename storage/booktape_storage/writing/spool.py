@@ -1,17 +1,18 @@
 """Gathers one segment's rows, for all its markets, in a temporary file from which its tables are written.
 
 Rows are packed as MessagePack the moment they come, and go to the file in compressed chunks. So neither
-memory nor open files grow with the data. The file has no name, and so cannot outlast a crash.
+memory nor open files grow with the data. The file has no name, and so cannot outlast a crash. Readers of the
+open segment get its descriptor, and the index of the market that they ask about.
 """
 
 import os
 import struct
 import tempfile
 from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from operator import attrgetter
 from pathlib import Path
-from typing import IO, TypeAlias
+from typing import IO, Self, TypeAlias
 from zlib import crc32
 
 import msgspec
@@ -37,6 +38,7 @@ PACKED_FIELDS = {
 # The chunk's row group, its count of rows, and the lengths of its label and of its content.
 _HEADER = struct.Struct("<IIHI")
 _pack = msgspec.msgpack.Encoder().encode_into
+FIELDS_OF = {table: attrgetter(*fields) for table, fields in PACKED_FIELDS.items()}
 
 Chunk: TypeAlias = tuple[int, bytes]
 """A count of packed rows, and their bytes."""
@@ -53,19 +55,65 @@ class _Trailer(msgspec.Struct):
     """Of the chunks' headers and labels. Each content has its own."""
 
 
-def spool_file(folder: Path) -> IO[bytes]:
+class GroupIndex(msgspec.Struct, frozen=True, gc=False):
+    """Where the rows of one row group are."""
+
+    first: int
+    last: int
+    """The range of `ts_recv`, both ends included."""
+    places: bytes
+    """Each chunk's count, start and length in the file, as 64-bit integers."""
+    tail: Chunk = (0, b"")
+    """The rows that are not in the file yet."""
+
+    @classmethod
+    def of_events(cls, table: str, ts: int, events: Sequence[object]) -> Self:
+        packed = bytearray()
+        for event in events:
+            _pack((ts, None, *FIELDS_OF[table](event)), packed, -1)
+        return cls(ts, ts, b"", (len(events), bytes(packed)))
+
+    @property
+    def size(self) -> int:
+        return sum(array("q", self.places)[2::3]) + len(self.tail[1])
+
+    def chunks(self, descriptor: int) -> Iterator[Chunk]:
+        yield from _read_chunks(descriptor, array("q", self.places))
+        if self.tail[0]:
+            yield self.tail
+
+
+def spool_file(folder: Path | None) -> IO[bytes]:
     return tempfile.TemporaryFile(dir=folder)
 
 
 class _TableRows:
     """One market's rows of one table."""
 
-    __slots__ = ("bytes_in_group", "chunk", "full_at", "group", "in_chunk", "label", "rows_in_group")
+    __slots__ = (
+        "bytes_in_group",
+        "chunk",
+        "ended",
+        "first",
+        "full_at",
+        "in_chunk",
+        "label",
+        "last",
+        "places",
+        "rows_in_group",
+    )
 
     def __init__(self, table: str, market: str) -> None:
         self.label = f"{table} {market}".encode()
         self.chunk, self.in_chunk, self.full_at = bytearray(), 0, _SMALLEST_CHUNK
-        self.group = self.rows_in_group = self.bytes_in_group = 0
+        self.rows_in_group = self.bytes_in_group = self.first = self.last = 0
+        self.places = array("q")
+        self.ended: tuple[GroupIndex, ...] = ()
+
+    def index(self) -> list[GroupIndex]:
+        tail = self.in_chunk, bytes(self.chunk)
+        latest = GroupIndex(self.first, self.last, self.places.tobytes(), tail)
+        return [*self.ended, latest] if self.places or self.in_chunk else [*self.ended]
 
 
 class SpoolWriter:
@@ -74,13 +122,13 @@ class SpoolWriter:
     def __init__(self, write: Callable[[bytes], object]) -> None:
         self._write = write
         self._tables: dict[str, dict[str, _TableRows]] = {table: {} for table in PACKED_FIELDS}
-        self._fields_of = {table: attrgetter(*fields) for table, fields in PACKED_FIELDS.items()}
         self._compress = zstandard.ZstdCompressor(level=-5, write_checksum=True).compress
-        self._batch, self._checksum = bytearray(), 0
+        self._batch, self._checksum, self._length = bytearray(), 0, 0
 
     def add(self, table: str, market: str, ts: int, original: int | None, event: object) -> None:
         rows = self._tables[table].get(market) or self._start(table, market)
-        _pack((ts, original) + self._fields_of[table](event), rows.chunk, -1)  # noqa: RUF005 (quicker)
+        _pack((ts, original) + FIELDS_OF[table](event), rows.chunk, -1)  # noqa: RUF005 (quicker)
+        rows.first, rows.last = rows.first or ts, ts
         rows.in_chunk += 1
         if len(rows.chunk) >= rows.full_at:
             rows.rows_in_group += rows.in_chunk
@@ -106,18 +154,33 @@ class SpoolWriter:
         bid_count, ask_count = len(bids), len(asks)
         message = ts, original, ts_event, kind, seq, bid_count, ask_count, join_levels(bids, asks)
         _pack(message, rows.chunk, -1)
+        rows.first, rows.last = rows.first or ts, ts
         rows.in_chunk += 1
         rows.rows_in_group += bid_count + ask_count or 1
         if len(rows.chunk) >= rows.full_at:
             self._end_chunk(rows)
 
+    def markets(self) -> dict[str, list[str]]:
+        """Those that have rows, by table."""
+        return {table: list(markets) for table, markets in self._tables.items()}
+
+    def index(self, market: str) -> dict[str, list[GroupIndex]]:
+        """The market's row groups so far, by table. They are in the file after `flush`."""
+        return {
+            table: markets[market].index() for table, markets in self._tables.items() if market in markets
+        }
+
+    def flush(self) -> None:
+        self._write(bytes(self._batch))
+        self._batch.clear()
+
     def finish(self, decoders: dict[str, int]) -> None:
         """`decoders` is the version of each venue's decoder, for the manifest."""
         for markets in self._tables.values():
-            while markets:
-                self._end_chunk(markets.popitem()[1])
+            for rows in markets.values():
+                self._end_chunk(rows)
         self._put(0, 0, b"", msgspec.json.encode(_Trailer(PACKED_FIELDS, decoders, self._checksum)))
-        self._write(bytes(self._batch))
+        self.flush()
 
     def _start(self, table: str, market: str) -> _TableRows:
         rows = self._tables[table][market] = _TableRows(table, market)
@@ -125,25 +188,29 @@ class SpoolWriter:
 
     def _end_group(self, rows: _TableRows) -> None:
         self._end_chunk(rows)
-        rows.group, rows.rows_in_group, rows.bytes_in_group = rows.group + 1, 0, 0
+        rows.ended, rows.places = tuple(rows.index()), array("q")
+        rows.rows_in_group = rows.bytes_in_group = rows.first = 0
 
     def _end_chunk(self, rows: _TableRows) -> None:
         if not rows.in_chunk:
             return
-        self._put(rows.group, rows.in_chunk, rows.label, rows.chunk)
+        length = self._put(len(rows.ended), rows.in_chunk, rows.label, rows.chunk)
+        rows.places.extend((rows.in_chunk, self._length - length, length))
         rows.bytes_in_group += len(rows.chunk)
         # Chunks grow, so that thousands of quiet markets hold little memory and a busy one costs little time.
         rows.full_at = min(rows.full_at + rows.full_at // 32, _LARGEST_CHUNK)
         rows.chunk, rows.in_chunk = bytearray(), 0
         if len(self._batch) >= _BATCH_BYTES:
-            self._write(bytes(self._batch))
-            self._batch.clear()
+            self.flush()
 
-    def _put(self, group: int, count: int, label: bytes, content: bytes | bytearray) -> None:
+    def _put(self, group: int, count: int, label: bytes, content: bytes | bytearray) -> int:
+        """Returns the length of the compressed content."""
         compressed = self._compress(content)
         head = _HEADER.pack(group, count, len(label), len(compressed)) + label
         self._checksum = crc32(head, self._checksum)
         self._batch += head + compressed
+        self._length += len(head) + len(compressed)
+        return len(compressed)
 
 
 class SpoolReader:
@@ -161,7 +228,7 @@ class SpoolReader:
                 offset + _HEADER.size + label_length,
             )
             if not label:
-                ending = msgspec.json.decode(self._read(start, length), type=_Trailer)
+                ending = msgspec.json.decode(_read(descriptor, start, length), type=_Trailer)
                 if (ending.fields, ending.checksum) != (PACKED_FIELDS, checksum):
                     raise BrokenSpool("it is damaged, or its rows have other fields")
                 self.decoders = ending.decoders
@@ -177,11 +244,16 @@ class SpoolReader:
     def groups(self, table: str, market: str) -> Iterator[Iterator[Chunk]]:
         """The chunks of each row group."""
         for places in self._places[f"{table} {market}".encode()].values():
-            chunks = zip(places[::3], places[1::3], places[2::3], strict=True)
-            yield ((count, self._read(start, length)) for count, start, length in chunks)
+            yield _read_chunks(self._descriptor, places)
 
-    def _read(self, start: int, length: int) -> bytes:
-        try:
-            return zstandard.decompress(os.pread(self._descriptor, length, start))
-        except zstandard.ZstdError as error:
-            raise BrokenSpool(str(error)) from None
+
+def _read_chunks(descriptor: int, places: Sequence[int]) -> Iterator[Chunk]:
+    for count, start, length in zip(places[::3], places[1::3], places[2::3], strict=True):
+        yield count, _read(descriptor, start, length)
+
+
+def _read(descriptor: int, start: int, length: int) -> bytes:
+    try:
+        return zstandard.decompress(os.pread(descriptor, length, start))
+    except zstandard.ZstdError as error:
+        raise BrokenSpool(str(error)) from None

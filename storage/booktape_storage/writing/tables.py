@@ -1,8 +1,11 @@
 """Writes the rows of a segment's spool as staged Parquet files."""
 
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+import pyarrow as pa
 
 from booktape_book.channels import BOOK
 from booktape_book.kernel import IS_COMPILED
@@ -10,7 +13,7 @@ from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.manifest import StagedFile
 from booktape_storage.schemas import SCHEMAS
 from booktape_storage.writing.parquet import write_table_file
-from booktape_storage.writing.spool import SpoolReader, SpoolWriter, spool_file
+from booktape_storage.writing.spool import Chunk, SpoolReader, SpoolWriter, spool_file
 
 if TYPE_CHECKING or IS_COMPILED:
     from booktape_storage.writing.compiled_columns import book_table, event_table
@@ -19,6 +22,11 @@ else:
 
 _MANY_FILES = 100
 """From here on, a second thread shortens the wait. Arrow encodes and writes without the GIL."""
+
+
+def unpack(table: str, chunks: Iterable[Chunk], source: str) -> pa.Table:
+    """One row group."""
+    return book_table(chunks, source) if table == BOOK.table else event_table(table, chunks, source)
 
 
 def write_tables(spool: SpoolReader, segment: SegmentId, staging: Path) -> list[StagedFile]:
@@ -30,10 +38,7 @@ def write_tables(spool: SpoolReader, segment: SegmentId, staging: Path) -> list[
 
     def write(number: int) -> StagedFile:
         table, market = files[number]
-        groups = (
-            book_table(chunks, source) if table == BOOK.table else event_table(table, chunks, source)
-            for chunks in spool.groups(table, market)
-        )
+        groups = (unpack(table, chunks, source) for chunks in spool.groups(table, market))
         path = staging / f"{segment.start}-{number}.staged"
         return path, write_table_file(path, segment.table_path(table, market), table, market, groups)
 

@@ -37,7 +37,7 @@ def test_windows_hold_the_naive_books_and_lose_no_message(stormy_root, oracle):
     whole = list(replay(store, [stormy.MARKET], ["book"], start, END_OF_TIME))
     cut = list(replay(store, [stormy.MARKET], ["book"], start, END_OF_TIME, memory=1500))
     assert list(map(told, cut)) == list(map(told, whole))
-    groups, windows = ({book._book_columns for book in books_of(events)} for events in (whole, cut))
+    groups, windows = ({book._source for book in books_of(events)} for events in (whole, cut))
     assert len(windows) > 2 * len(groups)
     books = books_of(cut)
     expected = oracle.books([book.at for book in books[::7]])

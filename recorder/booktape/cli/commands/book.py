@@ -23,16 +23,10 @@ def command(
 
     from booktape.cli.output import print_json
     from booktape.cli.views.ladder import print_ladder
-    from booktape.tape.instant import NoTrustedBook, book_at, book_json, last_book, refusal_json
-    from booktape.tape.time_input import parse_time
+    from booktape.tape.instant import NoTrustedBook, book_json, find_book, refusal_json
 
-    market = store.find_market(market)
     try:
-        book = (
-            last_book(store, market, partial)
-            if at is None
-            else book_at(store, market, parse_time(at), partial)
-        )
+        book = find_book(store, market, at, partial)
     except NoTrustedBook as refusal:
         if as_json:
             print_json(refusal_json(refusal))

@@ -58,8 +58,8 @@ def command(
     from msgspec.structs import asdict
 
     from booktape.cli.output import print_json, print_table
-    from booktape.live.listing import matches
     from booktape.venues import get_venue
+    from booktape_book.markets import matches_glob
     from booktape_book.times import format_time
     from booktape_storage.errors import suggestion
 
@@ -67,7 +67,7 @@ def command(
     config, endpoint = _find_endpoint(venue, file, rest_url)
     listed = asyncio.run(_fetch(venue, endpoint, config, root or config.root)).instruments
     globs = [*patterns, *map(venue.spell, patterns)] or ["*"]
-    rows = [asdict(listed[s]) for s in sorted(listed) if any(matches(s, glob) for glob in globs)]
+    rows = [asdict(listed[s]) for s in sorted(listed) if any(matches_glob(s, glob) for glob in globs)]
     if not rows:
         raise UsageError(
             f"{patterns[0]!r} matches no market of {venue.id}. {suggestion(patterns[0], listed)}"

@@ -1,0 +1,251 @@
+"""Joins the past to the present: subscribe, replay up to where the subscription begins, and then follow it.
+
+Whatever interrupts that, be it a slow consumer, a crash or a new recorder, the answer is to join again.
+"""
+
+import heapq
+import select
+import sys
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import groupby, islice, repeat
+from operator import itemgetter
+from pathlib import Path
+
+from booktape.segments.sharing import TOO_SLOW, Packet
+from booktape.tape.delivery import MarketDelivery, quality_row, table_of
+from booktape.tape.present import PresentStore
+from booktape.tape.recorders import LiveRow, RecorderConnection, RecorderFolder, recorder_folders
+from booktape.tape.replay import Event, Gap, Revoked, replay_ranges
+from booktape.tape.unbuilt import LATEST_SEGMENTS
+from booktape_book.events import Reason
+from booktape_book.markets import MarketFilter
+from booktape_book.ranges import TimeRange
+from booktape_book.times import END_OF_TIME, SECOND
+from booktape_storage.files.layout import latest_segments
+from booktape_storage.journal.blocks import last_stamp
+from booktape_storage.reading.store import Store
+
+LOOK_EVERY = 0.1
+"""Seconds between looks for recorders that we have no subscription to."""
+MAX_HELD = 256 << 20
+"""Bytes of live rows that are kept while a replay catches up with them."""
+_JOURNAL_DELAY = SECOND // 2
+_EVENTS_AT_ONCE = 256
+
+Batches = Generator[list[Event], None, None]
+FolderState = dict[Path, tuple[int, int] | None]
+
+
+class JoinedReplay:
+    def __init__(
+        self, store: Store, patterns: Sequence[str], tables: Sequence[str], start: int, memory: int
+    ) -> None:
+        self._store, self._patterns, self._tables, self._start = store, patterns, tables, start
+        self._filter, self._memory = MarketFilter(patterns), memory
+        self._deliveries: dict[str, MarketDelivery] = {}
+        self._subscriptions: dict[RecorderFolder, RecorderConnection] = {}
+        self._finished: dict[RecorderFolder, int] = {}
+        """For a recorder that has stopped, the time before which all that it stored is delivered."""
+        self.is_over: Callable[[], bool] = lambda: False
+        """Once this is true, what is left is delivered, and the stream ends."""
+
+    def batches(self) -> Batches:
+        """While nothing happens, an empty one comes every LOOK_EVERY seconds."""
+        yield from self._wait_until(self._start)
+        while True:
+            is_last, states = self.is_over(), self._folder_states()
+            with ExitStack() as stack:
+                self._subscribe(list(states), stack)
+                while not (is_joined := (yield from self._catch_up())):
+                    yield from self._wait_until(time.time_ns() + _JOURNAL_DELAY)
+                    if not all(each.is_open for each in self._subscriptions.values()):
+                        break
+                if is_joined and is_last:
+                    return
+                if is_joined:
+                    yield from self._follow(states)
+
+    def _wait_until(self, ts: int) -> Batches:
+        while (left := ts - time.time_ns()) > 0:
+            time.sleep(min(left / SECOND, LOOK_EVERY))
+            yield []
+
+    def _folder_states(self) -> dict[RecorderFolder, FolderState]:
+        """Each one changes when its recorder starts, or writes to the journal."""
+        return {folder: _state_of(folder) for folder in recorder_folders(self._store)}
+
+    def _subscribe(self, folders: Sequence[RecorderFolder], stack: ExitStack) -> None:
+        self._subscriptions = {}
+        for folder in folders:
+            with suppress(OSError):
+                self._subscriptions[folder] = RecorderConnection.subscribe(
+                    folder, self._patterns, self._tables
+                )
+                stack.callback(self._subscriptions[folder].close)
+        if not self._deliveries:
+            # A recorder that is behind has yet to get to the start.
+            self._start = min([self._start, *(each.until - 1 for each in self._subscriptions.values())])
+
+    def _catch_up(self) -> Generator[list[Event], None, bool]:
+        """Returns whether it got to where the subscriptions begin. A journal can be a moment behind."""
+        with _receiving(list(self._subscriptions.values())):
+            store = PresentStore(
+                self._store, unproved=True, max_bytes=sys.maxsize, skip_before=self._finished
+            )
+            named = (market for market in self._patterns if market in self._filter.named)
+            markets = {*named, *self._deliveries, *filter(self._filter.__contains__, store.markets())}
+            ranges = {}
+            for market in sorted(markets, key=self._filter.order):
+                delivery, end = self._delivery(market), END_OF_TIME
+                if recording := store.recording(market):
+                    delivery.folder, end = recording.folder, recording.until
+                    if subscription := self._subscriptions.get(recording.folder):
+                        end = min(end, subscription.until)
+                    elif time.time_ns() < self._start + _JOURNAL_DELAY:
+                        return False  # The book at the start is not in the journal yet.
+                delivery.begin_replay()
+                ranges[market] = TimeRange(delivery.replay_from, max(end, delivery.replay_from + 1))
+            events = (
+                new
+                for event in replay_ranges(store, ranges, self._tables, self._memory)
+                for new in self._deliveries[event.market].replayed(event, ranges[event.market].start, store)
+            )
+            while batch := list(islice(events, _EVENTS_AT_ONCE)):
+                yield batch
+            for market, replayed in ranges.items():
+                self._deliveries[market].end_replay(0 if replayed.end == END_OF_TIME else replayed.end)
+        return all(store.until(folder) >= each.until for folder, each in self._subscriptions.items())
+
+    def _follow(self, states: dict[RecorderFolder, FolderState]) -> Batches:
+        """Returns when it is time to join again."""
+        subscriptions, sockets = list(self._subscriptions.values()), select.poll()
+        for subscription in subscriptions:
+            sockets.register(subscription, select.POLLIN)
+        look_at = time.monotonic() + LOOK_EVERY
+        while True:
+            received = [zip(each.packets(), repeat(each)) for each in subscriptions]
+            for packet, subscription in heapq.merge(*received, key=lambda pair: pair[0].until):
+                events, is_applied = self._events_of(packet, subscription.folder)
+                yield events
+                if not is_applied or packet.end == TOO_SLOW:
+                    return
+                subscription.until = packet.until
+                if packet.end:
+                    yield self._finish(subscription, packet.end)
+                    return
+            for subscription in subscriptions:
+                if not subscription.is_open:
+                    # Usually the journal is behind us, and then the gap need not wait until that is played.
+                    if _stored_nothing_more(subscription):
+                        yield self._finish(subscription, Reason.CRASH.value)
+                    return
+            if time.monotonic() >= look_at:
+                if self.is_over() or self._has_news(states):
+                    return
+                look_at = time.monotonic() + LOOK_EVERY
+                yield []
+            sockets.poll(1000 * max(look_at - time.monotonic(), 0))
+            for subscription in subscriptions:
+                subscription.receive()
+
+    def _has_news(self, states: dict[RecorderFolder, FolderState]) -> bool:
+        others = (folder for folder in recorder_folders(self._store) if folder not in self._subscriptions)
+        return any(folder not in states or _has_changed(states[folder]) for folder in others)
+
+    def _finish(self, subscription: RecorderConnection, reason: str) -> list[Event]:
+        self._finished[subscription.folder] = subscription.until
+        own = (each for each in self._deliveries.values() if each.folder == subscription.folder)
+        return sorted((gap for delivery in own for gap in delivery.interrupted(reason)), key=self._order)
+
+    def _events_of(self, packet: Packet[LiveRow], folder: RecorderFolder) -> tuple[list[Event], bool]:
+        """Its events, and False if they stop short, for want of a book."""
+        rows = (
+            (market, quality_row(ts, values))
+            for table, market, ts, values in packet.rows
+            if table == "quality"
+        )
+        resumptions = {
+            (market, row.channel, row.ts_start): row for market, row in rows if row.ts_start < row.ts_end
+        }
+        events: list[Event] = []
+        for _, of_instant in groupby(packet.rows, itemgetter(2)):
+            by_market: dict[MarketDelivery, list[LiveRow]] = {}
+            for row in of_instant:
+                by_market.setdefault(self._delivery(row[1]), []).append(row)
+            if not all(delivery.can_apply(own) for delivery, own in by_market.items()):
+                return events, False
+            found = []
+            for delivery, own in by_market.items():
+                delivery.folder = folder
+                found += delivery.live(own, resumptions)
+            events += sorted(found, key=self._order) if len(found) > 1 else found
+        return events, True
+
+    def _order(self, event: Event) -> tuple[object, ...]:
+        """That of a replay. A revocation goes just before its gap."""
+        ts = max(event.revoked_from, self._start) if isinstance(event, Revoked) else event.ts_recv
+        place = self._filter.order(event.market), self._tables.index(table_of(event))
+        return ts, *place, not isinstance(event, Gap | Revoked)
+
+    def _delivery(self, market: str) -> MarketDelivery:
+        if market not in self._deliveries:
+            self._deliveries[market] = MarketDelivery(market, self._start)
+        return self._deliveries[market]
+
+
+@contextmanager
+def _receiving(subscriptions: Sequence[RecorderConnection]) -> Iterator[None]:
+    """Keeps taking live rows meanwhile. Otherwise a replay of many markets would never be soon enough."""
+    done = threading.Event()
+
+    def receive() -> None:
+        while True:
+            for each in subscriptions:
+                before = -1
+                while each.is_open and before < each.unread_bytes < MAX_HELD // len(subscriptions):
+                    before = each.unread_bytes
+                    each.receive()
+            if done.wait(0.005):
+                return
+
+    thread = threading.Thread(target=receive, name="booktape-stream", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        if not sys.is_finalizing() and thread is not threading.current_thread():
+            thread.join()
+
+
+def _stored_nothing_more(subscription: RecorderConnection) -> bool:
+    root = Path(subscription.folder.root.base)
+    try:
+        segments = latest_segments(root, subscription.folder.name, LATEST_SEGMENTS)
+        ours = [segment for segment in segments if segment.start < subscription.until]
+        return bool(ours) and last_stamp(root / ours[-1].journal_path) < subscription.until
+    except OSError:
+        return False
+
+
+def _state_of(folder: RecorderFolder) -> FolderState:
+    """The folder and its latest segment, each with its time and size."""
+    with suppress(OSError):
+        root, before = Path(folder.root.base), _version(folder.path)
+        journals = [root / segment.journal_path for segment in latest_segments(root, folder.name, 1)]
+        return {folder.path: before} | {journal: _version(journal) for journal in journals}
+    return {}
+
+
+def _has_changed(state: FolderState) -> bool:
+    return any(_version(path) != version for path, version in state.items())
+
+
+def _version(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_mtime_ns, status.st_size
+    return None
