@@ -16,12 +16,12 @@ import structlog
 import uvloop
 
 from booktape.daemon.service import build_the_rest, record
-from booktape.live.listing import is_glob, matches
 from booktape.live.pacing import wait_for_event
 from booktape.live.recorder import Recorder, Supervisor
 from booktape.runtime import logs
 from booktape.runtime.failures import explain
 from booktape.runtime.startup import load_arrow_for_builds
+from booktape_book.markets import is_glob, matches_glob
 from booktape_storage.errors import BooktapeError, UsageError
 
 log = structlog.get_logger()
@@ -72,7 +72,9 @@ def _markets(recorder: Recorder) -> list[str]:
     markets = []
     for collector in recorder.collectors.values():
         globs = [typed for feed in collector.plan.feeds for typed in feed.symbols if is_glob(typed)]
-        names = [symbol for symbol in collector.plan.markets if not any(matches(symbol, g) for g in globs)]
+        names = [
+            symbol for symbol in collector.plan.markets if not any(matches_glob(symbol, g) for g in globs)
+        ]
         markets += [f"{collector.venue.id}:{symbol}" for symbol in (*globs, *names)]
     return markets
 

@@ -29,6 +29,8 @@ from booktape_storage.errors import BooktapeError, UsageError, suggestion
 
 if TYPE_CHECKING:
     from booktape.tape.api import Tape
+    from booktape.tape.stream import Stream
+    from booktape.tape.time_input import Time
 
 _LOOK_EVERY = 0.01
 _SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "WATCHDOG_PID")
@@ -73,12 +75,31 @@ class RecorderProcess:
         self._started()
         return api.open(self._config.root)
 
+    def stream(
+        self,
+        markets: str | Iterable[str] | None = None,
+        start: "Time | None" = "now",
+        *,
+        tables: str | Iterable[str] = ("book", "trades"),
+    ) -> "Stream":
+        """`Tape.stream`, by default of this recorder's markets.
+
+        It ends with the recorder's last event, and raises BooktapeError if the recorder has failed.
+        """
+        child = self._own_child()
+        if markets is None:
+            child.wait_until_ready()
+            markets = child.reports()["markets"]
+        stream = self.tape.stream(markets, start, tables=tables)
+        stream._end_when(child.is_done)
+        return stream
+
     def stop(self) -> None:
         """Stop now, and wait until everything is in Parquet. Any thread may call it, and more than once.
 
         Raises BooktapeError if the recorder has died or its last build fails.
         """
-        child = self._started()
+        child = self._own_child()
         child.stop()
         child.raise_failure()
 
@@ -126,6 +147,11 @@ class RecorderProcess:
             raise UsageError("The recorder has not started. Write: with booktape.record(...) as recorder:")
         return self._child
 
+    def _own_child(self) -> "_Child":
+        if not (child := self._started()).is_ours():
+            raise UsageError("Another process started this recorder. Read it here with `recorder.tape`.")
+        return child
+
 
 class _Child:
     """The process, and the socket on which it gets its config and answers in lines of JSON."""
@@ -160,6 +186,11 @@ class _Child:
 
     def has_ended(self) -> bool:
         return self._process.poll() is not None
+
+    def is_done(self) -> bool:
+        if has_ended := self.has_ended():
+            self.raise_failure()
+        return has_ended
 
     def wait_until_ready(self) -> None:
         """A venue that does not answer holds this up for `connect_timeout` at most."""

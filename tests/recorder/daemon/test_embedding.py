@@ -11,8 +11,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from datetime import timedelta
+from decimal import Decimal
 from pathlib import Path
-from unittest.mock import Mock
 
 import pytest
 
@@ -127,7 +127,7 @@ def test_the_call_itself_refuses_a_bad_config(markets, keys, complaint, tmp_path
 
 def test_nothing_runs_before_the_block(root):
     recorder = booktape.record(MARKET, data=root, **NOWHERE)
-    for use in (recorder.stop, lambda: recorder.tape):
+    for use in (recorder.stop, recorder.stream, lambda: recorder.tape):
         with pytest.raises(UsageError, match=r"with booktape\.record"):
             use()
     assert not root.exists()
@@ -137,6 +137,8 @@ async def test_leaving_by_an_exception_loses_nothing_and_a_second_recorder_is_re
     async with simulated() as exchange:
         with pytest.raises(ZeroDivisionError) as raised:
             async with booktape.record("oxfun:btc*", data=root, name="a", **keys_for(exchange)) as recorder:
+                stream = recorder.stream()
+                await anext(event async for event in stream if isinstance(event, booktape.BookUpdate))
                 market = await received_so_far(exchange)
                 with pytest.raises(BooktapeError, match="'a' is already running") as refused:
                     async with booktape.record(MARKET, data=root, name="a", **keys_for(exchange)):
@@ -146,6 +148,10 @@ async def test_leaving_by_an_exception_loses_nothing_and_a_second_recorder_is_re
     assert not isinstance(refused.value, UsageError) and not hasattr(raised.value, "__notes__")
     assert_all_built(root)
     assert last_book(recorder.tape) == market.book()
+    rest = [event async for event in stream]
+    book = [event.book for event in rest if isinstance(event, booktape.BookUpdate)][-1]
+    assert (list(book.bids), list(book.asks)) == market.book()
+    assert rest[-1].reason == "shutdown"
     recorder.stop()
     with pytest.raises(UsageError, match="started before"), recorder:
         pass
@@ -161,7 +167,10 @@ async def test_entering_refuses_an_unlisted_symbol(root):
 def test_a_plug_in_is_found_and_a_death_is_reported_without_masking_the_blocks_exception(root, install):
     install(plug_in.CODE)
     with pytest.raises(KeyError) as raised, booktape.record("acme:BTC-USD", data=root, **NOWHERE) as recorder:
+        stream = recorder.stream()
         os.kill(pid_of(recorder), signal.SIGKILL)
+        with pytest.raises(BooktapeError, match="SIGKILL"):
+            list(stream)
         raise KeyError
 
     with pytest.raises(BooktapeError, match=f"SIGKILL.*`booktape build --data {root}`") as failure:
@@ -271,18 +280,12 @@ async def test_a_host_with_forks_is_left_alone_and_its_recorder_ends_in_good_ord
     assert last_book(booktape.open(root)) == market.book()
 
 
-async def test_the_documented_example_returns_the_trades(tmp_path, monkeypatch):
+async def test_the_documented_example_stores_the_trades_that_it_prints(tmp_path, monkeypatch, capsys):
     page = (PROJECT / "docs/reference/python.md").read_text().partition("## Recording from Python")[2]
     exec(blocks(page)[0][1], example := {"booktape": booktape})
     monkeypatch.chdir(tmp_path)
     async with simulated() as exchange:
-        loop, market = asyncio.get_running_loop(), exchange.markets[SYMBOL]
+        trades = await asyncio.to_thread(example["sample"], MARKET.lower(), 3, **keys_for(exchange))
 
-        async def trade():
-            await until(lambda: any(f"trade:{SYMBOL}" in topics for topics in exchange.clients.values()))
-            await received_so_far(exchange)
-
-        example["time"] = Mock(sleep=lambda _: asyncio.run_coroutine_threadsafe(trade(), loop).result())
-        trades = await asyncio.to_thread(example["sample"], MARKET, **keys_for(exchange))
-
-    assert trades["trade_id"][-1].as_py().endswith(f"{market._trades:09}")
+    printed, stored = list(map(Decimal, capsys.readouterr().out.split())), trades["price"].to_pylist()
+    assert len(printed) == 3 and any(stored[at : at + 3] == printed for at in range(len(stored)))
