@@ -69,7 +69,7 @@ def stored_end(root, venue, symbol):
     return [len(quotes), *(last_sizes(dict(levels).items()) for levels in texts)]
 
 
-def record(command, server, folder, **settings):
+def record(command, server, folder, before_the_stop=lambda: None, **settings):
     """CPU-seconds until the process has taken every frame, and ended."""
     environment = {"SSL_CERT_FILE": str(server.certificate), "XDG_CACHE_HOME": str(folder), "no_proxy": "*"}
     process = subprocess.Popen(
@@ -78,6 +78,7 @@ def record(command, server, folder, **settings):
     try:
         assert server.received.wait(300), "the frames were not taken"
         time.sleep(0.6)  # For what is still queued or not yet on disk.
+        before_the_stop()
     finally:
         process.terminate()
     return finish(process).cpu

@@ -21,8 +21,8 @@ from booktape_storage.writing.spool import FIELDS_OF
 
 MAX_UNSENT = 2 << 20
 """Bytes for each stream. One that falls further behind is told to catch up from the disk."""
-_PAUSE_PER_STREAM = 0.0001
-"""Seconds between sends. Each costs a system call, so the more streams there are, the more rows go in one."""
+_PAUSE_PER_STREAM = 0.00025
+"""Seconds between sends. Each wakes a process, so the more streams there are, the more rows go in one."""
 
 
 class _Subscriber:
@@ -150,10 +150,8 @@ class Publisher(SegmentListener):
         if self._send_due:
             return
         self._send_due = True
-        if time.monotonic() - self._sent_at < _PAUSE_PER_STREAM * (len(self._subscribers) - 1):
-            self._loop.call_later(0.001, self._send)
-        else:
-            self._loop.call_soon(self._send)
+        due = self._sent_at + _PAUSE_PER_STREAM * (len(self._subscribers) - 1)
+        self._loop.call_later(max(due - time.monotonic(), 0), self._send)
 
     def _send(self) -> None:
         until = self.until()

@@ -27,6 +27,7 @@ TABLE_OF_EVENT: dict[type, str] = {
     Revoked: BOOK.table,
     **{event: table for table, event in EVENT_TYPES.items()},
 }
+_CHANNEL_NAMES = {table: channel.name for table, channel in CHANNEL_OF_TABLE.items()}
 
 Resumptions = Mapping[tuple[str, str, int], QualityRow]
 """Intervals by their market, channel and start."""
@@ -76,7 +77,7 @@ class MarketDelivery:
                 self._delivered(BOOK.name, event.book.ts_recv)
         elif event.ts_recv >= self._replayed_until:
             yield event
-            self._delivered(_channel_of(TABLE_OF_EVENT[type(event)]), event.ts_recv)
+            self._delivered(_CHANNEL_NAMES.get(TABLE_OF_EVENT[type(event)]), event.ts_recv)
 
     def begin_replay(self) -> None:
         self._replayed_until = self._until
@@ -85,7 +86,7 @@ class MarketDelivery:
         """All before `until` is delivered, with or without an event."""
         self._until = self._replayed_until = max(self._until, until)
         if (book := self._replayed_book) is not None:
-            self._levels, self._replayed_book = LiveLevels(book.bids[::-1], book.asks[:]), None
+            self._levels, self._replayed_book = LiveLevels.of_snapshot(book.bids[:], book.asks[:]), None
 
     def can_apply(self, rows: Sequence[LiveRow]) -> bool:
         """False if they hold a delta for which we have no book."""
@@ -109,10 +110,11 @@ class MarketDelivery:
             elif table == BOOK.table:
                 messages.append(values)
             else:
-                events += self._first_gap(channel := _channel_of(table), ts)
+                if (channel := _CHANNEL_NAMES.get(table)) and channel not in self._channels:
+                    events += self._first_gap(channel, ts)
                 events.append(EVENT_TYPES[table](self.market, ts, *_python_values(table, values)))
                 self._delivered(channel, ts)
-        return events + self._book_updates(ts, messages)
+        return events + self._book_updates(ts, messages) if messages else events
 
     def interrupted(self, reason: str) -> list[Event]:
         """The recording has stopped, and all that it stored is delivered."""
@@ -164,10 +166,10 @@ class MarketDelivery:
         ts = max(start, channel.until, self._start)
         return [Gap(self.market, ts, None, name, reason, end, missing_trades)]
 
-    def _first_gap(self, channel: str | None, ts: int) -> list[Event]:
+    def _first_gap(self, channel: str, ts: int) -> list[Event]:
         """A replay would open with it, because it knows that the channel is to come."""
-        is_first = channel is not None and channel not in self._channels and 0 < self._start < ts
-        return self._gap(channel, 0, NOT_RECORDED, ts) if channel and is_first else []
+        is_first = channel not in self._channels and 0 < self._start < ts
+        return self._gap(channel, 0, NOT_RECORDED, ts) if is_first else []
 
     def _book_updates(self, ts: int, messages: Sequence[Any]) -> list[Event]:
         """As in a replay, messages of one instant and kind are one. If they open the book, all are."""
@@ -183,8 +185,9 @@ class MarketDelivery:
             )
             if kind == "snapshot":
                 self._levels = LiveLevels.of_snapshot(bids, asks)
-            assert self._levels is not None
-            self._levels = self._levels if kind == "snapshot" else self._levels.after(bids, asks)
+            else:
+                assert self._levels is not None
+                self._levels = self._levels.after(bids, asks)
             book = Book(self.market, self._levels, 0, terms, ts, ts, ts_events[0], seqs[0])
             shown: Literal["snapshot", "delta"] = "snapshot" if opens else kind
             updates.append(BookUpdate(self.market, ts, book.ts_event, shown, book))
@@ -198,12 +201,16 @@ class MarketDelivery:
             channel.until, channel.in_gap = ts + 1, False
 
 
+def resumptions_in(rows: Sequence[LiveRow]) -> Resumptions:
+    found = {}
+    for table, market, ts, values in rows:
+        if table == "quality" and (row := quality_row(ts, values)).ts_start < row.ts_end:
+            found[market, row.channel, row.ts_start] = row
+    return found
+
+
 def quality_row(ts: int, values: Sequence[Any]) -> QualityRow:
     return QualityRow(ts, "", *_python_values("quality", values)[1:])
-
-
-def _channel_of(table: str) -> str | None:
-    return CHANNEL_OF_TABLE[table].name if table in CHANNEL_OF_TABLE else None
 
 
 def _python_values(table: str, values: Sequence[Any]) -> list[Any]:

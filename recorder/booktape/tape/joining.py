@@ -15,7 +15,7 @@ from operator import itemgetter
 from pathlib import Path
 
 from booktape.segments.sharing import TOO_SLOW, Packet
-from booktape.tape.delivery import MarketDelivery, quality_row, table_of
+from booktape.tape.delivery import MarketDelivery, resumptions_in, table_of
 from booktape.tape.present import PresentStore
 from booktape.tape.recorders import LiveRow, RecorderConnection, RecorderFolder, recorder_folders
 from booktape.tape.replay import Event, Gap, Revoked, replay_ranges
@@ -34,6 +34,7 @@ MAX_HELD = 256 << 20
 """Bytes of live rows that are kept while a replay catches up with them."""
 _JOURNAL_DELAY = SECOND // 2
 _EVENTS_AT_ONCE = 256
+_TS_RECV = itemgetter(2)
 
 Batches = Generator[list[Event], None, None]
 FolderState = dict[Path, tuple[int, int] | None]
@@ -126,8 +127,7 @@ class JoinedReplay:
             sockets.register(subscription, select.POLLIN)
         look_at = time.monotonic() + LOOK_EVERY
         while True:
-            received = [zip(each.packets(), repeat(each)) for each in subscriptions]
-            for packet, subscription in heapq.merge(*received, key=lambda pair: pair[0].until):
+            for packet, subscription in _in_order(subscriptions):
                 events, is_applied = self._events_of(packet, subscription.folder)
                 yield events
                 if not is_applied or packet.end == TOO_SLOW:
@@ -162,21 +162,15 @@ class JoinedReplay:
 
     def _events_of(self, packet: Packet[LiveRow], folder: RecorderFolder) -> tuple[list[Event], bool]:
         """Its events, and False if they stop short, for want of a book."""
-        rows = (
-            (market, quality_row(ts, values))
-            for table, market, ts, values in packet.rows
-            if table == "quality"
-        )
-        resumptions = {
-            (market, row.channel, row.ts_start): row for market, row in rows if row.ts_start < row.ts_end
-        }
+        resumptions = resumptions_in(packet.rows)
         events: list[Event] = []
-        for _, of_instant in groupby(packet.rows, itemgetter(2)):
+        for _, of_instant in groupby(packet.rows, _TS_RECV):
             by_market: dict[MarketDelivery, list[LiveRow]] = {}
             for row in of_instant:
-                by_market.setdefault(self._delivery(row[1]), []).append(row)
-            if not all(delivery.can_apply(own) for delivery, own in by_market.items()):
-                return events, False
+                by_market.setdefault(self._deliveries.get(row[1]) or self._delivery(row[1]), []).append(row)
+            for delivery, own in by_market.items():
+                if not delivery.can_apply(own):
+                    return events, False
             found = []
             for delivery, own in by_market.items():
                 delivery.folder = folder
@@ -194,6 +188,13 @@ class JoinedReplay:
         if market not in self._deliveries:
             self._deliveries[market] = MarketDelivery(market, self._start)
         return self._deliveries[market]
+
+
+def _in_order(
+    subscriptions: Sequence[RecorderConnection],
+) -> Iterator[tuple[Packet[LiveRow], RecorderConnection]]:
+    received = [zip(each.packets(), repeat(each)) for each in subscriptions]
+    return received[0] if len(received) == 1 else heapq.merge(*received, key=lambda pair: pair[0].until)
 
 
 @contextmanager
