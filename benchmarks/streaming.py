@@ -42,8 +42,8 @@ Path(sys.argv[1]).write_bytes(times)
 
 
 @contextmanager
-def consumers(folder, count):
-    commands = ([sys.executable, "-c", CONSUMER, f"times-{number}"] for number in range(count))
+def consumers(folder, count, niceness):
+    commands = (["nice", f"-n{niceness}", sys.executable, "-c", CONSUMER, f"times-{n}"] for n in range(count))
     processes = [subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) for command in commands]
     try:
         for process in processes:
@@ -56,10 +56,10 @@ def consumers(folder, count):
             process.communicate()
 
 
-def delays(count):
+def delays(count, niceness=0):
     """A row of the table. The first second, in which the streams join, is left out."""
     with TemporaryDirectory() as name, serving(Traffic(PACE * SECONDS), folder := Path(name), PACE) as server:
-        with consumers(folder, count):
+        with consumers(folder, count, niceness):
             record(booktape_command(server, folder), server, folder)
         (journal,) = folder.glob("data/journal/*/*.journal")
         sent = np.array(server.sent_at)[PACE:]
@@ -70,7 +70,8 @@ def delays(count):
     assert (stamps > sent).all(), "frames and stamps do not line up"
     assert all(times[:, 0].tolist() == wanted for times in taken), "a stream differs from the replay"
     to_event = [(times[:, 1] - times[:, 0])[times[:, 0] >= stamps[0]] for times in taken]
-    return [count, *quantiles(stamps - sent), *(quantiles(np.concatenate(to_event)) if count else ["", ""])]
+    streams = f"{count}, at niceness {niceness}" if niceness else count
+    return [streams, *quantiles(stamps - sent), *(quantiles(np.concatenate(to_event)) if count else ["", ""])]
 
 
 def quantiles(nanoseconds):
@@ -110,7 +111,7 @@ def run():
         "Stamp to event, median",
         "99th percentile",
     ]
-    print_table(f"At {PACE:,} frames a second, in ms", heads, list(map(delays, (0, 1, 10))))
+    print_table(f"At {PACE:,} frames a second, in ms", heads, [*map(delays, (0, 1, 3, 10)), delays(10, 10)])
     heads = ["Frames in the open segment", '`book_at(market, "now")`', "`read` of the latest quotes"]
     print_table(
         "Reading the present, in ms", heads, list(map(reading_costs, (10_000, 100_000, 200_000, None)))

@@ -44,6 +44,12 @@ def run(monkeypatch, capsys):
     return run
 
 
+def test_live_strategy(run, root):
+    live, replayed = (line.partition(":")[2].strip() for line in run("live_strategy.py", root, 0.5))
+
+    assert live == replayed and ", profit " in live
+
+
 def test_book_at(run, data):
     assert run("book_at.py", data, MARKET, "2024-12-31T23:50:01") == [
         "ask 4 at 103",

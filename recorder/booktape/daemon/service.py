@@ -12,7 +12,7 @@ import structlog
 from booktape.config.settings import Config
 from booktape.daemon.disk import DiskMonitor
 from booktape.daemon.inspection import inspect_recorder
-from booktape.daemon.pauses import keep_pauses_short
+from booktape.daemon.pauses import ask_for_short_time_slices, keep_pauses_short
 from booktape.daemon.status import REFRESH, Status
 from booktape.daemon.systemd import Systemd
 from booktape.live.pacing import pause_for_sockets
@@ -99,6 +99,7 @@ async def record(
         for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
             signal.signal(number, on_signal)
         resources.spawn(keep_pauses_short())
+        ask_for_short_time_slices()
         if beside is not None:
             resources.spawn(beside(recorder))
         async with monitoring(recorder):

@@ -21,7 +21,7 @@ from booktape_storage.writing.spool import FIELDS_OF
 
 MAX_UNSENT = 2 << 20
 """Bytes for each stream. One that falls further behind is told to catch up from the disk."""
-_PAUSE_PER_STREAM = 0.00025
+_PAUSE_PER_STREAM = 0.0005
 """Seconds between sends. Each wakes a process, so the more streams there are, the more rows go in one."""
 
 

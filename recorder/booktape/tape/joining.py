@@ -24,6 +24,7 @@ from booktape_book.events import Reason
 from booktape_book.markets import MarketFilter
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, SECOND
+from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import latest_segments
 from booktape_storage.journal.blocks import last_stamp
 from booktape_storage.reading.store import Store
@@ -51,23 +52,29 @@ class JoinedReplay:
         self._finished: dict[RecorderFolder, int] = {}
         """For a recorder that has stopped, the time before which all that it stored is delivered."""
         self.is_over: Callable[[], bool] = lambda: False
-        """Once this is true, what is left is delivered, and the stream ends."""
+        """Once this is true or raises, what is left is delivered, and then the stream ends or raises."""
 
     def batches(self) -> Batches:
         """While nothing happens, an empty one comes every LOOK_EVERY seconds."""
         yield from self._wait_until(self._start)
         while True:
-            is_last, states = self.is_over(), self._folder_states()
+            is_last, states = self._is_ending(), self._folder_states()
             with ExitStack() as stack:
                 self._subscribe(list(states), stack)
                 while not (is_joined := (yield from self._catch_up())):
                     yield from self._wait_until(time.time_ns() + _JOURNAL_DELAY)
                     if not all(each.is_open for each in self._subscriptions.values()):
                         break
-                if is_joined and is_last:
+                if is_joined and is_last and self.is_over():
                     return
                 if is_joined:
                     yield from self._follow(states)
+
+    def _is_ending(self) -> bool:
+        try:
+            return self.is_over()
+        except BooktapeError:
+            return True
 
     def _wait_until(self, ts: int) -> Batches:
         while (left := ts - time.time_ns()) > 0:
@@ -143,7 +150,7 @@ class JoinedReplay:
                         yield self._finish(subscription, Reason.CRASH.value)
                     return
             if time.monotonic() >= look_at:
-                if self.is_over() or self._has_news(states):
+                if self._is_ending() or self._has_news(states):
                     return
                 look_at = time.monotonic() + LOOK_EVERY
                 yield []
