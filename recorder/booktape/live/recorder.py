@@ -82,7 +82,7 @@ class Recorder:
         files = SegmentFiles(
             config.root / JOURNAL / name, lambda: loop.call_soon_threadsafe(self.builds.wanted.set)
         )
-        self._call_soon, self._catch_up_due = loop.call_soon, False
+        self._call_soon, self._catch_up_due, self._is_idle = loop.call_soon, False, True
         self.writer = BackgroundWriter(files, config.tuning.max_queue)
         self.publisher = Publisher(pipeline, self.spools, lambda: self.appender.validated_until(wall()))
         self.appender: SegmentAppender = SegmentAppender(
@@ -201,19 +201,24 @@ class Recorder:
 
     def _catch_up_soon(self) -> None:
         """Once a turn, however often it is asked for, or the slices would add up."""
-        if not self._catch_up_due:
+        if self._catch_up_due:
+            return
+        if self._is_idle and self.appender.has_one_small_frame:
+            self._catch_up()  # Another turn of the loop would add a twentieth to the frame's cost.
+        else:
             self._catch_up_due = True
             self._call_soon(self._catch_up)
 
     def _catch_up(self) -> None:
         """Validate in slices, between which the sockets are read. A task would cost more for each frame."""
-        self._catch_up_due = False
+        self._catch_up_due = self._is_idle = False
         try:
             self.appender.work(enough=time_is_up(SLICE))
         except Exception as error:
             self.resources.fail(error)
         if self.appender.behind:
             self._catch_up_soon()
+        self._is_idle = True
 
     async def _stop(self) -> None:
         self.supervisor.stopping()

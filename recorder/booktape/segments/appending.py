@@ -28,6 +28,7 @@ MAX_WAITING = 64 << 20
 """Bytes of records that may wait for validation. Beyond that, stamping waits instead."""
 RECORD_OVERHEAD = 200
 """Bytes that a record weighs on top of its data."""
+_SMALL_FRAME, _LULL = 4096, 250 * MICROSECOND
 _DONE = object()
 
 
@@ -83,6 +84,17 @@ class SegmentAppender:
         """The pipeline has not yet seen the latest records."""
         return bool(self._pending)
 
+    @property
+    def has_one_small_frame(self) -> bool:
+        """Nothing else waits, and it came after a lull. So validating it at once holds up no other stamp."""
+        first = self._pending[0]
+        return (
+            isinstance(first, tuple)
+            and first[2] == RecordKind.FRAME
+            and self._waiting_bytes < _SMALL_FRAME
+            and first[0] > self._last_validated + _LULL
+        )
+
     def has_validated(self, records: int) -> bool:
         """The pipeline has seen that many records, and no state is being saved."""
         return self._validated >= records and not self._saving
@@ -125,7 +137,7 @@ class SegmentAppender:
                 self._pipeline.feed(first)
             elif next(first, _DONE) is _DONE:
                 pending.popleft()
-            if enough():
+            if pending and enough():
                 return
 
     def tick(self, now: int) -> None:
