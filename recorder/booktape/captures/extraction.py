@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from operator import itemgetter
 
 from booktape.captures.files import Entry
-from booktape.captures.journals import JournalPart, find_journals
+from booktape.captures.journals import JournalPart, find_journals, journaled_until
 from booktape.captures.lines import IDLE
 from booktape.captures.record_filter import NOTHING_SAVED, RecordFilter
 from booktape.captures.silence import idle_times
@@ -108,4 +108,5 @@ def original_frames(
     store: Store, markets: Sequence[str], start: int = 0, end: int = END_OF_TIME
 ) -> Iterator[Entry]:
     """The lines of a capture of one venue's markets, in order. The call raises if their journal is absent."""
+    end = max(start, journaled_until(store, markets, end))
     return find_traffic(store, markets, start, end).entries(start, end)

@@ -3,19 +3,21 @@
 import re
 import shutil
 import tempfile
+import time
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from booktape.tape.market_summary import recordings
 from booktape_book.events import Reason
 from booktape_book.times import MICROSECOND, SECOND, format_time, parse_stamp
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import JOURNAL
 from booktape_storage.files.manifest import Damage
 from booktape_storage.files.roots import Root
-from booktape_storage.journal.blocks import LABEL_BYTES, Block, read_blocks, read_label
+from booktape_storage.journal.blocks import LABEL_BYTES, Block, last_stamp, read_blocks, read_label
 from booktape_storage.journal.records import Record, RecordKind
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import QualityRow, quality_rows
@@ -23,6 +25,8 @@ from booktape_storage.reading.trust import QualityRow, quality_rows
 _is_segment = re.compile(r"\d{8}T\d{6}\.\d{9}Z\.journal").fullmatch
 _LEAD_IN = 60 * SECOND
 """Subscriptions and first diffs come before a market's first trusted instant."""
+_WAIT_FOR_JOURNAL = 1.0
+"""Seconds. A healthy recorder writes a frame sooner than this."""
 
 
 @dataclass
@@ -70,7 +74,7 @@ class JournalPart:
 
 
 def find_journals(store: Store, markets: Sequence[str], start: int, end: int) -> list[JournalPart]:
-    """`quality` says who recorded the markets, and when. So only segments that were built are found."""
+    """`quality` says who recorded the markets, and when. So only the store's segments are found."""
     rows: dict[str, dict[str, list[QualityRow]]] = {}
     for market in markets:
         for date in store.dates("quality", market, start, end):
@@ -92,6 +96,22 @@ def find_journals(store: Store, markets: Sequence[str], start: int, end: int) ->
             JournalPart(source, list(by_market), segments).between(max(start, first), min(end, last))
         )
     return journals
+
+
+def journaled_until(store: Store, markets: Sequence[str], end: int) -> int:
+    """`end`, or how far the running recorders' journals reach, if that is less.
+
+    An open segment has no seal and may end in half a block, so whoever read on would take it for a crash.
+    """
+    running = recordings(store, markets).values()
+    end = min([end, *(recording.until for recording in running)])
+    deadline = time.monotonic() + _WAIT_FOR_JOURNAL
+    for folder, segment in {(recording.folder, recording.segment) for recording in running}:
+        path = Path(folder.root.base, segment.journal_path)
+        while (reached := max(last_stamp(path) + 1, segment.start)) < end and time.monotonic() < deadline:
+            time.sleep(_WAIT_FOR_JOURNAL / 10)
+        end = min(end, reached)
+    return end
 
 
 def _begins(row: QualityRow) -> int:

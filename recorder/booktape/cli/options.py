@@ -162,9 +162,12 @@ data_roots = click.option(
 """Gives `roots`, for `open_store`."""
 
 
+TIME_HELP = "ISO 8601, in UTC unless it has a zone; or now, today, yesterday, -1h."
+
+
 def time_range(command: F) -> F:
     """Gives `start` and `end` as typed, for `booktape.tape.time_input.parse_range`."""
-    start = click.option("--start", metavar="TIME", help="ISO 8601, in UTC unless it has a zone. Included.")
+    start = click.option("--start", metavar="TIME", help=f"{TIME_HELP} Included.")
     end = click.option("--end", metavar="TIME", help="Not included.")
     return start(end(command))
 

@@ -24,8 +24,11 @@ _WIDEST = 10_000
 
 def print_json(value: object, one_line: bool = False) -> None:
     """Decimals become strings, so that no digit is lost."""
-    text = orjson.dumps(value, default=str, option=None if one_line else orjson.OPT_INDENT_2).decode()
-    click.echo(printable_json(text).encode())  # noqa: TID251
+    print_encoded_json(orjson.dumps(value, default=str, option=None if one_line else orjson.OPT_INDENT_2))
+
+
+def print_encoded_json(encoded: bytes) -> None:
+    click.echo(printable_json(encoded.decode()).encode())  # noqa: TID251
 
 
 class Screen(Console):

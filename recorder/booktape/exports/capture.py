@@ -1,10 +1,12 @@
 """The original frames again, in the capture format that `booktape import` reads: a file for each venue."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
 from booktape.captures.extraction import RecordedTraffic, find_traffic
+from booktape.captures.journals import journaled_until
 from booktape.captures.lines import format_line
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.spooling import SpooledPiece, copy, count_rows, spool, text_file
@@ -20,6 +22,7 @@ _SPEED = 3e6
 
 
 def write(job: ExportJob) -> None:
+    job = replace(job, end=max(job.start, journaled_until(job.store, job.markets, job.end)))
     by_venue: dict[str, list[str]] = {}
     for market in job.markets:
         by_venue.setdefault(split_market(market)[0], []).append(market)

@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from booktape.exports.destination import Destination
 from booktape.exports.summary import ExportSummary
+from booktape.tape.market_summary import recordings
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
@@ -57,6 +58,22 @@ class ExportJob:
     out: Destination
     runner: Runner
     summary: ExportSummary
+    was_open_ended: bool = False
+    """No end was asked for, and `end` is how far the recorders had come."""
+    local_after: int = END_OF_TIME
+    """Pieces that reach past this time are not handed to the runner."""
+
+    def up_to_the_present(self, on_cluster: bool) -> "ExportJob":
+        """With one end for all files, however far the recorders have come when a worker gets to its piece."""
+        if not (running := recordings(self.store, self.markets).values()):
+            return self
+        return replace(
+            self,
+            end=max(self.start, min(self.end, *(recording.until for recording in running))),
+            was_open_ended=self.end == END_OF_TIME,
+            # Another machine cannot ask the recorder, and may see less of the journal than we do.
+            local_after=min(recording.segment.start for recording in running) if on_cluster else END_OF_TIME,
+        )
 
     def cut(
         self, start: int, end: int, sizes: Iterable[tuple[int, int]], align: int = 1
@@ -91,9 +108,17 @@ class ExportJob:
         speed: float,
     ) -> Iterator[list[R]]:
         """For each function, its results on its pieces. `speed` is a guess, in stored bytes a second."""
-        tasks = [Task(partial(do, piece), piece.bytes / speed) for do, pieces in work for piece in pieces]
+        tasks = [
+            Task(partial(do, piece), piece.bytes / speed)
+            for do, pieces in work
+            for piece in pieces
+            if piece.end <= self.local_after
+        ]
         results = iter(list(self.runner.run(what, tasks)))
-        return ([next(results) for _ in pieces] for _, pieces in work)
+        return (
+            [next(results) if piece.end <= self.local_after else do(piece) for piece in pieces]
+            for do, pieces in work
+        )
 
     def keep_markets(self, found: Iterable[str], what: str) -> None:
         """Report the markets that have none of `what` in the range, and fail if all are such."""

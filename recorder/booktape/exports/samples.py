@@ -17,13 +17,14 @@ from booktape.exports.spooling import (
     spool_rows,
 )
 from booktape.tape.bars import BAR_SCHEMA, bar_batches
+from booktape.tape.market_summary import recordings
 from booktape.tape.sample_limits import require_room_for_export
 from booktape.tape.snapshots import snapshot_batches, snapshot_columns, snapshot_schema
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.trust import Timeline, read_timeline
+from booktape_storage.reading.trust import NOT_BUILT, Timeline, read_timeline
 
 Sampler: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
 MarketRange: TypeAlias = tuple[str, Timeline, int, int]
@@ -64,11 +65,15 @@ def _write_bars(job: ExportJob) -> None:
 
 def _find_ranges(job: ExportJob, table: str, every: int, columns: int) -> list[MarketRange]:
     """An open end is where trust ends. Raises UsageError if a market's file would be too large."""
-    found = []
+    found, running = [], recordings(job.store, job.markets)
     for market in job.markets:
         timeline = read_timeline(job.store, market, table, job.start, job.end)
         start = job.start or timeline.gaps[0].end
-        end = timeline.gaps[-1].start if job.end == END_OF_TIME else job.end
+        last = timeline.gaps[-1]
+        # What awaits its proof is no gap, and a worker might find it proved.
+        awaits_proof = market in running and last.reason == NOT_BUILT
+        is_open = job.end == END_OF_TIME or job.was_open_ended or awaits_proof
+        end = min(last.start, job.end) if is_open else job.end
         if timeline.runs(start, end):
             found.append((market, timeline, start, end))
     job.keep_markets((market for market, *_ in found), "trusted book" if table == BOOK.table else table)

@@ -99,7 +99,7 @@ class JoinedReplay:
 
     def _catch_up(self) -> Generator[list[Event], None, bool]:
         """Returns whether it got to where the subscriptions begin. A journal can be a moment behind."""
-        with _receiving(list(self._subscriptions.values())):
+        with _receiving(list(self._subscriptions.values()), min(self._memory, MAX_HELD)):
             store = PresentStore(
                 self._store, unproved=True, max_bytes=sys.maxsize, skip_before=self._finished
             )
@@ -205,7 +205,7 @@ def _in_order(
 
 
 @contextmanager
-def _receiving(subscriptions: Sequence[RecorderConnection]) -> Iterator[None]:
+def _receiving(subscriptions: Sequence[RecorderConnection], most: int) -> Iterator[None]:
     """Keeps taking live rows meanwhile. Otherwise a replay of many markets would never be soon enough."""
     done = threading.Event()
 
@@ -213,7 +213,7 @@ def _receiving(subscriptions: Sequence[RecorderConnection]) -> Iterator[None]:
         while True:
             for each in subscriptions:
                 before = -1
-                while each.is_open and before < each.unread_bytes < MAX_HELD // len(subscriptions):
+                while each.is_open and before < each.unread_bytes < most // len(subscriptions):
                     before = each.unread_bytes
                     each.receive()
             if done.wait(0.005):

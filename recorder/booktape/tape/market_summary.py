@@ -6,6 +6,7 @@ from itertools import islice
 from msgspec import Struct
 
 from booktape.runtime.progress import progress
+from booktape.tape.present import PresentStore, Recording
 from booktape_book.times import END_OF_TIME
 from booktape_storage.reading.store import Store
 from booktape_storage.schemas import SCHEMAS
@@ -30,6 +31,18 @@ def summarize_markets(store: Store, markets: Sequence[str]) -> list[MarketSummar
             found += filter(None, [_summary(store, market)])
             advance(1)
     return found
+
+
+def recordings(store: Store, markets: Sequence[str]) -> dict[str, Recording]:
+    """Of those markets that a running recorder has."""
+    if not isinstance(store, PresentStore):
+        return {}
+    return {market: found for market in markets if (found := store.recording(market))}
+
+
+def recorded_until(store: Store, markets: Sequence[str]) -> dict[str, int]:
+    """How far the store reaches, for those markets that a running recorder has."""
+    return {market: found.until for market, found in recordings(store, markets).items()}
 
 
 def _summary(store: Store, market: str) -> MarketSummary | None:

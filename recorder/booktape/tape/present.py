@@ -11,7 +11,7 @@ from booktape.tape.unbuilt import Spool, UnbuiltSegment, UnbuiltSegments
 from booktape_book.events import Reason
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_book.ranges import TimeRange
-from booktape_book.times import END_OF_TIME, date_of, parse_stamp
+from booktape_book.times import END_OF_TIME, MICROSECOND, date_of, parse_stamp
 from booktape_book.trust import TrustRow
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import DEFAULT_SEGMENT, SegmentId
@@ -176,7 +176,10 @@ class PresentStore(Store):
         groups = dict(segment.rows.groups)
         if rows := segment.open_rows:
             closed = groups.get("quality", [])
-            ts = max(segment.id.start, segment.until - 1, *(group.last for group in closed))
+            ended = (
+                segment.until - 1 + (0 if segment.is_running else MICROSECOND)
+            )  # As a build dates a crash.
+            ts = max(segment.id.start, ended, *(group.last for group in closed))
             rows = list(map(_without_end, rows)) if self._unproved and segment.is_running else rows
             groups["quality"] = [*closed, GroupIndex.of_events("quality", ts, rows)]
         for table, index in groups.items():

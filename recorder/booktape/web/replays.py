@@ -3,46 +3,37 @@
 import asyncio
 import time
 from base64 import b64decode
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
-from decimal import Decimal
+from collections.abc import AsyncIterator, Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from http import HTTPStatus
-from typing import Any, Self, TypeVar
-
-import orjson
-from msgspec import structs
+from typing import Self, TypeVar
 
 from booktape.captures.files import Entry
 from booktape.captures.lines import format_line
 from booktape.runtime.units import format_size
-from booktape.tape.replay import BookUpdate, Event
+from booktape.tape.event_json import event_json
+from booktape.tape.replay import Event
 from booktape.tape.replay_memory import DEFAULT_MEMORY, ReplayMemory
 from booktape.web.connection import RequestError
 from booktape.web.websocket import Outgoing
-from booktape_book.times import SECOND, format_time
+from booktape_book.times import SECOND
 from booktape_storage.journal.records import RecordKind
 
 T = TypeVar("T")
 
 _BATCH_BYTES = 1 << 16
-_BOOK_TERMS = ("seq", "checks", "partial", "late", "known_min_bid", "known_max_ask")
 
 
-def normalized(events: Iterator[Event]) -> Iterator[Outgoing]:
-    """Times and exact numbers are text, since many JSON readers would round them to floats."""
-    for event in events:
-        name, fields = type(event).__name__.lower(), structs.asdict(event)
-        if isinstance(event, BookUpdate):
-            name, book = "book", fields.pop("book")
-            fields |= {term: getattr(book, term) for term in _BOOK_TERMS}
-            fields |= {"bids": event.bid_changes, "asks": event.ask_changes}
-        times = {key: format_time(ts) for key, ts in fields.items() if key[:3] == "ts_" and ts is not None}
-        yield Outgoing(event.ts_recv, orjson.dumps({"event": name, **fields, **times}, default=_exact))
+def normalized(events: Iterable[Event]) -> Iterator[Outgoing]:
+    return (Outgoing(event.ts_recv, event_json(event)) for event in events)
 
 
-def _exact(number: Decimal) -> str:
-    return f"{number:f}"
+def followed(batches: Iterator[list[Event]]) -> Iterator[Outgoing | None]:
+    """None comes before each wait for more, so that nothing is held back, and the reader can be stopped."""
+    for events in batches:
+        yield from normalized(events)
+        yield None
 
 
 def raw(entries: Iterator[Entry]) -> Iterator[Outgoing]:
@@ -97,46 +88,43 @@ class ReplayReader:
 
     def __init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "replay")
-        self._job: Future[Any] | None = None
+        self.resources = ExitStack()
+        """Closed in the thread, after the last read."""
 
     async def run(self, work: Callable[[], T]) -> T:
-        self._job = job = self._thread.submit(work)
-        return await asyncio.wrap_future(job)
+        return await asyncio.wrap_future(self._thread.submit(work))
 
     async def __aenter__(self) -> Self:
         return self
 
     async def __aexit__(self, *_: object) -> None:
         """Waits for a read that is under way, so that clients who leave cannot pile up threads."""
+        closing = self._thread.submit(self.resources.close)
         self._thread.shutdown(wait=False)
-        if self._job is not None and not self._job.done():
-            await asyncio.gather(asyncio.wrap_future(self._job), return_exceptions=True)
+        await asyncio.shield(asyncio.wrap_future(closing))
 
-    async def play(self, messages: Iterator[Outgoing], speed: float) -> AsyncIterator[Outgoing]:
+    async def play(self, messages: Iterator[Outgoing | None], speed: float) -> AsyncIterator[Outgoing]:
         """Yields each message when it is due."""
         origin, error = None, None
         while error is None:
             batch, error = await self.run(lambda: _read_batch(messages))
-            if not batch and error is None:
-                return
             for message in batch:
                 origin = origin or (time.monotonic(), message.ts)
                 wait = origin[0] + (message.ts - origin[1]) / SECOND / speed - time.monotonic()
                 if wait > 0:
                     await asyncio.sleep(wait)
                 yield message
-        raise error
+        if not isinstance(error, StopIteration):
+            raise error
 
 
-def _read_batch(messages: Iterator[Outgoing]) -> tuple[list[Outgoing], Exception | None]:
-    """An error is returned, since the messages that were read before it are good."""
+def _read_batch(messages: Iterator[Outgoing | None]) -> tuple[list[Outgoing], Exception | None]:
+    """With StopIteration at the end. An error is returned too, since the messages before it are good."""
     batch, size = [], 0
     try:
-        for message in messages:
+        while size < _BATCH_BYTES and (message := next(messages)) is not None:
             batch.append(message)
             size += len(message.data) + 1
-            if size >= _BATCH_BYTES:
-                break
     except Exception as error:
         return batch, error
     return batch, None

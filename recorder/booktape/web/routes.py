@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import AsyncExitStack, contextmanager
+from contextlib import AsyncExitStack, ExitStack, contextmanager
 from http import HTTPStatus
 from itertools import chain
 
@@ -13,16 +13,20 @@ from aiohttp.typedefs import Handler
 
 from booktape.captures.extraction import original_frames
 from booktape.tape.api import tables_to_replay
-from booktape.tape.instant import NoTrustedBook, book_at, book_json, refusal_json
+from booktape.tape.instant import NoTrustedBook, book_at, book_json, find_book, refusal_json
+from booktape.tape.joining import MAX_HELD
+from booktape.tape.present import present
 from booktape.tape.replay import DEFAULT_TABLES, replay
 from booktape.tape.sample_limits import process_memory
-from booktape.tape.time_input import parse_range, parse_time
+from booktape.tape.stream import open_stream
+from booktape.tape.time_input import is_now, parse_range, parse_time
 from booktape.web import replays
 from booktape.web.access import AccessPolicy
 from booktape.web.connection import RequestError, error_response, json_response
 from booktape.web.query import Query
 from booktape.web.server import MAX_CLIENTS, application, market_in_path, serving
 from booktape.web.websocket import Outgoing, WebSocketSender
+from booktape_book.markets import MarketFilter
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.reading.store import Store
@@ -80,15 +84,15 @@ class _DataRoutes:
 
     async def markets(self, request: web.Request) -> web.Response:
         _query(request)
-        return await self._look_up(lambda: {"markets": self._store.markets()})
+        return await self._look_up(lambda: {"markets": present(self._store).markets()})
 
     async def book(self, request: web.Request) -> web.Response:
         market, query = market_in_path(request), _query(request, "at", "depth", "partial")
         return await self._look_up(lambda: self._book(market, query))
 
     async def replay(self, request: web.Request) -> web.StreamResponse:
-        query = _query(request, "market", "start", "end", "speed", "tables", "format")
-        speed = query.speed()
+        query = _query(request, "market", "start", "end", "speed", "tables", "format", "follow")
+        speed, follows = query.speed(), query.choice("follow", "false", "true") == "true"
         if not query.texts("market"):
             raise UsageError("Name at least one market, like /replay?market=binance:BTCUSDT.")
         if self._replays.locked():
@@ -97,14 +101,18 @@ class _DataRoutes:
                 f"All {self._max_replays} replays are in use. Wait for one, or raise --max-replays.",
             )
         async with self._replays, AsyncExitStack() as reservation, replays.ReplayReader() as reader:
-            messages, memory = await reader.run(lambda: self._messages(query))
+            messages, memory = await reader.run(
+                lambda: self._followed(query, reader.resources) if follows else self._messages(query)
+            )
             reservation.enter_context(self._memory.reserved(memory))
             sender = WebSocketSender(request)
-            # Reading the first now turns what is wrong with the data into an HTTP error.
-            if (first := await reader.run(lambda: next(messages, None))) is None:
-                raise RequestError(HTTPStatus.NOT_FOUND, "Nothing of that was recorded in that time.")
+            if not follows:
+                # Reading the first now turns what is wrong with the data into an HTTP error.
+                if (first := await reader.run(lambda: next(messages, None))) is None:
+                    raise RequestError(HTTPStatus.NOT_FOUND, "Nothing of that was recorded in that time.")
+                messages = chain([first], messages)
             log.info("replay started", request=request.raw_path)
-            outcome = await sender.send_all(reader.play(chain([first], messages), speed))
+            outcome = await sender.send_all(reader.play(messages, speed))
         log.info("replay ended", request=request.raw_path, outcome=outcome, messages=sender.sent)
         return sender.response
 
@@ -114,38 +122,62 @@ class _DataRoutes:
     def _book(self, market: str, query: Query) -> object:
         at, depth = query.time("at"), query.count("depth")
         partial = query.choice("partial", "false", "true") == "true"
+        if is_now(at):
+            with _not_found():
+                return book_json(find_book(self._store, market, at, partial), depth)
+        ts = END_OF_TIME - 1 if at is None else parse_time(at)
         with _not_found():
-            market = self._store.find_market(market)
+            market = (store := present(self._store, ts)).find_market(market)
         try:
-            book = book_at(self._store, market, END_OF_TIME - 1 if at is None else parse_time(at), partial)
+            book = book_at(store, market, ts, partial)
         except NoTrustedBook as error:
             if at is not None or error.before is None:
                 raise
-            book = book_at(self._store, market, error.before, partial)
+            book = book_at(store, market, error.before, partial)
         return book_json(book, depth)
 
-    def _messages(self, query: Query) -> tuple[Iterator[Outgoing], int]:
+    def _messages(self, query: Query) -> tuple[Iterator[Outgoing | None], int]:
         """Not yet read, and the bytes of memory that reading them can take."""
+        first, last = parse_range(query.time("start"), query.time("end"))
         with _not_found():
-            markets = self._store.choose_markets(query.texts("market"))
-        start, end, tables = query.time("start"), query.time("end"), query.text("tables")
+            markets = (store := present(self._store, last)).choose_markets(query.texts("market"))
         form = query.choice("format", "json", "raw", "capture")
         if form == "json":
-            first, last = parse_range(start, end)
-            names = tables_to_replay(DEFAULT_TABLES if tables is None else tables.split(","))
-            plan = self._memory.plan(len(markets), names)
-            events = replay(self._store, markets, names, first, last, plan.wanted)
+            plan = self._memory.plan(len(markets), _tables(query))
+            events = replay(store, markets, plan.tables, first, last, plan.wanted)
             return replays.normalized(events), plan.total()
-        if tables is not None:
+        if query.text("tables") is not None:
             raise UsageError(f"format={form} sends every channel that was recorded, so leave out tables.")
         try:
-            entries = original_frames(self._store, markets, *parse_range(start, end))
+            entries = original_frames(store, markets, first, last)
         except UsageError:
             raise
         except BooktapeError as error:  # The journal is not here.
             raise RequestError(HTTPStatus.NOT_FOUND, str(error)) from None
         encode = replays.raw if form == "raw" else replays.capture
         return encode(entries), self._memory.plan(len(markets), tables=()).total()
+
+    def _followed(self, query: Query, resources: ExitStack) -> tuple[Iterator[Outgoing | None], int]:
+        """As `_messages`, for follow=true."""
+        for name, why in (("end", "has no end"), ("speed", "sends each event as soon as it can")):
+            if query.text(name) is not None:
+                raise UsageError(f"follow=true {why}, so leave out {name}.")
+        if (form := query.choice("format", "json", "raw", "capture")) != "json":
+            raise UsageError(f"format={form} cannot follow. Use format=json, or leave out follow.")
+        start, patterns = query.time("start"), query.texts("market")
+        first, wanted = parse_time("now" if start is None else start), MarketFilter(patterns)
+        matches = sum(market in wanted for market in present(self._store).markets())
+        plan = self._memory.plan(max(matches, len(patterns)), _tables(query))
+        memory = min(plan.wanted, plan.total())
+        with _not_found():
+            stream = resources.enter_context(open_stream(self._store, patterns, plan.tables, first, memory))
+        # While it catches up, it also holds the live rows that arrive.
+        return replays.followed(stream._batches), plan.total() + min(memory, MAX_HELD)
+
+
+def _tables(query: Query) -> list[str]:
+    text = query.text("tables")
+    return tables_to_replay(DEFAULT_TABLES if text is None else text.split(","))
 
 
 def _query(request: web.Request, *valid: str) -> Query:

@@ -1,7 +1,7 @@
 """The one definition of coverage and of usable time, which `quality`, `report` and `merge` all use."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from math import floor
 from pathlib import Path
 
@@ -146,10 +146,18 @@ class ChannelRecord:
 
     With both ends given, all of the range counts, up to a delisting. An open end is where the recording
     starts or ends, and then the same goes for each of several recordings that are days apart.
+
+    `until` is how far a running recorder has come. No later time counts, nor does time that awaits its proof.
     """
 
     def __init__(
-        self, store: Store, market: str, channel: str = BOOK.name, start: int = 0, end: int = END_OF_TIME
+        self,
+        store: Store,
+        market: str,
+        channel: str = BOOK.name,
+        start: int = 0,
+        end: int = END_OF_TIME,
+        until: int | None = None,
     ) -> None:
         self._store, self.market, self.channel = store, market, channel
         self.timeline = read_timeline(store, market, channel, start, end)
@@ -157,7 +165,7 @@ class ChannelRecord:
         self._known = union([*self.timeline.runs(), *self._halts])
         self._dates = set(store.dates("quality", market))
         self.bounds = TimeRange(
-            start or self._recording_start(TimeRange(0, END_OF_TIME)), self._end(start, end)
+            start or self._recording_start(TimeRange(0, END_OF_TIME)), self._end(start, end, until)
         )
         self._breaks = [] if start and end < END_OF_TIME else self._find_breaks()
 
@@ -183,10 +191,15 @@ class ChannelRecord:
     def _add_up(self, bounds: TimeRange, breaks: Sequence[TimeRange] = ()) -> Coverage:
         return _add_up(self.market, self.channel, self.timeline, self._gaps, self._halts, bounds, breaks)
 
-    def _end(self, start: int, end: int) -> int:
+    def _end(self, start: int, end: int, until: int | None) -> int:
+        last = self._gaps[-1]
+        if until is not None and last.reason == NOT_BUILT:
+            return max(start, min(end, until, last.start))
+        # A fault of a running recorder has lasted until now.
+        if until is not None and (end < END_OF_TIME or last.reason not in (NOT_RECORDED, *ON_PURPOSE)):
+            end = max(start, min(end, until))
         if end == END_OF_TIME:
             return self._recording_end(END_OF_TIME)
-        last = self._gaps[-1]
         return min(end, last.start) if last.reason in _FOR_GOOD and last.start > start else end
 
     def _recording_start(self, within: TimeRange) -> int:
@@ -232,12 +245,20 @@ def first_date(store: Store) -> str | None:
 
 
 def read_records(
-    store: Store, markets: Sequence[str], channel: str | None, start: int, end: int, *, named: bool
+    store: Store,
+    markets: Sequence[str],
+    channel: str | None,
+    start: int,
+    end: int,
+    *,
+    named: bool,
+    until: Mapping[str, int] | None = None,
 ) -> Iterator[list[ChannelRecord]]:
     """For each market, the channel or else its main ones.
 
     Markets that were not `named` count only while they were to be recorded. Otherwise every new listing
-    would fail a nightly check, and every retired market all the later ones.
+    would fail a nightly check, and every retired market all the later ones. `until` has the markets of
+    running recorders, each with how far it has come.
     """
     starts = {} if named or not start else _late_starts(store, markets, start)
     for market in markets:
@@ -246,7 +267,9 @@ def read_records(
             continue
         first = min(starts.get(market, start), end)
         names = [channel] if channel else main_channels(store, market)
-        records = [ChannelRecord(store, market, name, first, end) for name in names]
+        records = [
+            ChannelRecord(store, market, name, first, end, (until or {}).get(market)) for name in names
+        ]
         yield records if named or not all(record.ended_on_purpose() for record in records) else []
 
 

@@ -312,7 +312,7 @@ def test_what_cannot_be_reported_is_refused_and_the_old_page_stays(recording, ro
     (out := tmp_path / "report.html").write_text("old")
     for args, code, words in [
         (["binance:BTCUSD"], 2, "Did you mean 'binance:BTCUSDT'"),
-        (["--start", "yesterday"], 2, "is not a time"),
+        (["--start", "soon"], 2, "is not a time"),
         (["--end", T0], 1, "Nothing was recorded"),
         (["--out", "s3://bucket/report.html"], 2, "local file"),
         (["--out", tmp_path / "pipe"], 2, "local file"),

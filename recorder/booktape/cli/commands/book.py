@@ -5,9 +5,7 @@ from booktape.cli import options
 
 @click.command("book")
 @click.argument("market")
-@click.option(
-    "--at", metavar="TIME", help="ISO 8601, in UTC unless it has a zone.  [default: the last trusted instant]"
-)
+@click.option("--at", metavar="TIME", help=f"{options.TIME_HELP}  [default: the last trusted instant]")
 @click.option(
     "--depth", type=click.IntRange(1), default=10, show_default=True, metavar="N", help="Levels a side."
 )
@@ -18,7 +16,10 @@ from booktape.cli import options
 def command(
     market: str, at: str | None, depth: int, partial: bool, roots: tuple[str, ...], as_json: bool
 ) -> None:
-    """Show a market's book at an instant. Exits with 1, and says why, if it is not known then."""
+    """Show a market's book at an instant. Exits with 1, and says why, if it is not known then.
+
+    With --at now it is a running recorder's latest book, and its age says how fresh that is.
+    """
     store = options.open_store(roots)
 
     from booktape.cli.output import print_json

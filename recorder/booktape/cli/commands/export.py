@@ -87,17 +87,18 @@ def command(
     from booktape.exports.job import ExportJob, ExportOptions
     from booktape.exports.summary import ExportSummary
     from booktape.runtime.workers import Workers
+    from booktape.tape.present import present
     from booktape.tape.time_input import parse_interval, parse_range
 
-    markets, times = store.choose_markets(patterns), parse_range(start, end)
+    first, last = parse_range(start, end)
+    markets = (store := present(store, last)).choose_markets(patterns)
     if "every" in given:
         given["every"] = parse_interval(given["every"])
     exporter, summary = import_module(f"booktape.exports.{_MODULES.get(name, name)}"), ExportSummary(name)
     destination = Destination(out, exporter.SUFFIXES, given.pop("suffix", None), overwrite)
     with destination.staging(), Workers(jobs, scheduler, folders=[*roots, destination.scratch]) as workers:
-        exporter.write(
-            ExportJob(store, markets, *times, ExportOptions(**given), destination, workers, summary)
-        )
+        job = ExportJob(store, markets, first, last, ExportOptions(**given), destination, workers, summary)
+        exporter.write(job.up_to_the_present(on_cluster=scheduler is not None))
     if as_json:
         print_json(msgspec.to_builtins(summary))
     else:

@@ -18,8 +18,10 @@ def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) ->
     from booktape.cli.output import print_json, print_table
     from booktape.runtime.units import format_size
     from booktape.tape.market_summary import summarize_markets
+    from booktape.tape.present import present
     from booktape_book.times import format_time
 
+    store = present(store)
     found = summarize_markets(store, store.choose_markets(patterns))
     if as_json:
         print_json(

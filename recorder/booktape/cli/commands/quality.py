@@ -65,19 +65,25 @@ def command(
 
     from booktape.cli.output import print_json
     from booktape.cli.views.quality import day_json, measure_days, print_days, shortfall
+    from booktape.tape.market_summary import recordings
+    from booktape.tape.present import present
     from booktape.tape.time_input import parse_range
     from booktape_book.times import date_of
     from booktape_storage.errors import BooktapeError
     from booktape_storage.reading.coverage import first_date
 
     first, last = parse_range(start, end)
-    days = measure_days(store, store.choose_markets(patterns), channel, first, last, named=bool(patterns))
+    markets = (store := present(store, last)).choose_markets(patterns)
+    days = measure_days(store, markets, channel, first, last, named=bool(patterns))
+    awaits_proof = not days and 0 < first < last and bool(recordings(store, markets))
     if as_json:
         print_json(list(map(day_json, days)))
     elif days:
         print_days(days)
     elif first == last:
         echo("That range is empty, because --end is not included. For one day, end at the next.")
+    elif awaits_proof:
+        echo("The recorder is running, and no message has proved any of that time yet.")
     else:
         echo(f"Nothing was recorded in that time.{store.unbuilt_hint()}")
     if skip_first_day and (began := first_date(store)):
@@ -86,7 +92,7 @@ def command(
             if not as_json:
                 echo(f"The recording began on {began}, so the minimum applies from the day after.")
             return
-    if (min_coverage or min_usable) and not days:
+    if (min_coverage or min_usable) and not days and not awaits_proof:
         raise BooktapeError("Nothing was recorded in that time, so its coverage is below the minimum.")
     shortfalls = (
         shortfall(days, "coverage", lambda day: day.fraction, min_coverage or 0),

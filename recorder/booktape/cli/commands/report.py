@@ -35,10 +35,13 @@ def command(
     store = options.open_store(roots)
 
     from booktape.cli.output import print_json
+    from booktape.tape.present import present
     from booktape.tape.time_input import parse_range
     from booktape.web.report import write_report
 
-    write_report(store, store.choose_markets(patterns), path, *parse_range(start, end), named=bool(patterns))
+    first, last = parse_range(start, end)
+    store = present(store, last)
+    write_report(store, store.choose_markets(patterns), path, first, last, named=bool(patterns))
     if as_json:
         print_json({"path": out})
     else:

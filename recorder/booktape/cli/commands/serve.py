@@ -47,6 +47,7 @@ def command(
       /markets
       /book/MARKET?at=TIME&depth=N
       /replay?market=MARKET&start=TIME&end=TIME&speed=N&format=json|raw|capture
+      /replay?market=MARKET&follow=true
     """
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))

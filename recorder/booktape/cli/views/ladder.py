@@ -1,12 +1,12 @@
 """A book as a price ladder."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from decimal import Decimal
 
 from rich.text import Text
 
-from booktape.cli.output import print_table
-from booktape.cli.streams import echo
+from booktape.cli.output import FittingTable, Screen
+from booktape.runtime.escaping import printable
 from booktape.tape.book import Book
 from booktape.tape.time_input import format_length
 from booktape_book.numbers import EXACT
@@ -18,18 +18,24 @@ _EIGHTHS = " ▏▎▍▌▋▊▉"
 
 
 def print_ladder(book: Book, depth: int = 10) -> None:
+    screen = Screen()
+    for part in ladder(book, depth, book.age):
+        screen.print(part, soft_wrap=isinstance(part, Text))
+
+
+def ladder(book: Book, depth: int, age: int) -> Iterator[Text | FittingTable]:
     """Asks above bids, with the size from the touch to each level and a bar for the level's own."""
     bids, asks = book.bids[:depth], book.asks[:depth]
-    echo(f"{book.market} at {format_time(book.at)}", bold=True)
+    yield Text(f"{printable(book.market)} at {format_time(book.at)}", "bold")
     checks = f"checked by {', '.join(book.checks)}" if book.checks else "unchecked"
-    echo(f"{len(book.bids):,} bids, {len(book.asks):,} asks; {format_length(book.age)} old; {checks}")
+    yield Text(f"{len(book.bids):,} bids, {len(book.asks):,} asks; {format_length(age)} old; {checks}")
     if book.late:
         sent = "" if book.ts_event is None else f" The venue dated it {format_time(book.ts_event)}."
-        echo(f"Late: our stamps were off, so the book may be older than it seems.{sent}", fg="yellow")
+        yield Text(f"Late: our stamps were off, so the book may be older than it seems.{sent}", "yellow")
     if book.partial:
-        echo("Partial: a best price is beyond the known range, so a better one may exist.", fg="yellow")
+        yield Text("Partial: a best price is beyond the known range, so a better one may exist.", "yellow")
     elif book.mid is not None:
-        echo(f"mid {book.mid:f}, spread {book.spread:f}")
+        yield Text(f"mid {book.mid:f}, spread {book.spread:f}")
     if not bids and not asks:
         return
     prices, sizes = zip(*bids, *asks, strict=True)
@@ -52,15 +58,16 @@ def print_ladder(book: Book, depth: int = 10) -> None:
     low, high = book.known_min_bid, book.known_max_ask
     above = rows("ask", "red", asks, lambda price: high is None or price <= high)
     below = rows("bid", "green", bids, lambda price: low is None or price >= low)
-    echo()
-    print_table([" ", ">price", ">size", ">total", " ", " "], [*reversed(above), [], *below])
+    yield Text()
+    yield FittingTable([" ", ">price", ">size", ">total", " ", " "], [*reversed(above), [], *below])
     if low is not None or high is not None:
         limits = [
             f"{word} {price:f}"
             for word, price in (("bids down to", low), ("asks up to", high))
             if price is not None
         ]
-        echo(f"\nComplete for {' and '.join(limits)}. Beyond that, levels may be missing.")
+        yield Text()
+        yield Text(f"Complete for {' and '.join(limits)}. Beyond that, levels may be missing.")
 
 
 def _aligned(numbers: Iterable[Decimal]) -> Callable[[Decimal], str]:

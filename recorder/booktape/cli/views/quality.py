@@ -10,6 +10,7 @@ from booktape.cli.output import print_table
 from booktape.cli.streams import echo
 from booktape.runtime.progress import progress
 from booktape.tape.latency import Latency, latency, venue_lengths
+from booktape.tape.market_summary import recorded_until
 from booktape.tape.time_input import format_length
 from booktape_book.channels import BOOK
 from booktape_book.ranges import TimeRange, union
@@ -40,9 +41,9 @@ def measure_days(
     store: Store, markets: Sequence[str], channel: str | None, start: int, end: int, *, named: bool
 ) -> list[MarketDay]:
     """Worst first."""
-    days = []
+    days, until = [], recorded_until(store, markets)
     with progress("measuring", len(markets)) as advance:
-        for records in read_records(store, markets, channel, start, end, named=named):
+        for records in read_records(store, markets, channel, start, end, named=named, until=until):
             coverages = [(record, day) for record in records for day in record.days()]
             for record, day in coverages:
                 days.append(_measure_day(store, record, day))

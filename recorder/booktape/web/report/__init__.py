@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from booktape.runtime.progress import progress
+from booktape.tape.market_summary import recorded_until
 from booktape.web.report import page
 from booktape.web.report.chart_data import read_chart_data
 from booktape_book.times import END_OF_TIME
@@ -26,8 +27,9 @@ def write_report(
     named: bool = True,
 ) -> None:
     coverages: list[Coverage] = []
+    until = recorded_until(store, markets)
     with progress("reading coverage", len(markets)) as advance:
-        for records in read_records(store, markets, None, start, end, named=named):
+        for records in read_records(store, markets, None, start, end, named=named, until=until):
             coverages += (record.whole() for record in records[:1])
             advance(1)
     if not any(coverage.length for coverage in coverages):
