@@ -4,6 +4,7 @@ import asyncio
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 
 import msgspec
 
@@ -29,7 +30,9 @@ class _Subscriber:
     def __init__(
         self, patterns: Sequence[str], tables: Sequence[str], transport: asyncio.WriteTransport
     ) -> None:
-        self.markets, self.tables, self.transport = MarketFilter(patterns), set(tables), transport
+        self.tables, self.transport = set(tables), transport
+        self.wants = cache(MarketFilter(patterns).__contains__)
+        """Remembered, or each stream that comes or goes would have all match their globs again."""
         self.rows: list[msgspec.Raw] = []
 
     def send(self, until: int, end: str | None = None) -> None:
@@ -130,7 +133,7 @@ class Publisher(SegmentListener):
 
     def _subscribers_to(self, table: str, market: str) -> list[_Subscriber]:
         if (found := self._wanted.get((table, market))) is None:
-            found = [each for each in self._subscribers if table in each.tables and market in each.markets]
+            found = [each for each in self._subscribers if table in each.tables and each.wants(market)]
             self._wanted[table, market] = found
         return found
 

@@ -102,7 +102,8 @@ class ReaderSocket:
         answer = describe_pipeline(
             self._resources.pipeline, market, self._publisher.until(), self._spools.latest
         )
-        answer.starting, sharing = self.starting, self._spools.share(market)
+        answer.starting, answer.first = self.starting, self._spools.first
+        sharing = self._spools.share(market)
         try:
             shared = await asyncio.wrap_future(sharing)
             _send_descriptors(writer, [descriptor for _, descriptor in shared])

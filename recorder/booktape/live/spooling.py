@@ -91,8 +91,8 @@ class Spools(SegmentListener):
         self._open: _LiveSpool | None = None
         self._finished: dict[SegmentId, _LiveSpool] = {}
         """Only the thread uses it."""
-        self.latest = 0
-        """The start of the segment that was opened last."""
+        self.first = self.latest = 0
+        """The starts of the segments that were opened first and last."""
 
     @property
     def rows(self) -> SpoolWriter | None:
@@ -100,7 +100,7 @@ class Spools(SegmentListener):
         return None if self._open is None else self._open.rows
 
     def opened(self, start: int) -> None:
-        self.latest = start
+        self.first, self.latest = self.first or start, start
         self._open = _LiveSpool(SegmentId(start, self._recorder), self._root, self._min_free, self._thread)
         self._pipeline.write_to(self._open.rows)
 

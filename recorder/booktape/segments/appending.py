@@ -104,7 +104,9 @@ class SegmentAppender:
         if self._pending:
             return first[0] if isinstance(first := self._pending[0], tuple) else self._last_validated + 1
         # The seal will be stamped with the segment's last instant.
-        return max(self._last_validated + 1, min(now, self._segment_end - 1) if self._segment_end else now)
+        now = min(now, self._segment_end - 1) if self._segment_end else now
+        self.floor = max(self.floor, now)  # So that it stays true, even if the clock steps back.
+        return max(self._last_validated + 1, now)
 
     def add(self, ts: int, reading: int, kind: str, venue: str, origin: str, data: str) -> None:
         """Stamp a record `ts`, or as soon after as order allows. `reading` is what the clock showed."""

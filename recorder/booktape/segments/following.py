@@ -8,6 +8,7 @@ from booktape.pipeline import Pipeline
 from booktape.segments.playing import Player
 from booktape.segments.sharing import Answer, describe_pipeline, describe_spool
 from booktape_book.times import parse_stamp
+from booktape_book.trust import TrustRow
 from booktape_storage.writing.spool import SpoolWriter, spool_file
 
 
@@ -21,6 +22,12 @@ class JournalFollower:
         self._pipeline = Pipeline(self._rows)
         self._player: Player | None = Player(journal, self._pipeline)
         self._until, self._lock = self._start, threading.Lock()
+        self._handed_on: dict[str, list[TrustRow]] = {}
+        """By market, the intervals that go on in the next segment."""
+
+    @property
+    def is_sealed(self) -> bool:
+        return self._player is None
 
     def fileno(self) -> int:
         return self._file.fileno()
@@ -33,8 +40,14 @@ class JournalFollower:
                 self._rows.flush()
                 self._file.flush()
                 self._until = player.played.last_ts + 1
-                if player.sealed:  # Then nothing is open, and the books only take memory.
+                if player.played.continues:
+                    self._handed_on = {each.name: each.open_rows() for each in self._pipeline.markets()}
+                if player.sealed:  # Then the books only take memory.
                     self._player, self._pipeline = None, Pipeline()
             answer = describe_pipeline(self._pipeline, market, self._until, self._start)
+            if self._handed_on and market is None:
+                answer.recording = list(self._handed_on)
+            elif market in self._handed_on:
+                answer.open_rows = self._handed_on[market]
             answer.spooled = [describe_spool(self._start, self._rows, market)]
         return answer

@@ -57,6 +57,8 @@ class Answer(Struct):
     """The markets that are, whether or not they have rows."""
     starting: bool = False
     """More may join them."""
+    first: int = 0
+    """The start of this run's first segment. An earlier one without a seal has crashed."""
 
 
 class Packet(Struct, Generic[Row], array_like=True):

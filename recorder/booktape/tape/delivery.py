@@ -16,6 +16,7 @@ from booktape.tape.replay import BookUpdate, Event, Gap, Revoked
 from booktape.tape.row_events import EVENT_TYPES
 from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS
 from booktape_book.events import Reason
+from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_storage.reading.arrays import DECIMALS
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import NOT_RECORDED, QualityRow, UntrustedRange, read_timeline
@@ -88,8 +89,13 @@ class MarketDelivery:
         if (book := self._replayed_book) is not None:
             self._levels, self._replayed_book = LiveLevels.of_snapshot(book.bids[:], book.asks[:]), None
 
-    def can_apply(self, rows: Sequence[LiveRow]) -> bool:
-        """False if they hold a delta for which we have no book."""
+    def can_apply(self, rows: Sequence[LiveRow], folder: RecorderFolder) -> bool:
+        """False if they hold a delta for which we have no book, or if the market has changed recorders.
+
+        Then rows of the other recorder may still be on their way.
+        """
+        if self.folder not in (None, folder) and split_market(self.market)[1] != NO_SYMBOL:
+            return False
         if self._levels is not None or rows[0][2] < self._replayed_until:
             return True
         return next((values[1] for table, _, _, values in rows if table == BOOK.table), None) != "delta"
@@ -99,7 +105,7 @@ class MarketDelivery:
         events: list[Event] = []
         messages: list[Any] = []
         ts = rows[0][2]
-        for table, _, _, values in rows:
+        for table, _, _, values in sorted(rows, key=_follows_gaps) if len(rows) > 1 else rows:
             if table == "quality":
                 if (row := quality_row(ts, values)).end_reason != Reason.CONTINUES:
                     if row.channel == BOOK.name:
@@ -199,6 +205,11 @@ class MarketDelivery:
         if name is not None:
             channel = self._channels.get(name) or self._channels.setdefault(name, _ChannelDelivery())
             channel.until, channel.in_gap = ts + 1, False
+
+
+def _follows_gaps(row: LiveRow) -> bool:
+    """A loss within a frame ends trust before that frame, except in a book, which is checked as it goes."""
+    return row[0] not in ("quality", BOOK.table)
 
 
 def resumptions_in(rows: Sequence[LiveRow]) -> Resumptions:

@@ -17,7 +17,7 @@ from pathlib import Path
 from booktape.segments.sharing import TOO_SLOW, Packet
 from booktape.tape.delivery import MarketDelivery, resumptions_in, table_of
 from booktape.tape.present import PresentStore
-from booktape.tape.recorders import LiveRow, RecorderConnection, RecorderFolder, recorder_folders
+from booktape.tape.recorders import FolderState, LiveRow, RecorderConnection, RecorderFolder, recorder_folders
 from booktape.tape.replay import Event, Gap, Revoked, replay_ranges
 from booktape.tape.unbuilt import LATEST_SEGMENTS
 from booktape_book.events import Reason
@@ -38,7 +38,6 @@ _EVENTS_AT_ONCE = 256
 _TS_RECV = itemgetter(2)
 
 Batches = Generator[list[Event], None, None]
-FolderState = dict[Path, tuple[int, int] | None]
 
 
 class JoinedReplay:
@@ -82,8 +81,7 @@ class JoinedReplay:
             yield []
 
     def _folder_states(self) -> dict[RecorderFolder, FolderState]:
-        """Each one changes when its recorder starts, or writes to the journal."""
-        return {folder: _state_of(folder) for folder in recorder_folders(self._store)}
+        return {folder: FolderState(folder) for folder in recorder_folders(self._store)}
 
     def _subscribe(self, folders: Sequence[RecorderFolder], stack: ExitStack) -> None:
         self._subscriptions = {}
@@ -160,7 +158,7 @@ class JoinedReplay:
 
     def _has_news(self, states: dict[RecorderFolder, FolderState]) -> bool:
         others = (folder for folder in recorder_folders(self._store) if folder not in self._subscriptions)
-        return any(folder not in states or _has_changed(states[folder]) for folder in others)
+        return any(folder not in states or states[folder].has_changed() for folder in others)
 
     def _finish(self, subscription: RecorderConnection, reason: str) -> list[Event]:
         self._finished[subscription.folder] = subscription.until
@@ -168,7 +166,7 @@ class JoinedReplay:
         return sorted((gap for delivery in own for gap in delivery.interrupted(reason)), key=self._order)
 
     def _events_of(self, packet: Packet[LiveRow], folder: RecorderFolder) -> tuple[list[Event], bool]:
-        """Its events, and False if they stop short, for want of a book."""
+        """Its events, and False if they stop short, at rows that only a new join can place."""
         resumptions = resumptions_in(packet.rows)
         events: list[Event] = []
         for _, of_instant in groupby(packet.rows, _TS_RECV):
@@ -176,7 +174,7 @@ class JoinedReplay:
             for row in of_instant:
                 by_market.setdefault(self._deliveries.get(row[1]) or self._delivery(row[1]), []).append(row)
             for delivery, own in by_market.items():
-                if not delivery.can_apply(own):
+                if not delivery.can_apply(own, folder):
                     return events, False
             found = []
             for delivery, own in by_market.items():
@@ -237,23 +235,3 @@ def _stored_nothing_more(subscription: RecorderConnection) -> bool:
         return bool(ours) and last_stamp(root / ours[-1].journal_path) < subscription.until
     except OSError:
         return False
-
-
-def _state_of(folder: RecorderFolder) -> FolderState:
-    """The folder and its latest segment, each with its time and size."""
-    with suppress(OSError):
-        root, before = Path(folder.root.base), _version(folder.path)
-        journals = [root / segment.journal_path for segment in latest_segments(root, folder.name, 1)]
-        return {folder.path: before} | {journal: _version(journal) for journal in journals}
-    return {}
-
-
-def _has_changed(state: FolderState) -> bool:
-    return any(_version(path) != version for path, version in state.items())
-
-
-def _version(path: Path) -> tuple[int, int] | None:
-    with suppress(OSError):
-        status = path.stat()
-        return status.st_mtime_ns, status.st_size
-    return None

@@ -4,6 +4,7 @@ import os
 import socket
 import weakref
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -18,7 +19,8 @@ from booktape.segments.sharing import (
     encode_message,
     socket_address,
 )
-from booktape_storage.files.layout import JOURNAL, RUNNING_LOCK_FILE, SOCKET_FILE
+from booktape_storage.files.layout import JOURNAL, RUNNING_LOCK_FILE, SOCKET_FILE, latest_segments
+from booktape_storage.files.locks import is_locked
 from booktape_storage.files.roots import Root
 from booktape_storage.reading.store import Store
 
@@ -55,11 +57,36 @@ def _journal_names(root: Root) -> list[str]:
     return sorted(root.names(JOURNAL)) if os.access(root.full_path(JOURNAL), os.R_OK) else []
 
 
+class FolderState:
+    """It changes when the folder's recorder starts, writes to the journal, or dies."""
+
+    def __init__(self, folder: RecorderFolder) -> None:
+        self._versions = {folder.path: _version(folder.path)}
+        self._held: list[Path] = []
+        with suppress(OSError):
+            root = Path(folder.root.base)
+            journals = [root / segment.journal_path for segment in latest_segments(root, folder.name, 1)]
+            self._versions |= {journal: _version(journal) for journal in journals}
+            self._held = list(filter(is_locked, journals))
+
+    def has_changed(self) -> bool:
+        is_written = any(_version(path) != version for path, version in self._versions.items())
+        return is_written or not all(map(is_locked, self._held))
+
+
+def _version(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        status = path.stat()
+        return status.st_mtime_ns, status.st_size
+    return None
+
+
 class Descriptor:
     """A spool that a recorder has handed over. It is closed when nothing refers to it any more."""
 
     def __init__(self, number: int) -> None:
         self._number = number
+        os.set_inheritable(number, False)
         weakref.finalize(self, os.close, number)
 
     def fileno(self) -> int:

@@ -13,6 +13,7 @@ from booktape.segments.sharing import Answer, SpooledSegment
 from booktape.tape.recorders import Descriptor, RecorderConnection, RecorderFolder
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange
+from booktape_book.times import END_OF_TIME
 from booktape_book.trust import TrustRow
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import STATUS_FILE, SegmentId, latest_segments
@@ -44,6 +45,12 @@ class UnbuiltSegment(NamedTuple):
     from_journal: bool
 
 
+class _Listing(NamedTuple):
+    to_play: list[SegmentId]
+    newest: int
+    """The start of the last segment in the folder, built or not."""
+
+
 class UnbuiltSegments:
     """For one read. It plays only segments that start `within`, and only the latest `max_bytes` of them."""
 
@@ -54,26 +61,28 @@ class UnbuiltSegments:
         self._spools: dict[int, Descriptor] = {}
         self.recording: set[str] = set()
         self.starting = False
-        self.until = 0
-        """These three are as in an `Answer`, once the names of all markets have been asked for."""
+        """These two are as in an `Answer`, once the names of all markets have been asked for."""
+        self.until = END_OF_TIME
+        """Every read so far has the rows of all that was stamped before this time."""
 
     def read(self, market: str | None) -> list[UnbuiltSegment]:
         """The market's rows, or for None the names of all markets. Oldest first."""
         answer, found = self._ask(market), {}
         if answer is not None:
             found = {rows.start: self._spooled(rows, answer) for rows in answer.spooled}
-        room = self._max_bytes
-        for segment in reversed(self._latest):
+        room, last = self._max_bytes, max([self._listing.newest, *found])
+        last = last if answer is None else min(last, answer.latest)
+        for segment in reversed(self._listing.to_play):
             # One that has been opened since the answer would follow rows that the answer lacks.
             if segment.start not in found and (answer is None or segment.start < answer.until):
                 with suppress(OSError, BooktapeError):  # Then it is a gap, as any other that is not built.
                     journal = self._root / segment.journal_path
                     room -= 0 if journal in _followers else journal.stat().st_size
-                    if room >= 0 and (derived := self._derived(segment, market, answer)):
+                    is_last = segment.start == last
+                    if room >= 0 and (derived := self._derived(segment, market, answer, is_last)):
                         found[segment.start] = derived
-        if market is None and answer is not None:
-            latest = found.get(answer.latest)
-            self.until = latest.until if latest else 0 if answer.latest else answer.until
+        if answer is None or answer.latest:
+            self.until = min(self.until, found[last].until if last in found else 0)
         return [found[start] for start in sorted(found)]
 
     def _ask(self, market: str | None) -> Answer | None:
@@ -99,25 +108,29 @@ class UnbuiltSegments:
         )
 
     @cached_property
-    def _latest(self) -> list[SegmentId]:
+    def _listing(self) -> _Listing:
         try:
             latest = latest_segments(self._root, self.folder.name, LATEST_SEGMENTS)
             unbuilt = [segment for segment in latest if not self._is_built(segment)]
         except OSError:
-            unbuilt = []
+            latest = unbuilt = []
         needed = {self._root / segment.journal_path for segment in unbuilt}
-        for journal in _followers.keys() - needed:
-            if journal.parent == self.folder.path:
+        for journal in list(_followers):
+            if journal.parent == self.folder.path and journal not in needed:
                 _followers.pop(journal, None)
-        return [segment for segment in unbuilt if segment.start in self._within]
+        wanted = [segment for segment in unbuilt if segment.start in self._within]
+        return _Listing(wanted, latest[-1].start if latest else 0)
 
     def _is_built(self, segment: SegmentId) -> bool:
         return (self._root / segment.manifest_path).exists()
 
-    def _derived(self, segment: SegmentId, market: str | None, told: Answer | None) -> UnbuiltSegment | None:
+    def _derived(
+        self, segment: SegmentId, market: str | None, told: Answer | None, is_last: bool
+    ) -> UnbuiltSegment | None:
+        """`is_last` if this read knows of no later segment. Only then can it stand for the present."""
         journal = self._root / segment.journal_path
         status, (inode, follower) = journal.stat(), _followers.get(journal, (0, None))
-        if self._is_built(segment):
+        if not is_last and self._is_built(segment):
             return None
         if follower is None or inode != status.st_ino:
             _followers[journal] = status.st_ino, (follower := JournalFollower(journal))
@@ -128,16 +141,19 @@ class UnbuiltSegments:
         except BaseException:
             _followers.pop(journal, None)  # It may have stopped in the middle of a block.
             raise
-        open_rows = answer.open_rows
-        if open_rows is not None and not (is_held and self._may_be_open(segment)):
-            open_rows, is_held = list(map(_crashed, open_rows)), False
-        is_running = segment.start == told.latest if told else is_held and self._shows_life(journal)
+        if told is not None:
+            is_alive = is_responsive = 0 < told.first <= segment.start
+        else:
+            # A build also holds a segment, but only once that is no longer written.
+            is_responsive = (is_held or follower.is_sealed) and self._shows_life(journal)
+            is_alive = is_responsive or (is_held and isinstance(self._failure, TimeoutError))
+        is_running, open_rows = is_last and is_responsive, answer.open_rows
+        if follower.is_sealed and not is_running:
+            open_rows = None
+        elif open_rows is not None and not is_alive:
+            open_rows = list(map(_crashed, open_rows))
         self.recording.update(answer.recording if is_running else ())
         return UnbuiltSegment(segment, follower, answer.spooled[0], answer.until, open_rows, is_running, True)
-
-    def _may_be_open(self, segment: SegmentId) -> bool:
-        """A build also holds a segment, but only once that is no longer written."""
-        return self._shows_life(self._root / segment.journal_path) or isinstance(self._failure, TimeoutError)
 
     def _shows_life(self, journal: Path) -> bool:
         if isinstance(self._failure, TimeoutError):

@@ -16,6 +16,7 @@ from booktape.live import readers, spooling
 from booktape.segments.building import build_outstanding
 from booktape.tape import present, recorders, unbuilt
 from booktape_book.times import DAY, SECOND
+from booktape_storage.files.locks import exclusive
 from booktape_storage.journal.blocks import last_stamp
 from booktape_storage.reading.store import Store
 from booktape_storage.writing import spool
@@ -154,6 +155,32 @@ def test_a_hung_or_dead_recorder_has_no_now_and_its_journal_is_read_without_a_ch
     assert contents(root) == before
     assert build_outstanding(root)[1] == []
     assert replayed and list(map(plain, replayed)) == list(map(plain, tape.replay(A)))
+
+
+@pytest.mark.parametrize(("most_readers", "reason"), [(10, "crash"), (0, "not-built")])
+async def test_a_crashed_segment_that_is_being_built_does_not_pass_for_the_present(
+    root, server, monkeypatch, most_readers, reason
+):
+    monkeypatch.setattr(readers, "MAX_READERS", most_readers)
+    async with server.running():
+        config = write_config(root, feed(server, "A"))
+        async with recording(config, build=False) as recorder:
+            await in_sync(recorder, A)
+            synced = time.time_ns()
+            await until(lambda: latest_stamp(root) > synced)
+            journal = max(root.glob("journal/*/*.journal"))
+            unsealed = journal.read_bytes()
+        journal.write_bytes(unsealed)
+        server.reply = refuse
+        with exclusive(journal, wait=True):
+            async with recording(config, build=False):
+                await until(lambda: server.connects == 2)
+                restarted = time.time_ns()
+                await until(lambda: latest_stamp(root) > restarted)
+                with pytest.raises(NoTrustedBook) as refusal:
+                    await asyncio.to_thread(booktape.open(root).book_at, A, "now")
+
+    assert refusal.value.reason == reason
 
 
 @pytest.mark.parametrize(("umask", "mode"), [(0o022, 0o666), (0o027, 0o660), (0o077, 0o600)])

@@ -1,23 +1,33 @@
 """`Tape.stream` beside real recorders, compared with a later replay and with the exchange's own books."""
 
 import asyncio
+import os
 import random
+import signal
 import threading
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, asynccontextmanager
+from decimal import Decimal
 
 import pytest
 
 import booktape
 from booktape import BookUpdate, Gap, Revoked, Trade
 from booktape.config.reader import load_config
+from booktape.daemon.status import running_lock_file
 from booktape.live import publishing, readers, spooling
+from booktape.tape import joining, recorders, unbuilt
+from booktape.tape.live_book import LiveLevels
+from booktape_book.times import DAY, MILLISECOND
 from booktape_storage.journal.blocks import last_stamp
+from booktape_storage.reading.level_index import ASK, BID
 from support import naive
 from support.binance import Binance
 from support.commands import Daemon, wait_until
-from support.recording import feed, hurry, in_sync, recording, until, write_config
+from support.recording import Clock, feed, hurry, in_sync, position, until, write_config
+from support.recording import recording as bare_recording
 from support.serving import in_background
+from support.stand_ins import Kraken
 from support.streams import Consumer, assert_same_as_replay
 from support.truth import TrueMarket
 
@@ -28,6 +38,21 @@ A, B = "binance:A", "binance:B"
 def server(monkeypatch):
     hurry(monkeypatch, "binance", rest_weight=10**6)
     return Binance([TrueMarket("A"), TrueMarket("B", seed=2)], interval=0.01)
+
+
+@asynccontextmanager
+async def recording(config_file, *arguments):
+    """With the lock file of a real one, by which a stream finds its journal once the socket is gone."""
+    async with bare_recording(config_file, *arguments) as recorder:
+        running_lock_file(recorder.resources.config.root, recorder.name).touch()
+        yield recorder
+
+
+def do_without(lacking, monkeypatch):
+    if lacking == "socket":
+        monkeypatch.setattr(readers, "MAX_READERS", 0)
+    else:
+        monkeypatch.setattr(spooling, "MAX_QUEUED", -1)
 
 
 async def consuming(root, *arguments, **options):
@@ -240,13 +265,9 @@ async def test_a_glob_picks_up_a_new_market_and_a_second_recorder(root, server):
 
 @pytest.mark.parametrize("lacking", ["socket", "spool"])
 async def test_without_the_socket_or_the_spool_it_follows_the_journal(root, server, monkeypatch, lacking):
-    if lacking == "socket":
-        monkeypatch.setattr(readers, "MAX_READERS", 0)
-    else:
-        monkeypatch.setattr(spooling, "MAX_QUEUED", -1)
+    do_without(lacking, monkeypatch)
     start = time.time_ns()
     async with server.running(), recording(write_config(root, feed(server, "A"), segment="1s")) as recorder:
-        (root / "journal" / recorder.name / ".status.lock").touch()
         await in_sync(recorder, A)
         consumer = await consuming(root, "binance:*", start)
         await moves_on(consumer, A)
@@ -302,3 +323,180 @@ async def test_a_market_that_nobody_records_is_refused_with_the_near_matches(roo
         await in_sync(recorder, A)
         with pytest.raises(booktape.UsageError, match="Did you mean 'binance:A'"):
             await asyncio.to_thread(booktape.open(root).stream, "binanse:A")
+
+
+async def test_a_gap_within_a_frame_comes_before_all_its_trades(root, monkeypatch):
+    hurry(monkeypatch, "kraken", rest_weight=1000)
+    start, market = time.time_ns(), "kraken:BTC/USD"
+    async with Kraken().running() as server:
+        async with recording(write_config(root, feed(server, "BTC/USD", channels=["trades"], **server.keys))):
+            await until(lambda: server.subscribers("trades", "BTC/USD"))
+            consumer = await consuming(root, market, start, tables="trades")
+            for numbers in ([101], [102], [103, 106, 107], [108]):
+                for frame in server.trades("BTC/USD", numbers):
+                    server.publish("trades", "BTC/USD", frame)
+                await until(lambda last=numbers[-1]: consumer.of(Trade, trade_id=str(last)))
+    with consumer:
+        await until(lambda: consumer.of(Gap, reason="shutdown"))
+
+    replayed = list(booktape.open(root).replay(market, start, tables="trades"))
+    assert assert_same_as_replay(consumer.events, replayed) == 0
+    assert consumer.of(Gap, reason="missing-trades")[-1] in replayed
+
+
+async def test_a_market_that_moves_to_another_recorder_stays_in_order_for_a_slow_consumer(
+    root, server, monkeypatch
+):
+    server.markets["C"] = TrueMarket("C", seed=3)
+    start = time.time_ns()
+
+    def config(name, *symbols):
+        return write_config(root, feed(server, *symbols), name=name)
+
+    async with (
+        server.running(),
+        recording(config("one", "A", "B")) as one,
+        recording(config("two", "C")) as two,
+    ):
+        await in_sync(one, A)
+        await in_sync(two, "binance:C")
+        consumer = await consuming(root, A, start)
+        await moves_on(consumer, A)
+        await until(lambda: not any(thread.name == "booktape-stream" for thread in threading.enumerate()))
+        consumer.awake.clear()
+        await until(lambda: consumer.is_asleep)
+        # As with a long backlog, it takes many reads to get to the end of the first recorder's rows.
+        monkeypatch.setattr(recorders, "_READ_BYTES", 500)
+        behind = position(one, A) + 40
+        await until(lambda: position(one, A) > behind)
+        await one.reload(lambda: load_config(config("one", "B")))
+        await two.reload(lambda: load_config(config("two", "A", "C")))
+        await in_sync(two, A)
+        moved = position(two, A)
+        consumer.awake.set()
+        await until(lambda: consumer.of(BookUpdate)[-1].book.seq > moved)
+        await moves_on(consumer, A)
+    with consumer:
+        await until(lambda: has_stopped(consumer, A))
+
+    assert_true_books(server, consumer.events)
+    assert assert_same_as_replay(consumer.events, list(booktape.open(root).replay(A, start))) == 0
+
+
+async def test_a_clock_that_steps_back_a_little_after_the_join_loses_no_message(root):
+    server, now = Binance([TrueMarket("A")], interval=3600), [time.time_ns()]
+    market = server.markets["A"]
+    async with server.running(), recording(write_config(root, feed(server, "A")), lambda: now[0]) as recorder:
+        while position(recorder, A) != market.number:
+            server.advance(market)
+            now[0] = time.time_ns()
+            await asyncio.sleep(0.05)
+        start, now[0] = now[0], now[0] + 20 * MILLISECOND
+        consumer = await consuming(root, A, start, tables="book")
+        await until(lambda: consumer.of(BookUpdate))
+        for step in (-10 * MILLISECOND, 20 * MILLISECOND):
+            now[0] += step
+            server.advance(market)
+            await until(lambda: position(recorder, A) == market.number)
+    with consumer:
+        await until(lambda: consumer.of(Gap, reason="shutdown"))
+
+    assert_true_books(server, consumer.events)
+    assert (
+        assert_same_as_replay(consumer.events, list(booktape.open(root).replay(A, start, tables="book"))) == 0
+    )
+
+
+def test_without_the_socket_a_kill_still_makes_a_gap(root, tmp_path, monkeypatch):
+    monkeypatch.setattr(recorders, "VERSION", 0)
+    server = Binance([TrueMarket("A")], interval=0.01)
+    with (
+        in_background(server.running()),
+        Daemon(tmp_path, "record", "--config", write_config(root, feed(server, "A"))) as daemon,
+    ):
+        daemon.wait_for("book in sync")
+        with Consumer(booktape.open(root).stream(A, None, tables="book")) as consumer:
+            wait_until(lambda: consumer.of(BookUpdate))
+            os.kill(daemon.process.pid, signal.SIGSTOP)
+            time.sleep(3 * joining.LOOK_EVERY)  # So that, as a rule, it has seen the last write.
+            daemon.kill()
+            wait_until(lambda: consumer.of(Gap, reason="crash"))
+
+
+@pytest.mark.parametrize("lacking", ["socket", "spool"])
+async def test_a_rotation_while_the_journal_is_read_makes_no_gap(root, server, monkeypatch, lacking):
+    def answer(self, market, answer=unbuilt.JournalFollower.answer):
+        if market and not rotated:
+            rotated.append(journal := max(root.glob("journal/*/*.journal")))
+            clock.offset += DAY
+            wait_until(lambda: last_stamp(journal) % DAY == DAY - 1)
+        return answer(self, market)
+
+    do_without(lacking, monkeypatch)
+    monkeypatch.setattr(unbuilt.JournalFollower, "answer", answer)
+    clock, rotated = Clock(time.time_ns() // DAY * DAY - 3 * DAY), []
+    async with server.running(), recording(write_config(root, feed(server, "A")), clock) as recorder:
+        await in_sync(recorder, A)
+        consumer = await consuming(root, "binance:*", None)
+        await until(lambda: rotated)
+        await moves_on(consumer, A)
+    with consumer:
+        await until(lambda: has_stopped(consumer, A) or consumer.of(Gap, reason="not-built"))
+
+    assert assert_same_as_replay(consumer.events, list(booktape.open(root).replay(A))) == 0
+
+
+def test_live_levels_equal_a_naive_book_and_never_change():
+    dice, book, levels, history = (
+        random.Random(13),
+        naive.NaiveBook([], []),
+        LiveLevels.of_snapshot([], []),
+        [],
+    )
+
+    def changes(side, removing):
+        """Many at nearby prices, so that whole runs fill up and empty."""
+        low = dice.randrange(600)
+        prices = dice.choices(range(low, low + dice.choice([3, 100, 400])), k=dice.choice([0, 1, 5, 300]))
+        if removing and dice.random() < 0.1:
+            return [(price, Decimal(0)) for price in side]
+        return [(Decimal(p) / 4, Decimal(dice.random() > removing and dice.randint(1, 9))) for p in prices]
+
+    for step in range(300):
+        bids, asks = (changes(side, removing=0.9 * (step % 60 >= 40)) for side in (book.bids, book.asks))
+        book.apply(bids, asks)
+        levels = (
+            levels.after(bids, asks)
+            if step % 70
+            else LiveLevels.of_snapshot(book.bids.items(), book.asks.items())
+        )
+        history.append((levels, sorted(book.bids.items(), reverse=True), sorted(book.asks.items())))
+
+    assert min(len(bids) for _, bids, _ in history) == 0 and max(len(bids) for _, bids, _ in history) > 500
+    for levels, bids, asks in history:
+        assert (levels.side(BID, 0), levels.side(ASK, 0)) == (bids, asks)
+        for depth in (1, 5, 50, 200):
+            assert list(levels.top(depth, 0)) == [bids[:depth], asks[:depth]]
+
+
+async def test_a_join_that_has_to_use_the_journal_halfway_waits_for_it(root, server, monkeypatch):
+    def ask(folder, market, ask=recorders.RecorderConnection.ask):
+        if market is not None:
+            raise ConnectionResetError("as when the recorder has too many readers")
+        return ask(folder, market)
+
+    monkeypatch.setattr(recorders.RecorderConnection, "ask", ask)
+    start = time.time_ns()
+    async with server.running(), recording(write_config(root, feed(server, "A"))) as recorder:
+        await in_sync(recorder, A)
+        synced = time.time_ns()
+        await until(lambda: last_stamp(max(root.glob("journal/*/*.journal"))) > synced)
+        await in_sync(recorder, A)
+        consumer = await consuming(root, "binance:*", start)
+        joined = position(recorder, A)
+        await until(lambda: any(event.book.seq > joined + 20 for event in consumer.of(BookUpdate)))
+    with consumer:
+        await until(lambda: has_stopped(consumer, A))
+
+    assert_true_books(server, consumer.events)
+    assert assert_same_as_replay(consumer.events, list(booktape.open(root).replay(A, start))) == 0
