@@ -71,8 +71,10 @@ def assert_same_as_replay(streamed, replayed, in_order=True):
         if isinstance(event, Revoked):
             kept = without(kept, event, event.revoked_from)
         elif isinstance(event, Gap) and event.reason == "crash":
-            own = [gap for gap in crashes if key(gap) == key(event) and gap.ts_recv <= event.ts_recv]
-            kept = [*without(kept, event, own[-1].ts_recv), own[-1]]
+            # The replay's can also begin later, after a message that changed nothing.
+            own = (gap for gap in crashes if key(gap) == key(event))
+            gap = next(gap for gap in own if gap.ts_end is None or gap.ts_end > event.ts_recv)
+            kept = [*without(kept, event, gap.ts_recv), gap]
         else:
             kept.append(event)
     ours, theirs = by_channel(kept), by_channel(replayed)

@@ -133,8 +133,9 @@ class MarketDelivery:
             timeline = read_timeline(store, self.market, gap.channel, first, first + 1)
             if isinstance(whole := timeline.at(first), UntrustedRange):
                 start = whole.start
-            if start in timeline.revoked_from:
-                yield from self._revoke(start, timeline.revoked_from[start], gap.reason)
+            # One that was noticed earlier has been delivered, and the books since then stand.
+            if (noticed := timeline.revoked_from.get(start, 0)) > first:
+                yield from self._revoke(start, noticed, gap.reason)
         if start or self._start:
             yield from self._gap(gap.channel, start, gap.reason, gap.ts_end, gap.missing_trades)
 

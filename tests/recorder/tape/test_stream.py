@@ -19,6 +19,7 @@ from booktape.live import publishing, readers, spooling
 from booktape.tape import joining, recorders, unbuilt
 from booktape.tape.live_book import LiveLevels
 from booktape_book.times import DAY, MILLISECOND
+from booktape_storage.files.locks import exclusive
 from booktape_storage.journal.blocks import last_stamp
 from booktape_storage.reading.level_index import ASK, BID
 from support import naive
@@ -78,6 +79,10 @@ def assert_true_books(server, events):
         if isinstance(event, BookUpdate):
             true = server.markets[event.market.partition(":")[2]].books[event.book.seq]
             assert naive.NaiveBook(event.book.bids, event.book.asks) == true
+
+
+async def refuse(path, query):
+    return 503, "", {}
 
 
 def contradict(server, symbol):
@@ -500,3 +505,28 @@ async def test_a_join_that_has_to_use_the_journal_halfway_waits_for_it(root, ser
 
     assert_true_books(server, consumer.events)
     assert assert_same_as_replay(consumer.events, list(booktape.open(root).replay(A, start))) == 0
+
+
+async def test_an_old_revocation_is_not_repeated_after_a_restart(root, server):
+    clock = Clock(time.time_ns() // DAY * DAY - 3 * DAY)
+    async with server.running():
+        config = write_config(root, feed(server, "A", channels=["book", "trades", "quotes"]))
+        async with recording(config, clock, False) as recorder:
+            await in_sync(recorder, A)
+            consumer = await consuming(root, A, None)
+            await moves_on(consumer, A)
+            server.reply, reply = refuse, server.reply
+            contradict(server, "A")
+            await until(lambda: consumer.of(Revoked))
+            # Only the segment that ends with the revocation is built when the stream joins again.
+            clock.offset += DAY
+            await until(lambda: list(root.glob("manifests/**/*.json")))
+            server.reply = reply
+            await moves_on(consumer, A)
+        await until(lambda: has_stopped(consumer, A))
+        with exclusive(max(root.glob("journal/*/*.journal")), wait=True):
+            async with recording(config, clock, False):
+                await moves_on(consumer, A)
+
+    with consumer:
+        assert len(consumer.of(Revoked)) == 1
