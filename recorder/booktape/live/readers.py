@@ -59,6 +59,7 @@ class ReaderSocket:
             server.close()
             with suppress(OSError):
                 (self._folder / SOCKET_FILE).unlink()
+            await asyncio.sleep(0.01)  # One that has just been accepted is not among them yet.
             if self._readers:
                 await wait_for_event(self._all_left, _WAIT_FOR_LAST_PACKETS)
             for writer in self._readers:

@@ -40,7 +40,7 @@ def table_of(event: Event) -> str:
 
 @dataclass(slots=True)
 class _ChannelDelivery:
-    """It exists from the channel's first event."""
+    """It exists from the start if the channel is trusted then, and else from its first event."""
 
     until: int = 0
     """Just after its last message."""
@@ -82,6 +82,14 @@ class MarketDelivery:
 
     def begin_replay(self) -> None:
         self._replayed_until = self._until
+
+    def note_quiet_channels(self, store: Store, tables: Sequence[str]) -> None:
+        """One that is trusted at the start has begun, though it has had no event yet."""
+        for name in filter(None, map(_CHANNEL_NAMES.get, tables)):
+            if name not in self._channels and self._start:
+                timeline = read_timeline(store, self.market, name, self._start, self._start + 1)
+                if not isinstance(timeline.at(self._start), UntrustedRange):
+                    self._channels[name] = _ChannelDelivery()
 
     def end_replay(self, until: int) -> None:
         """All before `until` is delivered, with or without an event."""

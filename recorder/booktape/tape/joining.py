@@ -122,6 +122,7 @@ class JoinedReplay:
             while batch := list(islice(events, _EVENTS_AT_ONCE)):
                 yield batch
             for market, replayed in ranges.items():
+                self._deliveries[market].note_quiet_channels(store, self._tables)
                 self._deliveries[market].end_replay(0 if replayed.end == END_OF_TIME else replayed.end)
         return all(store.until(folder) >= each.until for folder, each in self._subscriptions.items())
 

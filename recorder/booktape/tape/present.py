@@ -116,6 +116,9 @@ class PresentStore(Store):
         )
         return sorted({*unbuilt, *super().markets(table)})
 
+    def unread_segments(self) -> set[SegmentId]:
+        return super().unread_segments() - {segment.id for segment in self._list()}
+
     def expected_markets(self) -> tuple[set[str], bool]:
         """Those that are being recorded, even if they have no rows yet, and whether more are about to be."""
         self._list()

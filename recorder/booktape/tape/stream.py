@@ -13,7 +13,7 @@ from booktape.tape.present import PresentStore
 from booktape.tape.replay import Event
 from booktape.tape.replay_memory import DEFAULT_MEMORY
 from booktape_book.markets import is_glob
-from booktape_storage.errors import UsageError
+from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.reading.store import Store
 
 _WAIT_FOR_START = 30
@@ -93,6 +93,9 @@ class Stream:
                 self._has_ended = True
             except Exception as error:  # Kept, in case the task that was waiting has been cancelled.
                 self._error = error
+            except BaseException:
+                self._error = BooktapeError("This stream was interrupted, and cannot go on. Open a new one.")
+                raise
         if self._is_closed:
             self.close()
 

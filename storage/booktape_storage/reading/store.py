@@ -21,7 +21,7 @@ from booktape_book.markets import (
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, date_of, parse_stamp
 from booktape_storage.errors import BooktapeError, UsageError, suggestion
-from booktape_storage.files.layout import MANIFESTS, market_folder, unbuilt_segments
+from booktape_storage.files.layout import MANIFESTS, SegmentId, market_folder, unbuilt_segments
 from booktape_storage.files.manifest import FileEntry, decode_manifest
 from booktape_storage.files.roots import Location, Root
 from booktape_storage.reading.arrays import rows_between
@@ -96,8 +96,13 @@ class Store:
 
     def unbuilt_hint(self) -> str:
         """Ends a message that says that data is not there. It is empty if no journal could supply it."""
-        waiting = any(unbuilt_segments(Path(root.base)) for root in self.roots if not root.is_remote)
-        return f" {_UNBUILT}" if waiting else ""
+        return f" {_UNBUILT}" if self.unread_segments() else ""
+
+    def unread_segments(self) -> set[SegmentId]:
+        """Those whose rows are only in the journal."""
+        return {
+            each for root in self.roots if not root.is_remote for each in unbuilt_segments(Path(root.base))
+        }
 
     def _has(self, market: str) -> bool:
         return _can_be_stored(*split_market(market)) and any(self.dates(table, market) for table in SCHEMAS)

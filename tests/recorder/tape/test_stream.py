@@ -168,6 +168,29 @@ async def test_from_now_it_opens_with_the_book_as_it_stands_even_in_a_quiet_mark
     )
 
 
+@pytest.mark.parametrize("trades_again", [False, True])
+async def test_a_channel_that_is_quiet_at_the_start_has_no_gap_until_its_trust_ends(root, trades_again):
+    server = Binance([TrueMarket("A")], interval=3600)
+    async with (
+        server.running(),
+        recording(write_config(root, feed(server, "A", channels=["trades"]))) as recorder,
+    ):
+        await until(lambda: server.clients)
+        server.publish("a@trade", e="trade", s="A", t=1, p="1", q="1", m=True, T=time.time_ns() // 10**6)
+        await until(lambda: recorder.resources.pipeline.market(A).is_trusted("trades"))
+        start = time.time_ns()
+        consumer = await consuming(root, A, start, tables="trades")
+        await until(lambda: recorder.publisher._subscribers)
+        if trades_again:
+            server.publish("a@trade", e="trade", s="A", t=2, p="1", q="1", m=True, T=time.time_ns() // 10**6)
+            await until(lambda: consumer.of(Trade))
+    with consumer:
+        await until(lambda: consumer.of(Gap, reason="shutdown"))
+
+    assert len(consumer.events) == 1 + trades_again
+    assert_same_as_replay(consumer.events, list(booktape.open(root).replay(A, start, tables="trades")))
+
+
 async def test_a_stopped_consumer_costs_the_recorder_little_and_catches_up_from_the_disk(
     root, server, monkeypatch
 ):
