@@ -1,5 +1,6 @@
 """How soon a stream's events come, whether streams delay stamps, and what it costs to read the present."""
 
+import os
 import statistics
 import subprocess
 import sys
@@ -16,7 +17,8 @@ from measure import print_table
 from recording import PACE, booktape_command, record
 from tape_server import SYMBOLS, Traffic, serving
 
-SECONDS = 15
+SECONDS = 20
+CORES = os.sched_getaffinity(0)
 
 # It reads each book's best prices, and notes each event's stamp and the time at which it had them.
 CONSUMER = """
@@ -42,11 +44,12 @@ Path(sys.argv[1]).write_bytes(times)
 
 
 @contextmanager
-def consumers(folder, count, niceness):
-    commands = (["nice", f"-n{niceness}", sys.executable, "-c", CONSUMER, f"times-{n}"] for n in range(count))
+def consumers(folder, count, cores):
+    commands = ([sys.executable, "-c", CONSUMER, f"times-{number}"] for number in range(count))
     processes = [subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) for command in commands]
     try:
         for process in processes:
+            os.sched_setaffinity(process.pid, cores)
             process.stdout.readline()
         yield
         assert [process.wait(60) for process in processes] == [0] * count
@@ -56,13 +59,13 @@ def consumers(folder, count, niceness):
             process.communicate()
 
 
-def delays(count, niceness=0):
-    """A row of the table. The first second, in which the streams join, is left out."""
+def delays(count, their_cores=CORES):
+    """A row of the table. The first five seconds, in which the streams join, are left out."""
     with TemporaryDirectory() as name, serving(Traffic(PACE * SECONDS), folder := Path(name), PACE) as server:
-        with consumers(folder, count, niceness):
+        with consumers(folder, count, their_cores):
             record(booktape_command(server, folder), server, folder)
         (journal,) = folder.glob("data/journal/*/*.journal")
-        sent = np.array(server.sent_at)[PACE:]
+        sent = np.array(server.sent_at)[5 * PACE :]
         stamps = np.array([ts for ts, _, kind, *_ in read_records(journal) if kind == "ws"])[-len(sent) :]
         replayed = booktape.open(folder / "data").replay("*", tables=["book", "quotes"])
         wanted = [event.ts_recv for event in replayed if not isinstance(event, booktape.Gap)]
@@ -70,8 +73,16 @@ def delays(count, niceness=0):
     assert (stamps > sent).all(), "frames and stamps do not line up"
     assert all(times[:, 0].tolist() == wanted for times in taken), "a stream differs from the replay"
     to_event = [(times[:, 1] - times[:, 0])[times[:, 0] >= stamps[0]] for times in taken]
-    streams = f"{count}, at niceness {niceness}" if niceness else count
-    return [streams, *quantiles(stamps - sent), *(quantiles(np.concatenate(to_event)) if count else ["", ""])]
+    return [count, *quantiles(stamps - sent), *(quantiles(np.concatenate(to_event)) if count else ["", ""])]
+
+
+def delays_apart(count):
+    """The recorder and the exchange on one core, and the consumers on the others."""
+    os.sched_setaffinity(0, {min(CORES)})
+    try:
+        return [f"{count}, on other cores", *delays(count, CORES - {min(CORES)})[1:]]
+    finally:
+        os.sched_setaffinity(0, CORES)
 
 
 def quantiles(nanoseconds):
@@ -111,7 +122,11 @@ def run():
         "Stamp to event, median",
         "99th percentile",
     ]
-    print_table(f"At {PACE:,} frames a second, in ms", heads, [*map(delays, (0, 1, 3, 10)), delays(10, 10)])
+    print_table(
+        f"At {PACE:,} frames a second, in ms",
+        heads,
+        [*map(delays, (0, 1, 3, 10)), delays_apart(10)],
+    )
     heads = ["Frames in the open segment", '`book_at(market, "now")`', "`read` of the latest quotes"]
     print_table(
         "Reading the present, in ms", heads, list(map(reading_costs, (10_000, 100_000, 200_000, None)))
