@@ -14,6 +14,7 @@ __all__ = [
     "BookUpdate",
     "BooktapeError",
     "Candle",
+    "DepthArrays",
     "Event",
     "Funding",
     "Gap",
@@ -38,6 +39,7 @@ if TYPE_CHECKING:
     from booktape.tape.api import Tape, open
     from booktape.tape.book import Book
     from booktape.tape.instant import NoTrustedBook
+    from booktape.tape.liquidity import DepthArrays
     from booktape.tape.replay import BookUpdate, Event, Gap, Revoked
     from booktape.tape.row_events import (
         Candle,
@@ -52,7 +54,9 @@ if TYPE_CHECKING:
     from booktape.tape.stream import Stream
 else:
     _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Stream": "stream", "Tape": "api", "open": "api"}
-    _HOMES |= dict.fromkeys(("BookUpdate", "Event", "Gap", "Revoked"), "replay")
+    _HOMES |= {"DepthArrays": "liquidity"} | dict.fromkeys(
+        ("BookUpdate", "Event", "Gap", "Revoked"), "replay"
+    )
 
     def __getattr__(name):
         """Arrow and NumPy load on first use, so that the command starts quickly."""

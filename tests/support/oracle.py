@@ -59,3 +59,12 @@ def assert_same_book(book, seen):
 def snapshot_side(row, side, depth):
     levels = [(row[f"{side}_price_{n}"], row[f"{side}_size_{n}"]) for n in range(depth)]
     return [level for level in levels if level != (None, None)]
+
+
+def known_levels(seen, depth=None):
+    """The status, and those of the best bids and asks that have a known rank."""
+    if seen is None or seen.terms["partial"]:
+        return "partial" if seen else "gap", [], []
+    bids = [level for level in seen.bids[:depth] if level[0] >= (seen.terms["known_min_bid"] or 0)]
+    asks = [level for level in seen.asks[:depth] if level[0] <= (seen.terms["known_max_ask"] or level[0])]
+    return "trusted", bids, asks

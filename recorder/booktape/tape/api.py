@@ -1,29 +1,59 @@
 """`booktape.open` and the Tape that it returns. docs/reference/python.md describes both."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from numbers import Integral, Real
+from numbers import Real
 
 import pyarrow as pa
 
 from booktape.tape import instant, replay
 from booktape.tape.bars import BAR_SCHEMA, bar_batches
 from booktape.tape.book import Book
-from booktape.tape.book_stream import trusted_book_rows
+from booktape.tape.liquidity import (
+    FIRST_SWEEP_DEPTH,
+    DepthArrays,
+    depth_arrays,
+    order_flow,
+    sweep_batches,
+    sweep_schema,
+)
+from booktape.tape.markouts import markout_schema, markout_tables
 from booktape.tape.present import present
 from booktape.tape.replay import DEFAULT_TABLES, Event
 from booktape.tape.sample_limits import require_room_for_table
-from booktape.tape.snapshots import snapshot_batches, snapshot_columns, snapshot_schema
+from booktape.tape.sampler import Clock, Sampler, Source
+from booktape.tape.selection import (
+    CHANGE,
+    Instants,
+    Markets,
+    Sampling,
+    Selection,
+    names,
+    parse_depth,
+    parse_sizes,
+    require,
+)
+from booktape.tape.snapshots import level_sizes, snapshot_columns, snapshot_schema, snapshots_of
 from booktape.tape.stream import Stream, open_stream
-from booktape.tape.time_input import Interval, Time, is_now, parse_interval, parse_range, parse_time
+from booktape.tape.table_read import TableRead
+from booktape.tape.time_input import (
+    Interval,
+    Time,
+    Times,
+    is_now,
+    parse_horizon,
+    parse_interval,
+    parse_range,
+    parse_time,
+)
+from booktape.tape.units import SIZE_COLUMNS, Units
 from booktape_book.channels import BOOK, CHANNELS, TRADES
-from booktape_book.order_book import MAX_LEVELS
 from booktape_book.times import END_OF_TIME
-from booktape_storage.errors import UsageError, suggestion
+from booktape_storage.errors import UsageError
 from booktape_storage.files.roots import Location
 from booktape_storage.reading.arrays import with_floats
-from booktape_storage.reading.store import Store, require_files
+from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import Timeline, read_timeline
-from booktape_storage.schemas import SCHEMAS, TIME
+from booktape_storage.schemas import TIME
 
 
 def open(data: Location | Sequence[Location] = "data") -> "Tape":
@@ -73,7 +103,7 @@ class Tape:
         """
         first, last = parse_range(start, end)
         store = present(self._store, last)
-        markets, tables = store.choose_markets(_names(markets, "market")), tables_to_replay(tables)
+        markets, tables = store.choose_markets(names(markets, "market")), tables_to_replay(tables)
         if speed is not None and not (isinstance(speed, Real) and speed > 0):
             raise UsageError(f"The speed must be a number above 0, not {speed!r}. 1 is real time.")
         events = replay.replay(store, markets, tables, first, last)
@@ -91,92 +121,188 @@ class Tape:
         It works with `for` and `async for`. Globs pick up new listings.
         """
         first, _ = parse_range(start, None)
-        return open_stream(self._store, _names(markets, "market"), tables_to_replay(tables), first)
+        return open_stream(self._store, names(markets, "market"), tables_to_replay(tables), first)
 
     def read(
         self,
         table: str,
-        market: str,
+        market: Markets,
         start: Time | None = None,
         end: Time | None = None,
         *,
         columns: Iterable[str] | None = None,
         floats: bool = False,
         untrusted: bool = False,
+        units: Units | None = None,
+        replayed: bool = True,
     ) -> pa.Table:
         """A table's rows in `ts_recv` order, as exact decimals unless `floats` is set.
 
         Of `book` it returns only trusted time, with an `invalid` row wherever trust ends, unless
-        `untrusted` asks for the rows as they are stored.
+        `untrusted` asks for the rows as they are stored. `replayed=False` leaves out the old trades that a
+        venue sends on subscribing.
         """
-        reader = self.batches(table, market, start, end, columns=columns, floats=floats, untrusted=untrusted)
-        return reader.read_all()
+        selection = Selection.of(self._store, market, start, end)
+        return TableRead(selection, table, columns, floats, untrusted, units, replayed).batches().read_all()
 
     def batches(
         self,
         table: str,
-        market: str,
+        market: Markets,
         start: Time | None = None,
         end: Time | None = None,
         *,
         columns: Iterable[str] | None = None,
         floats: bool = False,
         untrusted: bool = False,
+        units: Units | None = None,
+        replayed: bool = True,
     ) -> pa.RecordBatchReader:
         """The rows of `read` as an iterator of record batches, in bounded memory."""
-        _require("table", table, SCHEMAS)
-        names = SCHEMAS[table].names if columns is None else _names(columns, "column")
-        for name in names:
-            _require(f"{table} column", name, SCHEMAS[table].names)
-        store, market, first, last = self._select(market, start, end)
-        if table == BOOK.table and not untrusted:
-            parts = trusted_book_rows(store, market, first, last, names)
-        else:
-            require_files(store, table, market, first, last)
-            parts = store.scan(table, market, first, last, names)
-
-        def shaped(rows: pa.Table) -> pa.Table:
-            return with_floats(rows.select(names)) if floats else rows.select(names)
-
-        batches = (batch for rows in parts if len(rows) for batch in shaped(rows).to_batches())
-        return pa.RecordBatchReader.from_batches(shaped(SCHEMAS[table].empty_table()).schema, batches)
+        selection = Selection.of(self._store, market, start, end)
+        return TableRead(selection, table, columns, floats, untrusted, units, replayed).batches()
 
     def snapshots(
+        self,
+        market: Markets,
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        every: Interval | None = None,
+        at: Times | None = None,
+        depth: int | None = None,
+        source: Source = "book",
+        clock: Clock = "recv",
+        units: Units | None = None,
+        age: bool = False,
+        partial: bool = False,
+        floats: bool = False,
+    ) -> pa.Table:
+        """The best `depth` levels, by default 10, with mid, spread, microprice and imbalance.
+
+        There is a row for each instant of `at`, or else for `every`: an interval, by default a second,
+        `"update"` or `"change"`. What is not known is null: everything inside a gap, and unless `partial` is
+        set, everything in a partial span and the levels beyond the known range. Late rows keep their values.
+        """
+        levels, instants = parse_depth(depth, source), Instants.parse(start, end, every, at)
+        sampling = Sampling(self._store, market, instants, levels, source, clock, age)
+        sampling.require_room(snapshot_columns(levels), floats)
+        schema = snapshot_schema(levels, floats, age)
+
+        def table_of(sampler: Sampler) -> pa.Table:
+            batches = snapshots_of(sampling.samples(sampler, partial), schema, levels, partial)
+            rows, amounts = pa.Table.from_batches(batches, schema), sampling.amounts(sampler.market, units)
+            return rows if amounts is None else amounts.convert_columns(rows, level_sizes(levels), "ts")
+
+        return sampling.table(table_of)
+
+    def depth_arrays(
         self,
         market: str,
         start: Time | None = None,
         end: Time | None = None,
         *,
-        every: Interval = "1s",
+        every: Interval | None = None,
+        at: Times | None = None,
         depth: int = 10,
-        partial: bool = False,
+        clock: Clock = "recv",
+        units: Units | None = None,
+    ) -> DepthArrays:
+        """The levels of `snapshots` as NumPy arrays of shape (time, level), with NaN for null."""
+        levels, instants = parse_depth(depth, "book"), Instants.parse(start, end, every, at)
+        sampling = Sampling(self._store, market, instants, levels, "book", clock)
+        if sampling.is_several:
+            raise UsageError("Arrays are of one market. Ask for each, with the same start and end or `at`.")
+        sampling.require_room(4 * levels, floats=True)
+        (sampler,) = sampling.samplers
+        arrays = depth_arrays(sampling.samples(sampler), levels, sampling.amounts(sampler.market, units))
+        return (
+            arrays if (places := sampling.places()) is None else DepthArrays._make(a[places] for a in arrays)
+        )
+
+    def sweep(
+        self,
+        market: Markets,
+        sizes: float | Iterable[float],
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        every: Interval | None = None,
+        at: Times | None = None,
+        clock: Clock = "recv",
+        units: Units | None = None,
+    ) -> pa.Table:
+        """The average price of buying and of selling each size at once, and its cost in bp from the mid.
+
+        It is null where the size reaches beyond the known levels.
+        """
+        wanted, instants = parse_sizes(sizes), Instants.parse(start, end, every, at)
+        if instants.every == CHANGE:
+            raise UsageError("A sweep has no fixed depth whose changes could count. Use every='update'.")
+        sampling = Sampling(self._store, market, instants, FIRST_SWEEP_DEPTH, "book", clock)
+        sampling.require_room(len(schema := sweep_schema(wanted)), floats=True)
+
+        def table_of(sampler: Sampler) -> pa.Table:
+            amounts = sampling.amounts(sampler.market, units)
+            return pa.Table.from_batches(sweep_batches(sampling.samples(sampler), wanted, amounts), schema)
+
+        return sampling.table(table_of)
+
+    def order_flow(
+        self,
+        market: Markets,
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        every: Interval = "1s",
+        depth: int = 1,
+        source: Source = "book",
+        clock: Clock = "recv",
+        units: Units | None = None,
+    ) -> pa.Table:
+        """Order-flow imbalance at each of the best levels, summed over every update of each interval.
+
+        It is null unless the level was known throughout the interval.
+        """
+        levels, interval = parse_depth(depth, source), parse_interval(every)
+        sampling = Sampling(
+            self._store, market, Instants.parse(start, end, every, None), levels, source, clock
+        )
+        sampling.require_room(levels + 2, floats=True)
+        flows = (
+            order_flow(sampler, sampling.bounds, interval, sampling.amounts(sampler.market, units))
+            for sampler in sampling.samplers
+        )
+        return sampling.combine(flows, "ts_open")
+
+    def markouts(
+        self,
+        market: Markets,
+        horizons: Interval | Iterable[Interval],
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        source: Source = "book",
+        clock: Clock = "recv",
+        units: Units | None = None,
+        replayed: bool = True,
         floats: bool = False,
     ) -> pa.Table:
-        """The best `depth` levels at each multiple of `every`, with mid, spread, microprice and imbalance.
+        """Each trade, with the `mid` just before it, and for each horizon the mid then and the markout.
 
-        What is not known is null: everything inside a gap, and unless `partial` is set, everything in
-        a partial span and the levels beyond the known range. Rows with `late` set keep their values.
+        A markout is the move of the mid in bp, and is positive if it goes the aggressor's way.
         """
-        interval = parse_interval(every)
-        if not isinstance(depth, Integral) or not 1 <= depth <= MAX_LEVELS:
-            raise UsageError(f"The depth must be a whole number from 1 to {MAX_LEVELS:,}, not {depth!r}.")
-        store, market, first, last = self._select(market, start, end)
-        timeline = read_timeline(store, market, BOOK.name, first, last)
-        rows = _count_rows(timeline, first, last, interval)
-        require_room_for_table(rows, snapshot_columns(int(depth)), int(depth), floats)
-        schema = snapshot_schema(depth, floats)
-        batches = snapshot_batches(
-            store,
-            market,
-            first,
-            last,
-            interval,
-            depth,
-            partial=partial,
-            floats=floats,
-            timeline=timeline,
-        )
-        return pa.Table.from_batches(batches, schema)
+        lengths = dict(map(parse_horizon, names(horizons, "horizon")))
+        selection = Selection.of(self._store, market, start, end)
+
+        def table_of(sampler: Sampler) -> pa.Table:
+            parts = markout_tables(sampler, selection.wanted, lengths, replayed)
+            rows = pa.concat_tables([markout_schema(lengths).empty_table(), *parts])
+            if amounts := selection.amounts(sampler.market, units):
+                rows = amounts.convert_columns(rows, SIZE_COLUMNS[TRADES.table])
+            return with_floats(rows) if floats else rows
+
+        return selection.combine(map(table_of, selection.make_samplers(1, source, clock)), "ts_recv")
 
     def bars(
         self,
@@ -202,7 +328,7 @@ class Tape:
         self, market: str, start: Time | None = None, end: Time | None = None, *, channel: str = BOOK.name
     ) -> pa.Table:
         """The unbroken runs of time in which a channel is trusted, as `ts_start` and `ts_end`."""
-        _require("channel", channel, CHANNELS)
+        require("channel", channel, CHANNELS)
         store, market, first, last = self._select(market, start, end)
         runs = read_timeline(store, market, channel, first, last).runs(first, last)
         return pa.table(
@@ -224,20 +350,6 @@ def _count_rows(timeline: Timeline, start: int, end: int, every: int) -> int:
 
 
 def tables_to_replay(given: str | Iterable[str]) -> list[str]:
-    for table in (tables := _names(given, "table")):
-        _require("table to replay", table, replay.TABLES)
+    for table in (tables := names(given, "table")):
+        require("table to replay", table, replay.TABLES)
     return tables
-
-
-def _names(given: str | Iterable[str], what: str) -> list[str]:
-    names = (
-        [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(dict.fromkeys(given))
-    )
-    if not names:
-        raise UsageError(f"Name at least one {what}.")
-    return names
-
-
-def _require(what: str, name: str, valid: Iterable[str]) -> None:
-    if name not in list(valid):
-        raise UsageError(f"There is no {what} called {name!r}. {suggestion(str(name), valid)}")

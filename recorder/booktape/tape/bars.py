@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape.tape.snapshots import grid
+from booktape.tape.sampler import grid
 from booktape_book.channels import TRADES
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, SECOND

@@ -1,6 +1,6 @@
 """A market's trusted book rows, a batch at a time. Every reader of books is built on this."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice, pairwise
 
 import numpy as np
@@ -51,13 +51,17 @@ def book_stream(
     timeline: Timeline | None = None,
     columns: list[str] | None = None,
     memory: int | None = None,
+    wanted: Callable[[int], int] | None = None,
 ) -> Iterator[BookBatch | UntrustedRange]:
     """Batches and gaps that tile the range, except that a range with no start begins with trust.
 
     With `memory`, the batches are windows of about that many bytes, and no row group is held between them.
+    `wanted` gives the first instant of interest from a time on. A row group that holds none is skipped.
     """
     timeline = timeline or read_timeline(store, market, BOOK.name, start, end)
-    return store.despite_pruning(_BookStream(store, market, timeline, start, end, columns, memory).rest)
+    return store.despite_pruning(
+        _BookStream(store, market, timeline, start, end, columns, memory, wanted).rest
+    )
 
 
 class _BookStream:
@@ -70,10 +74,11 @@ class _BookStream:
         end: int,
         columns: list[str] | None,
         memory: int | None,
+        wanted: Callable[[int], int] | None,
     ) -> None:
         self._store, self._market, self._timeline, self._columns = store, market, timeline, columns
         self._reached, self._end = start or timeline.recorded.start, end
-        self._memory, self._in_run = memory, False
+        self._memory, self._wanted, self._in_run = memory, wanted, False
 
     def rest(self) -> Iterator[BookBatch | UntrustedRange]:
         if runs := self._timeline.runs(self._reached, self._end):
@@ -102,6 +107,9 @@ class _BookStream:
         self, file_range: FileRange, group: RowGroup, until: int
     ) -> Iterator[BookBatch | UntrustedRange]:
         """The time up to `until`, where the next row group starts."""
+        if self._wanted is not None and self._wanted(self._reached) > until:
+            self._reached, self._in_run = max(self._reached, until), False
+            return
         book_columns = None
         if group.last == until < self._end and isinstance(self._timeline.at(until), TrustedRange):
             book_columns = BookColumns.read(group, self._columns)

@@ -93,7 +93,7 @@ def replay_ranges(
             else:
                 streams += (
                     _gap_events(store, market, table, start, end),
-                    _row_events(store, market, table, start, end, share(table)),
+                    row_events(store, market, table, start, end, share(table)),
                 )
     return streams[0] if len(streams) == 1 else heapq.merge(*streams, key=attrgetter("ts_recv"))
 
@@ -159,8 +159,8 @@ def _gap_event(market: str, channel: str, gap: UntrustedRange, end: int) -> Gap:
     return Gap(market, gap.start, None, channel, gap.reason, ts_end, gap.missing_trades)
 
 
-def _row_events(
-    store: Store, market: str, table: str, start: int, end: int, memory: int | None
+def row_events(
+    store: Store, market: str, table: str, start: int, end: int, memory: int | None = None
 ) -> Iterator[Event]:
     names = EVENT_TYPES[table].__struct_fields__[1:]
     make: Callable[..., Event] = EVENT_TYPES[table]

@@ -2,17 +2,23 @@
 
 import re
 import time
+from collections.abc import Iterable
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from numbers import Integral
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
+import numpy as np
 import pyarrow as pa
 
 from booktape.runtime.units import parse_duration, require_span
 from booktape_book.times import DAY, END_OF_TIME, MICROSECOND, MILLISECOND, SECOND, format_time
 from booktape_storage.errors import UsageError
+from booktape_storage.reading.arrays import Integers
 
 Time: TypeAlias = str | int | datetime | date
+Times: TypeAlias = Time | Iterable[Any]
+"""One, a list, or an Arrow, NumPy, pandas or Polars column."""
 Interval: TypeAlias = str | timedelta
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -42,6 +48,61 @@ def parse_time(value: Time, now: int | None = None) -> int:
     if not 0 <= ts < END_OF_TIME - DAY:
         raise UsageError(f"{value!r} is not between the years 1970 and 2262. {_EXAMPLES}")
     return ts
+
+
+def parse_times(values: Times) -> Integers:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        return np.array([parse_time(values)])
+    if (column := _column_of_times(values)) is None:
+        now = time.time_ns()
+        return np.array([parse_time(value, now) for value in values], np.int64)
+    if column.null_count:
+        raise UsageError(f"{column.null_count:,} of the times are null. Drop those first.")
+    try:
+        exact = column if pa.types.is_integer(column.type) else column.cast(pa.timestamp("ns"))
+        times: Integers = exact.cast(pa.int64()).to_numpy()
+    except pa.ArrowInvalid:
+        raise UsageError(f"Not all of the times are between the years 1970 and 2262. {_EXAMPLES}") from None
+    for extreme in (times.min(), times.max()) if len(times) else ():
+        parse_time(extreme)
+    return times
+
+
+def _column_of_times(values: Any) -> pa.ChunkedArray | None:
+    """None if they have to be taken one by one, as text does."""
+    column = values
+    with suppress(pa.ArrowException, TypeError, ValueError, OverflowError):
+        if hasattr(values, "to_arrow"):
+            column = values.to_arrow()
+        elif hasattr(values, "dtype") or (
+            isinstance(values, list | range) and set(map(type, values)) == {int}
+        ):
+            column = pa.array(values) if str(getattr(values, "dtype", "")) != "object" else values
+    if not isinstance(column, pa.Array | pa.ChunkedArray):
+        return None
+    is_time = (
+        pa.types.is_timestamp(column.type)
+        or pa.types.is_date(column.type)
+        or pa.types.is_integer(column.type)
+    )
+    return (
+        pa.chunked_array([column])
+        if is_time and isinstance(column, pa.Array)
+        else column
+        if is_time
+        else None
+    )
+
+
+def parse_horizon(value: Interval) -> tuple[str, int]:
+    """Its name in a column, and its nanoseconds, which may be negative."""
+    if isinstance(value, str):
+        name = value.replace(" ", "")
+        return name, -parse_duration(name[1:]) if name.startswith("-") else parse_duration(name)
+    length = parse_interval(abs(value) if isinstance(value, timedelta) else value)
+    unit, size = next((unit, size) for unit, size in _ARROW_UNITS.items() if length % size == 0)
+    sign = -1 if value < timedelta(0) else 1
+    return f"{sign * length // size}{unit}", sign * length
 
 
 def parse_range(start: Time | None, end: Time | None) -> tuple[int, int]:
@@ -98,6 +159,8 @@ def _nanoseconds(value: object) -> int:
         return int(value)
     if type(value).__name__ == "datetime64":
         return _parse_text(re.sub(r"T\d\d$", r"\g<0>:00", str(value)))
+    if isinstance(value, pa.StringScalar) and value.is_valid:
+        return parse_time(value.as_py())
     if isinstance(value, pa.TimestampScalar) and value.is_valid:
         return int(value.value) * _ARROW_UNITS[value.type.unit]
     raise UsageError(f"{value!r} is not a time. {_EXAMPLES}")

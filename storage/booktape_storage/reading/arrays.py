@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from booktape_book.numbers import EXACT, Memo
 
 Integers: TypeAlias = NDArray[np.int64]
+Floats: TypeAlias = NDArray[np.float64]
 Mask: TypeAlias = NDArray[np.bool_]
 
 NULL = np.iinfo(np.int64).min
@@ -51,6 +52,18 @@ def to_floats(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     """The float nearest to each decimal. Arrow's own cast can be one step off, so this goes through text."""
     coded = (one_array(column) if isinstance(column, pa.ChunkedArray) else column).dictionary_encode()
     return coded.dictionary.cast(pa.string()).cast(pa.float64()).take(coded.indices)
+
+
+def float_values(column: pa.ChunkedArray) -> Floats:
+    """Decimals or floats, with NaN for a null."""
+    floats = to_floats(column) if pa.types.is_decimal(column.type) else column
+    values: Floats = floats.to_numpy(zero_copy_only=False)
+    return values
+
+
+def nulls_for_nan(values: Floats) -> pa.Array:
+    """And for an infinity, which only a division by zero gives."""
+    return pa.array(values, pa.float64(), ~np.isfinite(values))
 
 
 def with_floats(rows: pa.Table) -> pa.Table:

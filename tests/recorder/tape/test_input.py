@@ -81,7 +81,7 @@ def test_intervals():
         (lambda tape: tape.replay("binance:\udcff"), "no market"),
         (lambda tape: tape.replay([]), "at least one market"),
         (lambda tape: tape.replay(None), "None is not a market"),
-        (lambda tape: tape.read("trades", [MARKET]), "is not a market"),
+        (lambda tape: tape.read("trades", [None]), "None is not a market"),
         (lambda tape: tape.replay(MARKET, tables=["trade"]), "Did you mean 'trades'"),
         (lambda tape: tape.replay(MARKET, speed=0), "above 0"),
         (lambda tape: tape.replay(MARKET, "2025-01-02", "2025-01-01"), "is before the start"),

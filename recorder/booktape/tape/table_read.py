@@ -1,0 +1,78 @@
+"""The rows of a stored table, as `Tape.read` gives them."""
+
+from collections.abc import Iterable, Iterator
+
+import pyarrow as pa
+
+from booktape.tape.book_stream import trusted_book_rows
+from booktape.tape.interleaving import interleave_in_parts, with_market
+from booktape.tape.selection import Selection, names, require
+from booktape.tape.trades import ReplayedTrades
+from booktape.tape.units import SIZE_COLUMNS, Amounts, Units
+from booktape_book.channels import BOOK, TRADES
+from booktape_storage.errors import UsageError
+from booktape_storage.reading.arrays import with_floats
+from booktape_storage.reading.store import require_files
+from booktape_storage.schemas import SCHEMAS
+
+
+class TableRead:
+    def __init__(
+        self,
+        selection: Selection,
+        table: str,
+        columns: Iterable[str] | None,
+        floats: bool,
+        untrusted: bool,
+        units: Units | None,
+        replayed: bool,
+    ) -> None:
+        require("table", table, SCHEMAS)
+        stored = SCHEMAS[table].names
+        self._columns = stored if columns is None else names(columns, "column")
+        if selection.is_several:
+            self._columns = [name for name in self._columns if name != "market"]
+        for name in self._columns:
+            require(f"{table} column", name, stored)
+        if units is not None and table not in SIZE_COLUMNS:
+            raise UsageError(f"`units` converts the sizes in {', '.join(SIZE_COLUMNS)}, and not in {table}.")
+        self._selection, self._table, self._floats, self._units = selection, table, floats, units
+        self._is_checked, self._only_new = (
+            table == BOOK.table and not untrusted,
+            table == TRADES.table and not replayed,
+        )
+        self._sizes = (
+            {s: price for s, price in SIZE_COLUMNS[table].items() if s in self._columns} if units else {}
+        )
+        needed = ["ts_recv", *self._columns, *self._sizes.values(), *["ts_event"] * self._only_new]
+        self._needed = list(dict.fromkeys(needed))
+
+    def batches(self) -> pa.RecordBatchReader:
+        selection, streams = self._selection, {}
+        for market in selection.markets:
+            streams[market] = self._rows_of(market, amounts := selection.amounts(market, self._units))
+        empty = self._converted(SCHEMAS[self._table].empty_table(), amounts)
+        parts, shown = streams[market], self._columns
+        if selection.is_several:
+            parts, empty, shown = interleave_in_parts(streams), with_market(empty, ""), ["market", *shown]
+
+        def shaped(rows: pa.Table) -> pa.Table:
+            return with_floats(rows.select(shown)) if self._floats else rows.select(shown)
+
+        batches = (batch for rows in parts if len(rows) for batch in shaped(rows).to_batches())
+        return pa.RecordBatchReader.from_batches(shaped(empty).schema, batches)
+
+    def _rows_of(self, market: str, amounts: Amounts | None) -> Iterator[pa.Table]:
+        store, start, end = self._selection.store, self._selection.wanted.start, self._selection.wanted.end
+        if self._is_checked:
+            parts = trusted_book_rows(store, market, start, end, self._needed)
+        else:
+            require_files(store, self._table, market, start, end)
+            parts = store.scan(self._table, market, start, end, self._needed)
+        if self._only_new:
+            parts = map(ReplayedTrades(store, market, start, end).left_out_of, parts)
+        return (self._converted(rows, amounts) for rows in parts)
+
+    def _converted(self, rows: pa.Table, amounts: Amounts | None) -> pa.Table:
+        rows = rows.select(self._needed)
+        return rows if amounts is None else amounts.convert_columns(rows, self._sizes)
