@@ -157,3 +157,13 @@ ROW_EVENTS: dict[str, type[Struct]] = {
     "messages": Message,
 }
 """By table, the events that are stored as one row each. The last two belong to no channel."""
+
+
+def channel_name(name: str) -> str:
+    """People may name a channel by its table, as `tickers` for `ticker`. Other names stay as they are."""
+    return next((channel.name for channel in CHANNELS.values() if channel.table == name), name)
+
+
+def table_name(name: str) -> str:
+    """And a table by its channel."""
+    return next((channel.table for channel in CHANNELS.values() if channel.name == name), name)

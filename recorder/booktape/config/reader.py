@@ -24,6 +24,7 @@ from booktape.runtime.logs import keep_secret
 from booktape.runtime.units import parse_duration, parse_size
 from booktape.venues import get_venue, venue_ids
 from booktape.venues.kit import Credentials, Selection, Venue
+from booktape_book.channels import channel_name
 from booktape_book.markets import split_market
 from booktape_book.times import SECOND
 from booktape_storage.errors import UsageError
@@ -230,11 +231,18 @@ def _feed(table: TomlTable) -> Feed:
 
 
 def _selection(table: TomlTable, venue: Venue) -> Selection:
-    def choose(key: str, valid: Sequence[str], what: str) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(table.choose(key, typed, valid, what) for typed in table.texts(key) or ()))
+    def choose(key: str, given: Iterable[str], valid: Sequence[str], what: str) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(table.choose(key, typed, valid, what) for typed in given))
 
-    channels = choose("channels", (*venue.channels, *venue.private_channels), f"a channel of {venue.id}")
-    candles = choose("candles", venue.candle_periods, f"a candle period of {venue.id}")
+    offers = (*venue.channels, *venue.private_channels)
+    named = (
+        name if typed not in offers and (name := channel_name(typed.lower())) in offers else typed
+        for typed in table.texts("channels") or ()
+    )
+    channels = choose("channels", named, offers, f"a channel of {venue.id}")
+    candles = choose(
+        "candles", table.texts("candles") or (), venue.candle_periods, f"a candle period of {venue.id}"
+    )
     depth = table.get("depth", int)
     if depth is not None and depth not in venue.depths:
         offered = f"Choose from: {', '.join(map(str, venue.depths))}." if venue.depths else "Leave depth out."

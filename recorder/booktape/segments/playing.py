@@ -112,6 +112,15 @@ def _read_state(text: str, path: Path) -> SavedState | None:
         return None
 
 
+def opening_state(path: Path) -> SavedState | None:
+    """None if it is damaged."""
+    block = next(iter(read_blocks(path)), None)
+    if block is None or isinstance(block, Damage) or not (block.is_state or block.is_light_state):
+        return None
+    *_, data = block.records()[-1]
+    return _read_state(data, path)
+
+
 def last_state_offset(path: Path, needs_books: bool = True) -> int:
     """Where to start playing to learn how a segment ended."""
     blocks = (block for block in read_blocks(path) if not isinstance(block, Damage))

@@ -1,13 +1,15 @@
 """`booktape.open` and the Tape that it returns. docs/reference/python.md describes both."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from decimal import Decimal
 from numbers import Real
 
 import pyarrow as pa
 
 from booktape.tape import instant, replay
-from booktape.tape.bars import BAR_SCHEMA, bar_batches
+from booktape.tape.bars import bar_table, parse_bar_size
 from booktape.tape.book import Book
+from booktape.tape.instruments import filter_markets, find_instrument
 from booktape.tape.liquidity import (
     FIRST_SWEEP_DEPTH,
     DepthArrays,
@@ -17,9 +19,11 @@ from booktape.tape.liquidity import (
     sweep_schema,
 )
 from booktape.tape.markouts import markout_schema, markout_tables
-from booktape.tape.present import present
+from booktape.tape.notebook import markets_html
+from booktape.tape.present import PresentStore, present
+from booktape.tape.quality import measure_days, quality_table
 from booktape.tape.replay import DEFAULT_TABLES, Event
-from booktape.tape.sample_limits import require_room_for_table
+from booktape.tape.row_events import Instrument
 from booktape.tape.sampler import Clock, Sampler, Source
 from booktape.tape.selection import (
     CHANGE,
@@ -46,13 +50,13 @@ from booktape.tape.time_input import (
     parse_time,
 )
 from booktape.tape.units import SIZE_COLUMNS, Units
-from booktape_book.channels import BOOK, CHANNELS, TRADES
+from booktape_book.channels import BOOK, CHANNELS, TRADES, channel_name, table_name
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import UsageError
 from booktape_storage.files.roots import Location
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.trust import Timeline, read_timeline
+from booktape_storage.reading.trust import read_timeline
 from booktape_storage.schemas import TIME
 
 
@@ -76,9 +80,29 @@ class Tape:
     def __repr__(self) -> str:
         return f"<Tape of {self._store}>"
 
-    def markets(self) -> list[str]:
-        """Every market that has data, as `venue:SYMBOL`."""
-        return present(self._store).markets()
+    def _repr_html_(self) -> str:
+        # Showing a value must not take long, so no journal is decoded for it.
+        return markets_html(PresentStore(self._store, max_bytes=0))
+
+    def markets(
+        self,
+        *,
+        base: str | None = None,
+        quote: str | None = None,
+        type: str | None = None,
+        venue: str | None = None,
+    ) -> list[str]:
+        """Every market that has data, as `venue:SYMBOL`, or those whose latest definitions fit.
+
+        Letter case does not matter, and an asset has one name on all venues: XBT is BTC.
+        """
+        return filter_markets(present(self._store), base, quote, type, venue)
+
+    def instrument(self, market: str, at: Time = "now") -> Instrument:
+        """The definition in force at `at`, however long before it was recorded. By default, the latest."""
+        ts = None if is_now(at) else parse_time(at)
+        store = present(self._store, END_OF_TIME if ts is None else ts)
+        return find_instrument(store, store.find_market(market), ts)
 
     def book_at(self, market: str, at: Time, *, partial: bool = False) -> Book:
         """The book after the last whole message at or before `at`.
@@ -306,29 +330,50 @@ class Tape:
 
     def bars(
         self,
-        market: str,
+        market: Markets,
         start: Time | None = None,
         end: Time | None = None,
         *,
-        every: Interval = "1m",
+        every: Interval | None = None,
+        volume: float | Decimal | None = None,
+        value: float | Decimal | None = None,
+        trades: int | None = None,
+        units: Units | None = None,
+        replayed: bool = True,
         off_book: bool = False,
         floats: bool = False,
     ) -> pa.Table:
-        """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing."""
-        interval = parse_interval(every)
-        store, market, first, last = self._select(market, start, end)
-        timeline = read_timeline(store, market, TRADES.table, first, last)
-        require_room_for_table(_count_rows(timeline, first, last, interval), len(BAR_SCHEMA))
-        bars = pa.Table.from_batches(
-            bar_batches(store, market, first, last, interval, off_book=off_book), BAR_SCHEMA
-        )
+        """OHLCV and VWAP from trades. `complete` is false where trades are, or may be, missing.
+
+        A bar lasts for `every`, by default a minute, or until it holds a `volume`, a `value` in the quote
+        asset or a number of `trades`. Those never reach across a gap.
+        """
+        size = parse_bar_size(every, volume, value, trades)
+        bars = bar_table(Selection.of(self._store, market, start, end), size, off_book, replayed, units)
         return with_floats(bars) if floats else bars
+
+    def quality(
+        self,
+        markets: Markets | None = None,
+        start: Time | None = None,
+        end: Time | None = None,
+        *,
+        channel: str | None = None,
+    ) -> pa.Table:
+        """Coverage, gaps and latency, as `booktape quality` gives them: by market and day, worst first."""
+        if channel is not None:
+            require("channel", channel := channel_name(channel), CHANNELS)
+        first, last = parse_range(start, end)
+        store, patterns = present(self._store, last), [] if markets is None else names(markets, "market")
+        return quality_table(
+            measure_days(store, store.choose_markets(patterns), channel, first, last, named=bool(patterns))
+        )
 
     def trusted(
         self, market: str, start: Time | None = None, end: Time | None = None, *, channel: str = BOOK.name
     ) -> pa.Table:
         """The unbroken runs of time in which a channel is trusted, as `ts_start` and `ts_end`."""
-        require("channel", channel, CHANNELS)
+        require("channel", channel := channel_name(channel), CHANNELS)
         store, market, first, last = self._select(market, start, end)
         runs = read_timeline(store, market, channel, first, last).runs(first, last)
         return pa.table(
@@ -344,12 +389,7 @@ class Tape:
         return store, store.find_market(market), first, last
 
 
-def _count_rows(timeline: Timeline, start: int, end: int, every: int) -> int:
-    recorded = timeline.recorded
-    return ((recorded.end if end == END_OF_TIME else end) - (start or recorded.start)) // every
-
-
 def tables_to_replay(given: str | Iterable[str]) -> list[str]:
-    for table in (tables := names(given, "table")):
+    for table in (tables := list(dict.fromkeys(map(table_name, names(given, "table"))))):
         require("table to replay", table, replay.TABLES)
     return tables

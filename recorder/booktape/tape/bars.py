@@ -1,16 +1,32 @@
-"""Bars from trades, by the time at which the trades arrived."""
+"""Bars from trades: by the time at which they arrived, or by their volume, value or number."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from decimal import Decimal, localcontext
+from numbers import Integral, Real
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape.tape.sampler import grid
+from booktape.tape.sample_limits import require_room_for_table
+from booktape.tape.sampler import grid, recorded_range
+from booktape.tape.selection import Selection
+from booktape.tape.time_input import Interval, parse_interval
+from booktape.tape.trades import ReplayedTrades
+from booktape.tape.units import ROUNDING_UP, Amounts, Units
 from booktape_book.channels import TRADES
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, SECOND
-from booktape_storage.reading.arrays import Integers, times_of, to_floats, with_floats
+from booktape_storage.errors import UsageError
+from booktape_storage.reading.arrays import (
+    Integers,
+    float_values,
+    nulls_for_nan,
+    times_of,
+    to_python,
+    with_floats,
+)
 from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import Timeline, read_timeline
 from booktape_storage.schemas import FLAG, INTEGER, PRICE, SCHEMAS, SIZE, STATISTIC, TIME
@@ -39,10 +55,73 @@ _FOLDS = {
     "buy_volume": "sum",
     "turnover": "sum",
     "trade_count": "sum",
+    "base_volume": "sum",
+    "ts_open": "min",
+    "ts_close": "max",
+    "is_full": "any",
+    "is_doubtful": "any",
+    "missing_trades": "sum",
 }
+_VOLUMES = ("volume", "buy_volume")
 _BARS_AT_ONCE = 50_000
 _SKEW = 60 * SECOND
 """How long before or after an aggregate its single trades may have arrived."""
+
+
+class Threshold(NamedTuple):
+    """A bar ends with the trade that brings its `measure` to `amount` or more."""
+
+    measure: Literal["volume", "value", "trades"]
+    amount: Decimal
+
+
+def parse_bar_size(every: Interval | None, volume: object, value: object, trades: object) -> int | Threshold:
+    """An interval, by default a minute, or a threshold."""
+    sizes = {"every": every, "volume": volume, "value": value, "trades": trades}
+    if len(given := [name for name, size in sizes.items() if size is not None]) > 1:
+        raise UsageError(f"Give one of every, volume, value and trades, not {' and '.join(given)}.")
+    if trades is not None:
+        if isinstance(trades, bool) or not isinstance(trades, Integral) or int(trades) < 1:
+            raise UsageError(f"`trades` must be a whole number from 1 up, not {trades!r}.")
+        return Threshold("trades", Decimal(int(trades)))
+    if volume is not None:
+        return Threshold("volume", _parse_amount("volume", volume))
+    if value is not None:
+        return Threshold("value", _parse_amount("value", value))
+    return parse_interval("1m" if every is None else every)
+
+
+def _parse_amount(name: str, given: object) -> Decimal:
+    """A float stands for its shortest text, so that 0.1 is a tenth."""
+    if isinstance(given, Real | Decimal) and not isinstance(given, bool):
+        amount = Decimal(str(given if isinstance(given, Integral | Decimal) else float(given)))
+        if amount.is_finite() and amount > 0:
+            return amount
+    raise UsageError(f"`{name}` must be a number above 0, not {given!r}.")
+
+
+def bar_table(
+    selection: Selection, size: int | Threshold, off_book: bool, replayed: bool, units: Units | None
+) -> pa.Table:
+    """Several markets' bars by time share one grid. Others come in the order in which they ended."""
+    store, wanted, markets = selection.store, selection.wanted, selection.markets
+    timelines = [read_timeline(store, market, TRADES.name, wanted.start, wanted.end) for market in markets]
+    if isinstance(size, int):
+        bounds = recorded_range(wanted, timelines)
+        require_room_for_table((bounds.end - bounds.start) // size * len(markets), len(BAR_SCHEMA))
+    schema = _schema(units is not None, isinstance(size, Threshold))
+
+    def table_of(market: str, timeline: Timeline) -> pa.Table:
+        trades = _BarTrades(store, market, off_book, replayed, selection.amounts(market, units))
+        bars = (
+            _by_time(trades, timeline, bounds, size)
+            if isinstance(size, int)
+            else _by_threshold(trades, timeline, wanted, size)
+        )
+        return pa.concat_tables([schema.empty_table(), *bars]).combine_chunks()
+
+    time_column = "ts_open" if isinstance(size, int) else "ts_close"
+    return selection.combine(map(table_of, markets, timelines), time_column)
 
 
 def bar_batches(
@@ -57,18 +136,148 @@ def bar_batches(
 ) -> Iterator[pa.RecordBatch]:
     """A row for each interval that reaches into the range. An open end of the range is where trust ends."""
     timeline = read_timeline(store, market, TRADES.name, start, end)
-    start = start or timeline.recorded.start
-    end = timeline.recorded.end if end == END_OF_TIME else end
-    if start >= end:
-        return
-    require_files(store, TRADES.table, market, start, end)
-    for opens in grid(start - start % every, end, every, _BARS_AT_ONCE):
-        covered = TimeRange(int(opens[0]), int(opens[-1]) + every).clip(TimeRange(start, end))
-        trades = _counted_once(store, market, covered.start, covered.end)
-        parts = [_fold(_as_bars(rows, every, off_book)) for rows in trades]
-        bars = _fill(parts, opens) | _trust(timeline, opens, every, covered)
-        table = pa.table(bars, BAR_SCHEMA)
+    bounds = recorded_range(TimeRange(start, end), [timeline])
+    for table in _by_time(_BarTrades(store, market, off_book), timeline, bounds, every):
         yield from (with_floats(table) if floats else table).combine_chunks().to_batches()
+
+
+class _BarTrades(NamedTuple):
+    """The trades of a market that count in its bars."""
+
+    store: Store
+    market: str
+    off_book: bool
+    replayed: bool = True
+    amounts: Amounts | None = None
+
+    def scan(self, start: int, end: int) -> Iterator[pa.Table]:
+        old = None if self.replayed else ReplayedTrades(self.store, self.market, start, end)
+        for trades in _counted_once(self.store, self.market, start, end):
+            rows = trades if old is None else old.left_out_of(trades)
+            if len(rows := rows if self.off_book else rows.filter(pc.not_equal(rows["type"], "off-book"))):
+                yield rows
+
+    def as_bars(self, trades: pa.Table, numbers: Integers, **more: object) -> pa.Table:
+        """Each trade as a part of the bar of its number."""
+        price, size = trades["price"], trades["size"]
+        prices, weights = float_values(price), float_values(size)
+        if self.amounts is not None:
+            size = nulls_for_nan(weights := self.amounts.convert(times_of(trades), prices, weights))
+            # VWAP is quote over base. Weighting by inverse contracts, which are of the quote, overstates it.
+            if self.amounts.units == "quote":
+                with np.errstate(divide="ignore", invalid="ignore"):
+                    weights = weights / prices
+                more["base_volume"] = nulls_for_nan(weights)
+        is_buy = pc.equal(trades["side"], "buy").fill_null(False)
+        with np.errstate(invalid="ignore"):
+            turnover = nulls_for_nan(prices * weights)
+        return pa.table(
+            {
+                "bar": numbers,
+                **dict.fromkeys(("open", "high", "low", "close"), price),
+                "volume": size,
+                "buy_volume": pc.if_else(is_buy, size, pa.scalar(0, size.type)),
+                "turnover": turnover,
+                "trade_count": np.ones(len(trades), np.int64),
+                **more,
+            }
+        )
+
+
+def _schema(converted: bool, by_threshold: bool) -> pa.Schema:
+    fields = [f.with_type(STATISTIC) if converted and f.name in _VOLUMES else f for f in BAR_SCHEMA]
+    return pa.schema(fields).insert(1, pa.field("ts_close", TIME)) if by_threshold else pa.schema(fields)
+
+
+def _by_time(trades: _BarTrades, timeline: Timeline, bounds: TimeRange, every: int) -> Iterator[pa.Table]:
+    """An interval without trades has no prices, and no volume."""
+    if bounds.start >= bounds.end:
+        return
+    require_files(trades.store, TRADES.table, trades.market, bounds.start, bounds.end)
+    none = trades.as_bars(SCHEMAS[TRADES.table].empty_table(), np.empty(0, np.int64))
+    for opens in grid(bounds.start - bounds.start % every, bounds.end, every, _BARS_AT_ONCE):
+        covered = TimeRange(int(opens[0]), int(opens[-1]) + every).clip(bounds)
+        parts = [
+            _fold(trades.as_bars(rows, times_of(rows) // every * every))
+            for rows in trades.scan(covered.start, covered.end)
+        ]
+        bars = _fold(pa.concat_tables(parts or [none]))
+        figures = _figures(bars.take(pc.index_in(pa.array(opens), bars["bar"])))
+        columns = {
+            "ts_open": pa.array(opens).view(TIME),
+            **figures,
+            **_trust(timeline, opens, every, covered),
+        }
+        yield pa.table(columns, _schema(trades.amounts is not None, by_threshold=False))
+
+
+def _by_threshold(
+    trades: _BarTrades, timeline: Timeline, wanted: TimeRange, threshold: Threshold
+) -> Iterator[pa.Table]:
+    """Between row groups it holds only the figures of the bar that is open."""
+
+    def finished(bars: pa.Table) -> pa.Table:
+        kept = {name: bars[name] for name in ("ts_open", "ts_close", "missing_trades")}
+        complete = pc.and_not(bars["is_full"], bars["is_doubtful"])
+        columns = {**kept, **_figures(bars), "complete": complete}
+        return pa.table(columns, _schema(trades.amounts is not None, by_threshold=True))
+
+    require_files(trades.store, TRADES.table, trades.market, wanted.start, wanted.end)
+    last: list[pa.Table] = []
+    for parts in _threshold_parts(trades, timeline, wanted, threshold):
+        bars = _fold(pa.concat_tables([*last, _fold(parts)])).sort_by("bar")
+        last = [bars[-1:]]
+        yield finished(bars[:-1])
+    yield from map(finished, last)
+
+
+def _threshold_parts(
+    trades: _BarTrades, timeline: Timeline, wanted: TimeRange, threshold: Threshold
+) -> Iterator[pa.Table]:
+    # The first edge is 0, so an odd number of edges has passed in a gap, and an even number in a run.
+    edges = np.array([ts for gap in timeline.gaps for ts in (gap.start, gap.end)], np.int64)
+    lost = [count for gap in timeline.gaps for count in (0, (gap.end in wanted and gap.missing_trades) or 0)]
+    lost_by, counter = np.cumsum([0, *lost]), _Counter(threshold.amount)
+    old = ReplayedTrades(trades.store, trades.market, wanted.start, wanted.end)
+    amounts = trades.amounts
+    if threshold.measure == "value":
+        amounts = Amounts(trades.store, trades.market, wanted, "quote", for_value=True)
+    for rows in trades.scan(wanted.start, wanted.end):
+        if threshold.measure == "trades":
+            measures = [Decimal(1)] * len(rows)
+        else:
+            measures = to_python(rows["size"]) if amounts is None else amounts.exact_sizes(rows)
+        periods = edges.searchsorted(times_of(rows), "right")
+        missing = np.diff(lost_by[periods], prepend=lost_by[counter.period])
+        numbers, is_full = counter.count(measures, periods.tolist())
+        yield trades.as_bars(
+            rows,
+            np.array(numbers, np.int64),
+            ts_open=rows["ts_recv"],
+            ts_close=rows["ts_recv"],
+            is_full=is_full,
+            is_doubtful=(periods % 2 == 1) | (old.among(rows) if trades.replayed else False),
+            missing_trades=missing,
+        )
+
+
+class _Counter:
+    """Numbers the bars. Each starts from nothing: after a full one, and in each new gap or run."""
+
+    def __init__(self, threshold: Decimal) -> None:
+        self._threshold, self._total, self._number, self.period = threshold, Decimal(0), 0, 0
+
+    def count(self, measures: Iterable[Decimal], periods: Iterable[int]) -> tuple[list[int], list[bool]]:
+        """For each trade, its bar and whether it fills that."""
+        numbers, is_full = [], []
+        with localcontext(ROUNDING_UP):
+            for measure, period in zip(measures, periods, strict=True):
+                if period != self.period or self._total >= self._threshold:
+                    self._total, self._number, self.period = Decimal(0), self._number + 1, period
+                self._total += measure
+                numbers.append(self._number)
+                is_full.append(self._total >= self._threshold)
+        return numbers, is_full
 
 
 def _counted_once(store: Store, market: str, start: int, end: int) -> Iterator[pa.Table]:
@@ -111,45 +320,22 @@ def _venue_times(trades: pa.Table) -> Integers:
     return times
 
 
-def _as_bars(trades: pa.Table, every: int, off_book: bool) -> pa.Table:
-    if not off_book:
-        trades = trades.filter(pc.not_equal(trades["type"], "off-book"))
-    times, price, size = times_of(trades), trades["price"], trades["size"]
-    is_buy = pc.equal(trades["side"], "buy").fill_null(False)
-    return pa.table(
-        {
-            "ts_open": times - times % every,
-            **dict.fromkeys(("open", "high", "low", "close"), price),
-            "volume": size,
-            "buy_volume": pc.if_else(is_buy, size, pa.scalar(0, SIZE)),
-            "turnover": pc.multiply(to_floats(price), to_floats(size)),
-            "trade_count": np.ones(len(trades), np.int64),
-        }
-    )
-
-
 def _fold(parts: pa.Table) -> pa.Table:
     """Arrow has no first or last of decimals, so those are taken by row number."""
     numbered = parts.append_column("row", pa.array(np.arange(len(parts))))
-    folds = list(_FOLDS.items())
-    bars = numbered.group_by("ts_open", use_threads=False).aggregate([*folds, ("row", "min"), ("row", "max")])
+    folds = [(name, fold) for name, fold in _FOLDS.items() if name in parts.column_names]
+    bars = numbered.group_by("bar", use_threads=False).aggregate([*folds, ("row", "min"), ("row", "max")])
     columns = {name: bars[f"{name}_{fold}"] for name, fold in folds}
     ends = {"open": parts["open"].take(bars["row_min"]), "close": parts["close"].take(bars["row_max"])}
-    return pa.table({"ts_open": bars["ts_open"], **ends, **columns})
+    return pa.table({"bar": bars["bar"], **ends, **columns})
 
 
-def _fill(parts: list[pa.Table], opens: Integers) -> dict[str, pa.Array]:
-    """An interval without trades has no prices, and no volume."""
-    if not parts:
-        parts = [_fold(_as_bars(SCHEMAS[TRADES.table].empty_table(), 1, off_book=True))]
-    bars = _fold(pa.concat_tables(parts))
-    bars = bars.take(pc.index_in(pa.array(opens), bars["ts_open"]))
-    volume = to_floats(bars["volume"])
+def _figures(bars: pa.Table) -> dict[str, pa.Array]:
+    weights = float_values(bars["base_volume" if "base_volume" in bars.column_names else "volume"])
     return {
-        "ts_open": pa.array(opens).view(TIME),
         **{name: bars[name] for name in ("open", "high", "low", "close")},
-        **{name: bars[name].fill_null(pa.scalar(0, SIZE)) for name in ("volume", "buy_volume")},
-        "vwap": pc.divide(bars["turnover"], pc.if_else(pc.greater(volume, 0), volume, None)),
+        **{name: bars[name].fill_null(pa.scalar(0, bars[name].type)) for name in _VOLUMES},
+        "vwap": nulls_for_nan(float_values(bars["turnover"]) / np.where(weights > 0, weights, np.nan)),
         "trade_count": bars["trade_count"].fill_null(0),
     }
 

@@ -5,11 +5,17 @@ from collections.abc import Iterator, Sequence
 from decimal import Decimal
 from typing import Protocol, overload
 
+import numpy as np
+import pyarrow as pa
+
+from booktape.tape.notebook import ladder_html
 from booktape_book.numbers import EXACT
 from booktape_book.times import format_time
+from booktape_storage.errors import UsageError
 from booktape_storage.reading.book_columns import Level, Sides
 from booktape_storage.reading.level_index import ASK, BID
 from booktape_storage.reading.trust import QualityRow
+from booktape_storage.schemas import PRICE, SIZE, TEXT
 
 _NEAR_DEPTHS = (1, 5, 10, 25, 50, 100, 200, 400, 800, 1600, 3200)
 """Levels this near the touch are looked up without finding the whole side."""
@@ -185,6 +191,27 @@ class Book:
     def depth(self) -> int | None:
         """The venue sends only its best this many levels a side. None if it has no such window."""
         return self._quality.depth
+
+    def to_table(self, depth: int | None = None) -> pa.Table:
+        """Exact `side`, `price` and `size`: the bids and then the asks, best first, `depth` of each."""
+        if depth is not None and (
+            isinstance(depth, bool) or not isinstance(depth, int | np.integer) or depth < 1
+        ):
+            raise UsageError(f"The depth must be a whole number from 1 up, not {depth!r}.")
+        bids, asks = self.bids[:depth], self.asks[:depth]
+        return pa.table(
+            {
+                "side": pa.array(["bid"] * len(bids) + ["ask"] * len(asks), TEXT),
+                "price": pa.array([price for price, _ in bids + asks], PRICE),
+                "size": pa.array([size for _, size in bids + asks], SIZE),
+            }
+        )
+
+    def __arrow_c_stream__(self, requested_schema: object = None) -> object:
+        return self.to_table().__arrow_c_stream__(requested_schema)
+
+    def _repr_html_(self) -> str:
+        return ladder_html(self.market, self.at, self.bids, self.asks, self._quality)
 
     def _changes(self, side: int) -> list[Level]:
         return self._source.changes(self._message)[side].copy()

@@ -9,7 +9,7 @@ from booktape.tape.interleaving import interleave_in_parts, with_market
 from booktape.tape.selection import Selection, names, require
 from booktape.tape.trades import ReplayedTrades
 from booktape.tape.units import SIZE_COLUMNS, Amounts, Units
-from booktape_book.channels import BOOK, TRADES
+from booktape_book.channels import BOOK, TRADES, table_name
 from booktape_storage.errors import UsageError
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import require_files
@@ -27,7 +27,7 @@ class TableRead:
         units: Units | None,
         replayed: bool,
     ) -> None:
-        require("table", table, SCHEMAS)
+        require("table", table := table_name(table), SCHEMAS)
         stored = SCHEMAS[table].names
         self._columns = stored if columns is None else names(columns, "column")
         if selection.is_several:

@@ -1,18 +1,19 @@
 """Turns a venue's sizes, which may count contracts, into amounts of the base or the quote asset."""
 
 from collections.abc import Mapping
+from decimal import ROUND_CEILING, Context, Decimal, localcontext
 from fractions import Fraction
 from typing import Literal, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 
-from booktape.tape.instruments import definitions
+from booktape.tape.instruments import LISTING_DELAY, definitions, has_base_sizes
 from booktape.tape.row_events import Instrument
 from booktape_book.ranges import TimeRange
-from booktape_book.times import END_OF_TIME, SECOND, format_time
+from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import UsageError
-from booktape_storage.reading.arrays import Floats, Integers, float_values, nulls_for_nan, times_of
+from booktape_storage.reading.arrays import Floats, Integers, float_values, nulls_for_nan, times_of, to_python
 from booktape_storage.reading.store import Store
 
 Units: TypeAlias = Literal["base", "quote"]
@@ -26,20 +27,23 @@ SIZE_COLUMNS = {
 }
 """By table, each size and the price at which it is converted."""
 
-_LISTING_DELAY = 60 * SECOND
-"""A recording's first frames can come this long before its listing."""
+ROUNDING_UP = Context(prec=150, rounding=ROUND_CEILING)
+"""Sums and products of stored numbers are exact in it, and three thirds reach 1."""
 
 
 class Amounts:
     """Gives one market's sizes in `units`, by the definition that was in force at each time of a range."""
 
-    def __init__(self, store: Store, market: str, wanted: TimeRange, units: Units) -> None:
-        self._market, self.units = market, units
+    def __init__(
+        self, store: Store, market: str, wanted: TimeRange, units: Units, for_value: bool = False
+    ) -> None:
+        """The value of a bar needs no definition on a venue whose sizes are all in the base asset."""
+        self._market, self.units, self._for_value = market, units, for_value
         self._definitions = definitions(
-            store, market, wanted.start, min(wanted.end + _LISTING_DELAY, END_OF_TIME)
+            store, market, wanted.start, min(wanted.end + LISTING_DELAY, END_OF_TIME)
         )
         self._starts = np.array([definition.ts_recv for definition in self._definitions], np.int64)
-        self._starts[:1] -= _LISTING_DELAY
+        self._starts[:1] -= LISTING_DELAY
 
     def convert(self, times: Integers, prices: Floats, sizes: Floats, units: Units | None = None) -> Floats:
         """`prices` and `sizes` have a row for each time. NaN stays NaN, and needs no definition."""
@@ -66,8 +70,28 @@ class Amounts:
             columns[size] = nulls_for_nan(amounts)
         return pa.table(columns)
 
+    def exact_sizes(self, trades: pa.Table) -> list[Decimal]:
+        """Only a division by the price is rounded. Without a price, it gives nothing."""
+        times, found = times_of(trades), list[Decimal]()
+        numbers, firsts = np.unique(self._starts.searchsorted(times, "right") - 1, return_index=True)
+        for number, first, end in zip(numbers, firsts, [*firsts[1:], len(trades)], strict=True):
+            contract, unit = self._contract(int(number), self.units, int(times[first]))
+            prices, sizes = (to_python(trades[name][first:end]) for name in ("price", "size"))
+            with localcontext(ROUNDING_UP):
+                each = Decimal(contract.numerator) / contract.denominator
+                pairs = zip(sizes, prices, strict=True)
+                if unit == self.units:
+                    found += (size * each for size in sizes)
+                elif self.units == "quote":
+                    found += (size * each * price for size, price in pairs)
+                else:
+                    found += (size * each / price if price else Decimal(0) for size, price in pairs)
+        return found
+
     def _contract(self, number: int, units: Units, ts: int) -> tuple[Fraction, Units]:
         """How much one contract is, and of which asset."""
+        if number < 0 and self._for_value and has_base_sizes(self._market):
+            return Fraction(1), "base"
         if number < 0:
             raise self._refusal(units, f"no definition of it had been recorded by {format_time(ts)}")
         definition: Instrument = self._definitions[number]
@@ -83,6 +107,11 @@ class Amounts:
         return Fraction(definition.contract_size), unit
 
     def _refusal(self, units: Units, cause: str) -> UsageError:
+        if self._for_value:
+            return UsageError(
+                f"The value of {self._market}'s trades is not known, because {cause}. "
+                "Make bars by volume or by trades instead."
+            )
         return UsageError(
             f"The sizes of {self._market} cannot be given in {units} units, because {cause}. "
             "Leave out units to get the venue's own sizes."

@@ -295,6 +295,7 @@ class _Binance(Venue):
 
 class BinanceSpot(_Binance):
     id = "binance"
+    base_sizes = True
     ws_url = "wss://stream.binance.com:9443"
     rest_url = "https://api.binance.com"
     api = "/api/v3"
@@ -311,6 +312,7 @@ class BinanceSpot(_Binance):
 
 class BinanceFutures(_Binance):
     id = "binance-usdm"
+    base_sizes = True
     tardis_ids = ("binance-futures",)
     ws_url = "wss://fstream.binance.com"
     rest_url = "https://fapi.binance.com"

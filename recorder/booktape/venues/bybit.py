@@ -288,6 +288,7 @@ class _Bybit(Venue):
 
 class BybitSpot(_Bybit):
     id = "bybit-spot"
+    base_sizes = True
     category = "spot"
     ws_url = "wss://stream.bybit.com/v5/public/spot"
     channels = ("book", "trades", "quotes", "ticker", "candles")
@@ -295,6 +296,7 @@ class BybitSpot(_Bybit):
 
 class BybitLinear(_Bybit):
     id = "bybit-linear"
+    base_sizes = True
     version = 2
     tardis_ids = ("bybit",)
     category = "linear"

@@ -214,6 +214,7 @@ def _answer(frame: Any, memory: dict[str, Any]) -> Decoded:
 
 class Kraken(Venue):
     id = "kraken"
+    base_sizes = True
     ws_url = "wss://ws.kraken.com/v2"
     rest_url = "https://api.kraken.com"
     # About 150 connection attempts in ten minutes bring a ban. The REST limit is unconfirmed.

@@ -130,6 +130,7 @@ def _snapshot(symbol: str, d: Any) -> BookSnapshot:
 
 class MtGox(Venue):
     id = "mtgox"
+    base_sizes = True
     ws_url = "wss://websocket.mtgox.com/mtgox"
     rest_url = "https://data.mtgox.com"
     limits = Limits(rest_weight=5, rest_window=3600, snapshot_age=35)

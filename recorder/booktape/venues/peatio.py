@@ -154,6 +154,7 @@ def _page(number: int) -> Request:
 
 class Peatio(Venue):
     id = "peatio"
+    base_sizes = True
     ws_url = ""
     rest_url = ""
     statuses: ClassVar = {"hidden": "open"}

@@ -20,7 +20,7 @@ from booktape_book.markets import (
 )
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, date_of, parse_stamp
-from booktape_storage.errors import BooktapeError, UsageError, suggestion
+from booktape_storage.errors import BooktapeError, UsageError, suggestion, without_separators
 from booktape_storage.files.layout import MANIFESTS, SegmentId, market_folder, unbuilt_segments
 from booktape_storage.files.manifest import FileEntry, decode_manifest
 from booktape_storage.files.roots import Location, Root
@@ -73,7 +73,9 @@ class Store:
         markets, (venue, symbol) = self.markets(), split_market(market)
         if len(alike := [name for name in markets if name.lower() == market.lower()]) == 1:
             return alike[0]
-        same_symbol = [name for name in markets if split_market(name)[1].lower() == (symbol or venue).lower()]
+        bare = without_separators(symbol or venue)
+        same_symbol = [name for name in markets if without_separators(split_market(name)[1]) == bare]
+        same_symbol.sort(key=lambda name: split_market(name)[0].lower() != venue.lower())
         hint = f"Did you mean {' or '.join(map(repr, same_symbol))}?" if same_symbol else ""
         hint = (hint or suggestion(market, markets)) + self.unbuilt_hint()
         raise UsageError(f"There is no market {market!r} in {self}. {hint}")

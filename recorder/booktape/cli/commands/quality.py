@@ -2,7 +2,12 @@ import click
 
 from booktape.cli import options
 from booktape.cli.streams import echo
-from booktape_book.channels import CHANNELS
+from booktape_book.channels import CHANNELS, channel_name
+
+
+class _ChannelChoice(click.Choice):  # type: ignore[type-arg]
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> object:
+        return super().convert(channel_name(value), param, ctx)
 
 
 def _share(context: click.Context, parameter: click.Parameter, text: str | None) -> float | None:
@@ -22,7 +27,7 @@ def _share(context: click.Context, parameter: click.Parameter, text: str | None)
 @options.time_range
 @click.option(
     "--channel",
-    type=click.Choice(list(CHANNELS)),
+    type=_ChannelChoice(list(CHANNELS)),
     help="[default: book; for a market without one, all that it has]",
 )
 @click.option(
@@ -64,9 +69,10 @@ def command(
     store = options.open_store(roots)
 
     from booktape.cli.output import print_json
-    from booktape.cli.views.quality import day_json, measure_days, print_days, shortfall
+    from booktape.cli.views.quality import measure_with_progress, print_days, shortfall
     from booktape.tape.market_summary import recordings
     from booktape.tape.present import present
+    from booktape.tape.quality import day_fields
     from booktape.tape.time_input import parse_range
     from booktape_book.times import date_of
     from booktape_storage.errors import BooktapeError
@@ -74,10 +80,10 @@ def command(
 
     first, last = parse_range(start, end)
     markets = (store := present(store, last)).choose_markets(patterns)
-    days = measure_days(store, markets, channel, first, last, named=bool(patterns))
+    days = measure_with_progress(store, markets, channel, first, last, named=bool(patterns))
     awaits_proof = not days and 0 < first < last and bool(recordings(store, markets))
     if as_json:
-        print_json(list(map(day_json, days)))
+        print_json(list(map(day_fields, days)))
     elif days:
         print_days(days)
     elif first == last:

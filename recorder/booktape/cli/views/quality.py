@@ -1,61 +1,36 @@
-"""Coverage, gaps and latency as tables, or as JSON."""
+"""Coverage, gaps and latency as tables for a terminal."""
 
 from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 
-from msgspec import Struct, structs
+from msgspec import structs
 from rich.text import Text
 
 from booktape.cli.output import print_table
 from booktape.cli.streams import echo
 from booktape.runtime.progress import progress
-from booktape.tape.latency import Latency, latency, venue_lengths
-from booktape.tape.market_summary import recorded_until
+from booktape.tape.quality import MarketDay, measure_days
 from booktape.tape.time_input import format_length
 from booktape_book.channels import BOOK
 from booktape_book.ranges import TimeRange, union
-from booktape_book.times import END_OF_TIME, MILLISECOND, SECOND, date_of, format_time
+from booktape_book.times import END_OF_TIME, MILLISECOND, date_of, format_time
 from booktape_storage.reading.coverage import (
-    ChannelRecord,
     Coverage,
     format_coverage,
-    read_records,
     worst_first,
 )
 from booktape_storage.reading.store import Store
 
 
-class MarketDay(Struct, frozen=True):
-    coverage: Coverage
-    is_recorded: bool
-    latency: Latency | None
-    venue_lengths: dict[int, int]
-    """Each gap's length by the venue's clock, by its start."""
-
-
 def print_quality(store: Store, markets: Sequence[str], start: int = 0, end: int = END_OF_TIME) -> None:
-    print_days(measure_days(store, markets, None, start, end, named=True))
+    print_days(measure_with_progress(store, markets, None, start, end, named=True))
 
 
-def measure_days(
+def measure_with_progress(
     store: Store, markets: Sequence[str], channel: str | None, start: int, end: int, *, named: bool
 ) -> list[MarketDay]:
-    """Worst first."""
-    days, until = [], recorded_until(store, markets)
     with progress("measuring", len(markets)) as advance:
-        for records in read_records(store, markets, channel, start, end, named=named, until=until):
-            coverages = [(record, day) for record in records for day in record.days()]
-            for record, day in coverages:
-                days.append(_measure_day(store, record, day))
-                advance(1 / len(coverages))
-            advance(0 if coverages else 1)
-    return sorted(days, key=lambda day: worst_first(day.coverage))
-
-
-def _measure_day(store: Store, record: ChannelRecord, day: Coverage) -> MarketDay:
-    is_recorded = record.is_recorded(day)
-    delay = latency(store, day.market, day.table, day.start, day.end) if is_recorded else None
-    return MarketDay(day, is_recorded, delay, venue_lengths(store, record.timeline, day))
+        return measure_days(store, markets, channel, start, end, named=named, advance=advance)
 
 
 def shortfall(
@@ -148,40 +123,3 @@ def _length(time: int | None) -> str | None:
 
 def _name(day: Coverage) -> str:
     return day.market if day.channel == BOOK.name else f"{day.market} {day.channel}"
-
-
-def day_json(measured: MarketDay) -> dict[str, object]:
-    day, delay, at_venue = measured.coverage, measured.latency, measured.venue_lengths
-    return {
-        "market": day.market,
-        "channel": day.channel,
-        "date": day.date,
-        "start": format_time(day.start),
-        "end": format_time(day.end),
-        "recorded": measured.is_recorded,
-        "coverage": day.fraction,
-        "usable": day.usable_fraction,
-        "trusted_seconds": day.trusted / SECOND,
-        "usable_seconds": day.usable / SECOND,
-        "partial_seconds": day.partial / SECOND,
-        "late_seconds": day.late / SECOND,
-        "clock_suspect_seconds": day.late / SECOND,
-        "halted_seconds": day.halted / SECOND,
-        "seconds_by_checks": {names: time / SECOND for names, time in day.checks.items()},
-        "gaps": [
-            {
-                **_range_json(gap),
-                "venue_seconds": None if gap.start not in at_venue else at_venue[gap.start] / SECOND,
-                "reason": gap.reason,
-                "missing_trades": gap.missing_trades,
-            }
-            for gap in day.gaps
-        ],
-        "halts": list(map(_range_json, day.halts)),
-        "latency_ms": delay
-        and {name: getattr(delay, name) / MILLISECOND for name in ("median", "p99", "max")},
-    }
-
-
-def _range_json(part: TimeRange) -> dict[str, object]:
-    return {"start": format_time(part.start), "end": format_time(part.end), "seconds": part.length / SECOND}

@@ -232,6 +232,8 @@ class Venue(ABC):
     """Further config keys and their choices; the first is the default."""
     open_ended: ClassVar[bool] = False
     """A symbol may stand for a family of markets, so every market that the venue sends is recorded."""
+    base_sizes: ClassVar[bool] = False
+    """Every market's sizes are amounts of its base asset, and never contracts."""
     statuses: ClassVar[Mapping[str, MarketState]] = {}
     """What its instruments' statuses mean. "trading" is open, "delisted" final, and any other halted."""
 
