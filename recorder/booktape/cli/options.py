@@ -11,7 +11,14 @@ from booktape.runtime.startup import load_arrow_without_pandas
 from booktape.runtime.units import parse_duration
 from booktape_book.times import SECOND
 from booktape_storage.errors import UsageError
-from booktape_storage.files.layout import local_path
+from booktape_storage.files.layout import (
+    DATA_VARIABLE,
+    default_data,
+    default_root,
+    local_path,
+    require_local,
+    with_origin,
+)
 
 if TYPE_CHECKING:
     from booktape.config.settings import Config
@@ -21,9 +28,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def _start_logging(context: click.Context, parameter: click.Parameter, level: str) -> None:
-    from booktape.runtime import logs
+    if not context.resilient_parsing:  # Completion logs nothing, and must be quick.
+        from booktape.runtime import logs
 
-    logs.configure(level)
+        logs.configure(level)
 
 
 def log_level_from(default: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
@@ -49,7 +57,9 @@ class _LocalFolder(click.Path):
             self.fail(
                 "This command writes to a local folder; `booktape archive` moves days to S3.", param, ctx
             )
-        return super().convert(local_path(value), param, ctx)
+        if (path := local_path(value)).is_file():
+            self.fail(f"{with_origin(value)} is a file. Name a folder.", param, ctx)
+        return super().convert(path, param, ctx)
 
 
 class Seconds(click.FloatRange):
@@ -65,14 +75,14 @@ class Seconds(click.FloatRange):
 
 
 LOCAL_FOLDER = _LocalFolder(file_okay=False, path_type=Path)
+DATA_DEFAULT = f"[default: ${DATA_VARIABLE}, or data]"
 local_data = click.option(
     "--data",
     "root",
     type=LOCAL_FOLDER,
-    default="data",
-    show_default=True,
+    callback=lambda context, parameter, root: root or require_local(default_root()),
     metavar="DIR",
-    help="The data folder.",
+    help=f"The data folder.  {DATA_DEFAULT}",
 )
 
 _FEED_OPTIONS = (
@@ -85,7 +95,7 @@ _FEED_OPTIONS = (
         help="A TOML file, instead of markets.",
     ),
     click.option(
-        "--data", "root", type=LOCAL_FOLDER, metavar="DIR", help="The data folder.  [default: data]"
+        "--data", "root", type=LOCAL_FOLDER, metavar="DIR", help=f"The data folder.  {DATA_DEFAULT}"
     ),
     click.option(
         "--name", metavar="NAME", help="This recorder's name, stored as `source`.  [default: the host's]"
@@ -130,7 +140,7 @@ def read_feeds(
     config = reader.config_for_markets(markets, settings) if file is None else reader.load_config(file)
     return dataclasses.replace(
         config,
-        root=root or config.root,
+        root=require_local(root or config.root),
         name=reader.parse_name(name) if name else config.name,
         shard=reader.parse_shard(shard) if shard else config.shard,
         segment_length=parse_segment_length(segment) if segment else config.segment_length,
@@ -155,9 +165,9 @@ data_roots = click.option(
     "--data",
     "roots",
     multiple=True,
-    default=["data"],
+    default=lambda: [default_data()],
     metavar="DIR",
-    help="A data folder or s3://bucket/prefix. Repeat it to read several as one.  [default: data]",
+    help=f"A data folder or s3://bucket/prefix. Repeat it to read several as one.  {DATA_DEFAULT}",
 )
 """Gives `roots`, for `open_store`."""
 
@@ -168,7 +178,7 @@ TIME_HELP = "ISO 8601, in UTC unless it has a zone; or now, today, yesterday, -1
 def time_range(command: F) -> F:
     """Gives `start` and `end` as typed, for `booktape.tape.time_input.parse_range`."""
     start = click.option("--start", metavar="TIME", help=f"{TIME_HELP} Included.")
-    end = click.option("--end", metavar="TIME", help="Not included.")
+    end = click.option("--end", metavar="TIME", help="Written like --start. Not included.")
     return start(end(command))
 
 

@@ -28,7 +28,7 @@ from booktape_book.channels import channel_name
 from booktape_book.markets import split_market
 from booktape_book.times import SECOND
 from booktape_storage.errors import UsageError
-from booktape_storage.files.layout import DEFAULT_SEGMENT, local_path
+from booktape_storage.files.layout import DEFAULT_SEGMENT, default_root, local_path, require_local
 
 _SECRET_KEYS = ("api_key_env", "api_key_file", "api_secret_env", "api_secret_file")
 _FEED_KEYS = (
@@ -56,9 +56,17 @@ def load_config(path: Path) -> Config:
 
 def config_for_markets(markets: Sequence[str], settings: Mapping[str, Any]) -> Config:
     """`settings` are feed keys that apply to all the markets."""
+    return Config(default_root(), DEFAULT_SEGMENT, tuple(map(_feed, _market_tables(markets, settings))))
+
+
+def planned_feeds(markets: Sequence[str], settings: Mapping[str, Any]) -> list[Feed]:
+    """Those of `config_for_markets`, for a config that is yet to be written: a login may be missing."""
+    return [_planned_feed(table) for table in _market_tables(markets, settings)]
+
+
+def _market_tables(markets: Sequence[str], settings: Mapping[str, Any]) -> list[TomlTable]:
     given = {key: value for key, value in settings.items() if value is not None}
-    tables = [TomlTable(feed | given, "The command line") for feed in _by_venue(markets, "--config")]
-    return Config(Path("data"), DEFAULT_SEGMENT, tuple(map(_feed, tables)))
+    return [TomlTable(feed | given, "The command line") for feed in _by_venue(markets, "--config")]
 
 
 def config_for_keywords(markets: object, keywords: Mapping[str, object]) -> Config:
@@ -83,7 +91,7 @@ def config_for_keywords(markets: object, keywords: Mapping[str, object]) -> Conf
     for_feeds = {key: value for key, value in given.items() if key not in ("config", *_GENERAL_KEYWORDS)}
     if file is None:
         tables = [TomlTable(feed | for_feeds, call.source) for feed in feeds or [{}]]
-        config = Config(Path("data"), DEFAULT_SEGMENT, tuple(map(_feed, tables)))
+        config = Config(default_root(), DEFAULT_SEGMENT, tuple(map(_feed, tables)))
     elif for_feeds:
         raise call.error(min(for_feeds), "With config=, set it in the file's [[feed]].")
     else:
@@ -91,7 +99,7 @@ def config_for_keywords(markets: object, keywords: Mapping[str, object]) -> Conf
     config = _with_settings(config, call, call, call)
     return dataclasses.replace(
         config,
-        root=_folder(call, "data") or config.root,
+        root=require_local(_folder(call, "data") or config.root),
         health=call.parsed("health", parse_address) or config.health,
     )
 
@@ -156,7 +164,7 @@ def _read(top: TomlTable) -> Config:
     feeds = tuple(map(_feed, top.sections("feed")))
     if not feeds:
         raise top.error(None, "There is nothing to record. Add a [[feed]] with a venue and symbols.")
-    return _with_settings(Config(Path("data"), DEFAULT_SEGMENT, feeds), storage, recorder, health)
+    return _with_settings(Config(default_root(), DEFAULT_SEGMENT, feeds), storage, recorder, health)
 
 
 def _with_settings(config: Config, storage: TomlTable, recorder: TomlTable, health: TomlTable) -> Config:
@@ -200,7 +208,19 @@ def _host_names(health: TomlTable) -> tuple[str, ...]:
     return names
 
 
+def private_channels(feed: Feed) -> set[str]:
+    """Those of its channels that need a login."""
+    return set(feed.selection.channels) & set(get_venue(feed.endpoint.venue).private_channels)
+
+
 def _feed(table: TomlTable) -> Feed:
+    feed = _planned_feed(table)
+    if feed.endpoint.credentials is None and (private := private_channels(feed)):
+        raise table.error("channels", f"{min(private)!r} needs a login. Set api_key_env or api_key_file.")
+    return feed
+
+
+def _planned_feed(table: TomlTable) -> Feed:
     venue = table.parsed("venue", get_venue)
     for key in ("api_key", "api_secret"):
         if key in table.values:
@@ -225,8 +245,6 @@ def _feed(table: TomlTable) -> Feed:
     for url in (endpoint.ws_url, endpoint.rest_url):
         proxy_for(endpoint, url)  # Vets the environment's, before anything depends on it.
     selection = dataclasses.replace(_selection(table, venue), ws_url=ws_url)
-    if endpoint.credentials is None and (private := set(selection.channels) & set(venue.private_channels)):
-        raise table.error("channels", f"{min(private)!r} needs a login. Set api_key_env or api_key_file.")
     return Feed(endpoint, symbols, selection, table.place("symbols"))
 
 

@@ -8,7 +8,7 @@ import msgspec
 from booktape.daemon.status import REFRESH, Status, running_lock_file, status_file
 from booktape_book.times import SECOND, format_time
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.files.layout import JOURNAL
+from booktape_storage.files.layout import JOURNAL, with_origin
 from booktape_storage.files.locks import is_locked
 
 STALE_AFTER = 5 * REFRESH
@@ -28,7 +28,7 @@ def from_folder(root: Path, name: str | None = None) -> StatusReport:
     if not any(found):
         who = f"The recorder {name}" if name else "booktape"
         missing = "" if root.is_dir() else " There is no such folder; name it with --data."
-        return _report([], [f"{who} is not running in {root}.{missing}"])
+        return _report([], [f"{who} is not running in {with_origin(root)}.{missing}"])
     return _report([f for f in found if isinstance(f, Status)], [f for f in found if isinstance(f, str)])
 
 

@@ -53,6 +53,7 @@ from booktape.tape.units import SIZE_COLUMNS, Units
 from booktape_book.channels import BOOK, CHANNELS, TRADES, channel_name, table_name
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import UsageError
+from booktape_storage.files.layout import default_data
 from booktape_storage.files.roots import Location
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store
@@ -60,9 +61,12 @@ from booktape_storage.reading.trust import read_timeline
 from booktape_storage.schemas import TIME
 
 
-def open(data: Location | Sequence[Location] = "data") -> "Tape":
-    """Open a data folder or `s3://bucket/prefix`, or several as one, such as an archive and a live folder."""
-    return Tape(Store(data))
+def open(data: Location | Sequence[Location] | None = None) -> "Tape":
+    """Open a data folder or `s3://bucket/prefix`, or several as one, such as an archive and a live folder.
+
+    The default is the folder that the variable BOOKTAPE_DATA names, or else `data`.
+    """
+    return Tape(Store(default_data() if data is None else data))
 
 
 class Tape:

@@ -92,7 +92,7 @@ def replay_ranges(
                 streams.append(_book_events(store, market, start, end, share(table)))
             else:
                 streams += (
-                    _gap_events(store, market, table, start, end),
+                    gap_events(store, market, table, start, end),
                     row_events(store, market, table, start, end, share(table)),
                 )
     return streams[0] if len(streams) == 1 else heapq.merge(*streams, key=attrgetter("ts_recv"))
@@ -146,7 +146,7 @@ def _updates_of(market: str, batch: BookBatch, messages: Integers) -> Iterator[B
     return map(BookUpdate, markets, times, event_times, kinds, books)  # type: ignore[arg-type]
 
 
-def _gap_events(store: Store, market: str, table: str, start: int, end: int) -> Iterator[Event]:
+def gap_events(store: Store, market: str, table: str, start: int, end: int) -> Iterator[Event]:
     channel = CHANNEL_OF_TABLE.get(table)
     if channel and (timeline := read_timeline(store, market, channel.name, start, end)).spans:
         for part in timeline.between(start or timeline.spans[0].start, end):

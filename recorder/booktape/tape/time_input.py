@@ -43,6 +43,8 @@ def is_now(value: object) -> bool:
 
 def parse_time(value: Time, now: int | None = None) -> int:
     """Nanoseconds since the epoch. Times like `-1h` count from `now`, by default the clock's."""
+    if isinstance(value, pa.StringScalar) and value.is_valid:
+        value = value.as_py()
     if not isinstance(value, str) or (ts := _relative(value.strip(), now or time.time_ns())) is None:
         ts = _nanoseconds(value)
     if not 0 <= ts < END_OF_TIME - DAY:
@@ -159,8 +161,6 @@ def _nanoseconds(value: object) -> int:
         return int(value)
     if type(value).__name__ == "datetime64":
         return _parse_text(re.sub(r"T\d\d$", r"\g<0>:00", str(value)))
-    if isinstance(value, pa.StringScalar) and value.is_valid:
-        return parse_time(value.as_py())
     if isinstance(value, pa.TimestampScalar) and value.is_valid:
         return int(value.value) * _ARROW_UNITS[value.type.unit]
     raise UsageError(f"{value!r} is not a time. {_EXAMPLES}")

@@ -15,6 +15,7 @@ from booktape_storage.files import durable
 
 FORMAT_VERSION = 1
 FORMAT_FILE = "booktape.json"
+DATA_VARIABLE = "BOOKTAPE_DATA"
 DEFAULT_SEGMENT = 900 * SECOND
 JOURNAL, MANIFESTS, STAGING, INDEX = "journal", "manifests", ".staging", ".index"
 SOCKET_FILE, STATUS_FILE, RUNNING_LOCK_FILE = ".socket", ".status.json", ".status.lock"
@@ -88,7 +89,8 @@ def prepare_root(root: Path) -> None:
             durable.write_file(marker, orjson.dumps({"format": FORMAT_VERSION}) + b"\n")
     except OSError as error:
         raise BooktapeError(
-            f"Cannot use {root} as the data folder: {error.strerror}. Name a writable folder with --data."
+            f"Cannot use {with_origin(root)} as the data folder: {error.strerror}. "
+            "Name a writable folder with --data."
         ) from error
 
 
@@ -108,6 +110,45 @@ def local_path(typed: str | os.PathLike[str]) -> Path:
     try:
         return Path(text).expanduser()
     except RuntimeError:
+        origin = f" in {DATA_VARIABLE}" if is_from_variable(text) else ""
         raise UsageError(
-            f"{Path(text).parts[0]!r} names no user's home folder. Write ~/ for your own, or the full path."
+            f"{Path(text).parts[0]!r}{origin} names no user's home folder. "
+            "Write ~/ for your own, or the full path."
         ) from None
+
+
+def default_data() -> str:
+    """The data folder where none is named. It may be an s3:// prefix, which only readers can use."""
+    return _data_variable() or "data"
+
+
+def default_root() -> Path:
+    """As a path, unchecked, since something else may yet override it. Check the winner by `require_local`."""
+    return Path(os.path.expanduser(default_data()))  # noqa: PTH111
+
+
+def require_local(root: Path) -> Path:
+    """Refuse `default_root()` if the variable names no local folder."""
+    if is_from_variable(root):
+        if "://" in (typed := default_data()):
+            raise UsageError(
+                f"{DATA_VARIABLE} is {typed}, but this needs a local folder. Name one with --data."
+            )
+        local_path(typed)
+    return root
+
+
+def is_from_variable(location: str | os.PathLike[str]) -> bool:
+    if not _data_variable() or "\0" in os.fspath(location):
+        return False
+    return os.path.realpath(os.path.expanduser(location)) == os.path.realpath(default_root())  # noqa: PTH111
+
+
+def with_origin(location: str | os.PathLike[str]) -> str:
+    """A data folder for a message, whose reader may have forgotten the variable."""
+    return os.fspath(location) + (f" (from {DATA_VARIABLE})" if is_from_variable(location) else "")
+
+
+def _data_variable() -> str | None:
+    value = os.environ.get(DATA_VARIABLE, "")
+    return value if value.strip() else None

@@ -11,7 +11,7 @@ from typing import TypeAlias
 from pyarrow.fs import FileInfo, FileSelector, FileSystem, LocalFileSystem
 
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.files.layout import FORMAT_FILE, check_format_file, local_path
+from booktape_storage.files.layout import FORMAT_FILE, check_format_file, local_path, with_origin
 from booktape_storage.files.s3 import advice, bucket_file_system
 from booktape_storage.schemas import SCHEMAS
 
@@ -32,13 +32,16 @@ class Root:
         if self.is_remote:
             self.base = self.location.removeprefix(_S3).strip("/")
             if not self.base:
-                raise UsageError(f"{self.location} names no bucket. Write it like s3://bucket/prefix.")
+                raise UsageError(
+                    f"{with_origin(location)} names no bucket. Write it like s3://bucket/prefix."
+                )
             if {"", ".", ".."} & set(self.base.split("/")):
                 raise UsageError(
-                    f"{self.location} has `//`, `.` or `..` in its path. Write it like s3://bucket/prefix."
+                    f"{with_origin(location)} has `//`, `.` or `..` in its path. "
+                    "Write it like s3://bucket/prefix."
                 )
         elif _looks_like_url(self.location):
-            raise UsageError(f"Cannot use {self.location}. Give a folder or s3://bucket/prefix.")
+            raise UsageError(f"Cannot use {with_origin(location)}. Give a folder or s3://bucket/prefix.")
         else:
             self.base = str(local_path(self.location).resolve())
 
@@ -102,8 +105,8 @@ class Root:
         is_folder = self.is_remote or Path(self.base).is_dir()
         if not is_folder or not any(entry.base_name in SCHEMAS for entry in self.entries("")):
             raise UsageError(
-                f"There is no booktape data in {self}. Name the folder that was recorded or imported into, "
-                "or make one with `booktape demo`."
+                f"There is no booktape data in {with_origin(self.location)}. "
+                "Name the folder that was recorded or imported into, or make one with `booktape demo`."
             )
 
     @contextmanager
@@ -112,4 +115,6 @@ class Root:
             yield
         except OSError as error:
             hint = f" {advice(error)}" if self.is_remote else ""
-            raise BooktapeError(f"Cannot read {self}: {str(error).rstrip('.')}.{hint}") from error
+            raise BooktapeError(
+                f"Cannot read {with_origin(self.location)}: {str(error).rstrip('.')}.{hint}"
+            ) from error

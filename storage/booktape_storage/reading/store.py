@@ -21,7 +21,7 @@ from booktape_book.markets import (
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, date_of, parse_stamp
 from booktape_storage.errors import BooktapeError, UsageError, suggestion, without_separators
-from booktape_storage.files.layout import MANIFESTS, SegmentId, market_folder, unbuilt_segments
+from booktape_storage.files.layout import MANIFESTS, SegmentId, market_folder, unbuilt_segments, with_origin
 from booktape_storage.files.manifest import FileEntry, decode_manifest
 from booktape_storage.files.roots import Location, Root
 from booktape_storage.reading.arrays import rows_between
@@ -50,7 +50,7 @@ class Store:
             root.require_data()
 
     def __str__(self) -> str:
-        return " and ".join(map(str, self.roots))
+        return " and ".join(with_origin(root.location) for root in self.roots)
 
     def markets(self, table: str | None = None) -> list[str]:
         """Sorted. `venue:_`, which holds the messages of no market, is listed only for a named table."""

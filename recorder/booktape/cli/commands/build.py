@@ -6,7 +6,7 @@ from booktape.cli import options
 from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError, UsageError
-from booktape_storage.files.layout import local_path
+from booktape_storage.files.layout import default_data, local_path, require_local, with_origin
 from booktape_storage.tasks import Runner
 
 
@@ -15,9 +15,9 @@ from booktape_storage.tasks import Runner
     "--data",
     "roots",
     multiple=True,
-    default=["data"],
+    default=lambda: [default_data()],
     metavar="DIR",
-    help="The data folder. With --out it may be s3://bucket/prefix, and be repeated.  [default: data]",
+    help=f"The data folder. With --out, s3://bucket/prefix or several will do.  {options.DATA_DEFAULT}",
 )
 @click.option("--out", metavar="NEW", help="Derive all of history again, into this folder or s3:// prefix.")
 @options.workers
@@ -41,6 +41,7 @@ def command(
         if out is not None:
             _rebuild(roots, out, runner, as_json)
         elif len(roots) > 1 or "://" in roots[0]:
+            require_local(Path(roots[0]))
             raise UsageError(
                 "Without --out, build works in one local folder: the one that was recorded into."
             )
@@ -60,7 +61,9 @@ def _build(root: Path, runner: Runner, as_json: bool) -> None:
     built, failures = build_outstanding(root, runner=runner)
     indexed = update_indexes(Root(root), runner)
     if not has_journal and not (root / INDEX).is_dir():
-        raise UsageError(f"{root} has no journal. Name the folder that you recorded into with --data.")
+        raise UsageError(
+            f"{with_origin(root)} has no journal. Name the folder that you recorded into with --data."
+        )
     if as_json:
         print_json({"segments": len(built), "failed": failures, "rows": rows_written(built)})
     else:

@@ -35,9 +35,14 @@ def command(root: Path, duration: float) -> None:
     from booktape.daemon.demo import run_demo
     from booktape.daemon.service import build_the_rest
     from booktape_storage.errors import UsageError
-    from booktape_storage.files.layout import MANIFESTS, list_segments
+    from booktape_storage.files.layout import DATA_VARIABLE, MANIFESTS, is_from_variable, list_segments
     from booktape_storage.files.manifest import read_manifests
 
+    if is_from_variable(root):
+        raise UsageError(
+            f"{DATA_VARIABLE} names {root}, so real recordings go there, which simulated data must not join. "
+            "Use another --data, or unset the variable."
+        )
     real = any(segment.recorder != "demo" for segment in list_segments(root)) or any(
         not path.stem.endswith("-demo") for path in (root / MANIFESTS).glob("*/*.json")
     )

@@ -40,7 +40,7 @@ _COLUMNS = {
     "root",
     type=options.LOCAL_FOLDER,
     metavar="DIR",
-    help="The data folder, which remembers a venue's ban.  [default: data]",
+    help=f"The data folder, which remembers a venue's ban.  {options.DATA_DEFAULT}",
 )
 @options.as_json
 @options.log_level

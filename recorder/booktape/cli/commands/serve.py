@@ -48,6 +48,8 @@ def command(
       /book/MARKET?at=TIME&depth=N
       /replay?market=MARKET&start=TIME&end=TIME&speed=N&format=json|raw|capture
       /replay?market=MARKET&follow=true
+
+    A TIME is ISO 8601, in UTC unless it has a zone; or now, today, yesterday, -1h.
     """
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))

@@ -10,7 +10,7 @@ import click
 from booktape.cli import options
 from booktape.cli.streams import echo
 from booktape_storage.errors import UsageError
-from booktape_storage.files.layout import local_path
+from booktape_storage.files.layout import default_root, local_path, require_local
 
 if TYPE_CHECKING:
     from booktape.daemon.status_reader import StatusReport
@@ -24,7 +24,7 @@ _LINES_AROUND_TABLE = 10
     "root",
     type=options.LOCAL_FOLDER,
     metavar="DIR",
-    help="The data folder.  [default: data]",
+    help=f"The data folder.  {options.DATA_DEFAULT}",
 )
 @click.option(
     "--config",
@@ -60,7 +60,8 @@ def _source(root: Path | None, file: Path | None, url: str | None) -> "Callable[
             config.section("storage").get("path", str),
             config.section("recorder").parsed("name", str),
         )
-    return lambda: status_reader.from_folder(root or local_path(path or "data"), name)
+    folder = root or (local_path(path) if path else require_local(default_root()))
+    return lambda: status_reader.from_folder(folder, name)
 
 
 def _show(report: "StatusReport", as_json: bool) -> "StatusReport":

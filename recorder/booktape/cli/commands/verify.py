@@ -6,6 +6,7 @@ from booktape.cli import options
 from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError
+from booktape_storage.files.layout import default_data, with_origin
 
 if TYPE_CHECKING:
     from booktape.segments.verifying.day import Finding, VerifyResult
@@ -15,10 +16,9 @@ if TYPE_CHECKING:
 @click.option(
     "--data",
     "root",
-    default="data",
-    show_default=True,
+    default=default_data,
     metavar="DIR",
-    help="A data folder or s3://bucket/prefix.",
+    help=f"A data folder or s3://bucket/prefix.  {options.DATA_DEFAULT}",
 )
 @options.time_range
 @click.option("--quick", is_flag=True, help="Do not derive the Parquet again from the journal.")
@@ -64,7 +64,7 @@ def command(
     else:
         _print(verdict, commands)
     if verdict.problems:
-        raise BooktapeError(f"Found {len(verdict.problems)} problem(s) in {root}.")
+        raise BooktapeError(f"Found {len(verdict.problems)} problem(s) in {with_origin(root)}.")
 
 
 def _as_json(finding: "Finding") -> dict[str, object]:

@@ -74,15 +74,20 @@ def print_events(stream: Iterator[News], as_json: bool) -> None:
     said: list[str] = []
     for events, notices in stream:
         for event in events:
-            if as_json:
-                print_encoded_json(event_json(event))
-            else:
-                text, colour = _describe(event)
-                echo(f"{_clock(event.ts_recv)}  {event.market}  {printable(text)}", fg=colour)
+            print_event(event, as_json)
         for notice in notices:
             if notice not in said:
                 echo(notice, err=True)
         said = notices
+
+
+def print_event(event: Event, as_json: bool, remark: str = "") -> None:
+    """`remark` ends a line of text."""
+    if as_json:
+        print_encoded_json(event_json(event))
+    else:
+        text, colour = _describe(event)
+        echo(f"{_clock(event.ts_recv)}  {event.market}  {printable(text)}{remark}", fg=colour)
 
 
 def _describe(event: Event) -> tuple[str, str | None]:
