@@ -2,10 +2,12 @@
 
 import os
 import select
+import shutil
 import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import BinaryIO
 
 import click
 
@@ -21,6 +23,16 @@ def echo(line: object = "", *, err: bool = False, bold: bool | None = None, fg: 
     inner = text.strip("\n")
     shown = click.style(printable(inner), fg, bold=bold) if bold or fg else printable(inner)
     click.echo(text.replace(inner, shown, 1), err=err)  # noqa: TID251
+
+
+def copy_to_stdout(file: BinaryIO) -> None:
+    """Byte for byte, except on a terminal, where it must be text and control characters are spelled out."""
+    if sys.stdout.isatty():
+        for line in file:
+            echo(line.decode(errors="backslashreplace").removesuffix("\n"))
+    else:
+        shutil.copyfileobj(file, sys.stdout.buffer)
+        sys.stdout.buffer.flush()
 
 
 def closed_outputs() -> list[int]:

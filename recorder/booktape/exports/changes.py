@@ -12,13 +12,15 @@ import pyarrow.compute as pc
 
 from booktape.exports.job import ExportPiece
 from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
-from booktape_storage.reading.arrays import Integers, one_array
+from booktape_storage.reading.arrays import Integers, one_array, times_of
 from booktape_storage.reading.book_columns import DELTA, BookColumns
 from booktape_storage.reading.level_index import ASK, BID
 from booktape_storage.schemas import INTEGER, PRICE, SIZE, TEXT
 
 CLEAR, OPENING, UPDATE, GAP, TRADE = range(5)
 """A book opens with CLEAR and its OPENING levels. GAP clears it too, and says that it is now unknown."""
+MESSAGE = TRADE + 1
+"""On request, it ends the changes of an instant at which a message came, even one that changed nothing."""
 BUY, SELL, NO_SIDE = BID, ASK, 2
 
 EVENTS = pa.schema(
@@ -51,7 +53,7 @@ def make_events(count: int, **columns: object) -> pa.Table:
 
 
 def book_changes(
-    market: str, piece: ExportPiece, clear_before: int, spell_out: bool = False
+    market: str, piece: ExportPiece, clear_before: int, spell_out: bool = False, mark_messages: bool = False
 ) -> Iterator[pa.Table]:
     """Gaps from `clear_before` on are ignored. With `spell_out`, each level's removal follows a GAP."""
     before: BookBatch | None = None
@@ -61,8 +63,8 @@ def book_changes(
     ):
         if isinstance(part, BookBatch):
             if part.opening is not None and part.start >= piece.start:
-                yield _opening(part)
-            yield _updates(part, before)
+                yield _opening(part, mark_messages)
+            yield _marked(_updates(part, before), part) if mark_messages else _updates(part, before)
             before = part
         elif before is not None and part.start < clear_before:
             yield make_events(1, ts_recv=part.start, action=GAP, side=NO_SIDE)
@@ -72,13 +74,29 @@ def book_changes(
             before = None
 
 
-def _opening(batch: BookBatch) -> pa.Table:
+def _opening(batch: BookBatch, mark_message: bool) -> pa.Table:
     book = batch.opening
     assert book is not None
     # A book that is restated for a later start is no news from the venue.
     shared = {"ts_recv": book.at, "ts_event": book.ts_event if book.age == 0 else None, "seq": book.seq}
     clear = make_events(1, action=CLEAR, side=NO_SIDE, **shared)
-    return pa.concat_tables([clear, _from_levels(_levels_at(batch, book.at), action=OPENING, **shared)])
+    parts = [clear, _from_levels(_levels_at(batch, book.at), action=OPENING, **shared)]
+    if mark_message:
+        parts.append(make_events(1, action=MESSAGE, side=NO_SIDE, **shared | {"ts_event": book.ts_event}))
+    return pa.concat_tables(parts)
+
+
+def _marked(updates: pa.Table, batch: BookBatch) -> pa.Table:
+    book_columns, messages = batch.book_columns, batch.messages()
+    lasts = messages[np.diff(book_columns.times[messages], append=-1) != 0]
+    marks = make_events(len(lasts), action=MESSAGE, side=NO_SIDE, **_headers(book_columns, lasts))
+    events = pa.concat_tables([updates, marks])
+    return events.take(np.argsort(times_of(events), kind="stable"))
+
+
+def _headers(book_columns: BookColumns, messages: Integers) -> dict[str, pa.ChunkedArray]:
+    firsts = book_columns.bounds[messages]
+    return {name: book_columns.rows[name].take(firsts) for name in ("ts_recv", "ts_event", "seq")}
 
 
 def _updates(batch: BookBatch, before: BookBatch | None) -> pa.Table:
@@ -91,9 +109,7 @@ def _updates(batch: BookBatch, before: BookBatch | None) -> pa.Table:
         levels, owners = pa.concat_tables([levels, changed]), np.concatenate([owners, their_owners])
     # Removals come first in a message, so that the book is not crossed even halfway through it.
     order = np.argsort(2 * owners + pc.not_equal(levels["size"], ZERO_SIZE).to_numpy(), kind="stable")
-    firsts = book_columns.bounds[owners[order]]
-    shared = {name: book_columns.rows[name].take(firsts) for name in ("ts_recv", "ts_event", "seq")}
-    return _from_levels(levels.take(order), action=UPDATE, **shared)
+    return _from_levels(levels.take(order), action=UPDATE, **_headers(book_columns, owners[order]))
 
 
 def _differences(

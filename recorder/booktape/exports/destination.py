@@ -19,20 +19,26 @@ _FILE_SUFFIXES = (
     *(".jsonl", ".ndjson", ".json", ".gz", ".zst", ".zip"),
 )
 """A new path that ends like this is meant as a file, even if the format cannot be that file."""
+_TEXT_SUFFIXES = (".csv", ".jsonl", ".ndjson")
 _LONGEST_STEM = 180
 
 
 class Destination:
-    """One file, or a folder, which may exist and hold other things."""
+    """One file, or a folder, which may exist and hold other things, or standard output."""
 
     def __init__(self, out: str, suffixes: Sequence[str], suffix: str | None, overwrite: bool) -> None:
         """`suffixes` are those that the format's files can have, the usual one first."""
-        if "://" in out or out in ("", "-"):
-            raise UsageError(f"Cannot export to {out!r}. Give --out a local file or folder.")
-        self.path = local_path(out)
-        _refuse_inside_data(self.path)
+        if "://" in out or not out:
+            raise UsageError(f"Cannot export to {out!r}. Give --out a local file or folder, or - for stdout.")
+        self.path, self.is_stdout = local_path(out), out == "-"
         self._overwrite = overwrite
         self._claimed: list[Path] = []
+        self.scratch = Path()
+        """For pieces. It is absolute, and is there only while `staging`."""
+        if self.is_stdout:
+            self.is_file, self.suffix = True, _suffix_on_stdout(suffixes, suffix)
+            return
+        _refuse_inside_data(self.path)
         name, choices = self.path.name.lower(), " or ".join(suffixes)
         self.is_file = name.endswith(_FILE_SUFFIXES) and not (out.endswith(os.sep) or self.path.is_dir())
         if self.is_file and not name.endswith(tuple(suffixes)):
@@ -45,34 +51,47 @@ class Destination:
             raise UsageError(f"--suffix is for the files in a folder, and here may be {choices}.")
         wanted = name if self.is_file else f".{(suffix or '').lstrip('.')}"
         self.suffix = next(filter(wanted.endswith, suffixes), suffixes[0] if suffixes else "")
-        self.scratch = Path()
-        """For pieces. It is absolute, and is there only while `staging`."""
+
+    @property
+    def is_text(self) -> bool:
+        return self.suffix in _TEXT_SUFFIXES
 
     @contextmanager
     def staging(self) -> Iterator[None]:
-        """What was claimed is moved in if the block ends well. Nothing else is left behind."""
+        """What was claimed is moved in if the block ends well. Nothing else is left behind.
+
+        What is for standard output stays staged, so open it before the block ends.
+        """
         nearest = next(folder for folder in (self.path, *self.path.absolute().parents) if folder.is_dir())
+        if self.is_stdout:
+            nearest = Path(tempfile.gettempdir())
         try:
             self.scratch = Path(tempfile.mkdtemp(prefix=".booktape-export-", dir=nearest.resolve()))
         except OSError as error:
+            fix = "Set TMPDIR to" if self.is_stdout else "Give --out"
             raise BooktapeError(
-                f"Cannot write in {nearest}: {error.strerror}. Give --out a place that you can write to."
+                f"Cannot write in {nearest}: {error.strerror}. {fix} a place that you can write to."
             ) from None
         try:
             yield
-            self._publish()
+            if not self.is_stdout:
+                self._publish()
         finally:
             shutil.rmtree(self.scratch, ignore_errors=True)
 
     def claim_file(self, stem: str) -> Path:
         """The final path of a file: the one that the user named, or else this one in the folder."""
+        if self.is_stdout and self._claimed:
+            raise UsageError(
+                "That makes several files, and stdout takes one. Name one market, or give --out a folder."
+            )
         if self.is_file and self._claimed:
             raise UsageError(f"These markets do not go into one file like {self.path}. Give --out a folder.")
         return self.claim(self.path if self.is_file else self.path / f"{stem}{self.suffix}")
 
     def claim(self, final: Path) -> Path:
         """Refuse now, before the work is done, to overwrite a file or folder."""
-        if os.path.lexists(final) and not self._overwrite:
+        if os.path.lexists(final) and not (self._overwrite or self.is_stdout):
             raise UsageError(f"{final} exists. Give --out another path, or pass --overwrite to replace it.")
         if blocked := [folder for folder in final.parents if folder.exists() and not folder.is_dir()]:
             raise UsageError(f"Cannot write {final}, because {blocked[0]} is not a folder.")
@@ -102,6 +121,18 @@ class Destination:
                 final.rename(self.scratch / f"replaced-{number}")
             if staged.exists():
                 durable.move_in(staged, final)
+
+
+def _suffix_on_stdout(suffixes: Sequence[str], given: str | None) -> str:
+    if not suffixes:
+        raise UsageError(
+            "This format is a folder of several files, and stdout takes one. Give --out a folder."
+        )
+    if given is None:
+        return next((suffix for suffix in suffixes if suffix in _TEXT_SUFFIXES), suffixes[0])
+    if (suffix := f".{given.lstrip('.')}") not in suffixes:
+        raise UsageError(f"--suffix here may be {' or '.join(suffixes)}.")
+    return suffix
 
 
 def _refuse_inside_data(path: Path) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from booktape.exports.job import ExportJob, ExportPiece
-from booktape.exports.market_events import MarketEvents, tell_left_out
+from booktape.exports.market_events import MarketEvents, tell_left_out, tell_quote_counts
 from booktape_book.numbers import EXACT, PRICE_SCALE, SIZE_SCALE
+from booktape_book.times import MILLISECOND
 from booktape_storage.reading.arrays import decimal_words, times_of, to_python
 
 _SPEED = 15e6
@@ -51,8 +53,20 @@ def gather_stats(
     work = [(partial(_stats_of, source), pieces) for source, pieces in sources.items()]
     all_stats = dict(zip(sources, job.run("reading", work, _SPEED), strict=True))
     for source, found in all_stats.items():
-        tell_left_out(job, source.market, sum((stats.tally for stats in found), Counter()))
+        tally = sum((stats.tally for stats in found), Counter[str]())
+        tell_left_out(job, source.market, tally)
+        tell_quote_counts(job, source, tally)
     return all_stats
+
+
+def least_lag(all_stats: Iterable[EventStats]) -> int | None:
+    """None if the venue gives no times."""
+    return min((lag for stats in all_stats for lag in stats.least_lags), default=None)
+
+
+def feed_latency_above(lag: int) -> str:
+    """The flag that makes this lag positive, in whole milliseconds."""
+    return f"--feed-latency {-lag // MILLISECOND + 1}ms"
 
 
 def find_terms(job: ExportJob, source: MarketEvents, all_stats: Sequence[EventStats]) -> InstrumentTerms:
@@ -85,9 +99,13 @@ def units(numbers: pa.Array) -> list[int]:
 
 def _stats_of(source: MarketEvents, piece: ExportPiece) -> EventStats:
     found = EventStats()
-    for events in source.events(piece, found.tally):
-        found.price_divisor = math.gcd(found.price_divisor, _divisor(events["price"]))
-        found.size_divisor = math.gcd(found.size_divisor, _divisor(events["size"]))
+    for events in chain(source.events(piece, found.tally), source.quotes(piece, found.tally)):
+        prices, sizes = (
+            [events[name] for name in events.column_names if name.endswith(kind)]
+            for kind in ("price", "size")
+        )
+        found.price_divisor = math.gcd(found.price_divisor, *map(_divisor, prices))
+        found.size_divisor = math.gcd(found.size_divisor, *map(_divisor, sizes))
         is_dated = events["ts_event"].is_valid().to_numpy()
         arrived, happened = times_of(events), events["ts_event"].drop_null().to_numpy()
         found.latest_undated = int(arrived[~is_dated].max(initial=found.latest_undated))

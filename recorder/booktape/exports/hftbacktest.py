@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from numpy.typing import NDArray
 
 from booktape.exports.changes import TRADE
 from booktape.exports.destination import file_stem
-from booktape.exports.event_stats import EventStats, find_terms, gather_stats
+from booktape.exports.event_stats import EventStats, feed_latency_above, find_terms, gather_stats, least_lag
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, plan_markets
 from booktape.exports.spooling import DEFLATE_LEVEL, SpooledPiece, copy, count_rows, spool
@@ -23,6 +24,7 @@ from booktape.exports.summary import counted
 from booktape.tape.time_input import format_length
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.times import MICROSECOND
+from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.arrays import Integers, times_of, to_floats
 
 SUFFIXES = (".npz",)
@@ -38,7 +40,7 @@ _EXCHANGE, _LOCAL = np.uint64(1 << 31), np.uint64(1 << 30)
 _ACTIONS = np.array([3, 4, 1, 3, 2], np.uint64)
 _SIDES = np.array([1 << 29, 1 << 28, 0], np.uint64)
 _LEAST_LATENCY = MICROSECOND
-_SPEED = 8e6
+_SPEED, _FUSING_SPEED = 8e6, 1e6
 
 
 @dataclass(frozen=True)
@@ -53,25 +55,39 @@ class _Clocks:
 
 def write(job: ExportJob) -> None:
     sources = plan_markets(
-        job, (BOOK.name, TRADES.name), needs_book=True, in_gaps="The book is cleared in each."
+        job,
+        (BOOK.name, TRADES.name),
+        needs_book=True,
+        in_gaps="The book is cleared in each.",
+        fuse_quotes=job.options.quotes,
     )
     finals = {source: job.out.claim_file(file_stem(source.market)) for source in sources}
     all_stats = gather_stats(job, sources)
     # One shift for all, or a backtest of several markets would see them in another order than we did.
-    lags = (lag for found in all_stats.values() for stats in found for lag in stats.least_lags)
-    least = min(lags, default=_LEAST_LATENCY)
-    shift = 0 if least > 0 else _LEAST_LATENCY - least
+    shift = _choose_shift(least_lag(chain(*all_stats.values())), job.options.feed_latency)
     work = [
         (partial(_write_piece, source, _set_clocks(shift, pieces, all_stats[source])), pieces)
         for source, pieces in sources.items()
     ]
-    for source, results in zip(sources, job.run("exporting", work, _SPEED), strict=True):
+    speed = _FUSING_SPEED if job.options.quotes else _SPEED
+    for source, results in zip(sources, job.run("exporting", work, speed), strict=True):
         spooled, staged = [piece for piece, _ in results], job.out.staged(finals[source])
         _write_npz(staged, spooled)
         job.summary.wrote(finals[source], staged, [source.market], count_rows(spooled))
         terms = find_terms(job, source, all_stats[source])
         job.summary.tell(source.market, f"use .tick_size({terms.tick:f}).lot_size({terms.lot:f}).")
         _tell_clocks(job, source.market, shift, sum(moved for _, moved in results), all_stats[source])
+
+
+def _choose_shift(least: int | None, given: int | None) -> int:
+    if least is None or least + (given or 0) > 0:
+        return given or 0
+    if given is not None:
+        raise BooktapeError(
+            f"Our clock was up to {format_length(-least)} behind the venue's, and hftbacktest needs positive "
+            f"latency. Pass {feed_latency_above(least)} or more."
+        )
+    return _LEAST_LATENCY - least
 
 
 def _set_clocks(shift: int, pieces: Sequence[ExportPiece], all_stats: Sequence[EventStats]) -> _Clocks:
@@ -91,10 +107,11 @@ def _tell_clocks(
     note = (
         f"clock correction: local_ts is {format_length(shift)} later than recorded, so latency is positive."
     )
-    tell(note if shift else None, clock_shift_ns=shift)
+    least = least_lag(all_stats)
+    tell(note if shift else None, clock_shift_ns=shift, least_latency_ns=least)
     note = f"{counted(moved, 'exchange time')} moved later, to keep events in order."
     tell(note if moved else None, exchange_times_moved=moved)
-    if not any(stats.least_lags for stats in all_stats):
+    if least is None:
         tell("the venue gives no times, so exch_ts is our own and the feed's latency is not real.")
 
 

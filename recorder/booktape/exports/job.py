@@ -32,6 +32,8 @@ class ExportOptions:
     off_book: bool = False
     table: str | None = None
     no_limit: bool = False
+    quotes: bool = False
+    feed_latency: int | None = None
 
 
 class ExportPiece(TimeRange, frozen=True):

@@ -9,9 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from booktape.exports.changes import BUY, NO_SIDE, SELL, TRADE, ZERO_SIZE, book_changes, make_events
+from booktape.exports.fusion import fused_changes
 from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.quotes import usable_quotes
 from booktape.exports.summary import counted
-from booktape_book.channels import BOOK, TRADES
+from booktape_book.channels import BOOK, QUOTES, TRADES
 from booktape_book.events import Reason
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.reading.arrays import rows_between, times_of
@@ -30,6 +32,10 @@ class MarketEvents:
     end: int
     clear_before: int
     off_book: bool
+    has_quotes: bool
+    """They are exported beside the book."""
+    fuses_quotes: bool
+    """They are part of the book changes in `events`."""
 
     def changes(self, piece: ExportPiece, spell_out: bool = False) -> Iterator[pa.Table]:
         return _regrouped(book_changes(self.market, piece, self.clear_before, spell_out))
@@ -38,9 +44,15 @@ class MarketEvents:
         """`tally` counts those that it leaves out, and notes the types of the others."""
         return _regrouped(self._trades(piece, tally))
 
+    def quotes(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
+        return _regrouped(usable_quotes(self.market, piece, tally) if self.has_quotes else ())
+
     def events(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
-        """Both, in order of arrival. A frame's trades come before its changes."""
-        changes = book_changes(self.market, piece, self.clear_before)
+        """Changes and trades, in order of arrival. A frame's trades come before its changes."""
+        if self.fuses_quotes:
+            changes = fused_changes(self.market, piece, self.start, self.clear_before, tally)
+        else:
+            changes = book_changes(self.market, piece, self.clear_before)
         return _regrouped(_merged(self._trades(piece, tally), changes))
 
     def _trades(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
@@ -57,7 +69,7 @@ class MarketEvents:
 
 
 def plan_markets(
-    job: ExportJob, channels: tuple[str, ...], needs_book: bool, in_gaps: str
+    job: ExportJob, channels: tuple[str, ...], needs_book: bool, in_gaps: str, fuse_quotes: bool = False
 ) -> dict[MarketEvents, list[ExportPiece]]:
     """Each market that has data in the range, with its pieces. It reports gaps and partial spans."""
     timelines, extents = {}, {}
@@ -75,13 +87,19 @@ def plan_markets(
         book = timelines[market].get(BOOK.name)
         stands = book is not None and _stands_at_the_end(book, horizon)
         clear_before = book.gaps[-1].start if book and stands else END_OF_TIME
-        source = MarketEvents(market, start, min(last + 1, job.end), clear_before, job.options.off_book)
-        sources[source] = job.cut(start, source.end, job.stored(market, channels, start, source.end))
+        end, has_quotes = min(last + 1, job.end), QUOTES.name in channels
+        source = MarketEvents(market, start, end, clear_before, job.options.off_book, has_quotes, fuse_quotes)
+        tables = (*channels, QUOTES.table) if fuse_quotes else channels
+        sources[source] = job.cut(start, end, job.stored(market, tables, start, end))
         job.summary.tell(market, start=format_time(start), end=format_time(last))
         if book is not None:
             _tell_book(job, source, book, horizon, in_gaps)
         if trades := timelines[market].get(TRADES.name):
             job.summary.tell_trades(market, trades, start, last, "This format cannot show them.")
+        if job.options.quotes:
+            job.summary.tell_quotes(
+                market, read_timeline(job.store, market, QUOTES.name, start, end), start, last
+            )
     return sources
 
 
@@ -95,10 +113,22 @@ def tell_left_out(job: ExportJob, market: str, tally: Counter[str]) -> None:
         job.summary.tell(market, "it has single and aggregate trades. Where both ran, volume counts twice.")
 
 
+def tell_quote_counts(job: ExportJob, source: MarketEvents, tally: Counter[str]) -> None:
+    if source.fuses_quotes:
+        fused = tally["quotes_fused"]
+        note = f"{counted(fused, 'quote')} led the depth, and went into the book."
+        job.summary.tell(source.market, note, quotes_fused=fused)
+    if source.has_quotes:
+        count = tally["quotes_left_out"]
+        note = f"{counted(count, 'quote')} left out: untrusted, crossed, or lacking a side or a size."
+        job.summary.tell(source.market, note if count else None, quotes_left_out=count)
+
+
 def _tell_book(job: ExportJob, source: MarketEvents, book: Timeline, horizon: int, in_gaps: str) -> None:
     runs = book.runs(source.start, source.end)
     if not runs:
-        job.summary.tell(source.market, "it has no trusted book in this range, only trades.")
+        others = "trades or quotes" if source.has_quotes else "trades"
+        job.summary.tell(source.market, f"it has no trusted book in this range, only {others}.")
     # A last gap is told up to where trust comes back, or else to the end of the other data.
     comes_back = book.gaps[-1].start >= source.end
     end = min(

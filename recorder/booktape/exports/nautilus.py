@@ -16,11 +16,19 @@ import pyarrow as pa
 
 from booktape.exports.changes import TRADE, UPDATE, ZERO_SIZE
 from booktape.exports.destination import shortened
-from booktape.exports.event_stats import InstrumentTerms, find_terms, gather_stats, units
+from booktape.exports.event_stats import (
+    InstrumentTerms,
+    feed_latency_above,
+    find_terms,
+    gather_stats,
+    least_lag,
+    units,
+)
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, plan_markets
 from booktape.exports.summary import ExportSummary
-from booktape_book.channels import BOOK, TRADES
+from booktape.tape.time_input import format_length
+from booktape_book.channels import BOOK, QUOTES, TRADES
 from booktape_book.markets import split_market
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.reading.arrays import one_array, times_of
@@ -28,7 +36,7 @@ from booktape_storage.reading.arrays import one_array, times_of
 try:
     from nautilus_trader.core import nautilus_pyo3 as model
     from nautilus_trader.model import objects
-    from nautilus_trader.model.data import OrderBookDelta, TradeTick
+    from nautilus_trader.model.data import OrderBookDelta, QuoteTick, TradeTick
     from nautilus_trader.model.identifiers import InstrumentId, Symbol
     from nautilus_trader.model.instruments import CryptoFuture, CryptoPerpetual, CurrencyPair
     from nautilus_trader.model.objects import Currency, Price, Quantity
@@ -59,12 +67,12 @@ class _Precisions:
 
 
 def write(job: ExportJob) -> None:
-    sources = plan_markets(
-        job, (BOOK.name, TRADES.name), needs_book=False, in_gaps="The book is cleared in each."
-    )
+    channels = (BOOK.name, TRADES.name, *([QUOTES.name] if job.options.quotes else []))
+    kinds, shift = (*_STORED, QuoteTick) if job.options.quotes else _STORED, job.options.feed_latency or 0
+    sources = plan_markets(job, channels, needs_book=False, in_gaps="The book is cleared in each.")
     ids = instrument_ids(job.store.markets())
     folders = {
-        source: [job.out.claim(job.out.path / _folder(kind, ids[source.market])) for kind in _STORED]
+        source: [job.out.claim(job.out.path / _folder(kind, ids[source.market])) for kind in kinds]
         for source in sources
     }
     catalog, work = job.out.staged(job.out.path), []
@@ -73,15 +81,27 @@ def write(job: ExportJob) -> None:
         made = make_instrument(source, ids[source.market], find_terms(job, source, all_stats), job.summary)
         ParquetDataCatalog(catalog).write_data([made])
         job.summary.tell(source.market, f"its instrument is {made.id}.", instrument_id=str(made.id))
+        _tell_latency(job.summary, source.market, least_lag(all_stats), shift)
         instrument = _Precisions(str(made.id), made.price_precision, made.size_precision)
-        work.append((partial(_write_piece, source, instrument), sources[source]))
+        work.append((partial(_write_piece, source, instrument, shift), sources[source]))
     for source, results in zip(sources, job.run("exporting", work, _SPEED), strict=True):
         for path, _ in results:
             _move_files(path, catalog)
         rows = sum((counts for _, counts in results), Counter[str]())
-        for kind, final in zip(_STORED, folders[source], strict=True):
+        for kind, final in zip(kinds, folders[source], strict=True):
             if (staged := catalog / final.relative_to(job.out.path)).exists():
                 job.summary.wrote(final, staged, [source.market], rows.get(kind.__name__, 1))
+
+
+def _tell_latency(summary: ExportSummary, market: str, least: int | None, shift: int) -> None:
+    note = f"clock correction: ts_init is {format_length(shift)} later than recorded."
+    summary.tell(market, note if shift else None, clock_shift_ns=shift, least_latency_ns=least)
+    if least is not None and least + shift < 0:
+        summary.tell(
+            market,
+            f"negative latency: ts_init is up to {format_length(-least - shift)} before ts_event, because "
+            f"our clock was behind the venue's. {feed_latency_above(least)} corrects that.",
+        )
 
 
 def _folder(kind: type, instrument_id: str) -> Path:
@@ -97,22 +117,26 @@ def _move_files(source: Path, catalog: Path) -> None:
 
 
 def _write_piece(
-    source: MarketEvents, instrument: _Precisions, piece: ExportPiece
+    source: MarketEvents, instrument: _Precisions, shift: int, piece: ExportPiece
 ) -> tuple[Path, Counter[str]]:
     """Into a catalog of its own."""
     path, rows = piece.new_path(), Counter[str]()
     path.mkdir()
     catalog = ParquetDataCatalog(path)
-    for batches, convert in ((source.changes(piece), _deltas), (source.trades(piece, Counter()), _trades)):
+    for batches, convert in (
+        (source.changes(piece), _deltas),
+        (source.trades(piece, Counter()), _trades),
+        (source.quotes(piece, Counter()), _quotes),
+    ):
         for events in batches:
-            data = list(convert(instrument, events))
+            data = list(convert(instrument, events, shift))
             rows[type(data[0]).__name__] += len(data)
             catalog.write_data(data, skip_disjoint_check=True)
             del data
     return path, rows
 
 
-def _deltas(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
+def _deltas(instrument: _Precisions, events: pa.Table, shift: int) -> Iterator[Any]:
     action, side = model.BookAction, model.OrderSide
     kinds = events["action"].to_numpy()
     removes = (kinds == UPDATE) & pa.compute.equal(events["size"].fill_null(ZERO_SIZE), ZERO_SIZE).to_numpy()
@@ -124,10 +148,10 @@ def _deltas(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
     flags = (is_last * _F_LAST | (kinds < UPDATE) * _F_SNAPSHOT).tolist()
     seqs = events["seq"].fill_null(0).to_numpy().clip(0).tolist()
     ids = repeat(model.InstrumentId.from_str(instrument.id))
-    return map(model.OrderBookDelta, ids, actions, orders, flags, seqs, *_times(events))
+    return map(model.OrderBookDelta, ids, actions, orders, flags, seqs, *_times(events, shift))
 
 
-def _trades(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
+def _trades(instrument: _Precisions, events: pa.Table, shift: int) -> Iterator[Any]:
     side: Any = model.AggressorSide  # Its stub lacks NO_AGGRESSOR.
     sides = _pick([side.BUYER, side.SELLER, side.NO_AGGRESSOR], events["side"].to_numpy())
     times = times_of(events)
@@ -138,22 +162,31 @@ def _trades(instrument: _Precisions, events: pa.Table) -> Iterator[Any]:
     )
     ids = repeat(model.InstrumentId.from_str(instrument.id))
     return map(
-        model.TradeTick, ids, *_prices_and_sizes(instrument, events), sides, trade_ids, *_times(events)
+        model.TradeTick, ids, *_prices_and_sizes(instrument, events), sides, trade_ids, *_times(events, shift)
     )
 
 
-def _times(events: pa.Table) -> tuple[list[int], list[int]]:
+def _quotes(instrument: _Precisions, quotes: pa.Table, shift: int) -> Iterator[Any]:
+    (bids, bid_sizes), (asks, ask_sizes) = (
+        _prices_and_sizes(instrument, quotes, side) for side in ("bid_", "ask_")
+    )
+    ids = repeat(model.InstrumentId.from_str(instrument.id))
+    return map(model.QuoteTick, ids, bids, asks, bid_sizes, ask_sizes, *_times(quotes, shift))
+
+
+def _times(events: pa.Table, shift: int) -> tuple[list[int], list[int]]:
     """`ts_event` and `ts_init`."""
-    return events["ts_event"].fill_null(events["ts_recv"]).to_numpy().tolist(), times_of(events).tolist()
+    happened = events["ts_event"].fill_null(events["ts_recv"]).to_numpy()
+    return happened.tolist(), (times_of(events) + shift).tolist()
 
 
-def _prices_and_sizes(instrument: _Precisions, events: pa.Table) -> Iterator[list[Any]]:
+def _prices_and_sizes(instrument: _Precisions, events: pa.Table, prefix: str = "") -> Iterator[list[Any]]:
     """They are made from whole numbers, because nautilus reads text through a float."""
     for name, make, precision, limit in (
         ("price", model.Price.from_raw, instrument.price_precision, objects.PRICE_MAX),
         ("size", model.Quantity.from_raw, instrument.size_precision, objects.QUANTITY_MAX),
     ):
-        column = one_array(events[name])
+        column = one_array(events[prefix + name])
         coded = column.fill_null(pa.scalar(0, column.type)).dictionary_encode()
         distinct, one = units(coded.dictionary), 10**column.type.scale
         if (largest := max(map(abs, distinct))) > int(limit) * one:

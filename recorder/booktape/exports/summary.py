@@ -55,6 +55,13 @@ class ExportSummary(Struct):
         facts = [{**_as_facts(gap), "missing_trades": gap.missing_trades} for gap in gaps]
         self.tell(market, _summary(gaps, "gap", "in the trades", in_gaps), trade_gaps=facts)
 
+    def tell_quotes(self, market: str, timeline: Timeline, start: int, end: int) -> None:
+        gaps = intersection(timeline.gaps, timeline.recorded.clip(TimeRange(start, end)))
+        note = _summary(gaps, "gap", "in the quotes", "No quote is taken from them.")
+        if not timeline.runs(start, end + 1):
+            note = "it has no quotes in this range. To get them, record the `quotes` channel."
+        self.tell(market, note, quote_gaps=list(map(_as_facts, gaps)))
+
 
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

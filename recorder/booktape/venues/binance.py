@@ -197,6 +197,7 @@ class _Binance(Venue):
     snapshot_weights: ClassVar[Mapping[int, int]]
     subscribes_by_url = True
     answers = "request"
+    quotes_share_numbers = True
     repeats_subscription = True
     # Spot has no final status: "break" stands for a pause as well as for a delisting.
     statuses: ClassVar = {

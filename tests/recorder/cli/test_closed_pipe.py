@@ -33,6 +33,17 @@ def test_each_kind_of_output_ends_quietly_with_the_code_of_sigpipe(root, command
     assert (result.returncode, result.stderr) == (141, b"")
 
 
+@pytest.mark.parametrize("command", [["export", "binance:BTCUSDT", "--format", "tardis"], ["report"]])
+def test_a_file_on_stdout_ends_quietly_and_leaves_nothing_behind(root, command, tmp_path, monkeypatch):
+    small_market(root)
+    (empty := tmp_path / "empty").mkdir()
+    monkeypatch.chdir(empty)
+    monkeypatch.setenv("TMPDIR", str(empty))
+    result = run_closed("stdout", *command, "--data", root, "--out", "-")
+
+    assert (result.returncode, result.stderr, list(empty.iterdir())) == (141, b"", [])
+
+
 def test_the_work_goes_on_when_nobody_reads_the_log(root, tmp_path):
     script = BinanceScript()
     script.trade(1)

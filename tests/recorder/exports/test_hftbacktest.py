@@ -1,55 +1,32 @@
 """The npz, read with NumPy and run in hftbacktest."""
 
-from decimal import Decimal
-
-import numpy as np
 import pytest
 
 from support import naive
 from support.captures import SECOND, T0, BinanceScript
-from support.exported import export, last_trusted, listed, sides, small_market
+from support.commands import booktape
+from support.exported import export, last_trusted, listed, small_market
+from support.npz import (
+    BUY,
+    CLEAR,
+    DEPTH,
+    EXCHANGE,
+    LOCAL,
+    SELL,
+    SNAPSHOT,
+    TRADE,
+    assert_backtester_sees,
+    assert_valid,
+    load,
+)
 from support.oracle import Oracle
 from support.stormy import MARKET
 
-EXCHANGE, LOCAL, BUY, SELL = (1 << bit for bit in (31, 30, 29, 28))
-DEPTH, TRADE, CLEAR, SNAPSHOT = 1, 2, 3, 4
 
-
-def load(path, clock=0, kind=None):
-    events = np.load(path)["data"]
-    return events[(events["ev"] & clock == clock) & (kind is None or events["ev"] & 0xFF == kind)]
-
-
-def assert_valid(path):
-    assert (load(path)["local_ts"] > load(path)["exch_ts"]).all()
-    assert (np.diff(load(path, EXCHANGE)["exch_ts"]) >= 0).all()
-    assert (np.diff(load(path, LOCAL)["local_ts"]) >= 0).all()
-    for kind in (DEPTH, TRADE, CLEAR, SNAPSHOT):
-        seen = (load(path, clock, kind)[["exch_ts", "local_ts", "px", "qty"]] for clock in (EXCHANGE, LOCAL))
-        assert next(seen).tolist() == next(seen).tolist()
-
-
-def assert_backtester_sees(path, facts, oracle, instants):
-    hft = pytest.importorskip("hftbacktest", reason="needs `make extras`")
-    tick = Decimal(facts["tick_size"])
-    asset = hft.BacktestAsset().data([str(path)]).linear_asset(1.0).constant_order_latency(1, 1)
-    asset = asset.risk_adverse_queue_model().no_partial_fill_exchange().trading_value_fee_model(0, 0)
-    backtest = hft.HashMapMarketDepthBacktest(
-        [asset.tick_size(float(tick)).lot_size(float(facts["lot_size"]))]
+def assert_sees_our_book(path, facts, oracle, instants):
+    assert_backtester_sees(
+        path, facts, {row["price"] for row in oracle.rows} - {None}, oracle.books(instants)
     )
-    prices = {row["price"] for row in oracle.rows} - {None}
-    backtest.elapse(0)
-    depth = backtest.depth(0)
-    for ts, seen in oracle.books(instants).items():
-        backtest.elapse(ts + facts["clock_shift_ns"] - backtest.current_timestamp)
-        bids, asks = (
-            {price: Decimal(repr(size)) for price in prices if (size := at_tick(int(price / tick)))}
-            for at_tick in (depth.bid_qty_at_tick, depth.ask_qty_at_tick)
-        )
-        assert (bids, asks) == sides(seen)
-        assert not bids or depth.best_bid_tick == max(bids) / tick
-        assert not asks or depth.best_ask_tick == min(asks) / tick
-    backtest.close()
 
 
 def test_the_backtester_has_our_book_in_trusted_time_and_none_in_gaps(
@@ -64,7 +41,7 @@ def test_the_backtester_has_our_book_in_trusted_time_and_none_in_gaps(
     assert len(load(out, kind=CLEAR)) == 1 + 2 * len(facts["gaps"])
     instants = sorted({*oracle.edges(), *oracle.messages})
     first, last = next(filter(oracle.trusts, instants)), last_trusted(oracle)
-    assert_backtester_sees(out, facts, oracle, [ts for ts in instants if first <= ts <= last])
+    assert_sees_our_book(out, facts, oracle, [ts for ts in instants if first <= ts <= last])
 
 
 def test_the_backtester_ends_a_real_capture_on_our_book(real_root, tmp_path):
@@ -76,7 +53,7 @@ def test_the_backtester_ends_a_real_capture_on_our_book(real_root, tmp_path):
         assert_valid(file["path"])
         assert len(load(file["path"], LOCAL, TRADE)) == len(naive.rows(real_root, "trades", market))
         oracle = Oracle(real_root, market)
-        assert_backtester_sees(file["path"], report["markets"][market], oracle, [last_trusted(oracle)])
+        assert_sees_our_book(file["path"], report["markets"][market], oracle, [last_trusted(oracle)])
 
 
 def test_a_start_in_mid_stream_opens_with_the_book_as_it_stood(stormy_root, oracle, tmp_path):
@@ -102,6 +79,35 @@ def test_a_clock_that_is_behind_the_venues_is_shifted_alike_for_all_markets(root
     assert {facts["clock_shift_ns"] for facts in report["markets"].values()} == {SECOND + 1000}
     assert any("clock correction" in note for note in report["notes"])
     assert_valid(report["files"][0]["path"])
+
+
+def test_a_given_feed_latency_is_the_shift_and_must_be_enough(root, tmp_path):
+    script = BinanceScript()
+    synced = script.start()
+    traded = script.trade(1, extra={"T": (synced + 2 * SECOND) // 10**6}, at=synced + SECOND)
+    script.load(root)
+    command = [
+        "export",
+        MARKET,
+        "--format",
+        "hftbacktest",
+        "--data",
+        root,
+        "--out",
+        out := tmp_path / "x.npz",
+    ]
+
+    for too_little in ("0", "1s"):
+        assert (
+            "--feed-latency 1001ms or more" in booktape(*command, "--feed-latency", too_little, code=1).stderr
+        )
+    assert "not a duration" in booktape(*command, "--feed-latency", "-1s", code=2).stderr
+    assert not out.exists()
+    facts = export(root, MARKET, "hftbacktest", out, "--feed-latency", "3s")["markets"][MARKET]
+
+    assert (facts["clock_shift_ns"], facts["least_latency_ns"]) == (3 * SECOND, -SECOND)
+    assert load(out, LOCAL, TRADE)["local_ts"].tolist() == [traded + 3 * SECOND]
+    assert_valid(out)
 
 
 def test_a_trade_that_arrives_late_reaches_the_exchange_before_the_change_that_it_caused(root, tmp_path):

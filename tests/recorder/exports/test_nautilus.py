@@ -156,3 +156,55 @@ def test_a_size_that_nautilus_cannot_hold_is_named(root, tmp_path):
     )
 
     assert "1,000,000,000,000,000" in result.stderr and not (tmp_path / "x").exists()
+
+
+def test_quotes_become_quote_ticks_on_request(real_root, tmp_path, in_pieces):
+    market = "binance-usdm:CTKUSDT"
+    export(
+        real_root,
+        market,
+        "nautilus",
+        tmp_path / "plain",
+        "--end",
+        naive.rows(real_root, "book", market)[0]["ts_recv"] + SECOND,
+    )
+    export(real_root, market, "nautilus", tmp_path / "quoted", "--quotes")
+
+    ticks = ParquetDataCatalog(tmp_path / "quoted").quote_ticks()
+    names = ("bid_price", "bid_size", "ask_price", "ask_size")
+    assert ticks and not (tmp_path / "plain/data/quote_tick").exists()
+    assert [
+        (tick.ts_init, tick.ts_event, *(getattr(tick, name).as_decimal() for name in names)) for tick in ticks
+    ] == [
+        (row["ts_recv"], row["ts_event"], *(row[name] for name in names))
+        for row in naive.rows(real_root, "quotes", market)
+    ]
+
+
+def test_a_market_of_only_quotes_keeps_their_digits_and_drops_the_unusable(root, tmp_path):
+    script = BinanceScript()
+    script.quote(1, ("100.125", "0.003"), (101, 1))
+    script.quote(2, (0, 0), (101, 1))
+    script.quote(3, (102, 1), (101, 1))
+    script.load(root)
+
+    facts = export(root, MARKET, "nautilus", tmp_path / "out", "--quotes")["markets"][MARKET]
+
+    (tick,) = ParquetDataCatalog(tmp_path / "out").quote_ticks()
+    assert (str(tick.bid_price), str(tick.bid_size), facts["quotes_left_out"]) == ("100.125", "0.003", 2)
+
+
+def test_negative_latency_is_reported_and_a_feed_latency_corrects_it(root, tmp_path):
+    script = BinanceScript()
+    synced = script.start()
+    traded = script.trade(1, extra={"T": (synced + 2 * SECOND) // 10**6}, at=synced + SECOND)
+    script.load(root)
+
+    plain = export(root, MARKET, "nautilus", tmp_path / "a")
+    shifted = export(root, MARKET, "nautilus", tmp_path / "b", "--feed-latency", "1001ms")
+
+    assert plain["markets"][MARKET]["least_latency_ns"] == -SECOND
+    assert any("negative latency" in note and "--feed-latency 1001ms" in note for note in plain["notes"])
+    assert not any("negative latency" in note for note in shifted["notes"])
+    arrivals = [ParquetDataCatalog(tmp_path / name).trade_ticks()[0].ts_init for name in "ab"]
+    assert arrivals == [traded, traded + 1001 * 10**6]

@@ -1,10 +1,13 @@
+import re
+import sys
+from contextlib import ExitStack, redirect_stdout
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from booktape.cli import options
-from booktape.cli.streams import echo
+from booktape.cli.streams import copy_to_stdout, echo
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.order_book import MAX_LEVELS
 from booktape_storage.errors import UsageError
@@ -14,8 +17,8 @@ if TYPE_CHECKING:
 
 # The options that each format takes.
 _FORMATS = {
-    "hftbacktest": ("off_book",),
-    "nautilus": ("off_book",),
+    "hftbacktest": ("off_book", "quotes", "feed_latency"),
+    "nautilus": ("off_book", "quotes", "feed_latency"),
     "tardis": ("off_book", "table", "suffix"),
     "snapshots": ("every", "depth", "partial", "floats", "suffix", "no_limit"),
     "bars": ("every", "off_book", "floats", "suffix", "no_limit"),
@@ -32,11 +35,14 @@ _MODULES = {"snapshots": "samples", "bars": "samples"}
     "--out",
     required=True,
     metavar="PATH",
-    help="A folder, or for one market a file: .npz; .csv, .csv.gz or .parquet; .jsonl or .jsonl.gz.",
+    help="A folder, or for one market a file: .npz; .csv, .csv.gz or .parquet; .jsonl or .jsonl.gz. "
+    "With -, standard output.",
 )
 @options.time_range
 @click.option("--overwrite", is_flag=True, help="Replace what an earlier export wrote there.")
-@click.option("--suffix", metavar="SUFFIX", help="The kind of the files in a folder, such as csv.gz.")
+@click.option(
+    "--suffix", metavar="SUFFIX", help="The kind of the files in a folder, or of --out -, such as csv.gz."
+)
 @click.option("--every", metavar="DURATION", help="For snapshots and bars.  [default: 1s and 1m]")
 @click.option(
     "--depth",
@@ -48,6 +54,16 @@ _MODULES = {"snapshots": "samples", "bars": "samples"}
 @click.option("--floats", is_flag=True, help="Write snapshots and bars as floats, not exact decimals.")
 @click.option("--no-limit", is_flag=True, help="Write snapshots or bars however many and deep they are.")
 @click.option("--off-book", is_flag=True, help="Keep the trades that did not go through the book.")
+@click.option(
+    "--quotes",
+    is_flag=True,
+    help="Add quotes: fused with the depth for hftbacktest, as QuoteTicks for nautilus.",
+)
+@click.option(
+    "--feed-latency",
+    metavar="DURATION",
+    help="Add exactly this to each time of arrival.  [default: for hftbacktest, what makes latency positive]",
+)
 @click.option(
     "--table",
     type=click.Choice([BOOK.table, TRADES.table]),
@@ -80,9 +96,6 @@ def command(
         raise UsageError(f"--{key.replace('_', '-')} does not apply to {name}, only to {takers}.")
     store = options.open_store(roots)
 
-    import msgspec
-
-    from booktape.cli.output import print_json
     from booktape.exports.destination import Destination
     from booktape.exports.job import ExportJob, ExportOptions
     from booktape.exports.summary import ExportSummary
@@ -94,21 +107,42 @@ def command(
     markets = (store := present(store, last)).choose_markets(patterns)
     if "every" in given:
         given["every"] = parse_interval(given["every"])
+    if (latency := given.get("feed_latency")) is not None:
+        given["feed_latency"] = 0 if re.fullmatch("0 ?([num]?s)?", latency) else parse_interval(latency)
     exporter, summary = import_module(f"booktape.exports.{_MODULES.get(name, name)}"), ExportSummary(name)
     destination = Destination(out, exporter.SUFFIXES, given.pop("suffix", None), overwrite)
-    with destination.staging(), Workers(jobs, scheduler, folders=[*roots, destination.scratch]) as workers:
-        job = ExportJob(store, markets, first, last, ExportOptions(**given), destination, workers, summary)
-        exporter.write(job.up_to_the_present(on_cluster=scheduler is not None))
-    if as_json:
-        print_json(msgspec.to_builtins(summary))
-    else:
-        _print(summary)
+    if destination.is_stdout and not destination.is_text and sys.stdout.isatty():
+        raise UsageError(
+            f"A {destination.suffix} file is binary, and stdout is a terminal. "
+            "Redirect it with > or |, or give --out a file."
+        )
+    with ExitStack() as files:
+        with (
+            destination.staging(),
+            Workers(jobs, scheduler, folders=[*roots, destination.scratch]) as workers,
+        ):
+            job = ExportJob(
+                store, markets, first, last, ExportOptions(**given), destination, workers, summary
+            )
+            exporter.write(job.up_to_the_present(on_cluster=scheduler is not None))
+            if destination.is_stdout:
+                result = files.enter_context(destination.staged(destination.path).open("rb"))
+        # The open file has no name by now, so nothing is left if we are killed while the reader is slow.
+        if destination.is_stdout:
+            copy_to_stdout(result)
+    with redirect_stdout(sys.stderr if destination.is_stdout else sys.stdout):
+        _print(summary, as_json)
 
 
-def _print(summary: "ExportSummary") -> None:
-    from booktape.cli.output import print_table
+def _print(summary: "ExportSummary", as_json: bool) -> None:
+    import msgspec
+
+    from booktape.cli.output import print_json, print_table
     from booktape.runtime.units import format_size
 
+    if as_json:
+        print_json(msgspec.to_builtins(summary))
+        return
     rows = [[file.path, f"{file.rows:,}", format_size(file.bytes)] for file in summary.files]
     print_table(["written", ">rows", ">size"], rows)
     for note in summary.notes:

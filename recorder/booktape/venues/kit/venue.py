@@ -281,6 +281,8 @@ class Venue(ABC):
     subscribes_by_url: ClassVar[bool] = False
     numbers_connection: ClassVar[bool] = False
     """One sequence runs through all of a connection's frames, so none can be left out of a capture."""
+    quotes_share_numbers: ClassVar[bool] = False
+    """Quotes and book messages take their `seq` from one count, so it tells which of the two is newer."""
     repeats_subscription: ClassVar[bool] = False
     """Subscribing to a topic once more, without leaving it, does no harm."""
     repeats_snapshot: ClassVar[bool] = False

@@ -26,6 +26,16 @@ def write_report(
     *,
     named: bool = True,
 ) -> None:
+    content = render_report(store, markets, start, end, named=named)
+    try:
+        durable.write_file(out, content)
+    except OSError as error:
+        raise BooktapeError(
+            f"Cannot write {out}: {error.strerror}. Choose another path with --out."
+        ) from None
+
+
+def render_report(store: Store, markets: Sequence[str], start: int, end: int, *, named: bool) -> bytes:
     coverages: list[Coverage] = []
     until = recorded_until(store, markets)
     with progress("reading coverage", len(markets)) as advance:
@@ -43,10 +53,4 @@ def write_report(
         sections = [
             page.market_section(coverage, read_chart_data(store, coverage, advance)) for coverage in charted
         ]
-    text = page.document(coverages, charted, sections)
-    try:
-        durable.write_file(out, text.encode(errors="replace"))
-    except OSError as error:
-        raise BooktapeError(
-            f"Cannot write {out}: {error.strerror}. Choose another path with --out."
-        ) from None
+    return page.document(coverages, charted, sections).encode(errors="replace")
