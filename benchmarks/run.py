@@ -11,7 +11,7 @@ from pathlib import Path
 
 import click
 
-USUAL = ("recording", "reading_peers", "importing", "reading", "delay", "streaming", "growth")
+USUAL = ("recording", "reading_peers", "importing", "reading", "delay", "streaming", "research", "growth")
 LONG = ("building", "exporting", "history", "reading_markets", "sizing", "soak", "starting")
 
 

@@ -1,8 +1,11 @@
 """Runs each script of examples/ on a recording that is small enough to work out by hand."""
 
+import random
 import runpy
 import sys
+from itertools import accumulate, pairwise
 
+import pyarrow.parquet as pq
 import pytest
 
 from support.captures import SECOND, T0, BinanceScript
@@ -42,6 +45,69 @@ def run(monkeypatch, capsys):
         return capsys.readouterr().out.splitlines()
 
     return run
+
+
+def test_markouts(run, data):
+    # The first trade's mid goes from 100 to 101. The second is in the gap, and the third's goes to 195.5.
+    assert run("markouts.py", data, MARKET) == ["3 smaller trades: +0.00 bp after 100ms, -62.50 bp after 1s"]
+
+
+@pytest.fixture(scope="module")
+def two_markets(tmp_path_factory):
+    """Spot follows futures by 200 ms. It loses a message, and meanwhile both jump."""
+    dice, root = random.Random(1), tmp_path_factory.mktemp("two") / "data"
+    prices = list(
+        accumulate((dice.choice([-2, -1, 1, 2]) + 500 * (n == 50) for n in range(100)), initial=1000)
+    )
+    for venue, lag in (("binance-usdm", 0), ("binance", 2)):
+        script = BinanceScript(venue=venue, start=T0 + lag * SECOND // 10, step=SECOND // 1000)
+        listing = {
+            "symbols": [{"symbol": "BTCUSDT", "status": "TRADING", "baseAsset": "BTC", "quoteAsset": "USDT"}]
+        }
+        script.http(f"http://127.0.0.1/{'api/v3' if lag else 'fapi/v1'}/exchangeInfo", listing)
+        began = script.now
+        for number, (old, new) in enumerate(pairwise(prices), 1):
+            script.now = began + number * SECOND // 10
+            levels = {
+                "b": [[str(old), "0"], [str(new), "20"]],
+                "a": [[str(old + 1), "0"], [str(new + 1), "20"]],
+            }
+            diff = {
+                "e": "depthUpdate",
+                "E": script.millis,
+                "s": "BTCUSDT",
+                "U": number,
+                "u": number,
+                **levels,
+            }
+            if not (lag and number == 49):
+                script.ws(diff if lag else diff | {"pu": number - 1, "T": script.millis})
+            if number == 1 or (lag and number == 55):
+                book = {"lastUpdateId": number, "bids": levels["b"][1:], "asks": levels["a"][1:]}
+                script.http(f"http://127.0.0.1/{'api/v3' if lag else 'fapi/v1'}/depth?symbol=BTCUSDT", book)
+        script.load(root)
+    return root
+
+
+def test_lead_lag(run, two_markets):
+    *correlations, verdict = run("lead_lag.py", two_markets, MARKET, "binance-usdm:BTCUSDT")
+
+    assert correlations[1] == " -200 ms: +1.00"
+    assert verdict == "binance-usdm:BTCUSDT leads by 200 ms"
+
+
+def test_features(run, two_markets, tmp_path):
+    lines = run("features.py", two_markets, "btc", tmp_path / "features.parquet")
+
+    rows = pq.read_table(tmp_path / "features.parquet").to_pylist()
+    spot, futures = ([row for row in rows if row["market"] == m] for m in (MARKET, "binance-usdm:BTCUSDT"))
+    assert [row["ts"] for row in spot] == [row["ts"] for row in futures]
+    assert (
+        max(row["next_return"] or 0 for row in spot) < 0.1 < max(row["next_return"] or 0 for row in futures)
+    )
+    for row in (row for row in rows if row["mid"]):
+        assert (row["bid_size_0"], row["buy_cost_10000"]) == (20, pytest.approx(0.5 / row["mid"] * 10_000))
+    assert sorted(line.partition(": ")[0] for line in lines) == ["binance-usdm:BTCUSDT", MARKET]
 
 
 def test_live_strategy(run, root):
