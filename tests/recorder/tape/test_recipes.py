@@ -3,7 +3,6 @@
 import re
 
 import duckdb
-import polars as pl
 import pytest
 
 import booktape
@@ -63,7 +62,7 @@ def test_duckdb_carries_no_quote_across_a_gap(expected):
     assert [bid for (bid,) in joined.select("bid_price").fetchall()] == expected
 
 
-def test_polars_carries_no_quote_across_a_gap(expected):
-    namespace = {"pl": pl, "tape": booktape.open("demo-data"), "market": MARKET}
+def test_python_carries_no_quote_across_a_gap(expected):
+    namespace = {"tape": booktape.open("demo-data"), "market": MARKET}
     exec(recipe("python"), namespace)
-    assert namespace["joined"]["bid_price"].to_list() == expected
+    assert namespace["quotes"]["bid_price_0"].to_pylist() == expected
