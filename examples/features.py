@@ -4,25 +4,25 @@ Usage: python features.py DATA BASE OUT.parquet
 """
 
 import sys
-from datetime import timedelta
 
 import polars as pl
 
 import booktape
 
 data, base, out = sys.argv[1:]
-tape, SECOND = booktape.open(data), timedelta(seconds=1)
+EVERY = "1s"
+tape = booktape.open(data)
 markets = tape.markets(base=base)
 
 
 def known_at_the_end(intervals):
     """An interval's figures belong to its end, or a model would see the future."""
-    return pl.from_arrow(intervals).with_columns(ts=pl.col("ts_open") + SECOND)
+    return pl.from_arrow(intervals).with_columns(ts=pl.col("ts_open").dt.offset_by(EVERY))
 
 
-books = pl.from_arrow(tape.snapshots(markets, every=SECOND, depth=1, units="base", floats=True))
-costs = pl.from_arrow(tape.sweep(markets, 10_000, every=SECOND, units="quote"))
-flows = known_at_the_end(tape.order_flow(markets, every=SECOND, units="base"))
+books = pl.from_arrow(tape.snapshots(markets, every=EVERY, depth=1, units="base", floats=True))
+costs = pl.from_arrow(tape.sweep(markets, 10_000, every=EVERY, units="quote"))
+flows = known_at_the_end(tape.order_flow(markets, every=EVERY, units="base"))
 
 features = (
     books.select("market", "ts", "late", "mid", "imbalance", "bid_size_0", "ask_size_0")

@@ -84,7 +84,9 @@ def two_markets(tmp_path_factory):
                 script.ws(diff if lag else diff | {"pu": number - 1, "T": script.millis})
             if number == 1 or (lag and number == 55):
                 book = {"lastUpdateId": number, "bids": levels["b"][1:], "asks": levels["a"][1:]}
-                script.http(f"http://127.0.0.1/{'api/v3' if lag else 'fapi/v1'}/depth?symbol=BTCUSDT", book)
+                script.http(
+                    f"http://127.0.0.1/{'api/v3' if lag else 'fapi/v1'}/depth?symbol=BTCUSDT&limit=1000", book
+                )
         script.load(root)
     return root
 

@@ -29,8 +29,8 @@ from booktape.tape.selection import (
     CHANGE,
     Instants,
     Markets,
+    ReadScope,
     Sampling,
-    Selection,
     names,
     parse_depth,
     parse_sizes,
@@ -170,7 +170,7 @@ class Tape:
         `untrusted` asks for the rows as they are stored. `replayed=False` leaves out the old trades that a
         venue sends on subscribing.
         """
-        selection = Selection.of(self._store, market, start, end)
+        selection = ReadScope.of(self._store, market, start, end)
         return TableRead(selection, table, columns, floats, untrusted, units, replayed).batches().read_all()
 
     def batches(
@@ -187,7 +187,7 @@ class Tape:
         replayed: bool = True,
     ) -> pa.RecordBatchReader:
         """The rows of `read` as an iterator of record batches, in bounded memory."""
-        selection = Selection.of(self._store, market, start, end)
+        selection = ReadScope.of(self._store, market, start, end)
         return TableRead(selection, table, columns, floats, untrusted, units, replayed).batches()
 
     def snapshots(
@@ -321,7 +321,7 @@ class Tape:
         A markout is the move of the mid in bp, and is positive if it goes the aggressor's way.
         """
         lengths = dict(map(parse_horizon, names(horizons, "horizon")))
-        selection = Selection.of(self._store, market, start, end)
+        selection = ReadScope.of(self._store, market, start, end)
 
         def table_of(sampler: Sampler) -> pa.Table:
             parts = markout_tables(sampler, selection.wanted, lengths, replayed)
@@ -353,7 +353,7 @@ class Tape:
         asset or a number of `trades`. Those never reach across a gap.
         """
         size = parse_bar_size(every, volume, value, trades)
-        bars = bar_table(Selection.of(self._store, market, start, end), size, off_book, replayed, units)
+        bars = bar_table(ReadScope.of(self._store, market, start, end), size, off_book, replayed, units)
         return with_floats(bars) if floats else bars
 
     def quality(

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from booktape.tape.sample_limits import require_room_for_table
 from booktape.tape.sampler import grid, recorded_range
-from booktape.tape.selection import Selection
+from booktape.tape.selection import ReadScope
 from booktape.tape.time_input import Interval, parse_interval
 from booktape.tape.trades import ReplayedTrades
 from booktape.tape.units import ROUNDING_UP, Amounts, Units
@@ -101,7 +101,7 @@ def _parse_amount(name: str, given: object) -> Decimal:
 
 
 def bar_table(
-    selection: Selection, size: int | Threshold, off_book: bool, replayed: bool, units: Units | None
+    selection: ReadScope, size: int | Threshold, off_book: bool, replayed: bool, units: Units | None
 ) -> pa.Table:
     """Several markets' bars by time share one grid. Others come in the order in which they ended."""
     store, wanted, markets = selection.store, selection.wanted, selection.markets

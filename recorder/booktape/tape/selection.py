@@ -28,7 +28,7 @@ Markets: TypeAlias = str | Iterable[str]
 UPDATE, CHANGE = "update", "change"
 
 
-class Selection:
+class ReadScope:
     """Some markets over a range, in a store that sees the present."""
 
     def __init__(self, store: Store, markets: Markets, wanted: TimeRange) -> None:
@@ -38,7 +38,7 @@ class Selection:
         """Then results have a `market` column, however many there turn out to be."""
 
     @classmethod
-    def of(cls, store: Store, markets: Markets, start: Time | None, end: Time | None) -> "Selection":
+    def of(cls, store: Store, markets: Markets, start: Time | None, end: Time | None) -> "ReadScope":
         return cls(store, markets, TimeRange(*parse_range(start, end)))
 
     def amounts(self, market: str, units: Units | None) -> Amounts | None:
@@ -85,7 +85,7 @@ class Instants(NamedTuple):
         )
 
 
-class Sampling(Selection):
+class Sampling(ReadScope):
     """Some markets at the same instants."""
 
     def __init__(

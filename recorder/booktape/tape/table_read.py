@@ -6,7 +6,7 @@ import pyarrow as pa
 
 from booktape.tape.book_stream import trusted_book_rows
 from booktape.tape.interleaving import interleave_in_parts, with_market
-from booktape.tape.selection import Selection, names, require
+from booktape.tape.selection import ReadScope, names, require
 from booktape.tape.trades import ReplayedTrades
 from booktape.tape.units import SIZE_COLUMNS, Amounts, Units
 from booktape_book.channels import BOOK, TRADES, table_name
@@ -19,7 +19,7 @@ from booktape_storage.schemas import SCHEMAS
 class TableRead:
     def __init__(
         self,
-        selection: Selection,
+        selection: ReadScope,
         table: str,
         columns: Iterable[str] | None,
         floats: bool,

@@ -10,7 +10,7 @@ from operator import attrgetter
 from booktape.tape.present import PresentStore
 from booktape.tape.replay import Event, Gap, gap_events
 from booktape.tape.row_events import Trade
-from booktape.tape.selection import Selection
+from booktape.tape.selection import ReadScope
 from booktape.tape.table_read import TableRead
 from booktape.tape.trades import ReplayedTrades
 from booktape.tape.units import Units
@@ -24,7 +24,7 @@ _EVENTS_AT_ONCE = 4096
 
 
 class TradeList:
-    def __init__(self, selection: Selection, latest: int | None, units: Units | None, replayed: bool) -> None:
+    def __init__(self, selection: ReadScope, latest: int | None, units: Units | None, replayed: bool) -> None:
         """`latest` is how many trades to keep, of all the markets together."""
         self._selection, self._units, self._replayed = copy(selection), units, replayed
         self._selection.markets = [m for m in selection.markets if selection.store.dates(TRADES.table, m)]

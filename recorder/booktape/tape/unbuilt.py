@@ -45,7 +45,7 @@ class UnbuiltSegment(NamedTuple):
     from_journal: bool
 
 
-class _Listing(NamedTuple):
+class _SegmentList(NamedTuple):
     to_play: list[SegmentId]
     newest: int
     """The start of the last segment in the folder, built or not."""
@@ -108,7 +108,7 @@ class UnbuiltSegments:
         )
 
     @cached_property
-    def _listing(self) -> _Listing:
+    def _listing(self) -> _SegmentList:
         try:
             latest = latest_segments(self._root, self.folder.name, LATEST_SEGMENTS)
             unbuilt = [segment for segment in latest if not self._is_built(segment)]
@@ -119,7 +119,7 @@ class UnbuiltSegments:
             if journal.parent == self.folder.path and journal not in needed:
                 _followers.pop(journal, None)
         wanted = [segment for segment in unbuilt if segment.start in self._within]
-        return _Listing(wanted, latest[-1].start if latest else 0)
+        return _SegmentList(wanted, latest[-1].start if latest else 0)
 
     def _is_built(self, segment: SegmentId) -> bool:
         return (self._root / segment.manifest_path).exists()

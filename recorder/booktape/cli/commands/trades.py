@@ -51,11 +51,11 @@ def command(
 
     from booktape.cli.views.tail import print_event
     from booktape.tape.replay import Gap
-    from booktape.tape.selection import Selection
+    from booktape.tape.selection import ReadScope
     from booktape.tape.time_input import format_length
     from booktape.tape.trade_list import TradeList
 
-    selection = Selection.of(store, patterns, start, end)
+    selection = ReadScope.of(store, patterns, start, end)
     latest = min(limit, sys.maxsize) if limit else None if everything or start is not None else _LIMIT
     events, count = TradeList(selection, latest, units, replayed=not no_replayed), 0
     for event in events:
