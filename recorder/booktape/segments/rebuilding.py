@@ -14,7 +14,14 @@ from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import inventory, transfer
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.locks import exclusive
-from booktape_storage.files.manifest import DamagedManifest, MadeBy, Manifest, StagedFile, decode_manifest
+from booktape_storage.files.manifest import (
+    DamagedManifest,
+    MadeBy,
+    Manifest,
+    StagedFile,
+    decode_manifest,
+    is_rewritten,
+)
 from booktape_storage.files.roots import Root
 from booktape_storage.journal.blocks import Block, read_blocks
 from booktape_storage.reading.invariants import find_conflicting_manifests
@@ -113,7 +120,7 @@ def _ever_built(root: Root) -> set[SegmentId]:
     segments = set()
     for path in inventory.all_manifest_paths(root):
         name = inventory.named_by(path)
-        if path == name.manifest_path and not name.recorder.startswith(f"{MadeBy.MERGE}-"):
+        if path == name.manifest_path and not is_rewritten(name.recorder):
             segments.add(name)
         else:
             segments |= {inventory.segment_of(e.path) for e in inventory.load_manifest(root, path).segments}

@@ -88,6 +88,12 @@ class MadeBy:
     MERGE: Final = "merge"
     ARCHIVE: Final = "archive"
     JOURNAL: Final = "journal"
+    SLICE: Final = "slice"
+
+
+def is_rewritten(recorder: str) -> bool:
+    """Whether the source in a file's name is a merge or a slice, whose files are no journal's segments."""
+    return recorder.startswith((f"{MadeBy.MERGE}-", f"{MadeBy.SLICE}-"))
 
 
 @on_disk

@@ -1,5 +1,6 @@
-"""Cuts a market's merged rows into files and row groups that keep the format's promises."""
+"""Writes a merge or a slice: files and row groups that keep the format's promises, and their manifests."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import groupby
 from operator import itemgetter
@@ -12,7 +13,7 @@ from booktape_book.channels import BOOK
 from booktape_book.times import DAY, MICROSECOND
 from booktape_storage.files import transfer
 from booktape_storage.files.layout import SegmentId
-from booktape_storage.files.manifest import FileEntry
+from booktape_storage.files.manifest import FileEntry, Manifest
 from booktape_storage.files.roots import Root
 from booktape_storage.merging.sources import book_number
 from booktape_storage.reading.arrays import rows_between, times_of
@@ -33,6 +34,21 @@ def write_table(
         entry = write_table_file(staged, path, table, market, (rows for _, rows in groups))
         transfer.put_file(out, path, staged, entry.sha256)
         yield entry
+
+
+def write_manifests(
+    out: Root, kind: str, name: str, made_from: list[str], files: Iterable[FileEntry]
+) -> list[Manifest]:
+    """One for each day."""
+    days: dict[int, list[FileEntry]] = defaultdict(list)
+    for entry in files:
+        days[entry.ts_min - entry.ts_min % DAY].append(entry)
+    manifests = []
+    for day, own in sorted(days.items()):
+        manifest = Manifest(kind=kind, source=name, decoders={}, segments=[], made_from=made_from, files=own)
+        transfer.put_bytes(out, SegmentId(day, name).manifest_path, manifest.encode())
+        manifests.append(manifest)
+    return manifests
 
 
 def _by_day(stream: Iterable[pa.Table]) -> Iterator[pa.Table]:

@@ -1,19 +1,18 @@
 """Merges whole roots: a task for each market, and then a manifest for each day."""
 
 import hashlib
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Container, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 from booktape_book.markets import decode_symbol
-from booktape_book.times import DAY
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import inventory, transfer
-from booktape_storage.files.layout import SegmentId
-from booktape_storage.files.manifest import ArchivedManifest, FileEntry, MadeBy, Manifest
+from booktape_storage.files.manifest import ArchivedManifest, MadeBy, Manifest
 from booktape_storage.files.roots import Root
 from booktape_storage.merging.market import MergedMarket, merge_market
+from booktape_storage.merging.output import write_manifests
 from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.tasks import Runner, Task
 
@@ -57,14 +56,7 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> Merged:
     merged = list(runner.run("merging", tasks))
     for root, listing in zip(sources, listings, strict=True):
         require_still_there(root, dict(listing))
-    days: dict[int, list[FileEntry]] = defaultdict(list)
-    for entry in (entry for market in merged for entry in market.files):
-        days[entry.ts_min - entry.ts_min % DAY].append(entry)
-    for day, files in sorted(days.items()):
-        manifest = Manifest(
-            kind=MadeBy.MERGE, source=name, decoders={}, segments=[], made_from=addresses, files=files
-        )
-        transfer.put_bytes(out, SegmentId(day, name).manifest_path, manifest.encode())
+    write_manifests(out, MadeBy.MERGE, name, addresses, [e for market in merged for e in market.files])
     transfer.clear_scratch(out, name)
     return Merged([" and ".join(map(str, roots)) for roots in recordings], merged)
 

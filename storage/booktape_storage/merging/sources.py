@@ -18,7 +18,7 @@ from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.inventory import named_by
 from booktape_storage.files.layout import SegmentId
-from booktape_storage.files.manifest import MadeBy
+from booktape_storage.files.manifest import is_rewritten
 from booktape_storage.reading import trust
 from booktape_storage.reading.arrays import NULL, Mask, rows_between
 from booktape_storage.reading.book_columns import (
@@ -68,8 +68,8 @@ class SourceTable:
         return self._file_at(ts).start == ts
 
     def is_merged(self, ts: int) -> bool:
-        """Whether a merge wrote the rows of `ts`."""
-        return self._file_at(ts).recorder.startswith(f"{MadeBy.MERGE}-")
+        """Whether a merge wrote the rows of `ts`, or a slice, which may be of a merge."""
+        return is_rewritten(self._file_at(ts).recorder)
 
     def _file_at(self, ts: int) -> SegmentId:
         return named_by(self._groups[bisect_left(self._lasts, ts)][0].file.path)

@@ -11,7 +11,7 @@ from msgspec import Struct
 from booktape_book.channels import BOOK
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange, intersection
-from booktape_book.times import END_OF_TIME, format_time
+from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.arrays import rows_between, to_python
 from booktape_storage.reading.file_ranges import FileRange
@@ -23,6 +23,8 @@ NOT_RECORDED = "not-recorded"
 """The gap before a channel's first trusted instant."""
 NOT_BUILT = "not-built"
 """Trust was to continue, but what follows is not here: yet to arrive, not built, or left out of a copy."""
+REPLAY_MARGIN = SECOND
+"""Around a gap's end, for a live trade's delay, and for a replay of old ones that takes several frames."""
 
 
 class QualityRow(Struct, frozen=True, gc=False):

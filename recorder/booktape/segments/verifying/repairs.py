@@ -46,6 +46,8 @@ class Repairs:
                 return Repair(
                     "Run the merge again; if its sources have changed, into an empty folder.", (command,)
                 )
+            case MadeBy.SLICE:
+                return Repair("Run `booktape slice` on its source again, into an empty folder.")
             case MadeBy.ARCHIVE | MadeBy.JOURNAL:
                 command = _line("booktape", "archive", *origins, self._address, "--repair")
                 return Repair("Archive it again, on the host that it came from.", (command,))

@@ -1,0 +1,1 @@
+"""Copies a range of time into a small data folder that stands alone."""

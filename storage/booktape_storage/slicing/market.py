@@ -1,0 +1,133 @@
+"""Slices all of one market. This is the task that a worker runs."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+
+import pyarrow as pa
+from msgspec import structs
+
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ROW_EVENTS
+from booktape_book.ranges import TimeRange, extent, union
+from booktape_book.times import format_time
+from booktape_storage.errors import BooktapeError
+from booktape_storage.files import transfer
+from booktape_storage.files.manifest import FileEntry
+from booktape_storage.files.roots import Root
+from booktape_storage.merging.output import restated, write_table
+from booktape_storage.reading.arrays import rows_between, times_of
+from booktape_storage.reading.book_columns import BookColumns
+from booktape_storage.reading.store import Store, require_files
+from booktape_storage.reading.table_files import REPAIR_HINT
+from booktape_storage.reading.trust import TrustedRange, quality_rows
+from booktape_storage.schemas import SCHEMAS
+from booktape_storage.slicing.channel import ChannelSlice, seq_step_at, times_before
+
+_INSTRUMENTS, _MESSAGES = "instruments", "messages"
+
+
+def slice_market(store: Store, market: str, wanted: TimeRange, out: Root, name: str) -> list[FileEntry]:
+    """It writes nothing if the market was not being recorded in the range."""
+    with transfer.scratch(out, name) as staging:
+        return _Slicer(store, market, wanted, out, name, staging).run()
+
+
+class _Slicer:
+    def __init__(
+        self, store: Store, market: str, wanted: TimeRange, out: Root, name: str, staging: Path
+    ) -> None:
+        self._store, self._market, self._wanted = store, market, wanted
+        self._out, self._name, self._staging = out, name, staging
+        self._files: list[FileEntry] = []
+
+    def run(self) -> list[FileEntry]:
+        # Trust is read before the data, because a running recorder publishes them the other way round.
+        channels = {
+            name: ChannelSlice(self._store, self._market, name, self._wanted) for name in self._channels()
+        }
+        if not any(channel.is_recorded for channel in channels.values()) and not any(
+            self._first_row(table, self._wanted) for table in SCHEMAS
+        ):
+            return []
+        kept: dict[str, list[TimeRange]] = defaultdict(lambda: [self._wanted])
+        for name, channel in channels.items():
+            # A venue's channel of its own has trust, but its rows are in `messages`.
+            kept[CHANNELS[name].table if name in CHANNELS else _MESSAGES] += channel.kept
+        kept[_INSTRUMENTS] = [self._with_definition(extent([self._wanted, *chain(*kept.values())]))]
+        if BOOK.name in channels:
+            self._copy_book(channels[BOOK.name])
+        for table in ROW_EVENTS:
+            self._write(table, (rows for part in union(kept[table]) for rows in self._scan(table, part)))
+        rows = [row for channel in channels.values() for row in channel.quality_rows()]
+        rows.sort(key=lambda row: row.ts_recv)
+        self._write("quality", [pa.Table.from_pylist(list(map(structs.asdict, rows)), SCHEMAS["quality"])])
+        return self._files
+
+    def _channels(self) -> list[str]:
+        store, market, start, end = self._store, self._market, self._wanted.start, self._wanted.end
+        dates = {*store.dates("quality", market, start, end), *store.dates("quality", market, 0, start)[-1:]}
+        near = {row.channel for date in dates for row in quality_rows(store, market, date)}
+        stored = {each.name for table, each in CHANNEL_OF_TABLE.items() if store.dates(table, market, 0, end)}
+        return sorted(near | stored)
+
+    def _with_definition(self, kept: TimeRange) -> TimeRange:
+        """A recording's first frames can come before its listing. Then that listing defines them."""
+        start = next(times_before(self._store, _INSTRUMENTS, self._market, kept.start + 1), kept.start)
+        first = next(self._store.scan(_INSTRUMENTS, self._market, start, columns=["ts_recv"]), None)
+        return TimeRange(start, kept.end if first is None else max(kept.end, int(times_of(first)[0]) + 1))
+
+    def _copy_book(self, channel: ChannelSlice) -> None:
+        """A file for each of the source's, since those each open with a whole book, whatever is between."""
+        self._require_books(channel)
+        lead = channel.bounds.start if channel.bounds.start < self._wanted.start else None
+        for part in union(part if part.start == lead else self._with_book(part) for part in channel.kept):
+            require_files(self._store, BOOK.table, self._market, part.start, part.end)
+            for file_range in list(
+                self._store.file_ranges_from(BOOK.table, self._market, part.start, part.end)
+            ):
+                own, opening = part.clip(file_range), []
+                if own.start == part.start and self._opens_with_delta(part):
+                    opening = [self._book_at(part.start, "snapshot" if part.start == lead else "checkpoint")]
+                rows = self._store.scan(BOOK.table, self._market, own.start + len(opening), own.end)
+                self._write(BOOK.table, chain(opening, rows))
+
+    def _require_books(self, channel: ChannelSlice) -> None:
+        """This finds a lost file even in a copy of the tables that has no manifests."""
+        listed, bounds, timeline = self._store.listed_once(), channel.bounds, channel.timeline
+        for ts in (bounds.start, *timeline.restated_between(bounds.start, bounds.end)):
+            is_trusted = isinstance(timeline.at(ts), TrustedRange)
+            if is_trusted and not any(listed.groups(BOOK.table, self._market, ts, ts + 1)):
+                raise BooktapeError(
+                    f"The book of {self._market} was trusted at {format_time(ts)}, but the file with its "
+                    f"rows is missing from {self._store}. {REPAIR_HINT}"
+                )
+
+    def _with_book(self, part: TimeRange) -> TimeRange:
+        """Even a delta that is not trusted needs a book before it."""
+        if not self._opens_with_delta(part):
+            return part
+        return TimeRange(next(times_before(self._store, BOOK.table, self._market, part.start)), part.end)
+
+    def _opens_with_delta(self, part: TimeRange) -> bool:
+        first = self._first_row(BOOK.table, part, "kind")
+        return first is not None and first["kind"][0].as_py() == "delta"
+
+    def _book_at(self, ts: int, kind: str) -> pa.Table:
+        """In place of the delta of that time."""
+        file_range, group = next(self._store.groups(BOOK.table, self._market, ts, ts + 1))
+        book = BookColumns(rows_between(group.read(), file_range.start, ts + 1))
+        step = seq_step_at(self._store, self._market, ts)
+        return restated(book, int(book.times.searchsorted(ts)), kind, ts, step)
+
+    def _first_row(self, table: str, part: TimeRange, column: str = "ts_recv") -> pa.Table | None:
+        return next(
+            (rows[:1] for rows in self._store.scan(table, self._market, part.start, part.end, [column])), None
+        )
+
+    def _scan(self, table: str, part: TimeRange) -> Iterator[pa.Table]:
+        require_files(self._store, table, self._market, part.start, part.end)
+        return self._store.scan(table, self._market, part.start, part.end)
+
+    def _write(self, table: str, stream: Iterable[pa.Table]) -> None:
+        self._files += write_table(self._out, self._name, table, self._market, stream, self._staging, 0)
