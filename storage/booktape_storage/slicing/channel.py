@@ -1,24 +1,27 @@
 """Decides how much of a channel a slice keeps, and cuts its `quality` rows to fit.
 
 To read like its source, a slice needs a little from outside its range: the message that was in force at the
-start, and the trusted instant on the far side of a gap that crosses an edge.
+start, and the nearest trust on the far side of a gap that crosses an edge.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from msgspec import structs
 
-from booktape_book.channels import BOOK, QUOTES, TRADES
+from booktape_book.channels import BOOK, CHANNELS, QUOTES, TRADES
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange, intersection, union
 from booktape_book.times import END_OF_TIME
 from booktape_storage.merging.sources import SourceTable
 from booktape_storage.reading.arrays import NULL, integers, rows_between, times_of
+from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.halts import ON_PURPOSE
 from booktape_storage.reading.store import Store
+from booktape_storage.reading.table_files import RowGroup
 from booktape_storage.reading.trust import (
     NOT_RECORDED,
     REPLAY_MARGIN,
@@ -33,6 +36,7 @@ class ChannelSlice:
     def __init__(self, store: Store, market: str, channel: str, wanted: TimeRange) -> None:
         self._store, self._market, self._channel, self._wanted = store, market, channel, wanted
         self.timeline, end = self._read_beyond_gap()
+        end = self._find_end(end)
         self.bounds = TimeRange(self._find_start(), end)
         """The slice has the source's spans and gaps throughout this time."""
 
@@ -106,25 +110,40 @@ class ChannelSlice:
             trusted = first.start - 1  # A gap gets its reason from the trust that it ends.
         else:
             return 0
-        if (needed := self._needed_from(trusted)) < start:
-            self.timeline = self._read(needed, self._read_until)
-        return max(needed, self.timeline.trusted_since(trusted))
+        needed = list(self._needed_for(trusted))
+        if min(needed) < start:
+            self.timeline = self._read(min(needed), self._read_until)
+        since = self.timeline.trusted_since(trusted)
+        return min((ts for ts in needed if ts >= since), default=since)
 
-    def _needed_from(self, trusted: int) -> int:
-        """The earliest time that a reader looks at to describe this instant."""
-        if self._channel == TRADES.name and trusted == self._wanted.start and self._opens_with_old_trades():
-            return trusted - REPLAY_MARGIN
-        if self._channel not in (BOOK.name, QUOTES.name):
-            return trusted
-        table = BOOK.table if self._channel == BOOK.name else QUOTES.table
-        sent = times_before(self._store, table, self._market, min(trusted + 1, self._wanted.start), sent=True)
-        last = next(sent, trusted)
-        if table == BOOK.table and seq_step_at(self._store, self._market, last):
-            # Restated, the last message would get another number. So the one before it opens the slice.
-            earlier = next(sent, last)
-            self.timeline = self._read(earlier, self._read_until)
-            return earlier if earlier >= self.timeline.trusted_since(trusted) else last
-        return last
+    def _needed_for(self, trusted: int) -> Iterator[int]:
+        """The times that readers go back to from this instant, as long as trust is unbroken."""
+        store, market, end = self._store, self._market, min(trusted + 1, self._wanted.start)
+        if self._channel == BOOK.name:
+            sent = times_before(store, BOOK.table, market, end, sent=True)
+            yield (last := next(sent, trusted))
+            if seq_step_at(store, market, last):
+                # Restated, the last message would get another number. So the one before it opens the slice.
+                yield next(sent, last)
+            yield from _dated(store.groups_back_from(BOOK.table, market, last), TimeRange(0, last + 1))[-1:]
+        elif self._channel == QUOTES.name:
+            yield next(times_before(store, QUOTES.table, market, end), trusted)
+        elif self._channel == TRADES.name and trusted == self._wanted.start and self._opens_with_old_trades():
+            yield trusted - REPLAY_MARGIN
+        else:
+            yield trusted
+
+    def _find_end(self, end: int) -> int:
+        """A gap's length at the venue is measured up to the next message that has the venue's time."""
+        gaps = intersection(self.timeline.gaps[1:-1], self._wanted)
+        if not gaps or self._channel not in CHANNELS:
+            return end
+        after = TimeRange(self.timeline.at(gaps[-1].start).end, END_OF_TIME)
+        groups = self._store.groups(CHANNELS[self._channel].table, self._market, after.start, after.end)
+        if (dated := min(_dated(groups, after), default=0)) < end:
+            return end
+        self.timeline = self._read(self._wanted.start, max(dated + 1, self._read_until))
+        return dated + 1 if dated < self.timeline.trusted_until(after.start) else end
 
     def _opens_with_old_trades(self) -> bool:
         """At the start of a slice's trust, they would pass for those that a venue replays."""
@@ -136,6 +155,17 @@ class ChannelSlice:
 
 def _emptied(row: QualityRow, ts: int) -> QualityRow:
     return structs.replace(row, ts_start=ts, ts_end=ts, ts_resumed=None, missing_trades=None)
+
+
+def _dated(groups: Iterable[tuple[FileRange, RowGroup]], within: TimeRange) -> list[int]:
+    """The first and the last message with the venue's time, in the nearest row group that has any."""
+    # Some venues date nothing, so the search ends early.
+    for file_range, group in islice(groups, 2):
+        own = within.clip(file_range)
+        rows = rows_between(group.read(["ts_recv", "ts_event"]), own.start, own.end)
+        if len(rows := rows.filter(rows["ts_event"].is_valid())):
+            return [int(times_of(rows)[index]) for index in (0, -1)]
+    return []
 
 
 def times_before(store: Store, table: str, market: str, end: int, sent: bool = False) -> Iterator[int]:

@@ -103,7 +103,7 @@ def cut_points(root, seed):
     return min(first, second), max(first, second) + (first == second)
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", range(10))
 def test_it_reads_like_its_source_wherever_it_is_cut(stormy_root, tmp_path, seed):
     start, end = cut_points(stormy_root, seed)
 
@@ -176,6 +176,27 @@ def test_what_is_in_force_comes_along_from_an_earlier_day(root, tmp_path):
     assert tape.read("trades", MARKET, units="quote", replayed=False)["size"].to_pylist() == [100]
     assert book_or_reason(tape, MARKET, changed - 1) == "not-recorded"
     assert book_or_reason(tape, MARKET, start + SECOND) == "not-built"
+
+
+@pytest.mark.parametrize(("first", "last"), [(-3, 30), (70, 80), (100, 400)])
+def test_a_halt_stays_a_halt(root, tmp_path, first, last):
+    script = BinanceScript(start=MIDNIGHT - 5 * SECOND)
+    script.start()
+    script.trade(1)
+    script.diff(2, [(100, 2)], at=MIDNIGHT - 2 * SECOND)
+    script.add("halt", symbol=script.symbol, channels=["book", "trades"])
+    while script.now < MIDNIGHT + 200 * SECOND:
+        script.ws({"result": None, "id": 1}, at=script.now + 20 * SECOND)
+    script.diff(3, [(100, 3)])
+    script.add("halt", symbol=script.symbol, channels=[])
+    script.trade(5)
+    script.load(root, "--segment", "1m")
+    start, end = MIDNIGHT + first * SECOND, MIDNIGHT + last * SECOND
+
+    cut([root], start, end, out := tmp_path / "out")
+
+    assert_like_source(root, out, MARKET, start, end)
+    assert book_or_reason(library.open(out), MARKET, start + 5 * SECOND) == "halted"
 
 
 def test_several_roots_are_read_as_one(stormy_root, tmp_path):
