@@ -80,7 +80,7 @@ def two_markets(tmp_path_factory):
                 "u": number,
                 **levels,
             }
-            if not (lag and number == 49):
+            if not (lag and number == 46):
                 script.ws(diff if lag else diff | {"pu": number - 1, "T": script.millis})
             if number == 1 or (lag and number == 55):
                 book = {"lastUpdateId": number, "bids": levels["b"][1:], "asks": levels["a"][1:]}
