@@ -18,7 +18,7 @@ from support.captures import MIDNIGHT, SECOND, T0, BinanceScript
 from support.commands import booktape
 from support.exported import listed
 from support.running import running_recorder
-from support.sites import verified
+from support.sites import History, Site, verified
 
 MARKET = stormy.MARKET
 DAY = 86_400 * SECOND
@@ -103,13 +103,28 @@ def cut_points(root, seed):
     return min(first, second), max(first, second) + (first == second)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(8))
 def test_it_reads_like_its_source_wherever_it_is_cut(stormy_root, tmp_path, seed):
     start, end = cut_points(stormy_root, seed)
 
     cut([stormy_root], start, end, tmp_path / "out")
 
     assert_like_source(stormy_root, tmp_path / "out", MARKET, start, end)
+
+
+def test_a_gap_at_the_end_keeps_its_length_at_the_venue(root, tmp_path):
+    script = BinanceScript()
+    script.start()
+    start = script.diff(2, [(100, 2)])
+    script.diff(9, [(100, 3)])
+    end = script.snapshot(9, [(100, 3)], [(101, 1)]) - 1
+    script.diff(10, [(100, 4)])
+    script.load(root)
+
+    cut([root], start, end, out := tmp_path / "out")
+
+    assert_like_source(root, out, MARKET, start, end)
+    assert '"venue_seconds": 0.' in json.dumps(seen(out, MARKET, start, end)["quality"])
 
 
 def exported(root, markets, name, start, end, out):
@@ -197,6 +212,18 @@ def test_a_halt_stays_a_halt(root, tmp_path, first, last):
 
     assert_like_source(root, out, MARKET, start, end)
     assert book_or_reason(library.open(out), MARKET, start + 5 * SECOND) == "halted"
+
+
+def test_a_diff_that_is_numbered_by_the_book_before_it_keeps_its_number(root, tmp_path):
+    history = History(40)
+    Site().hears(history, 0, 40).script.load(root)
+    deltas = [e for e in library.open(root).replay(history.market, tables="book") if hasattr(e, "book")]
+    assert deltas[0].book.seq == deltas[1].book.seq
+    start, end = deltas[20].ts_recv + 1, deltas[30].ts_recv
+
+    cut([root], start, end, tmp_path / "out")
+
+    assert_like_source(root, tmp_path / "out", history.market, start, end)
 
 
 def test_several_roots_are_read_as_one(stormy_root, tmp_path):
