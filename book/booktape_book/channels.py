@@ -146,8 +146,20 @@ class Liquidation(Event):
 
 LIQUIDATIONS = Channel(Liquidation.channel, "liquidations", Liquidation, EachOnce(), watched=False)
 
+
+class OpenInterest(Event):
+    channel: ClassVar[str] = "open_interest"
+    open_interest: float | None
+    """Of one side, in the venue's own unit of size."""
+    value: float | None = None
+    """In the quote asset."""
+
+
+OPEN_INTEREST = Channel(OpenInterest.channel, "open_interest", OpenInterest, OneAtATime(), watched=False)
+
 CHANNELS = {
-    channel.name: channel for channel in (BOOK, TRADES, QUOTES, TICKER, CANDLES, FUNDING, LIQUIDATIONS)
+    channel.name: channel
+    for channel in (BOOK, TRADES, QUOTES, TICKER, CANDLES, FUNDING, LIQUIDATIONS, OPEN_INTEREST)
 }
 CHANNEL_OF_TABLE = {channel.table: channel for channel in CHANNELS.values()}
 

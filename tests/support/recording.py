@@ -22,6 +22,7 @@ from support.stand_ins.rest_limits import REST_LIMITS
 
 def write_config(root, *feeds, segment="1d", **recorder):
     """A config file beside `root`. Feeds are dicts; other keywords go under [recorder]."""
+    recorder = {"backfill": False, **recorder}  # It starts a process after each gap.
     sections = [("[storage]", {"path": str(root), "segment": segment}), ("[recorder]", recorder)]
     lines = []
     for title, values in [*sections, *(("[[feed]]", feed) for feed in feeds)]:

@@ -45,7 +45,7 @@ _FEED_KEYS = (
 _SIZE_KEYS = ("max_frame", "max_queue", "min_free")
 _TUNING_KEYS = [field.name for field in dataclasses.fields(Tuning)]
 _STORAGE_KEYS = ("path", "segment")
-_RECORDER_KEYS = ("name", "shard", *_TUNING_KEYS)
+_RECORDER_KEYS = ("name", "shard", "backfill", *_TUNING_KEYS)
 _HEALTH_KEYS = ("listen", "port", "allow_hosts")
 _GENERAL_KEYWORDS = ("data", "health", *_STORAGE_KEYS, *_RECORDER_KEYS, *_HEALTH_KEYS)
 
@@ -186,6 +186,7 @@ def _with_settings(config: Config, storage: TomlTable, recorder: TomlTable, heal
         or health.parsed("port", parse_address)
         or config.health,
         health_hosts=_host_names(health) or config.health_hosts,
+        backfill=config.backfill if (backfill := recorder.get("backfill", bool)) is None else backfill,
     )
 
 

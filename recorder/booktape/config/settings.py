@@ -70,6 +70,8 @@ class Config:
     """Where to listen."""
     health_hosts: tuple[str, ...] = ()
     """Further names by which a browser may call the health port."""
+    backfill: bool = True
+    """Fill each hole by REST soon after the gap."""
 
 
 def parse_segment_length(text: str) -> int:

@@ -4,6 +4,7 @@ import asyncio
 import subprocess
 import sys
 import threading
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -63,21 +64,27 @@ class BackgroundBuilds:
         spools = {segment: file.fileno() for segment, file in (await self._spools.unbuilt()).items()}
         arguments = ["-P", "-m", "booktape.live.build_worker", str(self._root), logs.level()]
         arguments += [f"{segment.start} {segment.recorder} {number}" for segment, number in spools.items()]
-        try:
-            # Not through uvloop, whose fork stops us for longer the more memory we have.
-            # In a group of its own, a Ctrl-C meant for the recorder does not reach it. Not in a session of
-            # its own, to which Linux would give a full share of the CPU whatever its niceness.
-            worker = subprocess.Popen(
-                [sys.executable, *arguments], process_group=0, pass_fds=list(spools.values())
-            )
-        except OSError as error:
-            log.error("cannot start a build", error=str(error))
-            return 1
-        threading.Thread(target=worker.wait, name="build", daemon=True).start()
-        try:
-            while worker.returncode is None:
-                await asyncio.sleep(_LOOK_AT_WORKER_EVERY)
-        finally:
-            # It finishes the segment in hand; the recorder's last build takes over from there.
-            worker.terminate()
-        return worker.returncode
+        return await run_worker([sys.executable, *arguments], list(spools.values()))
+
+
+async def run_worker(
+    command: Sequence[str], descriptors: Sequence[int] = (), orders: bytes | None = None
+) -> int:
+    """Returns its exit code. `orders` go to its standard input. If we are cancelled, it gets a SIGTERM."""
+    try:
+        # Not through uvloop, whose fork stops us for longer the more memory we have.
+        # In a group of its own, a Ctrl-C meant for the recorder does not reach it. Not in a session of
+        # its own, to which Linux would give a full share of the CPU whatever its niceness.
+        stdin = None if orders is None else subprocess.PIPE
+        worker = subprocess.Popen(command, stdin=stdin, process_group=0, pass_fds=descriptors)
+    except OSError as error:
+        log.error("cannot start a worker", error=str(error))
+        return 1
+    threading.Thread(target=worker.communicate, args=[orders], name="worker", daemon=True).start()
+    try:
+        while worker.returncode is None:
+            await asyncio.sleep(_LOOK_AT_WORKER_EVERY)
+    finally:
+        # A build finishes the segment in hand; the recorder's last build takes over from there.
+        worker.terminate()
+    return worker.returncode

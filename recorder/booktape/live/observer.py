@@ -11,6 +11,7 @@ from booktape.live.collector import Collector
 from booktape.live.snapshots import SnapshotRequester
 from booktape.pipeline import Observer
 from booktape.venues.kit import Signal
+from booktape_book.channels import CANDLES, TRADES
 from booktape_book.events import Reason
 from booktape_book.times import SECOND
 
@@ -44,12 +45,18 @@ class LiveObserver(Observer):
         self.rejections: Counter[tuple[str, str]] = Counter()
         self.late: defaultdict[str, LateFrames] = defaultdict(LateFrames)
         """By connection."""
+        self.resumed: set[str] = set()
+        """The markets that have had a gap since a backfill last took them."""
         self._warned: dict[tuple[str, str], float] = {}
 
     def book_synced(self, market: str) -> None:
         log.info("book in sync", market=market)
         for requester in self._requesters(market):
             requester.on_synced()
+
+    def channel_resumed(self, market: str, channel: str) -> None:
+        if channel in (TRADES.name, CANDLES.name):
+            self.resumed.add(market)
 
     def book_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:
         if reason not in _PLANNED:

@@ -1,9 +1,10 @@
-"""The Unix socket on which a recorder answers readers of its open segment. They can change nothing."""
+"""The Unix socket on which a recorder answers readers of its open segment, and backfills."""
 
 import asyncio
 import os
 import socket
 import stat
+import time
 from collections.abc import AsyncIterator
 from concurrent.futures import Future
 from contextlib import asynccontextmanager, suppress
@@ -15,6 +16,7 @@ import structlog
 from booktape.live.pacing import wait_for_event
 from booktape.live.publishing import Publisher
 from booktape.live.resources import Resources
+from booktape.live.rest_budget import Priority
 from booktape.live.spooling import Spools
 from booktape.segments.sharing import (
     LENGTH,
@@ -26,6 +28,7 @@ from booktape.segments.sharing import (
     encode_message,
     socket_address,
 )
+from booktape.venues.kit import Request
 from booktape_storage.files.layout import SOCKET_FILE
 
 log = structlog.get_logger()
@@ -34,7 +37,7 @@ MAX_READERS = 100
 _MAX_QUESTION = 1 << 20
 _TIMEOUT = 10
 """Seconds for a question and its answer."""
-_WAIT_FOR_VALIDATION = 1
+_WAIT_FOR_VALIDATION, _WAIT_FOR_BUDGET = 1, 2
 _WAIT_FOR_LAST_PACKETS = 0.2
 
 
@@ -84,6 +87,12 @@ class ReaderSocket:
     async def _converse(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         async with asyncio.timeout(_TIMEOUT):
             question = await _read_question(reader)
+            if question.version == VERSION and question.rest is not None:
+                may_send = await self._count_request(*question.rest)
+                _send_descriptors(writer, [])
+                writer.write(encode_message(Answer(0, 0, may_send=may_send)))
+                await reader.read(1)
+                return
             with suppress(TimeoutError):
                 async with asyncio.timeout(_WAIT_FOR_VALIDATION):
                     await self._resources.stamper.validated()
@@ -97,6 +106,19 @@ class ReaderSocket:
         writer.write(encode_message(Answer(self._publisher.until(), self._spools.latest)))
         with self._publisher.subscription(question.patterns, question.tables, writer.transport):
             await reader.read(1)
+
+    async def _count_request(self, venue: str, weight: int) -> bool:
+        """Whether the books leave room for a backfill's request."""
+        if (budget := self._resources.budgets().get(venue)) is None:
+            return True
+        granted, request = (
+            asyncio.Event(),
+            Request("", min(max(weight, 0), int(budget.ceiling(Priority.BACKFILL)) + 1)),
+        )
+        with budget.queue([request], Priority.BACKFILL, time.monotonic(), granted) as turn:
+            await wait_for_event(granted, _WAIT_FOR_BUDGET)
+            turn.sent = turn.request is not None
+        return turn.sent
 
     async def _share_rows(self, market: str | None, writer: asyncio.StreamWriter) -> None:
         # Nothing is awaited between these, so all is of one instant.

@@ -10,6 +10,7 @@ from contextlib import closing, contextmanager
 import structlog
 
 from booktape.config.settings import Config, Endpoint, Feed
+from booktape.live.backfills import BackgroundBackfills
 from booktape.live.builds import BackgroundBuilds
 from booktape.live.collector import Collector
 from booktape.live.observer import LiveObserver
@@ -100,7 +101,9 @@ class Recorder:
         async with self.readers.serving():
             resources.spawn(self._keep_time())
             resources.spawn(self._check_liveness())
+            resources.spawn(self._read_bans())
             resources.spawn(self.builds.run())
+            resources.spawn(BackgroundBackfills(resources, self.collectors, self.observer.resumed).run())
             resources.spawn(self._start(duration))
             try:
                 await resources.stopping.wait()
@@ -198,6 +201,13 @@ class Recorder:
             await asyncio.sleep(_LIVENESS_EVERY)
             for collector in list(self.collectors.values()):
                 await collector.subscriptions.check_liveness()
+
+    async def _read_bans(self) -> None:
+        """A backfill may have brought one on."""
+        while True:
+            await asyncio.sleep(_LIVENESS_EVERY)
+            for budget in self.resources.budgets().values():
+                await budget.read_ban()
 
     def _catch_up_soon(self) -> None:
         """Once a turn, however often it is asked for, or the slices would add up."""

@@ -58,6 +58,10 @@ class Resources:
             self._budgets[venue.id] = RestBudget(venue.limits, ban_file(self.config.root, venue.id))
         return self._budgets[venue.id]
 
+    def budgets(self) -> dict[str, RestBudget]:
+        """By venue, of those that are recorded."""
+        return dict(self._budgets)
+
     def connect_limiter(self, venue: Venue) -> RateLimiter:
         """Spaces out the connection attempts to a venue."""
         return self._connect_limiters.setdefault(venue.id, RateLimiter(venue.limits.connect_interval))

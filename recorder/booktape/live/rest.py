@@ -21,7 +21,8 @@ MAX_REPLY_BYTES = 128_000_000
 
 
 class RestError(Exception):
-    pass
+    is_final = False
+    """The venue has refused the request itself, so it would again."""
 
 
 class RestClient:
@@ -68,7 +69,9 @@ class RestClient:
             raise RestError(redact(f"{shown}: {describe(error)}")) from None
         text = body.decode(errors="replace")
         if response.status_code != 200 or await self.budget.observe_text(response, text):
-            raise RestError(f"{shown}: HTTP {response.status_code} {redact(text)[:200]}")
+            refusal = RestError(f"{shown}: HTTP {response.status_code} {redact(text)[:200]}")
+            refusal.is_final = response.is_client_error
+            raise refusal
         return shown, self._redactor.reply(shown, text)
 
     def _stream(self, url: str, request: Request) -> AbstractAsyncContextManager[httpx.Response]:

@@ -27,6 +27,8 @@ _LARGEST_RESERVE = 0.75
 """Of our share. However many books there are, refreshes must get something."""
 _KEPT_FROM_ROUTINE = 0.055
 """Of our share, so that a timely request need not wait. It fits one of Binance's deepest snapshots."""
+_BACKFILL_SHARE = 0.75
+"""Of what routine requests may use, so that those need not wait for a backfill's weight to expire."""
 _IN_FLIGHT, _REFRESHES_AND_POLLS_IN_FLIGHT = 4, 2
 """Few, so that the first refusal stops the others before they are sent."""
 _LONGEST_BAN = 3 * 86_400
@@ -39,6 +41,7 @@ class Priority(IntEnum):
     """A poll, or the refresh of a book that is silent or near the edge of its known range."""
     ROUTINE = 3
     """A scheduled refresh, or one that deepens a book."""
+    BACKFILL = 4
 
 
 @dataclass(eq=False)
@@ -70,12 +73,18 @@ class RestBudget:
         self._spent: deque[tuple[float, int]] = deque()
         """When a weight stops counting, and that weight."""
         self._timer: asyncio.TimerHandle | None = None
-        self._ban_ends = 0.0
-        if ban_file is not None:
-            with suppress(OSError, ValueError):
-                self._ban_ends = time.monotonic() + min(
-                    float(ban_file.read_text()) - time.time(), _LONGEST_BAN
-                )
+        self._ban_ends = self._saved_ban_end()
+
+    async def read_ban(self) -> None:
+        """Another process that uses the folder may have been banned."""
+        saved = await asyncio.to_thread(self._saved_ban_end)
+        self._ban_ends = max(self._ban_ends, saved)
+
+    def _saved_ban_end(self) -> float:
+        with suppress(OSError, ValueError):
+            if self._ban_file is not None:
+                return time.monotonic() + min(float(self._ban_file.read_text()) - time.time(), _LONGEST_BAN)
+        return 0
 
     @property
     def banned_for(self) -> float:
@@ -86,7 +95,11 @@ class RestBudget:
         if priority <= Priority.LISTING:
             return self.share
         left = self.share - min(self.resync_weight, self.share * _LARGEST_RESERVE)
-        return left if priority is Priority.TIMELY else left - self.share * _KEPT_FROM_ROUTINE
+        if priority is Priority.TIMELY:
+            return left
+        return (left - self.share * _KEPT_FROM_ROUTINE) * (
+            _BACKFILL_SHARE if priority is Priority.BACKFILL else 1
+        )
 
     @property
     def ceiling_for_depth(self) -> float:
@@ -96,7 +109,9 @@ class RestBudget:
     def overdue(self) -> int:
         """How many requests still wait, a whole window after their deadline. Lost books show elsewhere."""
         limit = time.monotonic() - self.limits.rest_window
-        queues = (queue for priority, queue in self._queues.items() if priority is not Priority.LOST_BOOK)
+        queues = (
+            self._queues[priority] for priority in (Priority.LISTING, Priority.TIMELY, Priority.ROUTINE)
+        )
         return sum(turn.deadline < limit for queue in queues for turn in queue)
 
     @contextmanager

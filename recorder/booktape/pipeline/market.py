@@ -33,7 +33,7 @@ class MarketPipeline(MarketTrust):
     def __init__(
         self, name: str, arrival: Arrival, checksum: Callable[[OrderBook], int], history: MarketHistory
     ) -> None:
-        super().__init__(name, arrival)
+        super().__init__(name, arrival, was_recorded=history.ts > 0)
         self.sync = BookSync(checksum, lambda: arrival.rules)
         self.history = history
         self.proved_whole = 0

@@ -20,8 +20,8 @@ _SILENT_ENDS = (Reason.STALL, Reason.DISCONNECT, Reason.SHUTDOWN)
 
 
 class MarketTrust(ABC):
-    def __init__(self, name: str, arrival: Arrival) -> None:
-        self.name = name
+    def __init__(self, name: str, arrival: Arrival, was_recorded: bool) -> None:
+        self.name, self._was_recorded = name, was_recorded
         self._book_trust = ChannelTrust(BOOK.name)
         self.channels = {BOOK.name: self._book_trust}
         self.halted: list[str] = []
@@ -46,6 +46,8 @@ class MarketTrust(ABC):
         if arrival.late_by or trust.late:
             for ended in trust.set_lateness(arrival.ts, arrival.late_by, checks):
                 self._write_quality(ended)
+        if not trust.is_open and (trust.end or self._was_recorded):
+            arrival.observer.channel_resumed(self.name, channel)
         if finished := trust.prove(arrival.ts, checks, arrival.marks):
             self._write_quality(finished)
         return trust

@@ -36,6 +36,9 @@ class Observer:
     def book_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:
         """The book needs a new snapshot."""
 
+    def channel_resumed(self, market: str, channel: str) -> None:
+        """A channel other than the book is trusted again, after a gap or an earlier run."""
+
     def book_near_edge(self, market: str) -> None:
         """The best price is halfway to where the last snapshot was cut off."""
 

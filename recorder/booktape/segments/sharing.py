@@ -36,6 +36,8 @@ class Question(Struct):
     patterns: list[str] = []
     tables: list[str] = []
     """With `patterns`, a subscription to the rows that are yet to come."""
+    rest: tuple[str, int] | None = None
+    """A venue and a weight: a backfill asks whether it may send such a request."""
 
 
 class SpooledSegment(Struct):
@@ -59,6 +61,8 @@ class Answer(Struct):
     """More may join them."""
     first: int = 0
     """The start of this run's first segment. An earlier one without a seal has crashed."""
+    may_send: bool = False
+    """The request is counted in the recorder's budget. If not, ask again."""
 
 
 class Packet(Struct, Generic[Row], array_like=True):

@@ -32,6 +32,7 @@ from booktape.tape.selection import (
     ReadScope,
     Sampling,
     names,
+    parse_clock,
     parse_depth,
     parse_sizes,
     require,
@@ -163,15 +164,20 @@ class Tape:
         untrusted: bool = False,
         units: Units | None = None,
         replayed: bool = True,
+        clock: Clock = "recv",
     ) -> pa.Table:
         """A table's rows in `ts_recv` order, as exact decimals unless `floats` is set.
 
         Of `book` it returns only trusted time, with an `invalid` row wherever trust ends, unless
         `untrusted` asks for the rows as they are stored. `replayed=False` leaves out the old trades that a
-        venue sends on subscribing.
+        venue sends on subscribing. `clock="venue"` adds the backfilled rows, and goes by the venue's time.
         """
         selection = ReadScope.of(self._store, market, start, end)
-        return TableRead(selection, table, columns, floats, untrusted, units, replayed).batches().read_all()
+        return (
+            TableRead(selection, table, columns, floats, untrusted, units, replayed, clock)
+            .batches()
+            .read_all()
+        )
 
     def batches(
         self,
@@ -185,10 +191,11 @@ class Tape:
         untrusted: bool = False,
         units: Units | None = None,
         replayed: bool = True,
+        clock: Clock = "recv",
     ) -> pa.RecordBatchReader:
         """The rows of `read` as an iterator of record batches, in bounded memory."""
         selection = ReadScope.of(self._store, market, start, end)
-        return TableRead(selection, table, columns, floats, untrusted, units, replayed).batches()
+        return TableRead(selection, table, columns, floats, untrusted, units, replayed, clock).batches()
 
     def snapshots(
         self,
@@ -344,6 +351,7 @@ class Tape:
         trades: int | None = None,
         units: Units | None = None,
         replayed: bool = True,
+        clock: Clock = "recv",
         off_book: bool = False,
         floats: bool = False,
     ) -> pa.Table:
@@ -353,7 +361,8 @@ class Tape:
         asset or a number of `trades`. Those never reach across a gap.
         """
         size = parse_bar_size(every, volume, value, trades)
-        bars = bar_table(ReadScope.of(self._store, market, start, end), size, off_book, replayed, units)
+        scope = ReadScope.of(self._store, market, start, end)
+        bars = bar_table(scope, size, off_book, replayed, units, parse_clock(clock, replayed))
         return with_floats(bars) if floats else bars
 
     def quality(

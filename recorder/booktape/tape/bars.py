@@ -1,4 +1,4 @@
-"""Bars from trades: by the time at which they arrived, or by their volume, value or number."""
+"""Bars from trades: by their time, or by their volume, value or number."""
 
 from collections.abc import Iterable, Iterator
 from decimal import Decimal, localcontext
@@ -10,14 +10,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from booktape.tape.sample_limits import require_room_for_table
-from booktape.tape.sampler import grid, recorded_range
+from booktape.tape.sampler import Clock, grid, recorded_range
 from booktape.tape.selection import ReadScope
 from booktape.tape.time_input import Interval, parse_interval
-from booktape.tape.trades import ReplayedTrades
+from booktape.tape.trades import DoubledAggregates, ReplayedTrades
 from booktape.tape.units import ROUNDING_UP, Amounts, Units
+from booktape.tape.venue_clock import VENUE_TIME, VenueRows
 from booktape_book.channels import TRADES
 from booktape_book.ranges import TimeRange
-from booktape_book.times import END_OF_TIME, SECOND
 from booktape_storage.errors import UsageError
 from booktape_storage.reading.arrays import (
     Integers,
@@ -64,8 +64,6 @@ _FOLDS = {
 }
 _VOLUMES = ("volume", "buy_volume")
 _BARS_AT_ONCE = 50_000
-_SKEW = 60 * SECOND
-"""How long before or after an aggregate its single trades may have arrived."""
 
 
 class Threshold(NamedTuple):
@@ -101,18 +99,23 @@ def _parse_amount(name: str, given: object) -> Decimal:
 
 
 def bar_table(
-    selection: ReadScope, size: int | Threshold, off_book: bool, replayed: bool, units: Units | None
+    selection: ReadScope,
+    size: int | Threshold,
+    off_book: bool,
+    replayed: bool,
+    units: Units | None,
+    clock: Clock,
 ) -> pa.Table:
     """Several markets' bars by time share one grid. Others come in the order in which they ended."""
     store, wanted, markets = selection.store, selection.wanted, selection.markets
-    timelines = [read_timeline(store, market, TRADES.name, wanted.start, wanted.end) for market in markets]
+    timelines = [trades_timeline(store, market, wanted, clock) for market in markets]
     if isinstance(size, int):
         bounds = recorded_range(wanted, timelines)
         require_room_for_table((bounds.end - bounds.start) // size * len(markets), len(BAR_SCHEMA))
     schema = _schema(units is not None, isinstance(size, Threshold))
 
     def table_of(market: str, timeline: Timeline) -> pa.Table:
-        trades = _BarTrades(store, market, off_book, replayed, selection.amounts(market, units))
+        trades = _BarTrades(store, market, off_book, replayed, selection.amounts(market, units), clock)
         bars = (
             _by_time(trades, timeline, bounds, size)
             if isinstance(size, int)
@@ -124,6 +127,12 @@ def bar_table(
     return selection.combine(map(table_of, markets, timelines), time_column)
 
 
+def trades_timeline(store: Store, market: str, wanted: TimeRange, clock: Clock) -> Timeline:
+    if clock == "venue":
+        return VenueRows(store, TRADES.table, market, wanted).timeline()
+    return read_timeline(store, market, TRADES.name, wanted.start, wanted.end)
+
+
 def bar_batches(
     store: Store,
     market: str,
@@ -133,11 +142,12 @@ def bar_batches(
     *,
     off_book: bool = False,
     floats: bool = False,
+    clock: Clock = "recv",
 ) -> Iterator[pa.RecordBatch]:
     """A row for each interval that reaches into the range. An open end of the range is where trust ends."""
-    timeline = read_timeline(store, market, TRADES.name, start, end)
+    timeline = trades_timeline(store, market, TimeRange(start, end), clock)
     bounds = recorded_range(TimeRange(start, end), [timeline])
-    for table in _by_time(_BarTrades(store, market, off_book), timeline, bounds, every):
+    for table in _by_time(_BarTrades(store, market, off_book, clock=clock), timeline, bounds, every):
         yield from (with_floats(table) if floats else table).combine_chunks().to_batches()
 
 
@@ -149,13 +159,29 @@ class _BarTrades(NamedTuple):
     off_book: bool
     replayed: bool = True
     amounts: Amounts | None = None
+    clock: Clock = "recv"
 
     def scan(self, start: int, end: int) -> Iterator[pa.Table]:
-        old = None if self.replayed else ReplayedTrades(self.store, self.market, start, end)
-        for trades in _counted_once(self.store, self.market, start, end):
-            rows = trades if old is None else old.left_out_of(trades)
-            if len(rows := rows if self.off_book else rows.filter(pc.not_equal(rows["type"], "off-book"))):
+        """Their `ts_recv` holds the time on the chosen clock."""
+        for trades in self._by_venue(start, end) if self.clock == "venue" else self._by_arrival(start, end):
+            counts = pc.greater(trades["size"], 0)  # Nothing changed hands in a print of size 0.
+            if not self.off_book:
+                counts = pc.and_(counts, pc.not_equal(trades["type"], "off-book"))
+            if len(rows := trades.filter(counts)):
                 yield rows
+
+    def _by_arrival(self, start: int, end: int) -> Iterator[pa.Table]:
+        selection = self.store, self.market, start, end
+        old, doubled = None if self.replayed else ReplayedTrades(*selection), DoubledAggregates(*selection)
+        for stored in self.store.scan(
+            TRADES.table, *selection[1:], ["ts_event", "side", "price", "size", "type"]
+        ):
+            trades = stored.filter(pa.array(~doubled.among(stored)))
+            yield trades if old is None else old.left_out_of(trades)
+
+    def _by_venue(self, start: int, end: int) -> Iterator[pa.Table]:
+        for trades in VenueRows(self.store, TRADES.table, self.market, TimeRange(start, end)).scan():
+            yield trades.set_column(0, "ts_recv", trades[VENUE_TIME])
 
     def as_bars(self, trades: pa.Table, numbers: Integers, **more: object) -> pa.Table:
         """Each trade as a part of the bar of its number."""
@@ -278,46 +304,6 @@ class _Counter:
                 numbers.append(self._number)
                 is_full.append(self._total >= self._threshold)
         return numbers, is_full
-
-
-def _counted_once(store: Store, market: str, start: int, end: int) -> Iterator[pa.Table]:
-    """The trades, less the aggregates of the times at which single trades were recorded too."""
-    runs = None
-    for trades in store.scan(TRADES.table, market, start, end, ["ts_event", "side", "price", "size", "type"]):
-        aggregate = pc.equal(trades["type"], "aggregate").to_numpy()
-        if not aggregate.any():
-            yield trades
-            continue
-        firsts, lasts = runs = runs or _runs_of_singles(store, market, start, end)
-        times = _venue_times(trades)
-        # Inside a run, more runs have begun than have ended.
-        doubled = aggregate & (firsts.searchsorted(times, "right") > lasts.searchsorted(times))
-        yield trades.filter(pa.array(~doubled))
-
-
-def _runs_of_singles(store: Store, market: str, start: int, end: int) -> tuple[Integers, Integers]:
-    """The venue's first and last times of single trades with consecutive ids. Each array is sorted."""
-    none: Integers = np.empty(0, np.int64)
-    firsts, lasts, times, numbers = [none], [none], none, none
-    around = max(start - _SKEW, 0), min(end + _SKEW, END_OF_TIME)
-    for trades in store.scan(TRADES.table, market, *around, ["ts_event", "trade_id", "type"]):
-        singles = trades.filter(pc.not_equal(trades["type"], "aggregate"))
-        if not len(singles):
-            continue
-        ids = singles["trade_id"]
-        numbered = pc.if_else(pc.match_substring_regex(ids, r"^\d{1,18}$"), ids, None).cast(pa.int64())
-        # With the trade before, so that a run goes on across files. No id follows -2.
-        numbers = np.concatenate([numbers[-1:], numbered.fill_null(-2).to_numpy()])
-        times = np.concatenate([times[-1:], _venue_times(singles)])
-        begins = np.flatnonzero(np.concatenate([[True], np.diff(numbers) != 1]))
-        firsts.append(np.minimum.reduceat(times, begins))
-        lasts.append(np.maximum.reduceat(times, begins))
-    return np.sort(np.concatenate(firsts)), np.sort(np.concatenate(lasts))
-
-
-def _venue_times(trades: pa.Table) -> Integers:
-    times: Integers = pc.coalesce(trades["ts_event"], trades["ts_recv"]).cast(pa.int64()).to_numpy()
-    return times
 
 
 def _fold(parts: pa.Table) -> pa.Table:

@@ -28,8 +28,10 @@ def reordered(rows: pa.Table, order: Integers) -> pa.Table:
     return rows if (np.diff(order) == 1).all() else rows.take(order)
 
 
-def interleave_in_parts(streams: Mapping[str, Iterator[pa.Table]]) -> Iterator[pa.Table]:
-    """By `ts_recv`. It holds about two tables of each market at a time."""
+def interleave_in_parts(
+    streams: Mapping[str, Iterator[pa.Table]], time_column: str = "ts_recv"
+) -> Iterator[pa.Table]:
+    """It holds about two tables of each market at a time."""
     markets = list(streams)
     held: dict[str, list[pa.Table]] = {market: [] for market in markets}
     reached, count, limit = [(0, place) for place in range(len(markets))], 0, _ROWS_AT_ONCE
@@ -37,14 +39,14 @@ def interleave_in_parts(streams: Mapping[str, Iterator[pa.Table]]) -> Iterator[p
         _, place = heapq.heappop(reached)
         if (rows := next(filter(len, streams[markets[place]]), None)) is not None:
             held[markets[place]].append(rows)
-            heapq.heappush(reached, (int(times_of(rows)[-1]), place))
+            heapq.heappush(reached, (int(times_of(rows, time_column)[-1]), place))
             count += len(rows)
         if count and (count > limit or not reached):
             # Every market has been read up to here.
             until, ready = reached[0][0] if reached else END_OF_TIME, {}
             for market, parts in held.items():
                 if parts:
-                    cut = int(times_of(rows := pa.concat_tables(parts)).searchsorted(until))
+                    cut = int(times_of(rows := pa.concat_tables(parts), time_column).searchsorted(until))
                     ready[market], parts[:], count = rows[:cut], [rows[cut:]], count - cut
-            yield interleave(ready, "ts_recv")
+            yield interleave(ready, time_column)
             limit = max(2 * count, _ROWS_AT_ONCE)

@@ -64,6 +64,10 @@ class Liquidation(BaseEvent, frozen=True):
     filled_size: Decimal | None
     average_price: float | None
 
+class OpenInterest(BaseEvent, frozen=True):
+    open_interest: float | None
+    value: float | None
+
 class Instrument(BaseEvent, frozen=True):
     type: str | None
     status: str | None
@@ -85,5 +89,5 @@ class Message(BaseEvent, frozen=True):
     reason: str
     text: str
 
-RowEvent: TypeAlias = Trade | Quote | Ticker | Candle | Funding | Liquidation | Instrument | Message
+RowEvent: TypeAlias = Trade | Quote | Ticker | Candle | Funding | Liquidation | OpenInterest | Instrument | Message
 EVENT_TYPES: dict[str, type[RowEvent]]

@@ -148,6 +148,15 @@ def parse_sizes(sizes: float | Iterable[float]) -> dict[str, float]:
     return found
 
 
+def parse_clock(clock: Clock, replayed: bool = True) -> Clock:
+    require("clock", clock, get_args(Clock))
+    if clock == "venue" and not replayed:
+        raise UsageError(
+            "On the venue's clock a replayed trade stands at its own time. Leave out replayed=False."
+        )
+    return clock
+
+
 def parse_depth(depth: object, source: Source) -> int:
     """By default 10, or the one level that quotes have."""
     if depth is None:

@@ -6,9 +6,11 @@ import pyarrow as pa
 
 from booktape.tape.book_stream import trusted_book_rows
 from booktape.tape.interleaving import interleave_in_parts, with_market
-from booktape.tape.selection import ReadScope, names, require
+from booktape.tape.sampler import Clock
+from booktape.tape.selection import ReadScope, names, parse_clock, require
 from booktape.tape.trades import ReplayedTrades
 from booktape.tape.units import SIZE_COLUMNS, Amounts, Units
+from booktape.tape.venue_clock import VENUE_TIME, VenueRows, empty_rows
 from booktape_book.channels import BOOK, TRADES, table_name
 from booktape_storage.errors import UsageError
 from booktape_storage.reading.arrays import with_floats
@@ -26,9 +28,15 @@ class TableRead:
         untrusted: bool,
         units: Units | None,
         replayed: bool,
+        clock: Clock = "recv",
     ) -> None:
         require("table", table := table_name(table), SCHEMAS)
-        stored = SCHEMAS[table].names
+        if parse_clock(clock, replayed) == "venue" and table in (BOOK.table, "quality"):
+            raise UsageError(
+                f"The rows of {table} mean something only in the order in which they arrived. "
+                "For the book by the venue's clock, use snapshots(clock='venue')."
+            )
+        stored, self._time = SCHEMAS[table].names, VENUE_TIME if clock == "venue" else "ts_recv"
         self._columns = stored if columns is None else names(columns, "column")
         if selection.is_several:
             self._columns = [name for name in self._columns if name != "market"]
@@ -44,17 +52,21 @@ class TableRead:
         self._sizes = (
             {s: price for s, price in SIZE_COLUMNS[table].items() if s in self._columns} if units else {}
         )
-        needed = ["ts_recv", *self._columns, *self._sizes.values(), *["ts_event"] * self._only_new]
+        needed = [self._time, *self._columns, *self._sizes.values(), *["ts_event"] * self._only_new]
         self._needed = list(dict.fromkeys(needed))
 
     def batches(self) -> pa.RecordBatchReader:
         selection, streams = self._selection, {}
         for market in selection.markets:
             streams[market] = self._rows_of(market, amounts := selection.amounts(market, self._units))
-        empty = self._converted(SCHEMAS[self._table].empty_table(), amounts)
+        empty = self._converted(empty_rows(self._table), amounts)
         parts, shown = streams[market], self._columns
         if selection.is_several:
-            parts, empty, shown = interleave_in_parts(streams), with_market(empty, ""), ["market", *shown]
+            parts, empty, shown = (
+                interleave_in_parts(streams, self._time),
+                with_market(empty, ""),
+                ["market", *shown],
+            )
 
         def shaped(rows: pa.Table) -> pa.Table:
             return with_floats(rows.select(shown)) if self._floats else rows.select(shown)
@@ -64,7 +76,9 @@ class TableRead:
 
     def _rows_of(self, market: str, amounts: Amounts | None) -> Iterator[pa.Table]:
         store, start, end = self._selection.store, self._selection.wanted.start, self._selection.wanted.end
-        if self._is_checked:
+        if self._time == VENUE_TIME:
+            parts = VenueRows(store, self._table, market, self._selection.wanted).scan()
+        elif self._is_checked:
             parts = trusted_book_rows(store, market, start, end, self._needed)
         else:
             require_files(store, self._table, market, start, end)
@@ -75,4 +89,4 @@ class TableRead:
 
     def _converted(self, rows: pa.Table, amounts: Amounts | None) -> pa.Table:
         rows = rows.select(self._needed)
-        return rows if amounts is None else amounts.convert_columns(rows, self._sizes)
+        return rows if amounts is None else amounts.convert_columns(rows, self._sizes, self._time)

@@ -1,10 +1,14 @@
-"""Tells the old trades that a venue replays on subscribing from those that happened as they arrived."""
+"""Recorded trades that would mislead: old ones that a venue replays, and fills that are there twice."""
+
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from booktape_book.channels import TRADES
-from booktape_storage.reading.arrays import NULL, Mask, integers, times_of
+from booktape_book.times import END_OF_TIME, MAX_SKEW
+from booktape_storage.reading.arrays import NULL, Integers, Mask, integers, times_of
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import REPLAY_MARGIN, read_timeline
 
@@ -27,3 +31,50 @@ class ReplayedTrades:
 
     def left_out_of(self, trades: pa.Table) -> pa.Table:
         return trades.filter(pa.array(~self.among(trades)))
+
+
+class DoubledAggregates:
+    """The aggregates of the times at which single trades were recorded too."""
+
+    def __init__(self, store: Store, market: str, start: int, end: int) -> None:
+        self._store, self._market = store, market
+        self._around = max(start - MAX_SKEW, 0), min(end + MAX_SKEW, END_OF_TIME)
+
+    def among(self, trades: pa.Table) -> Mask:
+        """They need `ts_recv`, `ts_event` and `type`."""
+        aggregate: Mask = pc.equal(trades["type"], "aggregate").to_numpy()
+        if not aggregate.any():
+            return aggregate
+        (firsts, lasts), times = self._runs_of_singles, _venue_times(trades)
+        # Inside a run, more runs have begun than have ended.
+        return aggregate & (firsts.searchsorted(times, "right") > lasts.searchsorted(times))
+
+    @cached_property
+    def _runs_of_singles(self) -> tuple[Integers, Integers]:
+        """The venue's first and last times of single trades with consecutive ids. Each array is sorted."""
+        none: Integers = np.empty(0, np.int64)
+        firsts, lasts, times, numbers = [none], [none], none, none
+        for trades in self._store.scan(
+            TRADES.table, self._market, *self._around, ["ts_event", "trade_id", "type"]
+        ):
+            singles = trades.filter(pc.not_equal(trades["type"], "aggregate"))
+            if not len(singles):
+                continue
+            # With the trade before, so that a run goes on across files.
+            numbers = np.concatenate([numbers[-1:], trade_numbers(singles["trade_id"])])
+            times = np.concatenate([times[-1:], _venue_times(singles)])
+            begins = np.flatnonzero(np.concatenate([[True], np.diff(numbers) != 1]))
+            firsts.append(np.minimum.reduceat(times, begins))
+            lasts.append(np.maximum.reduceat(times, begins))
+        return np.sort(np.concatenate(firsts)), np.sort(np.concatenate(lasts))
+
+
+def _venue_times(trades: pa.Table) -> Integers:
+    return integers(pc.coalesce(trades["ts_event"], trades["ts_recv"]))
+
+
+def trade_numbers(ids: pa.ChunkedArray) -> Integers:
+    """-2, which no number follows, for an id that is not a number."""
+    numbered = pc.if_else(pc.match_substring_regex(ids, r"^\d{1,18}$"), ids, None).cast(pa.int64())
+    numbers: Integers = numbered.fill_null(-2).to_numpy()
+    return numbers

@@ -8,8 +8,8 @@ https://developers.binance.com/docs/derivatives/usds-margined-futures/websocket-
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Generic, Literal, TypeVar
-from urllib.parse import parse_qs, quote, urlsplit
+from typing import Any, ClassVar, Generic, Literal, NamedTuple, TypeVar
+from urllib.parse import parse_qs, parse_qsl, quote, urlencode, urlsplit
 
 from msgspec import Struct, ValidationError, convert
 from msgspec.json import Decoder
@@ -25,10 +25,13 @@ from booktape.venues.kit import (
     Decoded,
     Event,
     Funding,
+    HistoryPage,
+    HistoryQuery,
     Instrument,
     Limits,
     Liquidation,
     Message,
+    OpenInterest,
     Quote,
     Refused,
     Request,
@@ -49,6 +52,7 @@ T = TypeVar("T")
 _PERIODS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "8h", "12h", "1d", "3d", "1w", "1M")
 _OFF_BOOK = ("INSURANCE_FUND", "ADL", "NA")
 _ZEROS = {f"{0:.{decimals}f}" for decimals in range(20)}
+_MS, _MINUTE = 1_000_000, 60_000_000_000
 _NEVER_EXPIRES = 4133404800000  # The delivery date of perpetuals: 2100-12-25.
 # The frames of @depth5, @depth10, @depth20 and @rpiDepth look like diffs, but are not this book's.
 _is_diff_stream = re.compile(r"@depth(@|$)").search
@@ -191,7 +195,48 @@ _READERS: dict[str | None, Callable[[Any], Event]] = {
 }
 
 
+def _past_trade(symbol: str, d: Any) -> Trade:
+    single = {
+        "t": d.get("id"),
+        "T": d.get("time"),
+        "m": d.get("isBuyerMaker"),
+        "p": d.get("price"),
+        "q": d.get("qty"),
+    }
+    return _trade({"s": symbol, "e": "aggTrade", **d} if "a" in d else {"s": symbol, "e": "trade", **single})
+
+
+def _past_event(query: HistoryQuery, d: Any) -> Event:
+    symbol = query.symbol
+    if query.channel == "candles":
+        volumes = statistic(d[5]), statistic(d[7])
+        return Candle(
+            symbol, millis(d[0]), query.series, millis(d[0]), d[1], d[2], d[3], d[4], *volumes, d[8], True
+        )
+    if query.channel == "funding":
+        ts = millis(d["fundingTime"])
+        return Funding(symbol, ts, "settled", statistic(d["fundingRate"]), ts, statistic(d.get("markPrice")))
+    if query.channel == "open_interest":
+        figures = statistic(d["sumOpenInterest"]), statistic(d["sumOpenInterestValue"])
+        return OpenInterest(symbol, millis(d["timestamp"]), *figures)
+    return _past_trade(symbol, d)
+
+
+class _Past(NamedTuple):
+    """An endpoint that is paged from the oldest row on."""
+
+    path: str
+    weight: int
+    rows: int = 1000
+    window: int | None = None
+    """The longest range that it answers whole."""
+    reach: tuple[int, str] | None = None
+    """How far back it goes, and that in words."""
+
+
 class _Binance(Venue):
+    past: ClassVar[Mapping[str, _Past]]
+    """By channel. That of `trades` gives aggregates."""
     api: ClassVar[str]
     listing_weight: ClassVar[int]
     snapshot_weights: ClassVar[Mapping[int, int]]
@@ -293,6 +338,57 @@ class _Binance(Venue):
         symbol, ts_event = query["symbol"][0].upper(), millis(reply["E"]) if "E" in reply else None
         return (BookSnapshot(symbol, ts_event, bids, asks, number, number, role=Role.FETCHED, limit=limit),)
 
+    def history_request(self, query: HistoryQuery) -> Request | str:
+        start, limit = self._reached(query)
+        return self._by_time(query, start) if start < query.end else limit
+
+    def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:
+        rows, asked, past = (
+            loads(text),
+            dict(parse_qsl(urlsplit(request.path).query)),
+            self.past[query.channel],
+        )
+        (start, limit), events = self._reached(query), [_past_event(query, row) for row in rows]
+        if query.series == "ordinary" and "startTime" in asked and rows:
+            # Single trades are found only by id, which the first aggregate of the range tells.
+            return HistoryPage((), (start, start), self._by_id(query, rows[0]["f"]))
+        last, is_full = events[-1].ts_event or 0 if events else 0, len(rows) >= int(asked["limit"])
+        if is_full and last < query.end:
+            if isinstance(trade := events[-1], Trade):
+                return HistoryPage(events, (start, last), self._by_id(query, (trade.number or 0) + 1))
+            end = last + _MS
+        else:
+            end = millis(int(asked["endTime"]) + 1) if past.window and "endTime" in asked else query.end
+        return HistoryPage(
+            events, (start, end), self._by_time(query, end) if end < query.end else None, limit
+        )
+
+    def _reached(self, query: HistoryQuery) -> tuple[int, str]:
+        """The earliest time of the range that Binance still has, with a margin for the wait, and why."""
+        if (reach := self.past[query.channel].reach) is None:
+            return query.start, ""
+        oldest = (query.now - reach[0]) // _MINUTE * _MINUTE + 3 * _MINUTE
+        return max(query.start, oldest), f"Binance's REST has only the last {reach[1]}"
+
+    def _by_time(self, query: HistoryQuery, start: int) -> Request:
+        past, first = self.past[query.channel], -(-start // _MS)
+        asked: dict[str, object] = {"symbol": query.symbol, "startTime": first}
+        if past.window or query.channel != "trades":
+            asked["endTime"] = max((min(query.end, start + (past.window or query.end)) - 1) // _MS, first)
+        if query.channel in ("candles", "open_interest"):
+            asked["interval" if query.channel == "candles" else "period"] = query.series
+        asked["limit"] = 1 if query.series == "ordinary" else past.rows
+        return Request(f"{past.path}?{urlencode(asked)}", past.weight)
+
+    def _by_id(self, query: HistoryQuery, number: int) -> Request:
+        past = _SINGLE_TRADES if query.series == "ordinary" else self.past["trades"]
+        asked = {"symbol": query.symbol, "fromId": number, "limit": past.rows}
+        return Request(f"{past.path}?{urlencode(asked)}", past.weight)
+
+
+_SINGLE_TRADES = _Past("/api/v3/historicalTrades", 25)
+"""Of spot. Those of futures need a key."""
+
 
 class BinanceSpot(_Binance):
     id = "binance"
@@ -305,6 +401,8 @@ class BinanceSpot(_Binance):
     limits = replace(_LIMITS, send_interval=0.35, rest_weight=6000)
     channels = ("book", "trades", "quotes", "ticker", "candles")
     candle_periods = ("1s", *_PERIODS)
+    history: ClassVar = {"trades": ("ordinary", "aggregate"), "candles": candle_periods}
+    past: ClassVar = {"trades": _Past("/api/v3/aggTrades", 4), "candles": _Past("/api/v3/klines", 2)}
     listing_weight = 20
     snapshot_weights: ClassVar = {5: 5, 10: 5, 20: 5, 50: 5, 100: 5, 500: 25, 1000: 50, 5000: 250}
     depths = tuple(snapshot_weights)
@@ -321,6 +419,21 @@ class BinanceFutures(_Binance):
     limits = replace(_LIMITS, send_interval=0.15, rest_weight=2400)
     channels = (*BinanceSpot.channels, "funding", "liquidations")
     candle_periods = _PERIODS
+    history: ClassVar = {
+        "trades": ("aggregate",),
+        "candles": _PERIODS,
+        "funding": ("settled",),
+        "open_interest": ("5m",),
+    }
+    # The last two weigh nothing, but have limits of their own, which these weights keep to.
+    past: ClassVar = {
+        "trades": _Past("/fapi/v1/aggTrades", 20, window=59 * _MINUTE, reach=(48 * 60 * _MINUTE, "48 hours")),
+        "candles": _Past("/fapi/v1/klines", 5),
+        "funding": _Past("/fapi/v1/fundingRate", 15),
+        "open_interest": _Past(
+            "/futures/data/openInterestHist", 8, 500, 499 * 5 * _MINUTE, (30 * 1440 * _MINUTE, "30 days")
+        ),
+    }
     listing_weight = 1
     snapshot_weights: ClassVar = {5: 2, 10: 2, 20: 2, 50: 2, 100: 5, 500: 10, 1000: 20}
     depths = tuple(snapshot_weights)

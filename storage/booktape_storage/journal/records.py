@@ -31,6 +31,7 @@ class RecordKind:
     STATE: Final = "state"
     LIGHT_STATE: Final = "light-state"
     SEAL: Final = "seal"
+    BATCH: Final = "batch"
 
 
 @dataclass

@@ -21,6 +21,7 @@ from booktape_book.markets import (
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, date_of, parse_stamp
 from booktape_storage.errors import BooktapeError, UsageError, suggestion, without_separators
+from booktape_storage.files.backfill import backfilled_markets, manifest_folder
 from booktape_storage.files.layout import MANIFESTS, SegmentId, market_folder, unbuilt_segments, with_origin
 from booktape_storage.files.manifest import FileEntry, decode_manifest
 from booktape_storage.files.roots import Location, Root
@@ -62,7 +63,7 @@ class Store:
             for symbol in root.partitions(f"{name}/venue={venue}", "symbol")
             if table or symbol != NO_SYMBOL
         }
-        return sorted(found)
+        return sorted(found.union(*([] if table else map(backfilled_markets, self.roots))))
 
     def find_market(self, market: str) -> str:
         """The market as it is stored, given in any letter case. Or a UsageError with the near matches."""
@@ -107,7 +108,10 @@ class Store:
         }
 
     def _has(self, market: str) -> bool:
-        return _can_be_stored(*split_market(market)) and any(self.dates(table, market) for table in SCHEMAS)
+        return _can_be_stored(*split_market(market)) and (
+            any(self.dates(table, market) for table in SCHEMAS)
+            or any(root.names(manifest_folder(market)) for root in self.roots)
+        )
 
     def dates(self, table: str, market: str, start: int = 0, end: int = END_OF_TIME) -> list[str]:
         """The dates that have a folder and reach into the range, in order."""

@@ -51,7 +51,7 @@ class TableFile(Struct, frozen=True):
 
     def holds_only(self, column: str, text: str) -> bool:
         """Whether the footer shows that every row has this text, which is quicker than reading them."""
-        with _opened(self) as source:
+        with opened(self) as source:
             # `read_metadata` also maps every column's name, which is much of the cost for a small file.
             reader = pq.ParquetReader()
             reader.open(source)
@@ -80,7 +80,7 @@ class RowGroup(Struct, frozen=True):
         file = self.file
         names = list(columns or SCHEMAS[file.table].names)
         metadata = _metadata(file)
-        with _opened(file) as source:
+        with opened(file) as source:
             decimals = self._read_decimals(source, metadata, coded)
             table = pq.ParquetFile(
                 source,
@@ -108,7 +108,7 @@ class RowGroup(Struct, frozen=True):
 
 
 @contextmanager
-def _opened(file: TableFile) -> Iterator[pa.NativeFile]:
+def opened(file: TableFile) -> Iterator[pa.NativeFile]:
     try:
         with file.root.fs.open_input_file(file.root.full_path(file.path)) as source:
             yield source
@@ -127,7 +127,7 @@ def _opened(file: TableFile) -> Iterator[pa.NativeFile]:
 
 @lru_cache(maxsize=16)
 def _metadata(file: TableFile) -> pq.FileMetaData:
-    with _opened(file) as source:
+    with opened(file) as source:
         parquet = pq.ParquetFile(source)
         metadata, found = parquet.metadata, parquet.schema_arrow
         require_known_format(int((metadata.metadata or {}).get(FORMAT_KEY.encode(), 1)), file)

@@ -84,6 +84,17 @@ class Timeline:
         self._parts.sort(key=lambda part: part.start)
         self._starts = [part.start for part in self._parts]
 
+    @classmethod
+    def of_gaps(cls, gaps: Sequence[UntrustedRange]) -> "Timeline":
+        """One that trusts all other time. The gaps are in order."""
+        rows, start, missing = [], 1, None
+        for gap in [*gaps, UntrustedRange(END_OF_TIME - 1, END_OF_TIME, NOT_RECORDED)]:
+            if start < gap.start:
+                terms = None, "none", gap.reason, None, None, None, False, False, False, None, missing
+                rows.append(QualityRow(gap.start, "", "", start, gap.start, *terms))
+            start, missing = gap.end, gap.missing_trades
+        return cls(rows)
+
     @property
     def recorded(self) -> TimeRange:
         """From the first trusted instant to the end of the last span. Empty if there is none."""

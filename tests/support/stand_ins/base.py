@@ -15,10 +15,13 @@ from websockets.exceptions import ConnectionClosed
 
 from booktape.simulator.market import SimulatedMarket
 from support.naive import NaiveBook
+from support.stand_ins.past import MINUTE, Past
 from support.stand_ins.rest_limits import REST_LIMITS, RestLimits
 from support.stand_ins.socket_limits import SocketLimits
 
 REPLAYED_TRADES = 3
+SHIFT = 0
+"""Milliseconds that a test adds to every stand-in's clock."""
 
 
 def render(value):
@@ -35,17 +38,19 @@ def texts(levels, *extra):
 
 
 def millis():
-    return time.time_ns() // 10**6
+    return time.time_ns() // 10**6 + SHIFT
 
 
-def iso():
-    return f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S.%f}Z"
+def iso(ms=None):
+    micros = time.time_ns() // 1000 + SHIFT * 1000 if ms is None else ms * 1000
+    return f"{datetime.fromtimestamp(micros // 10**6, UTC):%Y-%m-%dT%H:%M:%S}.{micros % 10**6:06}Z"
 
 
 class StandIn:
     """Subclasses speak the protocol: `answer`, `rest`, and the frames `snapshot`, `diff`, `trades`, `news`.
 
-    Every trade is a taker's sale of 0.5 at 100.1. The values of `news` are in the conformance tests.
+    A trade is as in `past`, by default a taker's sale of 0.5 at 100.1.
+    The values of `news` are in the conformance tests.
     """
 
     symbols = ()
@@ -58,6 +63,12 @@ class StandIn:
     numbers_trades = False
     has_listing = True
     keep_alive = "protocol"
+    candle_period = MINUTE
+    trades_to_page_through = 2500
+    forgets = ()
+    """The tables of which its REST does not reach back 20 hours, or that many trades."""
+    merges_fills = False
+    """Its socket's trades are aggregates of those that its REST gives."""
 
     def __init__(self, symbols=None, depth=14):
         self.symbols = symbols or self.symbols
@@ -72,6 +83,7 @@ class StandIn:
         self.history = {symbol: [self._visible(symbol)] for symbol in self.working}
         """Every book that a market has shown."""
         self.traded = defaultdict(list)
+        self.past = Past(millis)
         self.clients = set()
         self.connects = self.listings = self.pings = 0
         self.violations = []
@@ -93,6 +105,9 @@ class StandIn:
 
     def number(self, symbol):
         return self.first_number + len(self.history[symbol]) - 1
+
+    def trade_id(self, number):
+        return str(number)
 
     def book(self, symbol):
         """Bids and asks, best first."""

@@ -1,14 +1,20 @@
 import json
+from itertools import islice
 from urllib.parse import parse_qs
 
 from support.stand_ins.base import StandIn, millis, texts
+from support.stand_ins.past import DAY, HOUR, MINUTE
+
+
+def terms(fill):
+    return {"p": str(fill.price), "q": str(fill.size), "T": fill.ms, "m": fill.side == "sell"}
 
 
 class BinanceSpot(StandIn):
     venue, api = "binance", "/api/v3"
     symbols = ("BTCUSDT", "ETHUSDT", "GONEUSDT")
     numbers_trades = True
-    trade_stream = "trade"
+    trade_stream, most_rows = "trade", 1000
 
     def route(self, channel):
         return "/stream"
@@ -45,10 +51,36 @@ class BinanceSpot(StandIn):
                     for s in self.listed
                 ]
             }
-        if path != f"{self.api}/depth" or query["symbol"] not in self.working:
+        if query.get("symbol") not in self._markets or (
+            path.endswith("depth") and query["symbol"] not in self.working
+        ):
             return 400, {"code": -1121, "msg": "Invalid symbol."}
+        if path != f"{self.api}/depth":
+            numbers = {key: int(value) for key, value in query.items() if value.isdecimal()}
+            return self.past_of(path.removeprefix(self.api), query["symbol"], numbers)
         bids, asks = (side[: int(query["limit"])] for side in self.book(query["symbol"]))
         return 200, {"lastUpdateId": self.number(query["symbol"]), "bids": texts(bids), "asks": texts(asks)}
+
+    def past_of(self, path, symbol, asked):
+        limit, start, end = asked.get("limit", 500), asked.get("startTime", 0), asked.get("endTime", millis())
+        if limit > self.most_rows or ("fromId" in asked and ("startTime" in asked or "endTime" in asked)):
+            return 400, {"code": -1128, "msg": "Combination of optional parameters invalid."}
+        fills = [
+            f for f in self.past.trades(symbol) if f.number >= asked.get("fromId", 0) and start <= f.ms <= end
+        ]
+        if path == "/aggTrades":
+            return 200, [{"a": f.number, "f": f.number, "l": f.number, **terms(f)} for f in fills[:limit]]
+        if path == "/historicalTrades" and "startTime" not in asked:
+            names = {"p": "price", "q": "qty", "T": "time", "m": "isBuyerMaker"}
+            return 200, [
+                {"id": f.number, **{names[k]: v for k, v in terms(f).items()}} for f in fills[:limit]
+            ]
+        if path == "/klines":
+            bars = islice(self.past.candles(start, end), limit)
+            return 200, [
+                [bar.ms, *map(str, bar[1:]), bar.ms + MINUTE - 1, "700", 9, "1", "1", "0"] for bar in bars
+            ]
+        return None
 
     def event(self, name, symbol, **fields):
         return {
@@ -66,8 +98,8 @@ class BinanceSpot(StandIn):
 
     def trades(self, symbol, numbers):
         key = "t" if self.trade_stream == "trade" else "a"
-        fill = {"p": "100.1", "q": "0.5", "T": millis(), "m": True}
-        return [self.event(self.trade_stream, symbol, **{key: number}, **fill) for number in numbers]
+        fills = (self.past.fill(symbol, number) for number in numbers)
+        return [self.event(self.trade_stream, symbol, **{key: fill.number}, **terms(fill)) for fill in fills]
 
     def news(self, symbol):
         yield (
@@ -97,6 +129,37 @@ class BinanceFutures(BinanceSpot):
 
     def route(self, channel):
         return "/public/stream" if channel in ("book", "quotes") else "/market/stream"
+
+    def past_of(self, path, symbol, asked):
+        start, end, limit = asked.get("startTime", 0), asked.get("endTime", millis()), asked.get("limit", 100)
+        if path == "/historicalTrades":
+            return 401, {"code": -2014, "msg": "API-key format invalid."}
+        if (
+            path == "/aggTrades"
+            and "startTime" in asked
+            and (end - start >= HOUR or start < millis() - 2 * DAY)
+        ):
+            return 400, {"code": -4166, "msg": "The search window is too long, or too long ago."}
+        if path == "/fundingRate":
+            rates = self.past.fundings(start, end)[:limit]
+            return 200, [
+                {"symbol": symbol, "fundingTime": ms, "fundingRate": f"{rate:f}", "markPrice": ""}
+                for ms, rate in rates
+            ]
+        if path == "/futures/data/openInterestHist":
+            if limit > 500 or start < millis() - 30 * DAY:
+                return 400, {"code": -1130, "msg": "parameter 'startTime' is invalid."}
+            figures = self.past.open_interests(start, end)[-limit:]
+            return 200, [
+                {
+                    "symbol": symbol,
+                    "sumOpenInterest": str(size),
+                    "sumOpenInterestValue": str(100 * size),
+                    "timestamp": ms,
+                }
+                for ms, size in figures
+            ]
+        return super().past_of(path, symbol, asked)
 
     def number(self, symbol):
         return super().number(symbol) * 10

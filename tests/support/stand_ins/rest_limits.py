@@ -3,6 +3,7 @@
 import time
 from collections import Counter, defaultdict, deque
 from math import ceil
+from typing import ClassVar
 
 
 class RestLimits:
@@ -67,10 +68,13 @@ class BinanceSpotRest(RestLimits):
 
     per_minute, listing, default_depth = 6000, 20, 100
     by_depth = ((100, 5), (500, 25), (1000, 50), (5000, 250))
+    of_the_past: ClassVar = {"historicalTrades": 25, "aggTrades": 4, "klines": 2}
 
     def weigh(self, path, query):
         if path.endswith("/exchangeInfo"):
             return self.listing
+        if (weight := self.of_the_past.get(path.rpartition("/")[2])) is not None:
+            return weight
         depth = int(query.get("limit", self.default_depth))
         return next(weight for most, weight in self.by_depth if depth <= most)
 
@@ -93,6 +97,17 @@ class BinanceSpotRest(RestLimits):
 class BinanceFuturesRest(BinanceSpotRest):
     per_minute, listing, default_depth = 2400, 1, 500
     by_depth = ((50, 2), (100, 5), (500, 10), (1000, 20))
+    of_the_past: ClassVar = {
+        "aggTrades": 20,
+        "klines": 5,
+        "fundingRate": 0,
+        "openInterestHist": 0,
+        "openInterest": 1,
+    }
+
+    def rules(self, path, query):
+        own = {"/fapi/v1/fundingRate": 500, "/futures/data/openInterestHist": 1000}
+        return super().rules(path, query) + ([(path, 1, own[path], 300)] if path in own else [])
 
 
 class BybitRest(RestLimits):

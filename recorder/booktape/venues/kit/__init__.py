@@ -16,6 +16,7 @@ from booktape.venues.kit.decoding import (
     statistic,
     step_of,
 )
+from booktape.venues.kit.history import HistoryQuery
 from booktape.venues.kit.venue import (
     ALIAS_OF,
     Acknowledged,
@@ -24,6 +25,7 @@ from booktape.venues.kit.venue import (
     Context,
     Credentials,
     Decoded,
+    HistoryPage,
     Limits,
     LoggedIn,
     Refused,
@@ -35,7 +37,7 @@ from booktape.venues.kit.venue import (
     Venue,
     request_body,
 )
-from booktape_book.channels import Candle, Funding, Liquidation, Quote, Ticker, Trade
+from booktape_book.channels import Candle, Funding, Liquidation, OpenInterest, Quote, Ticker, Trade
 from booktape_book.events import (
     CHECKSUM,
     CROSS_CHECK,
@@ -74,12 +76,15 @@ __all__ = [
     "Event",
     "Fault",
     "Funding",
+    "HistoryPage",
+    "HistoryQuery",
     "Instrument",
     "Levels",
     "Limits",
     "Liquidation",
     "LoggedIn",
     "Message",
+    "OpenInterest",
     "OrderBook",
     "Quote",
     "Reason",

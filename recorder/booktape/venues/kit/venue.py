@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Literal, TypeAlias
 
 from msgspec import Struct
 
+from booktape.venues.kit.history import HistoryQuery
 from booktape_book.events import Event, Instrument, Message, Reason
 from booktape_book.order_book import OrderBook
 
@@ -110,6 +111,19 @@ class Request:
             raise ValueError(f"A request's method must be GET or POST, not {self.method!r}.")
         if self.body and self.method == "GET":
             raise ValueError('A request with a body needs method="POST".')
+
+
+@dataclass(frozen=True)
+class HistoryPage:
+    """What one reply of a backfill holds."""
+
+    events: Sequence[Event]
+    """Oldest first. Those outside the query's range are dropped, and pages may overlap."""
+    complete: tuple[int, int]
+    """The start and end of the time for which this page and those before it have every event."""
+    next: Request | None = None
+    limit: str = ""
+    """On a last page that leaves some of the range incomplete, why. It ends a sentence "…, because"."""
 
 
 _POSTED = "#POST "
@@ -267,6 +281,19 @@ class Venue(ABC):
     def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
         """A REST reply. For a POST, `request_body(url)` gives the body that it answers."""
         return (Message(None, None, "unrecognised"),)
+
+    # --- Backfill ---
+
+    history: ClassVar[Mapping[str, tuple[str, ...]]] = {}
+    """The channels whose past REST offers. For each, its trade types or periods; the first is the default."""
+
+    def history_request(self, query: HistoryQuery) -> Request | str:
+        """The first page, or why the venue has none of that range."""
+        raise NotImplementedError
+
+    def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:
+        """A reply. Stored ones are decoded again one by one, so it must not depend on other pages."""
+        raise NotImplementedError
 
     # --- The connection ---
 

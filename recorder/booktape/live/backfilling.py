@@ -1,0 +1,212 @@
+"""Fetches a market's history page by page, and stores it a batch at a time."""
+
+import asyncio
+import time
+from collections.abc import Callable, Sequence
+from contextlib import aclosing, suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from msgspec import structs
+
+from booktape.config.settings import Endpoint, Tuning
+from booktape.live.pacing import Backoff
+from booktape.live.rest import RestClient, RestError
+from booktape.live.rest_budget import Priority, RestBudget, ban_file
+from booktape.segments.batches import BatchWriter, FetchedPage, writing_batches
+from booktape.segments.sharing import VERSION, Question
+from booktape.tape.lacking import BackfillWish, history_queries
+from booktape.tape.present import present
+from booktape.tape.recorders import RecorderConnection, recorder_folders
+from booktape.venues import get_venue
+from booktape.venues.kit import HistoryPage, HistoryQuery, Request
+from booktape.venues.kit.history import venue_time
+from booktape_book.channels import CHANNELS
+from booktape_book.ranges import TimeRange
+from booktape_storage.errors import BooktapeError
+from booktape_storage.files.backfill import BACKFILL, Batch
+from booktape_storage.reading.store import Store
+
+SAVE_AFTER_PAGES, _SAVE_AFTER_SECONDS = 100, 30
+"""A kill loses at most so much work."""
+ATTEMPTS = 4
+_LONGEST_WAIT = 130
+"""Seconds of a ban."""
+
+
+@dataclass
+class BackfillResult:
+    """Of one market."""
+
+    market: str
+    rows: dict[str, int] = field(default_factory=dict)
+    """Those that were added, by channel."""
+    unavailable: list[Batch] = field(default_factory=list)
+    problems: list[str] = field(default_factory=list)
+
+
+class Backfiller:
+    """For the markets of one endpoint. `advance` hears each further share of a market that is done."""
+
+    def __init__(
+        self,
+        root: Path,
+        endpoint: Endpoint,
+        tuning: Tuning,
+        advance: Callable[[float], None] = lambda _: None,
+    ) -> None:
+        self._root, self._venue, self._advance = root, get_venue(endpoint.venue), advance
+        self._is_own_host = endpoint.rest_url == self._venue.rest_url
+        self._rest = RestClient(
+            endpoint, tuning, RestBudget(self._venue.limits, ban_file(root, endpoint.venue))
+        )
+
+    async def run(
+        self, markets: Sequence[str], wish: BackfillWish, wait: bool = True
+    ) -> list[BackfillResult]:
+        """A market that fails holds up no other. Without `wait`, one that another process has fails."""
+        results = list(map(BackfillResult, markets))
+        async with aclosing(self._rest):
+            for result in results:
+                try:
+                    await self._fill(result, wish, wait)
+                except BooktapeError as error:
+                    result.problems.append(str(error))
+        return results
+
+    async def _fill(self, result: BackfillResult, wish: BackfillWish, wait: bool) -> None:
+        store = present(Store(self._root))
+        queries = await asyncio.to_thread(
+            lambda: list(history_queries(store, self._venue, result.market, wish, time.time_ns()))
+        )
+        if not queries:
+            self._advance(1)
+            return
+        with writing_batches(self._root, result.market, wait) as writer:
+            for whole in queries:
+                like = Batch(
+                    whole.start,
+                    whole.end,
+                    result.market,
+                    CHANNELS[whole.channel].table,
+                    whole.series,
+                    BACKFILL,
+                )
+                lacking = writer.lacking(like)
+                self._advance((1 - sum(part.length for part in lacking) / like.length) / len(queries))
+                for part in lacking:
+                    fetch = _Fetch(writer, like.clip(part), self._query(whole, part), result)
+                    try:
+                        await self._fetch(fetch, 1 / like.length / len(queries))
+                    except RestError as error:
+                        result.problems.append(
+                            f"Cannot fetch the {whole.channel} of {result.market}: {error}"
+                        )
+                        break
+                    finally:
+                        fetch.save()
+
+    def _query(self, whole: HistoryQuery, part: TimeRange) -> HistoryQuery:
+        return structs.replace(
+            whole,
+            start=part.start,
+            end=part.end,
+            now=time.time_ns(),
+            is_own_host=self._is_own_host,
+            before=whole.before if part.start == whole.start else None,
+            after=whole.after if part.end == whole.end else None,
+        )
+
+    async def _fetch(self, fetch: "_Fetch", share_per_nanosecond: float) -> None:
+        first = self._venue.history_request(fetch.query)
+        asked: set[Request] = set()
+        request, limit = (None, first) if isinstance(first, str) else (first, "")
+        while request is not None:
+            if request in asked:
+                raise RestError(f"the venue's pages go in a circle at {request.path}")
+            asked = {request} if len(asked) > SAVE_AFTER_PAGES else asked | {request}
+            text, done = await self._get(request), fetch.complete.length
+            try:
+                page = self._venue.history_page(fetch.query, request, text)
+            except Exception as error:
+                raise RestError(
+                    f"{request.path} gave {text[:200]!r} ({type(error).__name__}: {error})"
+                ) from None
+            fetch.add(FetchedPage(time.time_ns(), request, text), page)
+            self._advance((fetch.complete.length - done) * share_per_nanosecond)
+            request, limit = page.next, page.limit
+        self._advance((fetch.batch.length - fetch.complete.length) * share_per_nanosecond)
+        fetch.give_up_on_the_rest(limit or "the venue did not return it")
+
+    async def _get(self, request: Request) -> str:
+        budget, backoff = self._rest.budget, Backoff(0.5, 10)
+        for attempts_left in reversed(range(ATTEMPTS)):
+            await budget.read_ban()
+            if budget.banned_for > _LONGEST_WAIT:
+                raise BooktapeError(
+                    f"{self._venue.id} has banned this address for another {budget.banned_for:.0f} s, and "
+                    "asking now could lengthen the ban. Run the same command after that."
+                )
+            await asyncio.to_thread(self._wait_for_recorders, request)
+            try:
+                return (await self._rest.get(request, Priority.BACKFILL))[1]
+            except RestError as error:
+                if not attempts_left or (error.is_final and not budget.banned_for):
+                    raise
+            await asyncio.sleep(backoff.next_delay())
+        raise AssertionError
+
+    def _wait_for_recorders(self, request: Request) -> None:
+        """Each that is running counts the request in its own budget, once its books leave room for it."""
+        question = Question(VERSION, rest=(self._venue.id, request.weight))
+        for folder in recorder_folders(Store(self._root)):
+            with suppress(OSError):
+                while True:
+                    (connection := RecorderConnection(folder, question)).close()
+                    if connection.answer.may_send:
+                        break
+
+
+class _Fetch:
+    """The pages of one query that are not stored yet."""
+
+    def __init__(
+        self, writer: BatchWriter, batch: Batch, query: HistoryQuery, result: BackfillResult
+    ) -> None:
+        self._writer, self.batch, self.query, self._result = writer, batch, query, result
+        self.complete = self._saved = TimeRange(0, 0)
+        self._pages: list[tuple[FetchedPage, TimeRange]] = []
+        """Each with the range of its events."""
+        self._new_pages, self._saved_at = 0, time.monotonic()
+
+    def add(self, fetched: FetchedPage, page: HistoryPage) -> None:
+        times = [ts for ts in map(venue_time, page.events) if ts is not None and ts in self.batch]
+        self._pages.append((fetched, TimeRange(min(times, default=0), max(times, default=-1) + 1)))
+        if (complete := TimeRange(*page.complete).clip(self.batch)).length > self.complete.length:
+            self.complete = complete
+        self._new_pages += 1
+        if self._new_pages >= SAVE_AFTER_PAGES or time.monotonic() > self._saved_at + _SAVE_AFTER_SECONDS:
+            self.save()
+
+    def save(self) -> None:
+        """A page stays until all its rows are in a batch."""
+        parts, self._saved = self.complete.subtract([self._saved]), self.complete
+        for part in parts:
+            try:
+                manifest = self._writer.add_pages(
+                    self.batch.clip(part), self.query, [page for page, _ in self._pages]
+                )
+            except ValueError as error:
+                raise BooktapeError(
+                    f"The {self.query.channel} of {self.batch.market} cannot be stored: {error}."
+                ) from None
+            rows = self._result.rows
+            rows[self.query.channel] = rows.get(self.query.channel, 0) + sum(f.rows for f in manifest.files)
+        if parts:
+            self._pages = [(page, times) for page, times in self._pages if times.subtract([self.complete])]
+        self._new_pages, self._saved_at = 0, time.monotonic()
+
+    def give_up_on_the_rest(self, reason: str) -> None:
+        for part in structs.replace(self.batch, unavailable=reason).subtract([self.complete]):
+            self._writer.add_unavailable(part)
+            self._result.unavailable.append(part)

@@ -1,0 +1,188 @@
+"""Stores backfilled rows: first a batch's journal, and then the files and manifest that derive from it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import groupby
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import msgspec
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from booktape.pipeline.vetting import vet_event, vet_trade
+from booktape.segments.building import staging_folder
+from booktape.venues import get_venue
+from booktape.venues.kit import HistoryQuery, Request
+from booktape.venues.kit.history import venue_time
+from booktape_book.channels import CHANNEL_OF_TABLE, Trade
+from booktape_book.events import Event
+from booktape_book.fields import on_disk
+from booktape_book.markets import split_market
+from booktape_book.ranges import TimeRange
+from booktape_book.times import DAY
+from booktape_storage.errors import BooktapeError
+from booktape_storage.files import durable
+from booktape_storage.files.backfill import (
+    Batch,
+    BatchManifest,
+    journal_folder,
+    manifest_folder,
+    read_batch_manifests,
+)
+from booktape_storage.files.layout import FORMAT_KEY, FORMAT_VERSION
+from booktape_storage.files.locks import exclusive
+from booktape_storage.files.manifest import Damage, FileEntry, sha256_of
+from booktape_storage.files.roots import Root
+from booktape_storage.journal.blocks import encode_block, read_blocks
+from booktape_storage.journal.packing import describe_journal
+from booktape_storage.journal.records import Record, RecordKind
+from booktape_storage.schemas import SCHEMAS, TIME
+from booktape_storage.writing.spool import GroupIndex
+from booktape_storage.writing.tables import unpack
+
+_EVENTS_IN_A_BLOCK = 5000
+
+
+class FetchedPage(NamedTuple):
+    ts: int
+    request: Request
+    text: str
+
+
+@on_disk
+class BatchHeader(msgspec.Struct):
+    """The first record of a batch's journal."""
+
+    batch: Batch
+    query: HistoryQuery | None = None
+    """What the replies answer. Without it, the records hold rows from a file."""
+
+
+class BatchWriter:
+    """Adds to one market's backfill. Use it under `writing_batches`."""
+
+    def __init__(self, root: Path, market: str) -> None:
+        self._root, self._market = root, market
+
+    def lacking(self, like: Batch) -> list[TimeRange]:
+        """The parts of its range for which the folder has nothing of that kind."""
+        stored = (m.batch for m in read_batch_manifests(Root(self._root), self._market, like.table, like))
+        kind = like.series, like.has_ids, like.unavailable
+        alike = (batch for batch in stored if (batch.series, batch.has_ids, batch.unavailable) == kind)
+        return TimeRange(like.start, like.end).subtract(alike)
+
+    def add_pages(self, batch: Batch, query: HistoryQuery, pages: Sequence[FetchedPage]) -> BatchManifest:
+        venue = split_market(self._market)[0]
+        records = ((page.ts, None, RecordKind.HTTP, venue, _json(page.request), page.text) for page in pages)
+        return self._add(BatchHeader(batch, query), records)
+
+    def add_events(self, batch: Batch, events: Sequence[Event]) -> list[BatchManifest]:
+        """For rows from a file. Those of a time that the folder has already are left out."""
+        added = []
+        for part in self.lacking(batch):
+            own = [event for event in events if (venue_time(event) or 0) in part]
+            blocks = (
+                own[first : first + _EVENTS_IN_A_BLOCK] for first in range(0, len(own), _EVENTS_IN_A_BLOCK)
+            )
+            records = ((part.start, None, RecordKind.ROWS, "", "", _json(block)) for block in blocks)
+            added.append(self._add(BatchHeader(batch.clip(part)), records))
+        return added
+
+    def add_unavailable(self, batch: Batch) -> None:
+        for part in self.lacking(batch):
+            manifest = BatchManifest(batch=batch.clip(part))
+            durable.write_file(self._root / manifest.batch.manifest_path, manifest.encode())
+
+    def recover(self) -> list[BatchManifest]:
+        """Finish what a kill has left: a journal without its manifest."""
+        built = {path.stem for path in (self._root / manifest_folder(self._market)).glob("*.json")}
+        journals = sorted((self._root / journal_folder(self._market)).glob("[!.]*.journal"))
+        return [build_batch(journal, self._root) for journal in journals if journal.stem not in built]
+
+    def _add(self, header: BatchHeader, records: Iterable[Record]) -> BatchManifest:
+        first: Record = header.batch.start, None, RecordKind.BATCH, "", "", _json(header)
+        all_records, journal = [first, *records], self._root / header.batch.journal_path
+        rows = _rows_of(all_records)  # Before anything is written, so that no journal can fail its build.
+        durable.write_file(journal, b"".join(encode_block([record]) for record in all_records))
+        return _publish(journal, header, rows, self._root)
+
+
+@contextmanager
+def writing_batches(root: Path, market: str, wait: bool = True) -> Iterator[BatchWriter]:
+    """One process at a time, so that nothing is added twice."""
+    durable.make_folders(folder := root / journal_folder(market))
+    with exclusive(folder, wait=wait) as held:
+        if not held:
+            raise BooktapeError(f"Another backfill or import is at work on {market}. Let it finish.")
+        (writer := BatchWriter(root, market)).recover()
+        yield writer
+
+
+def build_batch(journal: Path, out: Path) -> BatchManifest:
+    """Write a batch's files and manifest under `out`. Doing it again gives the same files."""
+    records: list[Record] = []
+    for block in read_blocks(journal):
+        if isinstance(block, Damage):
+            raise BooktapeError(f"{journal} is damaged. Delete it, and backfill or import that time again.")
+        records += block.records()
+    return _publish(journal, msgspec.json.decode(records[0][5], type=BatchHeader), _rows_of(records), out)
+
+
+def _rows_of(records: Sequence[Record]) -> list[tuple[int, Event]]:
+    """The batch's events with their times, in order. Pages can overlap, so each counts once."""
+    header = msgspec.json.decode(records[0][5], type=BatchHeader)
+    batch, channel = header.batch, CHANNEL_OF_TABLE[header.batch.table]
+    found: dict[object, tuple[int, Event]] = {}
+    for event in (event for record in records[1:] for event in _events_in(record, header, channel.event)):
+        if (ts := venue_time(event)) is None or ts not in batch:
+            continue
+        if isinstance(event, Trade):
+            vet_trade(event)
+            key: object = (event.trade_id, event.price, event.size, ts) if event.trade_id else len(found)
+        else:
+            vet_event(event)
+            key = ts
+        found.setdefault(key, (ts, event))
+    return sorted(found.values(), key=lambda pair: (pair[0], getattr(pair[1], "number", None) or 0))
+
+
+def _events_in(record: Record, header: BatchHeader, event_type: Any) -> Sequence[Event]:
+    _, _, _, venue, origin, data = record
+    if header.query is None:
+        return msgspec.json.decode(data, type=list[event_type])
+    return get_venue(venue).history_page(header.query, msgspec.json.decode(origin, type=Request), data).events
+
+
+def _publish(
+    journal: Path, header: BatchHeader, rows: Sequence[tuple[int, Event]], out: Path
+) -> BatchManifest:
+    batch, staged = header.batch, []
+    with staging_folder(out, batch.name) as staging:
+        for day, of_day in groupby(rows, lambda pair: pair[0] // DAY):
+            times, events = zip(*of_day, strict=True)
+            _write(file := staging / f"{day}.staged", batch, times, events)
+            facts = len(times), file.stat().st_size, sha256_of(file), times[0], times[-1]
+            staged.append((file, FileEntry(batch.table_path(times[0]), batch.table, batch.market, *facts)))
+        durable.move_all_in(out, [(file, out / entry.path) for file, entry in staged])
+    manifest = BatchManifest(
+        batch=batch,
+        decoder=None if header.query is None else get_venue(split_market(batch.market)[0]).version,
+        journal=describe_journal(batch.journal_path, journal, []),
+        files=[entry for _, entry in staged],
+    )
+    durable.write_file(out / batch.manifest_path, manifest.encode())
+    return manifest
+
+
+def _write(path: Path, batch: Batch, times: Sequence[int], events: Sequence[Event]) -> None:
+    """With the recorded table's columns. `ts_recv` is null, because nobody received these rows live."""
+    rows = unpack(batch.table, [GroupIndex.of_events(batch.table, 0, events).tail], batch.source)
+    columns = dict(zip(rows.column_names, rows.columns, strict=True))
+    columns |= {"ts_recv": pa.nulls(len(rows), TIME), "ts_event": pa.array(times, TIME)}
+    table = pa.table(columns, SCHEMAS[batch.table].with_metadata({FORMAT_KEY: str(FORMAT_VERSION)}))
+    pq.write_table(table, path, compression="zstd", compression_level=6, write_page_checksum=True)
+
+
+def _json(value: object) -> str:
+    return msgspec.json.encode(value).decode()

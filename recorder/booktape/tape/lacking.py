@@ -1,0 +1,108 @@
+"""Decides what a backfill should fetch of a market: its recording's holes, or what it lacks of a range."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from itertools import islice
+from typing import NamedTuple
+
+from booktape.runtime.units import parse_duration
+from booktape.tape.holes import trade_holes
+from booktape.venues.kit import HistoryQuery, Venue
+from booktape_book.channels import CANDLES, CHANNELS, FUNDING, TRADES
+from booktape_book.markets import split_market
+from booktape_book.ranges import TimeRange, union
+from booktape_book.times import DAY, END_OF_TIME, SECOND
+from booktape_storage.errors import UsageError
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import read_timeline
+
+_SETTLED_AFTER = 5 * SECOND
+"""By then a candle, a settlement or a figure of open interest is taken to be final, and to have been sent."""
+_FUNDING_EVERY = 3600 * SECOND
+"""The shortest interval in use."""
+
+
+class BackfillWish(NamedTuple):
+    within: TimeRange
+    only_holes: bool
+    """Only what lies between two parts of the recording."""
+    channels: Sequence[str] | None = None
+    """None for all that the venue has."""
+    candles: Sequence[str] | None = None
+    """Their periods. By default those that were recorded, or for a range 1m."""
+
+
+def history_queries(
+    store: Store, venue: Venue, market: str, wish: BackfillWish, now: int
+) -> Iterator[HistoryQuery]:
+    """They may cover time that is backfilled already."""
+    symbol = split_market(market)[1]
+    for channel in (name for name in venue.history if wish.channels is None or name in wish.channels):
+        if channel == TRADES.name:
+            yield from _trade_queries(store, venue, market, wish, now)
+            continue
+        for series in _series(store, venue, market, channel, wish):
+            # A candle is dated by its start, and known only at its end.
+            length = _length(series) if channel == CANDLES.name else 0
+            ranges = (
+                _gaps(store, market, channel, series, wish.within, length)
+                if wish.only_holes
+                else [wish.within]
+            )
+            for each in union(each.clip(TimeRange(0, now - _SETTLED_AFTER - length)) for each in ranges):
+                yield HistoryQuery(symbol, channel, series, each.start, each.end, now)
+
+
+def _trade_queries(
+    store: Store, venue: Venue, market: str, wish: BackfillWish, now: int
+) -> Iterator[HistoryQuery]:
+    offered = venue.history[TRADES.name]
+    for hole in trade_holes(store, market, wish.within):
+        if wish.only_holes and not (hole.gap.start and hole.gap.end < END_OF_TIME):
+            continue
+        # The venue's clock may be ahead of ours, but a trade that we have received has happened.
+        latest = max(now - SECOND, hole.end if hole.after else 0)
+        part = hole.in_whole_seconds.clip(wish.within).clip(TimeRange(0, latest))
+        recorded = (trade.type for trade in (hole.after, hole.before) if trade and trade.type in offered)
+        if part.length:
+            asked = (
+                split_market(market)[1],
+                TRADES.name,
+                next(recorded, offered[0]),
+                part.start,
+                part.end,
+                now,
+            )
+            is_near = hole.start >= part.start, hole.end <= part.end
+            yield HistoryQuery(
+                *asked, before=hole.before if is_near[0] else None, after=hole.after if is_near[1] else None
+            )
+
+
+def _series(store: Store, venue: Venue, market: str, channel: str, wish: BackfillWish) -> Sequence[str]:
+    offered = venue.history[channel]
+    if channel != CANDLES.name:
+        return offered[:1]
+    if wish.candles is not None:
+        return [period for period in wish.candles if period in offered]
+    latest = islice(store.groups_back_from(CANDLES.table, market, wish.within.end - 1), 3)
+    recorded = {period for _, group in latest for period in group.read(["period"])["period"].to_pylist()}
+    return [period for period in offered if period in (recorded or {"1m"})]
+
+
+def _gaps(
+    store: Store, market: str, channel: str, series: str, within: TimeRange, length: int
+) -> Iterator[TimeRange]:
+    """The times of what became final while the channel was not trusted."""
+    every = _FUNDING_EVERY if channel == FUNDING.name else _length(series)
+    for gap in read_timeline(store, market, CHANNELS[channel].name, within.start, within.end).gaps[1:-1]:
+        missed = TimeRange(gap.start - _SETTLED_AFTER - length, gap.end + _SETTLED_AFTER - length)
+        # Longer periods do not count from 1970.
+        if gap.overlaps(within) and (DAY % every or missed.start + -missed.start % every < missed.end):
+            yield missed.clip(TimeRange(within.start - length, END_OF_TIME))
+
+
+def _length(period: str) -> int:
+    with suppress(UsageError):
+        return parse_duration(period)
+    return (7 if period.endswith("w") else 31) * DAY * int(period.rstrip("wMmo") or 1)
