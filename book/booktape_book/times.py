@@ -6,6 +6,8 @@ MICROSECOND, MILLISECOND, SECOND = 10**3, 10**6, 10**9
 DAY = 86_400 * SECOND
 END_OF_TIME = 2**63 - 1
 """The end of a range that has none. Its start is 0."""
+MAX_SKEW = 60 * SECOND
+"""How far a message's `ts_event` is taken to lie from its `ts_recv` at most."""
 
 
 def _moment(ts: int) -> datetime:

@@ -40,7 +40,6 @@ if TYPE_CHECKING:
     from booktape.tape.api import Tape, open
     from booktape.tape.book import Book
     from booktape.tape.instant import NoTrustedBook
-    from booktape.tape.liquidity import DepthArrays
     from booktape.tape.replay import BookUpdate, Event, Gap, Revoked
     from booktape.tape.row_events import (
         Candle,
@@ -53,10 +52,17 @@ if TYPE_CHECKING:
         Ticker,
         Trade,
     )
-    from booktape.tape.stream import Stream
+    from booktape.tape.streaming.stream import Stream
+    from booktape.tape.tables.liquidity import DepthArrays
 else:
-    _HOMES = {"Book": "book", "NoTrustedBook": "instant", "Stream": "stream", "Tape": "api", "open": "api"}
-    _HOMES |= {"DepthArrays": "liquidity"} | dict.fromkeys(
+    _HOMES = {
+        "Book": "book",
+        "NoTrustedBook": "instant",
+        "Stream": "streaming.stream",
+        "Tape": "api",
+        "open": "api",
+    }
+    _HOMES |= {"DepthArrays": "tables.liquidity"} | dict.fromkeys(
         ("BookUpdate", "Event", "Gap", "Revoked"), "replay"
     )
 

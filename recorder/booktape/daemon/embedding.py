@@ -29,7 +29,7 @@ from booktape_storage.errors import BooktapeError, UsageError, suggestion
 
 if TYPE_CHECKING:
     from booktape.tape.api import Tape
-    from booktape.tape.stream import Stream
+    from booktape.tape.streaming.stream import Stream
     from booktape.tape.time_input import Time
 
 _LOOK_EVERY = 0.01

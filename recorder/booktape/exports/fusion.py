@@ -31,7 +31,7 @@ from booktape.exports.changes import (
 from booktape.exports.job import ExportPiece
 from booktape.exports.quotes import usable_quotes
 from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
-from booktape.tape.stretches import LEVEL_FIELDS
+from booktape.tape.tables.stretches import LEVEL_FIELDS
 from booktape.venues import get_venue
 from booktape_book.channels import BOOK
 from booktape_book.markets import split_market

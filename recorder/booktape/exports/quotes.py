@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from booktape.exports.changes import ZERO_SIZE
 from booktape.exports.job import ExportPiece
-from booktape.tape.stretches import LEVEL_FIELDS
+from booktape.tape.tables.stretches import LEVEL_FIELDS
 from booktape_book.channels import QUOTES
 from booktape_storage.reading.arrays import rows_between, times_of
 from booktape_storage.reading.store import require_files

@@ -16,10 +16,10 @@ from booktape.exports.spooling import (
     join_rows,
     spool_rows,
 )
-from booktape.tape.bars import BAR_SCHEMA, bar_batches
 from booktape.tape.market_summary import recordings
-from booktape.tape.sample_limits import require_room_for_export
-from booktape.tape.snapshots import snapshot_batches, snapshot_columns, snapshot_schema
+from booktape.tape.tables.bars import BAR_SCHEMA, bar_batches
+from booktape.tape.tables.sample_limits import require_room_for_export
+from booktape.tape.tables.snapshots import snapshot_batches, snapshot_columns, snapshot_schema
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.reading.arrays import with_floats

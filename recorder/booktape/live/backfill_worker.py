@@ -22,7 +22,7 @@ async def fill_holes(root: Path, tuning: Tuning, work: dict[Endpoint, list[str]]
     import structlog
 
     from booktape.live.backfilling import Backfiller
-    from booktape.tape.lacking import BackfillWish
+    from booktape.tape.history.lacking import BackfillWish
 
     log, wish = structlog.get_logger(), BackfillWish(TimeRange(time.time_ns() - REACH, END_OF_TIME), True)
     runs = (

@@ -15,7 +15,7 @@ from booktape.live.rest import RestClient, RestError
 from booktape.live.rest_budget import Priority, RestBudget, ban_file
 from booktape.segments.batches import BatchWriter, FetchedPage, writing_batches
 from booktape.segments.sharing import VERSION, Question
-from booktape.tape.lacking import BackfillWish, history_queries
+from booktape.tape.history.lacking import BackfillWish, history_queries
 from booktape.tape.present import present
 from booktape.tape.recorders import RecorderConnection, recorder_folders
 from booktape.venues import get_venue

@@ -7,10 +7,16 @@ from numbers import Real
 import pyarrow as pa
 
 from booktape.tape import instant, replay
-from booktape.tape.bars import bar_table, parse_bar_size
 from booktape.tape.book import Book
 from booktape.tape.instruments import filter_markets, find_instrument
-from booktape.tape.liquidity import (
+from booktape.tape.notebook import markets_html
+from booktape.tape.present import PresentStore, present
+from booktape.tape.quality import measure_days, quality_table
+from booktape.tape.replay import DEFAULT_TABLES, Event
+from booktape.tape.row_events import Instrument
+from booktape.tape.streaming.stream import Stream, open_stream
+from booktape.tape.tables.bars import bar_table, parse_bar_size
+from booktape.tape.tables.liquidity import (
     FIRST_SWEEP_DEPTH,
     DepthArrays,
     depth_arrays,
@@ -18,14 +24,9 @@ from booktape.tape.liquidity import (
     sweep_batches,
     sweep_schema,
 )
-from booktape.tape.markouts import markout_schema, markout_tables
-from booktape.tape.notebook import markets_html
-from booktape.tape.present import PresentStore, present
-from booktape.tape.quality import measure_days, quality_table
-from booktape.tape.replay import DEFAULT_TABLES, Event
-from booktape.tape.row_events import Instrument
-from booktape.tape.sampler import Clock, Sampler, Source
-from booktape.tape.selection import (
+from booktape.tape.tables.markouts import markout_schema, markout_tables
+from booktape.tape.tables.sampler import Clock, Sampler, Source
+from booktape.tape.tables.selection import (
     CHANGE,
     Instants,
     Markets,
@@ -37,9 +38,9 @@ from booktape.tape.selection import (
     parse_sizes,
     require,
 )
-from booktape.tape.snapshots import level_sizes, snapshot_columns, snapshot_schema, snapshots_of
-from booktape.tape.stream import Stream, open_stream
-from booktape.tape.table_read import TableRead
+from booktape.tape.tables.snapshots import level_sizes, snapshot_columns, snapshot_schema, snapshots_of
+from booktape.tape.tables.table_read import TableRead
+from booktape.tape.tables.units import SIZE_COLUMNS, Units
 from booktape.tape.time_input import (
     Interval,
     Time,
@@ -50,7 +51,6 @@ from booktape.tape.time_input import (
     parse_range,
     parse_time,
 )
-from booktape.tape.units import SIZE_COLUMNS, Units
 from booktape_book.channels import BOOK, CHANNELS, TRADES, channel_name, table_name
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import UsageError

@@ -10,10 +10,10 @@ from operator import attrgetter
 from booktape.tape.present import PresentStore
 from booktape.tape.replay import Event, Gap, gap_events
 from booktape.tape.row_events import Trade
-from booktape.tape.selection import ReadScope
-from booktape.tape.table_read import TableRead
+from booktape.tape.tables.selection import ReadScope
+from booktape.tape.tables.table_read import TableRead
+from booktape.tape.tables.units import Units
 from booktape.tape.trades import ReplayedTrades
-from booktape.tape.units import Units
 from booktape_book.channels import TRADES
 from booktape_book.ranges import TimeRange
 from booktape_storage.reading.arrays import times_of, to_python

@@ -14,11 +14,11 @@ from aiohttp.typedefs import Handler
 from booktape.captures.extraction import original_frames
 from booktape.tape.api import tables_to_replay
 from booktape.tape.instant import NoTrustedBook, book_at, book_json, find_book, refusal_json
-from booktape.tape.joining import MAX_HELD
 from booktape.tape.present import present
 from booktape.tape.replay import DEFAULT_TABLES, replay
-from booktape.tape.sample_limits import process_memory
-from booktape.tape.stream import open_stream
+from booktape.tape.streaming.joining import MAX_HELD
+from booktape.tape.streaming.stream import open_stream
+from booktape.tape.tables.sample_limits import process_memory
 from booktape.tape.time_input import is_now, parse_range, parse_time
 from booktape.web import replays
 from booktape.web.access import AccessPolicy

@@ -7,7 +7,7 @@ import pytest
 
 import booktape as api
 from booktape.exports import job, samples
-from booktape.tape import sample_limits
+from booktape.tape.tables import sample_limits
 from support.captures import MIDNIGHT, T0
 from support.commands import booktape, booktape_capped
 from support.exported import export, small_market

@@ -13,8 +13,8 @@ import booktape
 from booktape.config.settings import Endpoint, Tuning
 from booktape.live import backfill_worker, backfilling, backfills
 from booktape.live.rest_budget import Priority, ban_file
-from booktape.tape.holes import filling_of, trade_holes
-from booktape.tape.lacking import BackfillWish
+from booktape.tape.history.holes import filling_of, trade_holes
+from booktape.tape.history.lacking import BackfillWish
 from booktape.tape.present import present
 from booktape.venues import get_venue
 from booktape.venues.kit import Request

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pytest
 
 import booktape
-from booktape.tape import interleaving
+from booktape.tape.tables import interleaving
 from booktape_storage.reading.table_files import RowGroup
 from support import naive, stormy
 from support.captures import SECOND, T0, BinanceScript
@@ -25,7 +25,7 @@ def shown(row, depth=DEPTH):
 
 
 def test_given_instants_in_any_order_with_the_age_of_each_book(stormy_root, oracle, monkeypatch):
-    monkeypatch.setattr("booktape.tape.sampler.LEVELS_AT_ONCE", 20)
+    monkeypatch.setattr("booktape.tape.tables.sampler.LEVELS_AT_ONCE", 20)
     dice = random.Random(14)
     far = [0, oracle.messages[0] - 86_400 * SECOND, oracle.messages[-1] + 7_200 * SECOND]
     everywhere = [*oracle.edges(), *oracle.messages, *oracle.messages[:5], *far]

@@ -16,8 +16,9 @@ from booktape import BookUpdate, Gap, Revoked, Trade
 from booktape.config.reader import load_config
 from booktape.daemon.status import running_lock_file
 from booktape.live import publishing, readers, spooling
-from booktape.tape import joining, recorders, unbuilt
-from booktape.tape.live_book import LiveLevels
+from booktape.tape import recorders, unbuilt
+from booktape.tape.streaming import joining
+from booktape.tape.streaming.live_book import LiveLevels
 from booktape_book.times import DAY, MILLISECOND
 from booktape_storage.files.locks import exclusive
 from booktape_storage.journal.blocks import last_stamp

@@ -92,8 +92,8 @@ def average_price(levels, size):
 
 
 def test_sweeps(stormy_root, oracle, monkeypatch):
-    monkeypatch.setattr("booktape.tape.liquidity.FIRST_SWEEP_DEPTH", 1)
-    monkeypatch.setattr("booktape.tape.liquidity.LEVELS_AT_ONCE", 40)
+    monkeypatch.setattr("booktape.tape.tables.liquidity.FIRST_SWEEP_DEPTH", 1)
+    monkeypatch.setattr("booktape.tape.tables.liquidity.LEVELS_AT_ONCE", 40)
     sizes, instants = [Decimal("0.1"), 1, 8.5, 30], [*oracle.messages[::-2], *oracle.edges()[::5]]
     books = oracle.books(instants)
 

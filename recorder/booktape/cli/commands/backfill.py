@@ -11,7 +11,7 @@ from booktape_storage.errors import BooktapeError, UsageError, suggestion
 if TYPE_CHECKING:
     from booktape.config.settings import Config, Endpoint
     from booktape.live.backfilling import BackfillResult
-    from booktape.tape.lacking import BackfillWish
+    from booktape.tape.history.lacking import BackfillWish
 
 
 @click.command("backfill")
@@ -56,7 +56,7 @@ def command(
     import asyncio
 
     from booktape.config.reader import load_config
-    from booktape.tape.lacking import BackfillWish
+    from booktape.tape.history.lacking import BackfillWish
     from booktape.tape.time_input import parse_range
     from booktape_book.ranges import TimeRange
     from booktape_storage.files.layout import default_root, prepare_root, require_local

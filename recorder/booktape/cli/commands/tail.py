@@ -69,7 +69,7 @@ def _tail(
     from booktape.cli.views.tail import print_events, show_ladder, watch
     from booktape.tape.api import tables_to_replay
     from booktape.tape.replay import DEFAULT_TABLES
-    from booktape.tape.stream import open_stream
+    from booktape.tape.streaming.stream import open_stream
     from booktape.tape.time_input import parse_time
 
     names = tables_to_replay(DEFAULT_TABLES if tables is None else tables.split(","))

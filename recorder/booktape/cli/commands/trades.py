@@ -51,7 +51,7 @@ def command(
 
     from booktape.cli.views.tail import print_event
     from booktape.tape.replay import Gap
-    from booktape.tape.selection import ReadScope
+    from booktape.tape.tables.selection import ReadScope
     from booktape.tape.time_input import format_length
     from booktape.tape.trade_list import TradeList
 

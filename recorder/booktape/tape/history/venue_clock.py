@@ -9,12 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from msgspec import structs
 
-from booktape.tape.holes import Hole, trade_holes
-from booktape.tape.stretches import MAX_SKEW
+from booktape.tape.history.holes import Hole, trade_holes
 from booktape.tape.trades import DoubledAggregates, trade_numbers
 from booktape_book.channels import CANDLES, FUNDING, OPEN_INTEREST, TRADES
 from booktape_book.ranges import TimeRange, intersection, union
-from booktape_book.times import END_OF_TIME, SECOND
+from booktape_book.times import END_OF_TIME, MAX_SKEW, SECOND
 from booktape_storage.files.backfill import Batch
 from booktape_storage.files.manifest import FileEntry
 from booktape_storage.reading.arrays import Integers, Mask, integers, times_of

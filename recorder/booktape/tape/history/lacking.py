@@ -6,7 +6,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from booktape.runtime.units import parse_duration
-from booktape.tape.holes import trade_holes
+from booktape.tape.history.holes import trade_holes
 from booktape.venues.kit import HistoryQuery, Venue
 from booktape_book.channels import CANDLES, CHANNELS, FUNDING, TRADES
 from booktape_book.markets import split_market

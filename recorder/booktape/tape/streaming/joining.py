@@ -15,10 +15,10 @@ from operator import itemgetter
 from pathlib import Path
 
 from booktape.segments.sharing import TOO_SLOW, Packet
-from booktape.tape.delivery import MarketDelivery, resumptions_in, table_of
 from booktape.tape.present import PresentStore
 from booktape.tape.recorders import FolderState, LiveRow, RecorderConnection, RecorderFolder, recorder_folders
 from booktape.tape.replay import Event, Gap, Revoked, replay_ranges
+from booktape.tape.streaming.delivery import MarketDelivery, resumptions_in, table_of
 from booktape.tape.unbuilt import LATEST_SEGMENTS
 from booktape_book.events import Reason
 from booktape_book.markets import MarketFilter

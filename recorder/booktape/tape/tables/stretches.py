@@ -11,7 +11,7 @@ from msgspec import structs
 
 from booktape.tape.book_stream import BOOK_COLUMNS, LEVEL_COLUMNS, BookBatch, book_stream
 from booktape_book.channels import QUOTES
-from booktape_book.times import SECOND
+from booktape_book.times import MAX_SKEW
 from booktape_storage.reading.arrays import (
     NULL,
     Floats,
@@ -30,8 +30,6 @@ from booktape_storage.schemas import PRICE, SCHEMAS
 
 TRUSTED, PARTIAL, GAP = "trusted", "partial", "gap"
 LEVEL_FIELDS = ("bid_price", "bid_size", "ask_price", "ask_size")
-MAX_SKEW = 60 * SECOND
-"""How far a message's `ts_event` is taken to lie from its `ts_recv` at most."""
 
 
 class MessageTimes(NamedTuple):

@@ -9,10 +9,9 @@ from typing import Literal, TypeAlias
 
 import numpy as np
 
-from booktape.tape.sample_limits import LEVELS_AT_ONCE
-from booktape.tape.stretches import (
+from booktape.tape.tables.sample_limits import LEVELS_AT_ONCE
+from booktape.tape.tables.stretches import (
     GAP,
-    MAX_SKEW,
     Stretch,
     book_stretches,
     on_venue_clock,
@@ -20,7 +19,7 @@ from booktape.tape.stretches import (
 )
 from booktape_book.channels import BOOK
 from booktape_book.ranges import TimeRange
-from booktape_book.times import END_OF_TIME, SECOND
+from booktape_book.times import END_OF_TIME, MAX_SKEW, SECOND
 from booktape_storage.errors import UsageError
 from booktape_storage.reading.arrays import NULL, Integers, decimal_words
 from booktape_storage.reading.store import Store

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple, TypeAlias, get_args
 import numpy as np
 import pyarrow as pa
 
-from booktape.tape.interleaving import interleave, reordered
 from booktape.tape.present import present
-from booktape.tape.sample_limits import require_room_for_table
-from booktape.tape.sampler import Clock, Sampler, Samples, Source, recorded_range
+from booktape.tape.tables.interleaving import interleave, reordered
+from booktape.tape.tables.sample_limits import require_room_for_table
+from booktape.tape.tables.sampler import Clock, Sampler, Samples, Source, recorded_range
+from booktape.tape.tables.units import Amounts, Units
 from booktape.tape.time_input import Interval, Time, Times, parse_interval, parse_range, parse_times
-from booktape.tape.units import Amounts, Units
 from booktape_book.markets import is_glob
 from booktape_book.order_book import MAX_LEVELS
 from booktape_book.ranges import TimeRange

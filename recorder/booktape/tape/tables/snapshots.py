@@ -6,8 +6,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape.tape.sampler import Sampler, Samples, has_levels, recorded_range
-from booktape.tape.stretches import GAP, LEVEL_FIELDS, Stretch
+from booktape.tape.tables.sampler import Sampler, Samples, has_levels, recorded_range
+from booktape.tape.tables.stretches import GAP, LEVEL_FIELDS, Stretch
 from booktape_book.ranges import TimeRange
 from booktape_storage.reading.arrays import NULL, Floats, Integers, to_floats
 from booktape_storage.reading.store import Store

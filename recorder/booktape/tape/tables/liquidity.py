@@ -7,11 +7,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from booktape.tape.markouts import BASIS_POINTS
-from booktape.tape.sample_limits import LEVELS_AT_ONCE
-from booktape.tape.sampler import Sampler, Samples
-from booktape.tape.stretches import LEVEL_FIELDS, Stretch
-from booktape.tape.units import Amounts
+from booktape.tape.tables.markouts import BASIS_POINTS
+from booktape.tape.tables.sample_limits import LEVELS_AT_ONCE
+from booktape.tape.tables.sampler import Sampler, Samples
+from booktape.tape.tables.stretches import LEVEL_FIELDS, Stretch
+from booktape.tape.tables.units import Amounts
 from booktape_book.ranges import TimeRange
 from booktape_storage.reading.arrays import Floats, Integers, Mask, nulls_for_nan
 from booktape_storage.schemas import FLAG, STATISTIC, TEXT, TIME

@@ -8,10 +8,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
-from booktape.tape.joining import LOOK_EVERY, JoinedReplay
 from booktape.tape.present import PresentStore
 from booktape.tape.replay import Event
 from booktape.tape.replay_memory import DEFAULT_MEMORY
+from booktape.tape.streaming.joining import LOOK_EVERY, JoinedReplay
 from booktape_book.markets import is_glob
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.reading.store import Store

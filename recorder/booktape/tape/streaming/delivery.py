@@ -10,10 +10,10 @@ import pyarrow as pa
 from msgspec import structs
 
 from booktape.tape.book import Book
-from booktape.tape.live_book import LiveLevels, parse_levels
 from booktape.tape.recorders import LiveRow, RecorderFolder
 from booktape.tape.replay import BookUpdate, Event, Gap, Revoked
 from booktape.tape.row_events import EVENT_TYPES
+from booktape.tape.streaming.live_book import LiveLevels, parse_levels
 from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS
 from booktape_book.events import Reason
 from booktape_book.markets import NO_SYMBOL, split_market

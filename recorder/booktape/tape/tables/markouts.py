@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape.tape.sampler import Sampler
+from booktape.tape.tables.sampler import Sampler
 from booktape.tape.trades import ReplayedTrades
 from booktape_book.channels import TRADES
 from booktape_book.ranges import TimeRange

@@ -7,12 +7,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from booktape.tape.stretches import MAX_SKEW
 from booktape.tape.trades import trade_numbers
 from booktape_book.channels import TRADES, Trade
 from booktape_book.markets import split_market
 from booktape_book.ranges import TimeRange
-from booktape_book.times import END_OF_TIME, SECOND
+from booktape_book.times import END_OF_TIME, MAX_SKEW, SECOND
 from booktape_storage.reading.arrays import rows_between, to_python
 from booktape_storage.reading.backfilled import stored_batches
 from booktape_storage.reading.store import Store

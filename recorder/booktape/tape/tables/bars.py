@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape.tape.sample_limits import require_room_for_table
-from booktape.tape.sampler import Clock, grid, recorded_range
-from booktape.tape.selection import ReadScope
+from booktape.tape.history.venue_clock import VENUE_TIME, VenueRows
+from booktape.tape.tables.sample_limits import require_room_for_table
+from booktape.tape.tables.sampler import Clock, grid, recorded_range
+from booktape.tape.tables.selection import ReadScope
+from booktape.tape.tables.units import ROUNDING_UP, Amounts, Units
 from booktape.tape.time_input import Interval, parse_interval
 from booktape.tape.trades import DoubledAggregates, ReplayedTrades
-from booktape.tape.units import ROUNDING_UP, Amounts, Units
-from booktape.tape.venue_clock import VENUE_TIME, VenueRows
 from booktape_book.channels import TRADES
 from booktape_book.ranges import TimeRange
 from booktape_storage.errors import UsageError

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import pyarrow as pa
 
 from booktape.tape.book_stream import trusted_book_rows
-from booktape.tape.interleaving import interleave_in_parts, with_market
-from booktape.tape.sampler import Clock
-from booktape.tape.selection import ReadScope, names, parse_clock, require
+from booktape.tape.history.venue_clock import VENUE_TIME, VenueRows, empty_rows
+from booktape.tape.tables.interleaving import interleave_in_parts, with_market
+from booktape.tape.tables.sampler import Clock
+from booktape.tape.tables.selection import ReadScope, names, parse_clock, require
+from booktape.tape.tables.units import SIZE_COLUMNS, Amounts, Units
 from booktape.tape.trades import ReplayedTrades
-from booktape.tape.units import SIZE_COLUMNS, Amounts, Units
-from booktape.tape.venue_clock import VENUE_TIME, VenueRows, empty_rows
 from booktape_book.channels import BOOK, TRADES, table_name
 from booktape_storage.errors import UsageError
 from booktape_storage.reading.arrays import with_floats

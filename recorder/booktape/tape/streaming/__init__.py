@@ -1,0 +1,1 @@
+"""`Tape.stream`: replays that are joined to the rows of running recorders."""

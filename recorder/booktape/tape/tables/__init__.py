@@ -1,0 +1,1 @@
+"""The methods of a Tape that return tables: reads, samples and bars."""
