@@ -1,11 +1,13 @@
 """Logs of bare frames: hftbacktest's collector puts a time before each, and older logs have none."""
 
+import re
 from collections.abc import Iterable
 from contextlib import suppress
 
-from booktape.captures.files import Entry, LineParser
-from booktape.captures.lines import DEFAULT_CONNECTION, vet_time
-from booktape.venues.kit import Context, Selection, Venue
+from booktape.captures.files import Entry
+from booktape.captures.lines import DEFAULT_CONNECTION, CaptureLines, vet_time
+from booktape.imports.formats import FileStart, TrafficFormat
+from booktape.venues.kit import Context, Selection
 from booktape.venues.kit.venue import reply_url
 from booktape_book.channels import BOOK
 from booktape_book.events import BookSnapshot, Event
@@ -14,12 +16,28 @@ from booktape_storage.journal.records import RecordKind
 _MICROSECOND_DIGITS = 16
 
 
-class _FrameLog(LineParser):
+class Capture(TrafficFormat):
+    @classmethod
+    def recognises(cls, start: FileStart) -> bool:
+        if start.venue.dated_logs:
+            return bool(re.search(rb'"(t|kind)"\s*:', start.lines[0]))
+        return any(line.startswith(b"{") for line in start.lines)
+
+    def __init__(self, start: FileStart) -> None:
+        super().__init__(start)
+        self._lines = CaptureLines(start.venue)
+
+    def parse(self, line: bytes) -> Iterable[Entry]:
+        return self._lines.parse(line)
+
+
+class _FrameLog(TrafficFormat):
     """These logs mix REST snapshots in with the frames, without their URL and so without their symbol."""
 
-    def __init__(self, venue: Venue, file_name: str) -> None:
-        self._venue = venue
-        self._named = venue.spell(file_name.rpartition("_")[0])
+    def __init__(self, start: FileStart) -> None:
+        super().__init__(start)
+        self._venue = start.venue
+        self._named = start.symbol or start.venue.spell(start.name.rpartition("_")[0])
         self._symbols: set[str] = set()
 
     def _snapshot_url(self, text: str) -> str | None:
@@ -52,6 +70,10 @@ class _FrameLog(LineParser):
 class CollectorLog(_FrameLog):
     """Lines of `<nanoseconds> <frame>`, in files named like btcusdt_20240808.gz."""
 
+    @classmethod
+    def recognises(cls, start: FileStart) -> bool:
+        return any(re.match(rb"\d{10,} ", line) for line in start.lines)
+
     def parse(self, line: bytes) -> Iterable[Entry]:
         stamp, _, text = line.decode().strip().partition(" ")
         if not text:
@@ -67,8 +89,12 @@ class CollectorLog(_FrameLog):
 class DatedLog(_FrameLog):
     """One frame a line. Each is dated by the venue's own time, or else follows the line before."""
 
-    def __init__(self, venue: Venue, file_name: str) -> None:
-        super().__init__(venue, file_name)
+    @classmethod
+    def recognises(cls, start: FileStart) -> bool:
+        return start.venue.dated_logs
+
+    def __init__(self, start: FileStart) -> None:
+        super().__init__(start)
         self._context = Context({}, {})
         self._ts = 0
         self._undated: list[str] = []

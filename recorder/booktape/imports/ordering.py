@@ -1,15 +1,13 @@
 """Makes one stream, in time order, of the files that are imported together."""
 
 import heapq
-import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import repeat
 
 from booktape.captures.files import BrokenLine, Entry, ImportFile, LineParser, OversizedMessage
-from booktape.captures.lines import DEFAULT_CONNECTION, CaptureLines
-from booktape.imports import tardis
-from booktape.imports.frame_logs import CollectorLog, DatedLog
+from booktape.captures.lines import DEFAULT_CONNECTION
+from booktape.imports.formats import FileStart, TrafficFormat, file_formats
 from booktape.pipeline.frames import RECEIVED
 from booktape.venues.kit import Venue
 from booktape_book.times import SECOND, format_time
@@ -94,14 +92,10 @@ def _recognise(line: bytes, file: ImportFile, venue: Venue) -> LineParser:
         raise ValueError(
             "its lines end with a bare carriage return; save it with Unix or Windows line endings"
         )
-    if tardis.is_header(line):
-        return tardis.TardisCsv(line, venue)
-    if re.match(rb"\s*\d{10,} ", line):
-        return CollectorLog(venue, file.path.name)
-    if venue.dated_logs and not re.search(rb'"(t|kind)"\s*:', line):
-        return DatedLog(venue, file.path.name)
-    if line.lstrip().startswith(b"{"):
-        return CaptureLines(venue)
+    start = FileStart(file.path.name.removesuffix(".gz"), str(file.path), [line.strip()], venue)
+    for candidate in file_formats():
+        if issubclass(candidate, TrafficFormat) and candidate.recognises(start):
+            return candidate(start)
     raise ValueError("it starts neither a capture, an hftbacktest collector file nor a Tardis CSV file")
 
 

@@ -4,13 +4,13 @@ import csv
 from collections.abc import Iterable
 from typing import Literal
 
-from booktape.captures.files import Entry, LineParser
+from booktape.captures.files import Entry
 from booktape.captures.lines import DEFAULT_CONNECTION, IDLE, other_venue
 from booktape.captures.silence import idle_times
+from booktape.imports.formats import FileStart, TrafficFormat
 from booktape.pipeline.normalized import NormalizedEvents
 from booktape.runtime.escaping import unescape_formula
 from booktape.venues import built_in_venues
-from booktape.venues.kit import Venue
 from booktape_book.channels import BOOK, Quote, Trade
 from booktape_book.events import BookDiff, BookSnapshot, Reason, Role
 from booktape_book.kernel import vet_level
@@ -36,15 +36,16 @@ GAP_ROW = ["bid", "0", "0"]
 _BOOK_ENDS = ending(BOOK.name, Reason.DISCONNECT)
 
 
-def is_header(line: bytes) -> bool:
-    return b"local_timestamp" in line.lower() and not line.lstrip().startswith(b"{")
-
-
-class TardisCsv(LineParser):
+class TardisCsv(TrafficFormat):
     """Rows that share a symbol and a `local_timestamp` were one message."""
 
-    def __init__(self, header: bytes, venue: Venue) -> None:
-        self._venue = venue
+    @classmethod
+    def recognises(cls, start: FileStart) -> bool:
+        return b"local_timestamp" in start.lines[0].lower() and not start.lines[0].startswith(b"{")
+
+    def __init__(self, start: FileStart) -> None:
+        super().__init__(start)
+        self._venue, header = start.venue, start.lines[0]
         self._header = header.strip()
         self._delimiter = max(",;\t|", key=header.decode().count)
         names = [name.lower() for name in self._cells(header)]
