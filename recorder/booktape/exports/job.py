@@ -33,6 +33,7 @@ class ExportOptions:
     table: str | None = None
     no_limit: bool = False
     quotes: bool = False
+    backfill: bool = False
     feed_latency: int | None = None
 
 

@@ -13,9 +13,12 @@ from booktape.exports.fusion import fused_changes
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.quotes import usable_quotes
 from booktape.exports.summary import counted
+from booktape.tape.history.venue_clock import VENUE_TIME, VenueRows
+from booktape.tape.tables.bars import trades_timeline
 from booktape_book.channels import BOOK, QUOTES, TRADES
 from booktape_book.events import Reason
-from booktape_book.times import END_OF_TIME, format_time
+from booktape_book.ranges import TimeRange
+from booktape_book.times import END_OF_TIME, MAX_SKEW, format_time
 from booktape_storage.reading.arrays import rows_between, times_of
 from booktape_storage.reading.store import require_files
 from booktape_storage.reading.trust import NOT_BUILT, Timeline, read_timeline
@@ -36,6 +39,7 @@ class MarketEvents:
     """They are exported beside the book."""
     fuses_quotes: bool
     """They are part of the book changes in `events`."""
+    has_backfill: bool
 
     def changes(self, piece: ExportPiece, spell_out: bool = False) -> Iterator[pa.Table]:
         return _regrouped(book_changes(self.market, piece, self.clear_before, spell_out))
@@ -57,7 +61,26 @@ class MarketEvents:
 
     def _trades(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
         require_files(piece.store, TRADES.table, self.market, piece.start, piece.end)
-        for stored in piece.store.scan(TRADES.table, self.market, piece.start, piece.end, _TRADE_COLUMNS):
+        recorded = piece.store.scan(TRADES.table, self.market, piece.start, piece.end, _TRADE_COLUMNS)
+        if not self.has_backfill:
+            return self._as_events(recorded, tally)
+        near = TimeRange(max(piece.start - MAX_SKEW, 0), min(piece.end + MAX_SKEW, END_OF_TIME))
+        superseded = VenueRows(piece.store, TRADES.table, self.market, near).superseded
+        kept = (rows.filter(pa.array(~superseded(rows))) for rows in recorded)
+        backfilled = _regrouped(self._as_events(self._backfilled(piece, tally), tally))
+        return _merged(_regrouped(self._as_events(kept, tally)), backfilled)
+
+    def _backfilled(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
+        """Those that were not recorded, as if each had arrived at once."""
+        for both in VenueRows(
+            piece.store, TRADES.table, self.market, TimeRange(piece.start, piece.end)
+        ).scan():
+            rows = both.filter(both["ts_recv"].is_null())
+            tally["backfilled"] += len(rows)
+            yield rows.set_column(0, "ts_recv", rows[VENUE_TIME])
+
+    def _as_events(self, trades: Iterator[pa.Table], tally: Counter[str]) -> Iterator[pa.Table]:
+        for stored in trades:
             rows = stored if self.off_book else stored.filter(pc.not_equal(stored["type"], "off-book"))
             tally["off_book_left_out"] += len(stored) - len(rows)
             sized = rows.filter(pc.greater(rows["size"], ZERO_SIZE))
@@ -76,6 +99,9 @@ def plan_markets(
     for market in job.markets:
         found = {name: read_timeline(job.store, market, name, job.start, job.end) for name in channels}
         runs = {name: timeline.runs(job.start, job.end) for name, timeline in found.items()}
+        if job.options.backfill and TRADES.name in channels:
+            found[TRADES.name] = trades_timeline(job.store, market, TimeRange(job.start, job.end), "venue")
+            runs[TRADES.name] += found[TRADES.name].runs(job.start, job.end)
         if runs[BOOK.name] if needs_book else any(runs.values()):
             times = [ts for channel in runs.values() for run in channel for ts in (run.start, run.end)]
             timelines[market], extents[market] = found, (min(times), max(times))
@@ -88,7 +114,16 @@ def plan_markets(
         stands = book is not None and _stands_at_the_end(book, horizon)
         clear_before = book.gaps[-1].start if book and stands else END_OF_TIME
         end, has_quotes = min(last + 1, job.end), QUOTES.name in channels
-        source = MarketEvents(market, start, end, clear_before, job.options.off_book, has_quotes, fuse_quotes)
+        source = MarketEvents(
+            market,
+            start,
+            end,
+            clear_before,
+            job.options.off_book,
+            has_quotes,
+            fuse_quotes,
+            job.options.backfill,
+        )
         tables = (*channels, QUOTES.table) if fuse_quotes else channels
         sources[source] = job.cut(start, end, job.stored(market, tables, start, end))
         job.summary.tell(market, start=format_time(start), end=format_time(last))
@@ -109,7 +144,13 @@ def tell_left_out(job: ExportJob, market: str, tally: Counter[str]) -> None:
     job.summary.tell(market, note if off_book else None, off_book_left_out=off_book)
     note = f"{counted(empty, 'trade')} of size 0 left out."
     job.summary.tell(market, note if empty else None, empty_trades_left_out=empty)
-    if tally["ordinary"] and tally["aggregate"]:
+    if job.options.backfill:
+        count = tally["backfilled"]
+        note = (
+            f"{counted(count, 'backfilled trade')} added. Nobody received them, so they arrive with no delay."
+        )
+        job.summary.tell(market, note if count else None, backfilled_trades=count)
+    elif tally["ordinary"] and tally["aggregate"]:
         job.summary.tell(market, "it has single and aggregate trades. Where both ran, volume counts twice.")
 
 

@@ -17,10 +17,12 @@ from booktape.exports.spooling import (
     spool_rows,
 )
 from booktape.tape.market_summary import recordings
-from booktape.tape.tables.bars import BAR_SCHEMA, bar_batches
+from booktape.tape.tables.bars import BAR_SCHEMA, bar_batches, trades_timeline
 from booktape.tape.tables.sample_limits import require_room_for_export
+from booktape.tape.tables.sampler import Clock
 from booktape.tape.tables.snapshots import snapshot_batches, snapshot_columns, snapshot_schema
 from booktape_book.channels import BOOK, TRADES
+from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, SECOND, format_time
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store
@@ -55,7 +57,8 @@ def _write_snapshots(job: ExportJob) -> None:
 
 def _write_bars(job: ExportJob) -> None:
     options, every = job.options, job.options.every or 60 * SECOND
-    sample = partial(bar_batches, every=every, off_book=options.off_book, floats=options.floats)
+    clock: Clock = "venue" if options.backfill else "recv"
+    sample = partial(bar_batches, every=every, off_book=options.off_book, floats=options.floats, clock=clock)
     schema = with_floats(BAR_SCHEMA.empty_table()).schema if options.floats else BAR_SCHEMA
     found = _find_ranges(job, TRADES.table, every, len(schema))
     _write_samples(job, found, TRADES.table, every, sample, schema)
@@ -67,7 +70,11 @@ def _find_ranges(job: ExportJob, table: str, every: int, columns: int) -> list[M
     """An open end is where trust ends. Raises UsageError if a market's file would be too large."""
     found, running = [], recordings(job.store, job.markets)
     for market in job.markets:
-        timeline = read_timeline(job.store, market, table, job.start, job.end)
+        timeline = (
+            trades_timeline(job.store, market, TimeRange(job.start, job.end), "venue")
+            if job.options.backfill
+            else read_timeline(job.store, market, table, job.start, job.end)
+        )
         start = job.start or timeline.gaps[0].end
         last = timeline.gaps[-1]
         # What awaits its proof is no gap, and a worker might find it proved.

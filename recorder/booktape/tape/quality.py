@@ -5,16 +5,20 @@ from collections.abc import Callable, Sequence
 import pyarrow as pa
 from msgspec import Struct
 
+from booktape.tape.history.holes import Filling, Hole, filling_of, trade_holes
 from booktape.tape.latency import Latency, latency, venue_lengths
 from booktape.tape.market_summary import recorded_until
+from booktape_book.channels import BOOK, TRADES
 from booktape_book.ranges import TimeRange
-from booktape_book.times import MILLISECOND, SECOND, format_time
+from booktape_book.times import MAX_SKEW, MILLISECOND, SECOND, format_time
+from booktape_storage.reading.backfilled import stored_batches
 from booktape_storage.reading.coverage import ChannelRecord, Coverage, read_records, worst_first
 from booktape_storage.reading.store import Store
 from booktape_storage.schemas import FLAG, INTEGER, STATISTIC, TEXT, TIME
 
 _RANGE = {"start": TIME, "end": TIME, "seconds": STATISTIC}
 _GAP = {**_RANGE, "venue_seconds": STATISTIC, "reason": TEXT, "missing_trades": INTEGER}
+_HOLE = {**_RANGE, "missing_trades": INTEGER, "state": TEXT, "proved_by_ids": FLAG, "reason": TEXT}
 _LATENCIES = ("median", "p99", "max")
 _SCHEMA = pa.schema(
     {
@@ -32,6 +36,7 @@ _SCHEMA = pa.schema(
         "gaps": pa.list_(pa.struct(_GAP)),
         "halts": pa.list_(pa.struct(_RANGE)),
         "latency_ms": pa.struct(dict.fromkeys(_LATENCIES, STATISTIC)),
+        "trade_holes": pa.list_(pa.struct(_HOLE)),
     }
 )
 
@@ -42,6 +47,8 @@ class MarketDay(Struct, frozen=True):
     latency: Latency | None
     venue_lengths: dict[int, int]
     """Each gap's length by the venue's clock, by its start."""
+    holes: Sequence[tuple[Hole, Filling]] = ()
+    """In the trades, between two parts of the recording."""
 
 
 def measure_days(
@@ -68,7 +75,18 @@ def measure_days(
 def _measure_day(store: Store, record: ChannelRecord, day: Coverage) -> MarketDay:
     is_recorded = record.is_recorded(day)
     delay = latency(store, day.market, day.table, day.start, day.end) if is_recorded else None
-    return MarketDay(day, is_recorded, delay, venue_lengths(store, record.timeline, day))
+    holes = _holes(store, day) if is_recorded else []
+    return MarketDay(day, is_recorded, delay, venue_lengths(store, record.timeline, day), holes)
+
+
+def _holes(store: Store, day: Coverage) -> list[tuple[Hole, Filling]]:
+    """Beside the book they are listed only where there is a backfill, since finding them takes time."""
+    near = TimeRange(max(day.start - MAX_SKEW, 0), day.end)
+    has_backfill = day.channel == BOOK.name and stored_batches(store, day.market, TRADES.table, near)
+    if not (has_backfill or day.channel == TRADES.name):
+        return []
+    holes = (hole for hole in trade_holes(store, day.market, day) if hole.before and hole.after)
+    return [(hole, filling_of(store, day.market, hole)) for hole in holes if hole.gap.overlaps(day)]
 
 
 def quality_table(days: Sequence[MarketDay]) -> pa.Table:
@@ -104,6 +122,16 @@ def day_fields(measured: MarketDay, time_as: Callable[[int], object] = format_ti
         ],
         "halts": [_range_fields(halt, time_as) for halt in day.halts],
         "latency_ms": delay and {name: getattr(delay, name) / MILLISECOND for name in _LATENCIES},
+        "trade_holes": [
+            {
+                **_range_fields(hole, time_as),
+                "missing_trades": hole.gap.missing_trades,
+                "state": filling.state,
+                "proved_by_ids": filling.is_proved,
+                "reason": filling.reason,
+            }
+            for hole, filling in measured.holes
+        ],
     }
 
 

@@ -17,11 +17,11 @@ if TYPE_CHECKING:
 
 # The options that each format takes.
 _FORMATS = {
-    "hftbacktest": ("off_book", "quotes", "feed_latency"),
-    "nautilus": ("off_book", "quotes", "feed_latency"),
-    "tardis": ("off_book", "table", "suffix"),
+    "hftbacktest": ("off_book", "backfill", "quotes", "feed_latency"),
+    "nautilus": ("off_book", "backfill", "quotes", "feed_latency"),
+    "tardis": ("off_book", "backfill", "table", "suffix"),
     "snapshots": ("every", "depth", "partial", "floats", "suffix", "no_limit"),
-    "bars": ("every", "off_book", "floats", "suffix", "no_limit"),
+    "bars": ("every", "off_book", "backfill", "floats", "suffix", "no_limit"),
     "capture": ("suffix",),
 }
 # Any other format has a module of its own name in booktape.exports.
@@ -54,6 +54,7 @@ _MODULES = {"snapshots": "samples", "bars": "samples"}
 @click.option("--floats", is_flag=True, help="Write snapshots and bars as floats, not exact decimals.")
 @click.option("--no-limit", is_flag=True, help="Write snapshots or bars however many and deep they are.")
 @click.option("--off-book", is_flag=True, help="Keep the trades that did not go through the book.")
+@click.option("--backfill", is_flag=True, help="Add the backfilled trades, dated by the venue's time.")
 @click.option(
     "--quotes",
     is_flag=True,

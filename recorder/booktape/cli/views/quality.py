@@ -50,9 +50,10 @@ def print_days(days: Sequence[MarketDay]) -> None:
         return
     days = sorted(_folded(days), key=lambda day: worst_first(day.coverage))
     _print_filled_columns(list(map(_day_row, days)))
-    if gaps := [row for day in days for row in _gap_rows(day)]:
-        echo()
-        _print_filled_columns(gaps)
+    for rows_of in (_gap_rows, _hole_rows):
+        if rows := [row for day in days for row in rows_of(day)]:
+            echo()
+            _print_filled_columns(rows)
 
 
 def _print_filled_columns(rows: Sequence[dict[str, object]]) -> None:
@@ -110,6 +111,20 @@ def _gap_rows(day: MarketDay) -> list[dict[str, object]]:
             "cause": cause,
         }
         for part, cause in sorted(causes, key=lambda found: found[0].start)
+    ]
+
+
+def _hole_rows(day: MarketDay) -> list[dict[str, object]]:
+    return [
+        {
+            "hole in the trades of": day.coverage.market,
+            "from, at the venue": format_time(hole.start - hole.start % MILLISECOND),
+            ">length": format_length(hole.length),
+            ">trades": hole.gap.missing_trades,
+            "backfill": f"{filling.state}, proved by ids" if filling.is_proved else filling.state,
+            "because": filling.reason,
+        }
+        for hole, filling in day.holes
     ]
 
 

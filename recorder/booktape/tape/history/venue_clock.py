@@ -89,7 +89,7 @@ class VenueRows:
         times = _venue_times(self._table, rows)
         keep = _within(times, [self._wanted]) & _within(times_of(rows), [arrived])
         if self._table == TRADES.table:
-            keep &= ~self._superseded(rows, times)
+            keep &= ~self.superseded(rows)
         return rows.append_column(VENUE_TIME, pa.array(times, TIME)).filter(pa.array(keep))
 
     def _backfilled_pieces(self) -> Iterator[_Piece]:
@@ -140,8 +140,9 @@ class VenueRows:
     def _doubled(self) -> DoubledAggregates:
         return DoubledAggregates(self._store, self._market, self._wanted.start, self._wanted.end)
 
-    def _superseded(self, trades: pa.Table, times: Integers) -> Mask:
+    def superseded(self, trades: pa.Table) -> Mask:
         """Which recorded trades are there in another form."""
+        times = _venue_times(TRADES.table, trades)
         is_aggregate = pc.equal(trades["type"], "aggregate").to_numpy()
         has_no_id = trades["trade_id"].is_null().to_numpy()
         by_singles, by_aggregates = _within(times, self._singles), _within(times, self._aggregates)
