@@ -11,7 +11,7 @@ from booktape.captures.lines import IDLE
 from booktape.captures.record_filter import NOTHING_SAVED, RecordFilter
 from booktape.captures.silence import idle_times
 from booktape.pipeline import Pipeline, SavedState
-from booktape.venues import get_venue
+from booktape.venues import NoDecoder, any_venue, get_venue
 from booktape_book.channels import BOOK
 from booktape_book.events import Reason
 from booktape_book.markets import split_market
@@ -46,7 +46,7 @@ class RecordedTraffic:
     def _entries(self, journal: JournalPart, start: int, end: int) -> Iterator[Entry]:
         symbols = {split_market(market)[1] for market in journal.markets}
         prefix = f"{journal.source}/" if len(self.journals) > 1 else ""
-        record_filter = RecordFilter(get_venue(self.venue), symbols, self.doubted, prefix)
+        record_filter = RecordFilter(any_venue(self.venue), symbols, self.doubted, prefix)
         last: int | None = None
         for ts, entries in self._steps(journal, record_filter, start, end):
             # Without the other markets' frames, a quiet market's would look like files that skip some time.
@@ -95,13 +95,20 @@ class RecordedTraffic:
 def find_traffic(store: Store, markets: Sequence[str], start: int, end: int) -> RecordedTraffic:
     if len(venues := sorted({split_market(market)[0] for market in markets})) != 1:
         raise UsageError(f"Original frames come one venue at a time, not {' and '.join(venues)} together.")
-    get_venue(venues[0])
+    journals = find_journals(store, markets, start, end)
+    if isinstance(any_venue(venues[0]), NoDecoder) and not all(map(_has_only_rows, journals)):
+        get_venue(venues[0])  # It raises, since the plug-in that recorded them is not installed.
     doubted = {}
     for market in markets if start < end < END_OF_TIME else ():
         last = read_timeline(store, market, BOOK.name, end - 1, end).at(end - 1)
         if isinstance(last, UntrustedRange) and last.reason == Reason.CROSS_CHECK_FAILED:
             doubted[split_market(market)[1]] = max(last.start, start)
-    return RecordedTraffic(venues[0], find_journals(store, markets, start, end), doubted)
+    return RecordedTraffic(venues[0], journals, doubted)
+
+
+def _has_only_rows(journal: JournalPart) -> bool:
+    states = (data for _, _, kind, _, _, data in journal.records(0) if kind == RecordKind.STATE)
+    return bool(SavedState.decode(next(states, "{}")).without_decoder)
 
 
 def original_frames(

@@ -10,7 +10,7 @@ from booktape.captures.journals import journaled_until
 from booktape.captures.lines import format_line
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.spooling import SpooledPiece, copy, count_rows, spool, text_file
-from booktape.venues import get_venue
+from booktape.venues import any_venue
 from booktape_book.channels import BOOK
 from booktape_book.markets import split_market
 from booktape_storage.reading.trust import read_timeline
@@ -37,7 +37,7 @@ def write(job: ExportJob) -> None:
         job.summary.wrote(final, staged, _markets(traffic), count_rows(spooled))
         for market in _markets(traffic):
             _tell(job, market)
-        if get_venue(traffic.venue).numbers_connection:
+        if any_venue(traffic.venue).numbers_connection:
             job.summary.notes.append(
                 f"{traffic.venue} numbers its connections, so the other markets' frames on them are kept too."
             )

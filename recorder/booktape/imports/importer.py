@@ -19,6 +19,7 @@ from booktape.pipeline.state import MarketHistory
 from booktape.runtime.progress import progress
 from booktape.segments.appending import SegmentAppender
 from booktape.segments.building import collector_paused, staging_folder
+from booktape.venues import NoDecoder
 from booktape.venues.kit import Venue
 from booktape_book.events import Reason
 from booktape_book.rules import RULES
@@ -74,7 +75,8 @@ def import_files(
             for leftover in aside.iterdir():
                 leftover.unlink()
             with staging_folder(root, name) as staging, closing(ImportWriter(name, aside, staging)) as writer:
-                writer.pipeline.restore(SavedState(dormant=histories, imported=sorted(new), rules=RULES))
+                without_decoder = [venue.id] if isinstance(venue, NoDecoder) else []
+                writer.pipeline.restore(SavedState({}, histories, sorted(new), RULES, without_decoder))
                 _run(entries, venue, writer, SegmentAppender(writer, writer.pipeline, segment_length))
                 _commit(root, aside, writer, venue)
                 result.manifests = [manifest for _, _, manifest in writer.segments]

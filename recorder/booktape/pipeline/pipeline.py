@@ -9,7 +9,7 @@ from booktape.pipeline.market import HANDLERS, MarketPipeline
 from booktape.pipeline.outputs import Arrival, Observer, RowSink
 from booktape.pipeline.state import MarketHistory, SavedState, encode_market
 from booktape.pipeline.venue import VenuePipeline
-from booktape.venues import get_venue
+from booktape.venues import NoDecoder, any_venue, get_venue
 from booktape_book.events import Reason
 from booktape_book.markets import split_market
 from booktape_book.times import DAY, MILLISECOND
@@ -27,6 +27,7 @@ class Pipeline:
         self._venues: dict[str, VenuePipeline] = {}
         self._dormant: dict[str, MarketHistory] = {}
         self.imported: list[str] = []
+        self._without_decoder: list[str] = []
 
     def feed(self, record: Record) -> None:
         """Take any record but a state record, for which there are `restore`, `recover` and `open_segment`."""
@@ -37,6 +38,9 @@ class Pipeline:
         if kind == "ws":
             (self._venues.get(venue) or self._venue_pipeline(venue)).on_frame(data)
         elif venue:
+            if kind == RecordKind.ROWS and not self.imported and venue not in self._venues:
+                # Damage took the state record, which says whether the venue needs a decoder.
+                self._without_decoder = [venue] if isinstance(any_venue(venue), NoDecoder) else []
             self._on_venue_record(self._venue_pipeline(venue), kind, arrival.origin, data)
         elif kind == RecordKind.SEAL and data != Reason.CONTINUES:
             self.interrupt(ts, Reason(data))
@@ -152,11 +156,13 @@ class Pipeline:
             self._dormant,
             self.imported,
             self.rules,
+            self._without_decoder,
         )
 
     def restore(self, state: SavedState) -> None:
         self.follow_rules(state.rules)
         self._venues, self._dormant, self.imported = {}, state.dormant, state.imported
+        self._without_decoder = state.without_decoder
         for venue, saved in state.venues.items():
             self._venue_pipeline(venue).restore(saved)
 
@@ -164,7 +170,7 @@ class Pipeline:
         """Take the books that are still unknown after journal damage from a later state record."""
         self._at(ts)
         self.follow_rules(state.rules)
-        self.imported = state.imported
+        self.imported, self._without_decoder = state.imported, state.without_decoder
         for venue, saved in state.venues.items():
             self._venue_pipeline(venue).restore(saved, after_damage=True)
 
@@ -187,5 +193,6 @@ class Pipeline:
 
     def _venue_pipeline(self, venue: str) -> VenuePipeline:
         if venue not in self._venues:
-            self._venues[venue] = VenuePipeline(get_venue(venue), self._arrival, self._dormant)
+            found = NoDecoder(venue) if venue in self._without_decoder else get_venue(venue)
+            self._venues[venue] = VenuePipeline(found, self._arrival, self._dormant)
         return self._venues[venue]

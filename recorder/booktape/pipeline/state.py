@@ -86,6 +86,8 @@ class SavedState(msgspec.Struct):
     imported: list[str] = []
     """The hashes of an import's files."""
     rules: int = FIRST_RULES
+    without_decoder: list[str] = []
+    """The venues of which an import has only rows. Any other must be installed for a build."""
 
     def drop_books(self) -> None:
         """With them goes the trust in each channel. What a market remembers of its trades stays."""

@@ -4,6 +4,8 @@ Venues are written against `booktape.venues.kit`. The names in `__all__` here ar
 for the plug-ins that import them from this place.
 """
 
+import re
+from collections.abc import Iterable, Sequence
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
@@ -13,6 +15,7 @@ from booktape.venues.kit import (
     BookSnapshot,
     Candle,
     Context,
+    Decoded,
     Funding,
     Instrument,
     Limits,
@@ -73,6 +76,28 @@ _BUILT_IN = {
 }
 
 
+class NoDecoder(Venue):
+    """An exchange that is known only from imported rows, which another tool has decoded."""
+
+    version = 0
+    ws_url = rest_url = ""
+    channels = ()
+
+    def __init__(self, venue_id: str) -> None:
+        if not re.fullmatch("[a-z0-9][a-z0-9_-]{0,39}", venue_id):
+            raise UsageError(f"{venue_id!r:.60} cannot name a venue. Use small letters, digits and hyphens.")
+        self.id = venue_id  # type: ignore[misc]
+
+    def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
+        return ()
+
+    def requests(self, topics: Sequence[Topic], subscribe: bool) -> Iterable[str]:
+        return ()
+
+    def decode(self, text: str, context: Context) -> Decoded:
+        raise ValueError(f"there is no decoder for {self.id}")
+
+
 def venue_ids() -> list[str]:
     return sorted({*_BUILT_IN, *entry_points(group=_GROUP).names})
 
@@ -90,6 +115,12 @@ def get_venue(venue_id: str) -> Venue:
     for entry in entry_points(group=_GROUP, name=wanted):
         return _load_plug_in(entry)
     raise UsageError(f"Unknown venue {venue_id!r}. {suggestion(wanted, venue_ids())}")
+
+
+def any_venue(venue_id: str) -> Venue:
+    """For stored or imported rows. Whatever connects to a venue must use `get_venue`."""
+    wanted = venue_id.strip().lower()
+    return get_venue(wanted) if wanted in _BUILT_IN or wanted in venue_ids() else NoDecoder(wanted)
 
 
 def _load_plug_in(entry: EntryPoint) -> Venue:

@@ -9,7 +9,7 @@ from booktape.segments.building import JOURNAL_RATE
 from booktape.segments.verifying import repairs
 from booktape.segments.verifying.repairs import GIVEN_UP, Repair, Repairs
 from booktape.segments.verifying.segment import CheckedSegment, Rows, check_built, check_unbuilt
-from booktape.venues import get_venue
+from booktape.venues import NoDecoder, get_venue
 from booktape_book.times import date_of
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import inventory
@@ -256,7 +256,7 @@ class DayCheck:
 
 def _is_installed(venue: str, version: int) -> bool:
     try:
-        return get_venue(venue).version == version
+        return version == NoDecoder.version or get_venue(venue).version == version
     except BooktapeError:
         return False
 
