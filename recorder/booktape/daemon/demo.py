@@ -38,7 +38,10 @@ async def run_demo(root: Path, duration: float, say: Callable[[str], object]) ->
             "channels": ["book", "trades", "quotes", "ticker", "candles"],
         }
         config = replace(
-            config_for_markets([f"oxfun:{symbol}" for symbol in MARKETS], settings), root=root, name="demo"
+            config_for_markets([f"oxfun:{symbol}" for symbol in MARKETS], settings),
+            root=root,
+            name="demo",
+            backfill=False,  # The simulated exchange has no history.
         )
 
         script = asyncio.create_task(_inject_faults(exchange, duration, say))

@@ -21,7 +21,7 @@ from booktape.tape.recorders import RecorderConnection, recorder_folders
 from booktape.venues import get_venue
 from booktape.venues.kit import HistoryPage, HistoryQuery, Request
 from booktape.venues.kit.history import venue_time
-from booktape_book.channels import CHANNELS
+from booktape_book.channels import CHANNELS, TRADES
 from booktape_book.ranges import TimeRange
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.backfill import BACKFILL, Batch
@@ -91,6 +91,7 @@ class Backfiller:
                     CHANNELS[whole.channel].table,
                     whole.series,
                     BACKFILL,
+                    has_ids=whole.channel != TRADES.name or self._venue.history_has_ids,
                 )
                 lacking = writer.lacking(like)
                 self._advance((1 - sum(part.length for part in lacking) / like.length) / len(queries))

@@ -5,8 +5,9 @@ Specification: https://docs.cdp.coinbase.com/coinbase-app/advanced-trade-apis/we
 
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any, ClassVar
-from urllib.parse import parse_qsl, urlencode, urlsplit
+from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 from orjson import loads
 
@@ -20,6 +21,8 @@ from booktape.venues.kit import (
     ConnectionFault,
     Context,
     Decoded,
+    HistoryPage,
+    HistoryQuery,
     Instrument,
     Limits,
     Message,
@@ -41,6 +44,21 @@ from booktape.venues.kit import (
 _CHANNELS = {"book": "level2", "trades": "market_trades", "ticker": "ticker", "candles": "candles"}
 _HEARTBEATS = "heartbeats"
 _PRODUCTS = "/api/v3/brokerage/market/products"
+_EXCHANGE_URL = "https://api.exchange.coinbase.com"
+"""Coinbase Exchange, the only API that pages through trades. It has the spot markets."""
+_TRADES_A_PAGE, _CANDLES_A_PAGE = 1000, 300
+_BEYOND_ANY_GAP = 1_000_000
+_GRANULARITIES = {
+    "1m": ("ONE_MINUTE", 60),
+    "5m": ("FIVE_MINUTE", 300),
+    "15m": ("FIFTEEN_MINUTE", 900),
+    "30m": ("THIRTY_MINUTE", 1800),
+    "1h": ("ONE_HOUR", 3600),
+    "2h": ("TWO_HOUR", 7200),
+    "6h": ("SIX_HOUR", 21_600),
+    "1d": ("ONE_DAY", 86_400),
+}
+_MICROSECOND, _SECOND, _DAY = 1000, seconds(1), seconds(86_400)
 
 
 def _books(events: Any, ts_event: int, number: int) -> Decoded:
@@ -63,6 +81,10 @@ def _books(events: Any, ts_event: int, number: int) -> Decoded:
     ]
 
 
+def _is_spot(symbol: str) -> bool:
+    return symbol.count("-") == 1
+
+
 def _trade(d: Any) -> Trade:
     # `side` is the maker's.
     maker_bought = {"BUY": True, "SELL": False}.get(d["side"])
@@ -74,7 +96,7 @@ def _trade(d: Any) -> Trade:
         d["price"],
         d["size"],
         # Futures are matched elsewhere, and their ids are not known to leave none out.
-        number=int(d["trade_id"]) if d["product_id"].count("-") == 1 else None,
+        number=int(d["trade_id"]) if _is_spot(d["product_id"]) else None,
     )
 
 
@@ -140,6 +162,80 @@ def _read(frame: Any, ts_event: int, number: int) -> Decoded:
     return (Message(None, frame["channel"], "unrecognised"),)
 
 
+def _by_time(query: HistoryQuery, endpoint: str, start: int, end: int, **asked: object) -> Request:
+    asked |= {"start": max(start, 0) // _SECOND, "end": -(-end // _SECOND)}
+    return Request(f"{_PRODUCTS}/{quote(query.symbol, safe='')}/{endpoint}?{urlencode(asked)}")
+
+
+def _candles_from(query: HistoryQuery, start: int) -> Request:
+    """With a margin, since the documents do not say whether the ends are included."""
+    name, length = _GRANULARITIES[query.series]
+    end = min(start + seconds(length * _CANDLES_A_PAGE), query.end)
+    return _by_time(query, "candles", start - seconds(length), end, granularity=name)
+
+
+def _candles_page(query: HistoryQuery, request: Request, rows: Any) -> HistoryPage:
+    candles = []
+    for d in sorted(rows, key=lambda d: int(d["start"])):
+        ts_open, prices = seconds(d["start"]), (d["open"], d["high"], d["low"], d["close"])
+        candles.append(
+            Candle(query.symbol, ts_open, query.series, ts_open, *prices, statistic(d["volume"]), closed=True)
+        )
+    end = seconds(dict(parse_qsl(urlsplit(request.path).query))["end"])
+    # The candle that opens at `end` is left to the next page.
+    return HistoryPage(candles, (query.start, end), _candles_from(query, end) if end < query.end else None)
+
+
+# Trades are paged by id, newest first. From a trade that Advanced Trade has told of, the requests go up until
+# a page reaches the range's end, and then down to its start. A page is decoded alone, so a request on the way
+# up says so in its fragment, which is never sent.
+
+
+def _trades_below(query: HistoryQuery, number: int, **notes: str) -> Request:
+    host = _EXCHANGE_URL if query.is_own_host else ""
+    path = f"{host}/products/{quote(query.symbol, safe='')}/trades?limit={_TRADES_A_PAGE}&after={number}"
+    return Request(f"{path}#{urlencode(notes)}" if notes else path)
+
+
+def _trades_around(query: HistoryQuery, known: Trade) -> Request:
+    return _trades_below(query, (known.number or 0) + _TRADES_A_PAGE // 2, going="up", expect=_terms(known))
+
+
+def _terms(trade: Trade) -> str:
+    return f"{trade.trade_id}_{Decimal(trade.price).normalize():f}_{Decimal(trade.size).normalize():f}"
+
+
+def _trades_page(query: HistoryQuery, request: Request, rows: Any) -> HistoryPage:
+    if not isinstance(rows, list):
+        raise ValueError(rows["message"])
+    url, nothing = urlsplit(request.path), (query.end, query.end)
+    below, notes = int(dict(parse_qsl(url.query))["after"]), dict(parse_qsl(url.fragment))
+    trades = [
+        _trade({**d, "product_id": query.symbol, "trade_id": str(d["trade_id"]), "side": d["side"].upper()})
+        for d in sorted(rows, key=lambda d: d["trade_id"])
+    ]
+    if "expect" in notes and notes["expect"] not in map(_terms, trades):
+        if trades and 0 < int(notes["expect"].partition("_")[0]) - (trades[-1].number or 0) < _TRADES_A_PAGE:
+            raise ValueError("it does not have the socket's latest trades yet")
+        return HistoryPage(
+            (),
+            nothing,
+            limit="Coinbase Exchange does not have this market's trades under the ids of its socket",
+        )
+    if not trades:
+        return HistoryPage((), nothing, limit="Coinbase Exchange has no older trades")
+    oldest, newest = trades[0], trades[-1]
+    if notes and (newest.ts_event or 0) < query.end:
+        if newest.number == below - 1:
+            return HistoryPage((), nothing, _trades_below(query, below + _TRADES_A_PAGE, going="up"))
+        # This is the market's latest trade, unless some ids were left out.
+        return HistoryPage((), nothing, _trades_below(query, below + _BEYOND_ANY_GAP))
+    if oldest.number == 1 or (oldest.ts_event or 0) < query.start:
+        return HistoryPage(trades, (query.start, query.end))
+    start = min((oldest.ts_event or 0) + _MICROSECOND, query.end)  # The page may start inside an instant.
+    return HistoryPage(trades, (start, query.end), _trades_below(query, oldest.number or 0))
+
+
 class Coinbase(Venue):
     id = "coinbase"
     ws_url = "wss://advanced-trade-ws.coinbase.com"
@@ -155,6 +251,7 @@ class Coinbase(Venue):
     )
     channels = tuple(_CHANNELS)
     candle_periods = ("5m",)
+    history: ClassVar = {"trades": ("ordinary",), "candles": tuple(_GRANULARITIES)}
     numbers_connection = True
     heartbeat_interval = 1
     answers = "request"
@@ -214,3 +311,23 @@ class Coinbase(Venue):
         if not urlsplit(url).path.endswith("/products"):
             return super().decode_reply(url, text, context)
         return read_listing(loads(text)["products"], _instrument)
+
+    def history_request(self, query: HistoryQuery) -> Request | str:
+        if query.channel == "candles":
+            return _candles_from(query, query.start)
+        if not _is_spot(query.symbol):
+            return "Coinbase can page only through the trades of spot markets"
+        if query.after and query.after.number:
+            return _trades_around(query, query.after)
+        return _by_time(query, "ticker", query.start - _DAY, query.end, limit=1)
+
+    def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:
+        reply, nothing = loads(text), (query.end, query.end)
+        if query.channel == "candles":
+            return _candles_page(query, request, reply["candles"])
+        if not urlsplit(request.path).path.endswith("/ticker"):
+            return _trades_page(query, request, reply)
+        # How far back this search goes is not stated, so finding nothing does not prove that nothing traded.
+        if known := _trade(reply["trades"][0]) if reply["trades"] else query.before:
+            return HistoryPage((), nothing, _trades_around(query, known))
+        return HistoryPage((), nothing, limit="Coinbase finds no trade in that time or the day before it")

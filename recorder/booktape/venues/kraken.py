@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from itertools import product
 from typing import Any, ClassVar
-from urllib.parse import urlsplit
+from urllib.parse import parse_qsl, urlencode, urlsplit
 from zlib import crc32
 
 from booktape.venues.kit import (
@@ -22,6 +22,8 @@ from booktape.venues.kit import (
     Context,
     Decoded,
     Event,
+    HistoryPage,
+    HistoryQuery,
     Instrument,
     Levels,
     Limits,
@@ -39,6 +41,7 @@ from booktape.venues.kit import (
     iso_time,
     loads_exact,
     read_listing,
+    seconds,
     statistic,
     step_of,
     vet_levels,
@@ -60,6 +63,10 @@ _MINUTES = {
 _PERIODS = {str(minutes): period for period, minutes in _MINUTES.items()}
 _SOCKET_NAMES = {"XBT": "BTC", "XDG": "DOGE"}
 _PARAMETERS = {"book": "depth", "ohlc": "interval", "ticker": "event_trigger"}
+_TRADES_A_PAGE, _CANDLES_KEPT = 1000, 720
+_ONLY_THE_LATEST = f"Kraken's REST has only the latest {_CANDLES_KEPT} candles of each period"
+_ROUNDING = 1_000_000
+"""A trade's time is given rounded, but `since` is compared with the exact one."""
 
 
 def _pad(number: str, decimals: int) -> str:
@@ -212,6 +219,50 @@ def _answer(frame: Any, memory: dict[str, Any]) -> Decoded:
     return () if frame["method"] == "pong" else (Acknowledged(),)
 
 
+def _is_tokenised_share(asset: str) -> bool:
+    return re.fullmatch(r"[A-Z.]+x", asset) is not None
+
+
+def _past_request(query: HistoryQuery, endpoint: str, **asked: int) -> Request:
+    kind = {"asset_class": "tokenized_asset"} if _is_tokenised_share(query.symbol.split("/")[0]) else {}
+    return Request(f"/0/public/{endpoint}?{urlencode({'pair': query.symbol, **asked, **kind})}")
+
+
+def _past_trade(symbol: str, row: Any) -> Trade:
+    price, size, time, side, _, _, trade_id = row[:7]
+    ts_event, taker = int(Decimal(time).scaleb(9)), {"b": True, "s": False}[side]
+    return Trade(symbol, ts_event, trade_id, "buy" if taker else "sell", price, size, number=int(trade_id))
+
+
+def _trades_page(query: HistoryQuery, request: Request, rows: Any, cursor: int) -> HistoryPage:
+    trades = [_past_trade(query.symbol, row) for row in rows]
+    if len(trades) < _TRADES_A_PAGE or (last := trades[-1].ts_event or 0) >= query.end:
+        return HistoryPage(trades, (query.start, query.end))
+    # The page may end inside an instant, so the next one starts with that instant again.
+    since, complete = cursor - 1, (query.start, max(last, query.start))
+    if since <= int(dict(parse_qsl(urlsplit(request.path).query))["since"]):
+        return HistoryPage(trades, complete, limit="one instant has more trades than a page of Kraken holds")
+    return HistoryPage(trades, complete, _past_request(query, "Trades", since=since, count=_TRADES_A_PAGE))
+
+
+def _past_candle(query: HistoryQuery, row: Any) -> Candle:
+    opened, first, high, low, last, _, volume, count = row[:8]
+    ts_open, prices = seconds(opened), (first, high, low, last)
+    return Candle(
+        query.symbol, ts_open, query.series, ts_open, *prices, statistic(volume), None, int(count), True
+    )
+
+
+def _candles_page(query: HistoryQuery, rows: Any) -> HistoryPage:
+    """The last row is always the unfinished candle."""
+    if not rows:
+        return HistoryPage((), (query.start, query.start), limit="Kraken has no candles of this market")
+    unfinished, length = seconds(rows[-1][0]), seconds(60 * _MINUTES[query.series])
+    oldest = min(seconds(rows[0][0]), unfinished - (_CANDLES_KEPT - 1) * length)
+    limit = _ONLY_THE_LATEST if oldest > query.start else "Kraken has not finished that candle yet"
+    return HistoryPage([_past_candle(query, row) for row in rows[:-1]], (oldest, unfinished), limit=limit)
+
+
 class Kraken(Venue):
     id = "kraken"
     base_sizes = True
@@ -226,6 +277,7 @@ class Kraken(Venue):
     )
     channels = ("book", "trades", "quotes", "ticker", "candles")
     candle_periods = tuple(_MINUTES)
+    history: ClassVar = {"trades": ("ordinary",), "candles": candle_periods}
     depths = _DEPTHS
     statuses: ClassVar = {
         **dict.fromkeys(("limit_only", "post_only", "reduce_only"), "open"),
@@ -281,7 +333,7 @@ class Kraken(Venue):
 
     def spell(self, typed: str) -> str:
         # Tokenised shares, such as AAPLx, keep their small x.
-        names = (name if re.fullmatch(r"[A-Z.]+x", name) else name.upper() for name in typed.split("/"))
+        names = (name if _is_tokenised_share(name) else name.upper() for name in typed.split("/"))
         return "/".join(_SOCKET_NAMES.get(name, name) for name in names)
 
     def checksum(self, book: OrderBook, instrument: Instrument | None) -> int:
@@ -327,3 +379,22 @@ class Kraken(Venue):
             raise ValueError(", ".join(reply["error"]))
         # Dark pools have no name on the socket.
         return read_listing((d for d in reply["result"].values() if "wsname" in d), _listed_pair)
+
+    def history_request(self, query: HistoryQuery) -> Request | str:
+        if query.channel == "trades":
+            return _past_request(query, "Trades", since=max(query.start - _ROUNDING, 0), count=_TRADES_A_PAGE)
+        minutes = _MINUTES[query.series]
+        if query.end <= query.now - seconds(60 * minutes * (_CANDLES_KEPT + 1)):
+            return _ONLY_THE_LATEST
+        since = max(query.start // seconds(1) - 60 * minutes, 0)
+        return _past_request(query, "OHLC", interval=minutes, since=since)
+
+    def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:
+        reply = loads_exact(text)
+        if errors := [error for error in reply["error"] if not error.startswith("W")]:  # W is a warning.
+            raise ValueError(", ".join(errors))
+        # The rows are under another name of the market, such as XXBTZUSD.
+        (rows,) = (value for name, value in reply["result"].items() if name != "last")
+        if query.channel == "trades":
+            return _trades_page(query, request, rows, int(reply["result"]["last"]))
+        return _candles_page(query, rows)

@@ -9,7 +9,7 @@ import hmac
 import re
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, ClassVar
-from urllib.parse import quote, urlsplit
+from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 from zlib import crc32
 
 from booktape.venues.kit import (
@@ -24,6 +24,8 @@ from booktape.venues.kit import (
     Event,
     Fault,
     Funding,
+    HistoryPage,
+    HistoryQuery,
     Instrument,
     Levels,
     Limits,
@@ -63,6 +65,10 @@ _SECONDS = {
 }
 # The venue's document spells the table both ways.
 _PERIOD_OF_TABLE = {f"{word}{s}s": period for period, s in _SECONDS.items() for word in ("candles", "candle")}
+_PAST_PATHS = {"trades": "/v3/exchange-trades", "candles": "/v3/candles", "funding": "/v3/funding/rates"}
+_ROWS_A_PAGE, _MS, _LONGEST_RANGE_MS = 500, millis(1), 7 * 86_400_000
+_FUNDING_WEIGHT = 5
+"""That endpoint has a limit of its own, 20 a minute, which this weight keeps us under."""
 _TOO_FAST, _ALREADY_LOGGED_IN = "20007", "20005"
 _FLOAT_DIGITS = 15
 """The significant digits that survive a trip through a binary float."""
@@ -177,6 +183,29 @@ def _settlement(d: Any) -> Funding:
     return Funding(d["marketCode"], paid, "settled", statistic(d["fundingRate"]), paid)
 
 
+def _past_event(query: HistoryQuery, d: Any) -> Event:
+    if query.channel == "funding":
+        return _settlement(d)
+    if query.channel == "trades":
+        renamed = {"price": d["matchPrice"], "quantity": d["matchQuantity"], "timestamp": d["matchedAt"]}
+        return _trade({**d, **renamed, "tradeId": None})
+    ts_open = millis(d["openedAt"])
+    first, high, low, last = (_number(d[name]) for name in ("open", "high", "low", "close"))
+    volumes = statistic(d["currencyVolume"]), statistic(d["volume"])
+    return Candle(query.symbol, ts_open, query.series, ts_open, first, high, low, last, *volumes, closed=True)
+
+
+def _past_before(query: HistoryQuery, end: int) -> Request:
+    """Both ends are in milliseconds, and included."""
+    last = (end - 1) // _MS
+    first = max(query.start // _MS, last - _LONGEST_RANGE_MS + 1)
+    asked = {"marketCode": query.symbol, "limit": _ROWS_A_PAGE, "startTime": first, "endTime": last}
+    if query.channel == "candles":
+        asked["timeframe"] = f"{_SECONDS[query.series]}s"
+    weight = _FUNDING_WEIGHT if query.channel == "funding" else 1
+    return Request(f"{_PAST_PATHS[query.channel]}?{urlencode(asked)}", weight)
+
+
 def _answer(frame: Any) -> Decoded:
     event, code = frame["event"], frame.get("code")
     if frame.get("success") is False and code != _ALREADY_LOGGED_IN:
@@ -205,6 +234,12 @@ class OxFun(Venue):
     private_channels = ("balance", "position", "order")
     channels = ("book", "trades", "quotes", "ticker", "candles", "funding", "liquidations", "market")
     candle_periods = tuple(_SECONDS)
+    history: ClassVar = {
+        "trades": ("ordinary",),
+        "candles": ("1m", "5m", "15m", "30m", "1h", "2h", "4h", "1d"),
+        "funding": ("settled",),
+    }
+    history_has_ids = False
     depths = (5, 10, 25, _FULL_DEPTH)
     options: ClassVar = {"book_source": ("depthUpdate", "depth", "depthL5", "depthL10", "depthL25")}
     credentials = ("key", "secret")
@@ -267,8 +302,9 @@ class OxFun(Venue):
         if "funding" in selection.channels:
             yield Request("/v3/funding/estimates", every=60)
             if "-SWAP-" in symbol:
-                # This endpoint has a limit of its own, 20 a minute, which the weight keeps us under.
-                yield Request(f"/v3/funding/rates?marketCode={quote(symbol, safe='')}", 5, every=1800)
+                yield Request(
+                    f"/v3/funding/rates?marketCode={quote(symbol, safe='')}", _FUNDING_WEIGHT, every=1800
+                )
 
     def spell(self, typed: str) -> str:
         return typed.upper().replace("-OUSD", "-oUSD")
@@ -311,6 +347,32 @@ class OxFun(Venue):
         if path.endswith("/funding/rates"):
             return sorted(map(_settlement, reply["data"]), key=lambda funding: funding.ts_funding or 0)
         return super().decode_reply(url, text, context)
+
+    def history_request(self, query: HistoryQuery) -> Request | str:
+        if query.channel == "funding" and "-SWAP-" not in query.symbol:
+            return "only perpetuals have funding"
+        return _past_before(query, query.end)
+
+    def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:
+        reply, asked = loads_exact(text), dict(parse_qsl(urlsplit(request.path).query))
+        if reply.get("success") is not True:
+            raise ValueError(f"{reply.get('message')} ({reply.get('code')})")
+        events = [_past_event(query, d) for d in reversed(reply["data"])]
+        times, start = [event.ts_event or 0 for event in events], millis(asked["startTime"])
+        if len(events) >= _ROWS_A_PAGE:
+            # Only the specification's examples show the order, and it decides which rows are cut off.
+            if times != sorted(times):
+                raise ValueError("the rows are not newest first, so it is unknown which are missing")
+            # The oldest instant may be cut. Only the next page gives it, since no ids tell copies apart.
+            start, events = times[0] + _MS, events[times.count(times[0]) :]
+            if times[0] >= millis(asked["endTime"]):
+                return HistoryPage(
+                    (), (start, query.end), limit="one millisecond has more rows than a page holds"
+                )
+        events.sort(key=lambda event: event.ts_event or 0)
+        return HistoryPage(
+            events, (start, query.end), _past_before(query, start) if start > query.start else None
+        )
 
 
 class Opnx(OxFun):

@@ -50,15 +50,23 @@ def stored(root, server, table, *columns):
     return [tuple(row[name] for name in columns) for row in rows]
 
 
+def has_ids(server):
+    return get_venue(server.venue).history_has_ids
+
+
 def stored_trades(root, server):
     """In a fixed order, since ids that are not numbers give none within an instant."""
     trades = stored(root, server, "trades", "ts_event", "trade_id", "price", "size", "side")
     assert [trade[0] for trade in trades] == sorted(trade[0] for trade in trades)
+    if not has_ids(server):
+        trades = [(ts, None, *terms) for ts, _, *terms in trades]
     return sorted(trades)
 
 
 def true_trades(server, fills):
-    return sorted((fill.ms * MS, server.trade_id(fill.number), *fill[2:]) for fill in fills)
+    return sorted(
+        (fill.ms * MS, server.trade_id(fill.number) if has_ids(server) else None, *fill[2:]) for fill in fills
+    )
 
 
 def stored_candles(root, server):
@@ -229,7 +237,8 @@ def test_a_recorder_that_loses_trades_and_candles_ends_with_the_venues_series(re
     assert stored_trades(root, server) == true_trades(server, fills)
     assert len(recorded) < len(fills)
     received = sorted(row for row in stored(root, server, "trades", "ts_recv", "trade_id") if row[0])
-    assert received == sorted((row["ts_recv"], row["trade_id"]) for row in recorded) or server.merges_fills
+    are_replaced = server.merges_fills or not has_ids(server)
+    assert received == sorted((row["ts_recv"], row["trade_id"]) for row in recorded) or are_replaced
     assert missed and set(missed) <= set(stored_candles(root, server))
     assert {filling_of(Store(root), market, hole).is_proved for hole in holes} == {server.numbers_trades}
     bars = naive.records(tape.bars(market, every="1m", clock="venue"))

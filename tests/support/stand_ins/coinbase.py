@@ -1,7 +1,29 @@
 import asyncio
 import json
+import re
 
 from support.stand_ins.base import StandIn, iso
+from support.stand_ins.past import DAY, HOUR, MINUTE
+
+GRANULARITIES = {
+    "ONE_MINUTE": MINUTE,
+    "FIVE_MINUTE": 5 * MINUTE,
+    "FIFTEEN_MINUTE": 15 * MINUTE,
+    "THIRTY_MINUTE": 30 * MINUTE,
+    "ONE_HOUR": HOUR,
+    "TWO_HOUR": 2 * HOUR,
+    "SIX_HOUR": 6 * HOUR,
+    "ONE_DAY": DAY,
+}
+
+
+def makers_side(fill):
+    return "buy" if fill.side == "sell" else "sell"
+
+
+def advanced_trade(symbol, fill):
+    terms = {"price": str(fill.price), "size": str(fill.size), "side": makers_side(fill).upper()}
+    return {"trade_id": str(fill.number), "product_id": symbol, **terms, "time": iso(fill.ms)}
 
 
 class Coinbase(StandIn):
@@ -10,6 +32,7 @@ class Coinbase(StandIn):
     channels = ("book", "trades", "ticker", "candles")
     numbers_trades = True
     keep_alive = "heartbeats"
+    candle_period = 5 * MINUTE
 
     def greet(self, client):
         client.sent = 0
@@ -49,6 +72,10 @@ class Coinbase(StandIn):
         return self.send(client, {"channel": "subscriptions", "events": [{"subscriptions": {}}]})
 
     def rest(self, path, query):
+        if match := re.fullmatch(r"/products/([^/]+)/trades", path):
+            return self.exchange_trades(match[1], query)
+        if match := re.fullmatch(r"/api/v3/brokerage/market/products/([^/]+)/(ticker|candles)", path):
+            return self.past_of(*match.groups(), query)
         assert path == "/api/v3/brokerage/market/products"
         self.listings += not query
         listed, start = [] if query.get("product_type") else self.listed, int(query.get("offset", 0))
@@ -63,6 +90,48 @@ class Coinbase(StandIn):
             for symbol in listed[start : start + max(2, len(listed) // 2)]
         ]
         return 200, {"products": page, "pagination": {"has_next": start + len(page) < len(listed)}}
+
+    def exchange_trades(self, symbol, query):
+        """Of Coinbase Exchange, which is really on another host, and has no futures."""
+        if symbol not in self._markets or symbol.count("-") > 1:
+            return 404, {"message": "NotFound"}
+        fills = [f for f in reversed(self.past.trades(symbol)) if f.number < int(query.get("after", 2**63))]
+        return 200, [
+            {
+                "trade_id": f.number,
+                "side": makers_side(f),
+                "size": f"{f.size:.8f}",
+                "price": f"{f.price:.8f}",
+                "time": iso(f.ms),
+            }
+            for f in fills[: min(int(query.get("limit", 1000)), 1000)]
+        ]
+
+    def past_of(self, symbol, endpoint, query):
+        def invalid(message):
+            return 400, {"error": "INVALID_ARGUMENT", "message": message}
+
+        needed = {"start", "end", "granularity" if endpoint == "candles" else "limit"}
+        if symbol not in self._markets or needed - set(query):
+            return invalid("an argument is invalid or missing")
+        start, end = int(query["start"]) * 1000, int(query["end"]) * 1000
+        if endpoint == "ticker":
+            fills = [f for f in reversed(self.past.trades(symbol)) if start <= f.ms <= end]
+            return 200, {
+                "trades": [advanced_trade(symbol, f) for f in fills[: min(int(query["limit"]), 1000)]]
+            }
+        period = GRANULARITIES[query["granularity"]]
+        if (end - start) // period >= 350:
+            return invalid("number of candles requested should be less than 350")
+        names, bars = (
+            ("open", "high", "low", "close", "volume"),
+            [*self.past.candles(start, end, period)][::-1],
+        )
+        return 200, {
+            "candles": [
+                {"start": str(bar.ms // 1000), **{n: str(getattr(bar, n)) for n in names}} for bar in bars
+            ]
+        }
 
     def _book(self, kind, symbol, bids, asks):
         updates = [
@@ -84,8 +153,7 @@ class Coinbase(StandIn):
         return self._book("update", symbol, bids, asks)
 
     def trades(self, symbol, numbers):
-        fill = {"product_id": symbol, "price": "100.1", "size": "0.5", "side": "BUY", "time": iso()}
-        trades = [{"trade_id": str(number), **fill} for number in reversed(numbers)]
+        trades = [advanced_trade(symbol, self.past.fill(symbol, number)) for number in numbers][::-1]
         return [{"channel": "market_trades", "events": [{"type": "update", "trades": trades}]}]
 
     def news(self, symbol):

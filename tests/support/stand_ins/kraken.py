@@ -2,7 +2,8 @@ import json
 from decimal import Decimal
 from zlib import crc32
 
-from support.stand_ins.base import StandIn, iso
+from support.stand_ins.base import StandIn, iso, millis
+from support.stand_ins.past import MINUTE
 
 
 def checksum(bids, asks, decimals=(1, 8)):
@@ -23,6 +24,8 @@ class Kraken(StandIn):
     window = 10
     numbers_trades = True
     keep_alive = "text"
+    trades_to_page_through = 1200
+    forgets = ("candles",)
 
     def __init__(self, *args, **options):
         super().__init__(*args, **options)
@@ -53,6 +56,8 @@ class Kraken(StandIn):
         return None
 
     def rest(self, path, query):
+        if path in ("/0/public/Trades", "/0/public/OHLC"):
+            return 200, self.past_of(path.rpartition("/")[2], query)
         assert path == "/0/public/AssetPairs"
         self.listings += not query
         pairs = {}
@@ -70,6 +75,31 @@ class Kraken(StandIn):
             pairs[names["base"] + names["quote"]] = {**names, "pair_decimals": 1, "lot_decimals": 8}
         return 200, {"error": [], "result": pairs}
 
+    def past_of(self, endpoint, query):
+        symbol, since = query.get("pair", ""), int(query.get("since", 0))
+        is_share = symbol.partition("/")[0].endswith("x")
+        if symbol not in self._markets:
+            return {"error": ["EQuery:Unknown asset pair"]}
+        if is_share != (query.get("asset_class") == "tokenized_asset") or int(query.get("count", 1)) > 1000:
+            return {"error": ["EGeneral:Invalid arguments"]}
+        if endpoint == "Trades":
+            fills = [f for f in self.past.trades(symbol) if f.ms * 10**6 > since][
+                : int(query.get("count", 1000))
+            ]
+            rows = [
+                [f"{f.price:.5f}", f"{f.size:.8f}", Decimal(f.ms) / 1000, f.side[0], "l", "", f.number]
+                for f in fills
+            ]
+            last = str(fills[-1].ms * 10**6 if fills else since)
+        else:
+            period, now = int(query.get("interval", 1)) * MINUTE, millis()
+            *finished, unfinished = self.past.candles(now - 720 * period + 1, now, period)
+            bars = [*(bar for bar in finished if bar.ms > since * 1000), unfinished._replace(volume=0)]
+            rows = [[bar.ms // 1000, *map(str, bar[1:5]), str(bar.low), str(bar.volume), 9] for bar in bars]
+            last = finished[-1].ms // 1000
+        name = {"BTC/USD": "XXBTZUSD", "DOGE/USD": "XDGUSD"}.get(symbol, symbol.replace("/", ""))
+        return {"error": [], "result": {name: rows, "last": last}}
+
     def _book(self, kind, symbol, bids, asks):
         levels = {"bids": padded(bids), "asks": padded(asks), "checksum": checksum(*self.book(symbol))}
         return {"channel": "book", "type": kind, "data": [{"symbol": symbol, **levels, "timestamp": iso()}]}
@@ -85,8 +115,18 @@ class Kraken(StandIn):
         return self._book("update", symbol, bids, asks)
 
     def trades(self, symbol, numbers):
-        fill = {"symbol": symbol, "side": "sell", "price": 100.1, "qty": 0.5, "timestamp": iso()}
-        return [{"channel": "trade", "type": "update", "data": [{"trade_id": n, **fill} for n in numbers]}]
+        trades = [
+            {
+                "trade_id": f.number,
+                "symbol": symbol,
+                "side": f.side,
+                "price": f.price,
+                "qty": f.size,
+                "timestamp": iso(f.ms),
+            }
+            for f in (self.past.fill(symbol, number) for number in numbers)
+        ]
+        return [{"channel": "trade", "type": "update", "data": trades}]
 
     def news(self, symbol):
         best = {"bid": 99.0, "bid_qty": 2.0, "ask": 101.0, "ask_qty": 3.0}

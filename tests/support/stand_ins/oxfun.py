@@ -2,6 +2,16 @@ import json
 from zlib import crc32
 
 from support.stand_ins.base import StandIn, millis, render
+from support.stand_ins.past import DAY
+
+TIMEFRAMES = {f"{seconds}s": seconds * 1000 for seconds in (60, 300, 900, 1800, 3600, 7200, 14400, 86400)}
+
+
+def sides(fill):
+    """Some sizes stand for an implied match, which names the maker's order."""
+    if fill.size * 1000 % 10 == 2:
+        return {"side": "BUY" if fill.side == "sell" else "SELL", "matchType": "MAKER"}
+    return {"side": fill.side.upper(), "matchType": "TAKER"}
 
 
 class OxFun(StandIn):
@@ -10,6 +20,7 @@ class OxFun(StandIn):
     channels = (*StandIn.channels, "funding", "liquidations")
     first_number = 2**58
     keep_alive = "text"
+    trades_to_page_through = 1200
 
     def greet(self, client):
         self.send(client, {"event": "Welcome", "nonce": "a1", "timestamp": str(millis())})
@@ -39,6 +50,10 @@ class OxFun(StandIn):
         return None
 
     def rest(self, path, query):
+        if path in ("/v3/exchange-trades", "/v3/candles") or (
+            path == "/v3/funding/rates" and "startTime" in query
+        ):
+            return 200, self.past_of(path, query)
         self.listings += path == "/v3/markets"
         estimate = {"fundingAt": "1800000000000", "estFundingRate": "0.0001"}
         replies = {
@@ -47,6 +62,41 @@ class OxFun(StandIn):
             "/v3/funding/rates": [],
         }
         return 200, {"success": True, "data": replies[path]}
+
+    def past_of(self, path, query):
+        symbol, limit = query.get("marketCode"), int(query.get("limit", 200))
+        start, end = int(query.get("startTime", millis() - DAY)), int(query.get("endTime", millis()))
+        period = TIMEFRAMES.get(query.get("timeframe", "3600s"))
+        if symbol not in self._markets or limit > 500 or not 0 <= end - start <= 7 * DAY or not period:
+            return {"success": False, "code": "20001", "message": "Invalid parameter"}
+        if path == "/v3/exchange-trades":
+            rows = [
+                {
+                    "marketCode": symbol,
+                    "matchPrice": f"{f.price:.5f}",
+                    "matchQuantity": f"{f.size:.6f}",
+                    **sides(f),
+                    "matchedAt": str(f.ms),
+                }
+                for f in self.past.trades(symbol)
+                if start <= f.ms <= end
+            ]
+        elif path == "/v3/candles":
+            rows = [
+                {name: f"{getattr(bar, name):.8f}" for name in ("open", "high", "low", "close")}
+                | {
+                    "volume": str(100 * bar.volume),
+                    "currencyVolume": str(bar.volume),
+                    "openedAt": str(bar.ms),
+                }
+                for bar in self.past.candles(start, end, period)
+            ]
+        else:
+            rows = [
+                {"marketCode": symbol, "fundingRate": f"{rate:.9f}", "createdAt": str(ms)}
+                for ms, rate in self.past.fundings(start, end)
+            ]
+        return {"success": True, "data": rows[::-1][:limit]}
 
     def _depth(self, table, symbol, number, bids, asks):
         levels = {"asks": asks, "bids": bids, "checksum": crc32((render(asks) + render(bids)).encode())}
@@ -62,14 +112,18 @@ class OxFun(StandIn):
         return self._depth("depthUpdate-diff", symbol, self.number(symbol) - 1, bids, asks)
 
     def trades(self, symbol, numbers):
-        fill = {
-            "side": "SELL",
-            "matchType": "TAKER",
-            "price": "100.1",
-            "quantity": "0.5",
-            **self._about(symbol),
-        }
-        return [{"table": "trade", "data": [{"tradeId": str(number), **fill} for number in numbers]}]
+        trades = [
+            {
+                "tradeId": str(f.number),
+                **sides(f),
+                "price": str(f.price),
+                "quantity": str(f.size),
+                "marketCode": symbol,
+                "timestamp": str(f.ms),
+            }
+            for f in (self.past.fill(symbol, number) for number in numbers)
+        ]
+        return [{"table": "trade", "data": trades}]
 
     def news(self, symbol):
         about = self._about(symbol)

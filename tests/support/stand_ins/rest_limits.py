@@ -121,7 +121,7 @@ class BybitRest(RestLimits):
 
 class CoinbaseRest(RestLimits):
     def rules(self, path, query):
-        return [("requests", 1, 10, 1)]
+        return [("Exchange" if path.startswith("/products") else "requests", 1, 10, 1)]
 
 
 class KrakenRest(RestLimits):

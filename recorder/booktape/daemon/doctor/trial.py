@@ -93,7 +93,9 @@ async def run_trial(config: Config, root: Path, duration: float) -> Trial:
         with suppress(OSError):
             durable.write_file(ban_file(root, venue), ban_file(config.root, venue).read_bytes())
     with closing(MarketLocks(root)) as locks:
-        recorder = Recorder(replace(config, root=root, segment_length=DAY), "doctor", locks, time.time_ns)
+        recorder = Recorder(
+            replace(config, root=root, segment_length=DAY, backfill=False), "doctor", locks, time.time_ns
+        )
         watching = asyncio.create_task(_watch(recorder, duration))
         watching.add_done_callback(lambda _: recorder.resources.stopping.set())
         await recorder.run()

@@ -118,7 +118,10 @@ class HistoryPage:
     """What one reply of a backfill holds."""
 
     events: Sequence[Event]
-    """Oldest first. Those outside the query's range are dropped, and pages may overlap."""
+    """Oldest first. Those outside the query's range are dropped, and pages may overlap.
+
+    Trades without ids must each be on one page only.
+    """
     complete: tuple[int, int]
     """The start and end of the time for which this page and those before it have every event."""
     next: Request | None = None
@@ -286,6 +289,8 @@ class Venue(ABC):
 
     history: ClassVar[Mapping[str, tuple[str, ...]]] = {}
     """The channels whose past REST offers. For each, its trade types or periods; the first is the default."""
+    history_has_ids: ClassVar[bool] = True
+    """Its past trades have the socket's ids. If not, they replace the recorded ones of their time."""
 
     def history_request(self, query: HistoryQuery) -> Request | str:
         """The first page, or why the venue has none of that range."""
