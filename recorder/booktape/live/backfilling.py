@@ -22,7 +22,7 @@ from booktape.venues import get_venue
 from booktape.venues.kit import HistoryPage, HistoryQuery, Request
 from booktape.venues.kit.history import venue_time
 from booktape_book.channels import CHANNELS, TRADES
-from booktape_book.ranges import TimeRange
+from booktape_book.ranges import TimeRange, union
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.backfill import BACKFILL, Batch
 from booktape_storage.reading.store import Store
@@ -183,8 +183,8 @@ class _Fetch:
     def add(self, fetched: FetchedPage, page: HistoryPage) -> None:
         times = [ts for ts in map(venue_time, page.events) if ts is not None and ts in self.batch]
         self._pages.append((fetched, TimeRange(min(times, default=0), max(times, default=-1) + 1)))
-        if (complete := TimeRange(*page.complete).clip(self.batch)).length > self.complete.length:
-            self.complete = complete
+        joined = union([self.complete, TimeRange(*page.complete).clip(self.batch)])
+        self.complete = max(joined, key=lambda part: part.length, default=self.complete)
         self._new_pages += 1
         if self._new_pages >= SAVE_AFTER_PAGES or time.monotonic() > self._saved_at + _SAVE_AFTER_SECONDS:
             self.save()

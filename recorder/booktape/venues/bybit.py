@@ -4,9 +4,9 @@ Specification: https://bybit-exchange.github.io/docs/v5/websocket/public/orderbo
 """
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, ClassVar
-from urllib.parse import quote, unquote, urlsplit
+from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
 
 from orjson import loads
 
@@ -21,10 +21,13 @@ from booktape.venues.kit import (
     Event,
     Fault,
     Funding,
+    HistoryPage,
+    HistoryQuery,
     Instrument,
     Limits,
     Liquidation,
     Message,
+    OpenInterest,
     OrderBook,
     Quote,
     Reason,
@@ -39,6 +42,8 @@ from booktape.venues.kit import (
     follow_best_stream,
     millis,
     note_stream_request,
+    page_back,
+    period_length,
     read_listing,
     statistic,
 )
@@ -51,8 +56,11 @@ _INTERVALS = {
     "1M": "M",
 }
 _PERIODS = {interval: period for period, interval in _INTERVALS.items()}
+_MS = 1_000_000
 _FUNDING_FIELDS = {"fundingRate", "nextFundingTime", "markPrice", "indexPrice"}
 _IS_SNAPSHOT = {"snapshot": True, "delta": False}
+# As in BTCUSDT-26DEC25, and for inverse contracts BTCUSDZ25.
+_is_dated = re.compile(r"(-\d\d?[A-Z]{3}|USD[FGHJKMNQUVXZ])\d\d$").search
 
 
 def _book(depth: int, frame: Any) -> BookMessage:
@@ -174,10 +182,42 @@ def _answer(frame: Any) -> Decoded:
     return () if frame["op"] in ("ping", "pong") else (Acknowledged(),)
 
 
+def _past_trade(d: Any) -> Trade:
+    names = {"s": "symbol", "T": "time", "i": "execId", "S": "side", "p": "price", "v": "size"}
+    return _trade({short: d[name] for short, name in names.items()} | {"BT": d.get("isBlockTrade")})
+
+
+def _past_event(query: HistoryQuery, quote_volume: str, now: int, d: Any) -> Event:
+    if query.channel == "funding":
+        ts = millis(d["fundingRateTimestamp"])
+        return Funding(query.symbol, ts, "settled", statistic(d["fundingRate"]), ts)
+    if query.channel == "open_interest":
+        return OpenInterest(query.symbol, millis(d["timestamp"]), _open_interest(d))
+    fields = dict(zip(("start", "open", "high", "low", "close", "volume", "turnover"), d, strict=False))
+    # No field says whether it is finished.
+    is_closed = millis(d[0]) + period_length(query.series) <= now
+    fields |= {"timestamp": d[0], "interval": _INTERVALS[query.series], "confirm": is_closed}
+    return _candle(query.symbol, quote_volume, fields)
+
+
+def _trades_page(query: HistoryQuery, trades: Sequence[Trade], now: int, limit: str) -> HistoryPage:
+    """The latest trades, oldest first. Bybit has no others."""
+    times = [trade.ts_event or 0 for trade in trades]
+    # Trades of the oldest millisecond may be cut off, unless the recording has those that came before.
+    is_joined = query.before and any(trade.trade_id == query.before.trade_id for trade in trades)
+    start = query.start if is_joined else min(times, default=query.end) + _MS
+    resumed = query.after.ts_event or 0 if query.after else 0
+    if times and max(times) < resumed < query.end:
+        raise ValueError("Bybit's REST does not have the recorded trades that follow the hole yet")
+    return HistoryPage(trades, (start, max(now, resumed + 1, start)), None, limit)
+
+
 class _Bybit(Venue):
     category: ClassVar[str]
     quote_volume: ClassVar[str] = "turnover"
     """The field that counts the quote currency."""
+    recent_trades: ClassVar[int] = 1000
+    """How many its REST has."""
     rest_url = "https://api.bybit.com"
     # 500 connections in five minutes, over all three categories. Too many REST requests earn HTTP 403.
     limits = Limits(
@@ -198,6 +238,12 @@ class _Bybit(Venue):
         "liquidations",
     )
     candle_periods = tuple(_INTERVALS)
+    history: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "trades": ("ordinary",),
+        "candles": candle_periods,
+        "funding": ("settled",),
+        "open_interest": ("5m",),
+    }
     depths = (50, 200, 1000)
     statuses: ClassVar = {"prelaunch": "open", **dict.fromkeys(("settling", "delivering", "closed"), "final")}
     ping = '{"op":"ping"}'
@@ -274,12 +320,47 @@ class _Bybit(Venue):
     def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
         if not urlsplit(url).path.endswith("/instruments-info"):
             return super().decode_reply(url, text, context)
+        return read_listing(self._reply(text)["result"]["list"], _instrument)
+
+    def _reply(self, text: str) -> Any:
+        """Errors come under HTTP 200."""
         reply = loads(text)
         if reply["retCode"] != 0:
             raise ValueError(f"{reply.get('retMsg')} ({reply['retCode']})")
         if reply["result"].get("category", self.category) != self.category:
             raise ValueError(f"it lists {reply['result']['category']} markets, not {self.category} ones")
-        return read_listing(reply["result"]["list"], _instrument)
+        return reply
+
+    def history_request(self, query: HistoryQuery) -> Request | str:
+        last = (query.end - 1) // _MS  # Bybit's bounds are inclusive.
+        if query.channel == "trades":
+            return self._market_data("recent-trade", query, limit=self.recent_trades)
+        if query.channel == "funding":
+            if _is_dated(query.symbol):
+                return "only a perpetual pays funding"
+            return self._market_data("funding/history", query, endTime=last, limit=200)
+        # With the row before the range, which shows that Bybit reaches back that far.
+        first = max(query.start - period_length(query.series), 0) // _MS
+        if query.channel == "candles":
+            interval = _INTERVALS[query.series]
+            return self._market_data("kline", query, interval=interval, start=first, end=last, limit=1000)
+        return self._market_data(
+            "open-interest", query, intervalTime="5min", startTime=first, endTime=last, limit=200
+        )
+
+    def _market_data(self, path: str, query: HistoryQuery, **asked: object) -> Request:
+        parameters = urlencode({"category": self.category, "symbol": query.symbol, **asked})
+        return Request(f"/v5/market/{path}?{parameters}")
+
+    def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:
+        reply, asked = self._reply(text), dict(parse_qsl(urlsplit(request.path).query))
+        rows, now = reply["result"]["list"], millis(reply["time"])
+        if query.channel == "trades":
+            limit = f"Bybit's REST has only the latest {self.recent_trades:,} trades"
+            return _trades_page(query, [_past_trade(d) for d in reversed(rows)], now, limit)
+        until = millis(asked.get("end") or asked["endTime"]) + _MS
+        events = [_past_event(query, self.quote_volume, now, d) for d in rows]
+        return page_back(query, until, events, self.history_request, "Bybit's REST has none that old")
 
     def url(self, base: str, topics: Sequence[Topic]) -> str:
         """The base may be the one that all categories share."""
@@ -292,6 +373,8 @@ class BybitSpot(_Bybit):
     category = "spot"
     ws_url = "wss://stream.bybit.com/v5/public/spot"
     channels = ("book", "trades", "quotes", "ticker", "candles")
+    history: ClassVar = {channel: _Bybit.history[channel] for channel in ("trades", "candles")}
+    recent_trades = 60
 
 
 class BybitLinear(_Bybit):

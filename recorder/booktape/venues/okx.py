@@ -7,8 +7,8 @@ import re
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
 from itertools import chain, zip_longest
-from typing import Any, ClassVar
-from urllib.parse import urlsplit
+from typing import Any, ClassVar, NamedTuple
+from urllib.parse import parse_qsl, urlencode, urlsplit
 from zlib import crc32
 
 from orjson import loads
@@ -24,10 +24,13 @@ from booktape.venues.kit import (
     Decoded,
     Event,
     Funding,
+    HistoryPage,
+    HistoryQuery,
     Instrument,
     Limits,
     Liquidation,
     Message,
+    OpenInterest,
     OrderBook,
     Quote,
     Refused,
@@ -42,6 +45,8 @@ from booktape.venues.kit import (
     follow_best_stream,
     millis,
     note_stream_request,
+    page_back,
+    period_length,
     read_listing,
     statistic,
 )
@@ -56,10 +61,49 @@ _BARS = {
     **{period: f"{period.upper()}utc" for period in ("6h", "12h", "1d", "1w", "1M", "3M")},
 }
 _PERIODS = {bar.removesuffix("utc"): period for period, bar in _BARS.items()}
+_MS = 1_000_000
 _CHECKSUM_DEPTH = 25
 _FUNDING_CADENCE = 90
 """It comes every 30 to 90 seconds."""
 _TOO_FAST, _MAINTENANCE = "60014", "64008"
+
+
+class _Series(NamedTuple):
+    """An endpoint of the history. Each is paged from the newest row back."""
+
+    path: str
+    rows: int
+    weight: int
+    """2 where OKX allows half as many requests as `limits` says."""
+    limit: str
+    reach: str | None = None
+    """It has nothing older than this."""
+    cursor: str = "after"
+    """The parameter that asks for rows before a time."""
+
+
+_THREE_MONTHS = "OKX's REST has none that old, and keeps only the last 3 months"
+_HISTORY = {
+    "trades": _Series("market/history-trades", 100, 1, _THREE_MONTHS, "3M"),
+    "candles": _Series("market/history-candles", 300, 1, "OKX's REST has no candles that old"),
+    "funding": _Series("public/funding-rate-history", 400, 2, _THREE_MONTHS, "3M"),
+    "open_interest": _Series(
+        "rubik/stat/contracts/open-interest-history",
+        100,
+        2,
+        "OKX's REST has none that old, and keeps only the last 5 days",
+        "5d",
+        cursor="end",
+    ),
+}
+
+
+def _is_derivative(symbol: str) -> bool:
+    return symbol.count("-") > 1
+
+
+def _pays_funding(symbol: str) -> bool:
+    return symbol.endswith("-SWAP") or "XPERP" in symbol
 
 
 def _book(name: str, frame: Any) -> BookMessage:
@@ -168,6 +212,48 @@ def _answer(frame: Any) -> Decoded:
     return (Message(None, event), Closing()) if code == _MAINTENANCE else (Message(None, event),)
 
 
+def _data(text: str) -> Any:
+    reply = loads(text)
+    if reply["code"] != "0":  # Errors also come under HTTP 200.
+        raise ValueError(f"{reply.get('msg')} ({reply['code']})")
+    return reply["data"]
+
+
+def _past_event(query: HistoryQuery, d: Any) -> Event:
+    if query.channel == "candles":
+        return _candle(query.symbol, query.series, d)
+    if query.channel == "funding":
+        # `fundingRate` is the forecast.
+        ts = millis(d["fundingTime"])
+        return Funding(query.symbol, ts, "settled", statistic(d["realizedRate"]), ts)
+    ts, contracts, _, dollars, *_ = d
+    value = statistic(dollars) if query.symbol.split("-")[1] == "USD" else None
+    return OpenInterest(query.symbol, millis(ts), statistic(contracts), value)
+
+
+def _history_request(query: HistoryQuery, **asked: object) -> Request:
+    series = _HISTORY[query.channel]
+    parameters = urlencode({"instId": query.symbol, **asked, "limit": series.rows})
+    return Request(f"/api/v5/{series.path}?{parameters}", series.weight)
+
+
+def _trades_page(query: HistoryQuery, rows: Any, is_first: bool) -> HistoryPage:
+    """Only the first page is asked for by time, since a page can end inside a millisecond."""
+    if not rows:
+        return HistoryPage((), (query.end, query.end), None, _THREE_MONTHS)
+    rows = sorted(rows, key=lambda d: int(d["tradeId"]))
+    number, oldest, after = int(rows[0]["tradeId"]), millis(rows[0]["ts"]), query.after
+    # These fills replace the recorded aggregates, so they must not stop short of them.
+    newest = int(rows[-1]["tradeId"])
+    if is_first and after and (after.ts_event or 0) < query.end and newest < (after.number or 0):
+        raise ValueError(f"OKX's REST does not have the recorded trade {after.trade_id} yet")
+    trades = [trade for d in rows for trade in _trade(query.symbol, d)]
+    if oldest < query.start or number == 1:
+        return HistoryPage(trades, (query.start, query.end))
+    older = _history_request(query, type=1, after=number)
+    return HistoryPage(trades, (oldest + _MS, query.end), older)
+
+
 _READERS: dict[str, Callable[[str, Any], Iterable[Event]]] = {
     "trades": _trade,
     "trades-all": _trade,
@@ -197,6 +283,12 @@ class Okx(Venue):
     )
     channels = ("book", "trades", "quotes", "ticker", "candles", "funding", "liquidations")
     candle_periods = tuple(_BARS)
+    history: ClassVar = {
+        "trades": ("ordinary",),
+        "candles": candle_periods,
+        "funding": ("settled",),
+        "open_interest": ("5m",),
+    }
     depths = (5, 400)
     options: ClassVar = {"trade_source": ("trades", "trades-all")}
     statuses: ClassVar = {"post_only": "open", "settling": "final", "expired": "final"}
@@ -217,14 +309,14 @@ class Okx(Venue):
     }
 
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
-        derivative, swap = symbol.count("-") > 1, symbol.endswith("-SWAP")
+        derivative, swap = _is_derivative(symbol), symbol.endswith("-SWAP")
         names = {
             "book": ["books5" if selection.depth == 5 else "books"],
             "trades": [selection.options["trade_source"]],
             "quotes": ["bbo-tbt"],
             "ticker": ["tickers", "mark-price", "open-interest"] if derivative else ["tickers"],
             "candles": [f"candle{_BARS[period]}" for period in selection.candles],
-            "funding": ["funding-rate"] if swap or "XPERP" in symbol else [],
+            "funding": ["funding-rate"] if _pays_funding(symbol) else [],
             "liquidations": [],
         }
         for channel in selection.channels:
@@ -289,7 +381,26 @@ class Okx(Venue):
     def decode_reply(self, url: str, text: str, context: Context) -> Decoded:
         if not urlsplit(url).path.endswith("/instruments"):
             return super().decode_reply(url, text, context)
-        reply = loads(text)
-        if reply["code"] != "0":  # Errors also come under HTTP 200.
-            raise ValueError(f"{reply.get('msg')} ({reply['code']})")
-        return read_listing(reply["data"], _instrument)
+        return read_listing(_data(text), _instrument)
+
+    def history_request(self, query: HistoryQuery) -> Request | str:
+        series = _HISTORY[query.channel]
+        if query.channel == "funding" and not _pays_funding(query.symbol):
+            return "only a perpetual pays funding"
+        if query.channel == "open_interest" and not _is_derivative(query.symbol):
+            return "a spot market has no open interest"
+        if series.reach and query.end <= query.now - period_length(series.reach):
+            return series.limit
+        asked: dict[str, object] = {series.cursor: -(-query.end // _MS)}
+        if query.channel == "trades":
+            asked["type"] = 2  # By time.
+        elif query.channel != "funding":
+            asked["bar" if query.channel == "candles" else "period"] = _BARS[query.series]
+        return _history_request(query, **asked)
+
+    def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:
+        series, asked = _HISTORY[query.channel], dict(parse_qsl(urlsplit(request.path).query))
+        if query.channel == "trades":
+            return _trades_page(query, _data(text), is_first=asked["type"] == "2")
+        events = [_past_event(query, d) for d in _data(text)]
+        return page_back(query, millis(asked[series.cursor]), events, self.history_request, series.limit)

@@ -207,7 +207,7 @@ def test_quality_names_the_checks_that_ran(told):
 def test_replayed_trades_are_stored_once_with_the_takers_side(told):
     trades = naive.rows(told.root, "trades", told.first)
 
-    assert [row["trade_id"] for row in trades] == ["1", "2", "5", "6", "7", "8"]
+    assert [row["trade_id"] for row in trades] == [told.server.trade_id(n) for n in (1, 2, 5, 6, 7, 8)]
     assert {(row["side"], row["price"], row["size"]) for row in trades} == {("sell", Decimal("100.1"), 0.5)}
 
 

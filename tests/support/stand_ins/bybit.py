@@ -1,12 +1,25 @@
 import json
+from uuid import NAMESPACE_OID, uuid5
 
 from support.stand_ins.base import StandIn, millis, texts
+from support.stand_ins.past import DAY, HOUR, MINUTE
+
+INTERVALS = {"1": MINUTE, "5": 5 * MINUTE, "5min": 5 * MINUTE, "60": HOUR, "D": DAY}
+
+
+def reply(result, code=0, message="OK"):
+    return 200, {"retCode": code, "retMsg": message, "result": result, "retExtInfo": {}, "time": millis()}
 
 
 class BybitSpot(StandIn):
     venue, path = "bybit-spot", "/v5/public/spot"
     symbols = ("BTCUSDT", "ETHUSDT", "GONEUSDT")
     keep_alive = "text"
+    forgets = ("trades",)
+    recent_trades, trades_to_page_through = 60, 200
+
+    def trade_id(self, number):
+        return str(2_100_000_000_000_000_000 + 3 * number)
 
     def answer(self, client, text):
         assert client.url.path == self.path
@@ -39,7 +52,9 @@ class BybitSpot(StandIn):
         return None
 
     def rest(self, path, query):
-        assert (path, query["category"]) == ("/v5/market/instruments-info", self.path.rpartition("/")[2])
+        assert query["category"] == self.path.rpartition("/")[2]
+        if path != "/v5/market/instruments-info":
+            return self.past_of(path.removeprefix("/v5/market/"), query)
         self.listings += not query.keys() & {"cursor", "status"}
         status = query.get("status", "Trading")
         listed = [symbol for symbol in self.listed if self.statuses.get(symbol, "Trading") == status]
@@ -59,6 +74,56 @@ class BybitSpot(StandIn):
             "result": {"category": query["category"], "list": page, "nextPageCursor": cursor},
         }
 
+    def past_of(self, path, query):
+        """Newest first. Both bounds are inclusive, and of too many rows the newest come."""
+        endpoints = {
+            "recent-trade": (self._past_trades, min(self.recent_trades, 500), self.recent_trades),
+            "kline": (self._past_candles, 200, 1000),
+            "funding/history": (self._past_fundings, 200, 200),
+            "open-interest": (self._past_open_interests, 50, 200),
+        }
+        rows_until, usual, most = endpoints[path]
+        if query.get("symbol") not in self.working:
+            return reply({}, 10001, "params error: symbol invalid")
+        if query["category"] == "spot" and path in ("funding/history", "open-interest"):
+            return reply({}, 10001, "params error: category")
+        if path == "funding/history" and "startTime" in query and "endTime" not in query:
+            return reply({}, 10001, "params error: time")
+        start, end = ("start", "end") if path == "kline" else ("startTime", "endTime")
+        first, last = int(query.get(start, 0)), min(int(query.get("cursor", query.get(end, 2**62))), millis())
+        rows, limit = rows_until(query, first, last)[::-1], min(int(query.get("limit", usual)), most)
+        result = {"category": query["category"], "list": rows[:limit]}
+        if path == "open-interest":
+            result["nextPageCursor"] = rows[limit]["timestamp"] if rows[limit:] else ""
+        return reply(result)
+
+    def _past_trades(self, query, first, last):
+        names = {"i": "execId", "s": "symbol", "p": "price", "v": "size", "S": "side", "T": "time"}
+        fills = (self._fill(query["symbol"], fill) for fill in self.past.trades(query["symbol"]))
+        return [{name: str(d[key]) for key, name in names.items()} | {"isBlockTrade": False} for d in fills]
+
+    def _past_candles(self, query, first, last):
+        period = INTERVALS[query["interval"]]
+        bars = self.past.candles(max(first, last - 1001 * period), last, period)
+        return [[*map(str, bar), str(bar.volume * 3)] for bar in bars]
+
+    def _past_fundings(self, query, first, last):
+        return [
+            {"symbol": query["symbol"], "fundingRate": f"{rate:f}", "fundingRateTimestamp": str(ms)}
+            for ms, rate in self.past.fundings(max(first, last - 70 * DAY), last)
+        ]
+
+    def _past_open_interests(self, query, first, last):
+        period = INTERVALS[query["intervalTime"]]
+        return [
+            {"openInterest": str(2 * size), "singleOpenInterest": str(size), "timestamp": str(ms)}
+            for ms, size in self.past.open_interests(max(first, last - 201 * period), last, period)
+        ]
+
+    def _fill(self, symbol, fill):
+        terms = {"S": fill.side.title(), "v": str(fill.size), "p": str(fill.price), "BT": False}
+        return {"i": self.trade_id(fill.number), "T": fill.ms, "s": symbol, **terms}
+
     def push(self, topic, symbol, data, kind="snapshot"):
         return {"topic": f"{topic}.{symbol}", "type": kind, "ts": millis(), "data": data}
 
@@ -73,8 +138,8 @@ class BybitSpot(StandIn):
         return self._book("delta", symbol, bids, asks)
 
     def trades(self, symbol, numbers):
-        fill = {"T": millis(), "s": symbol, "S": "Sell", "v": "0.5", "p": "100.1", "BT": False}
-        return [self.push("publicTrade", symbol, [{"i": str(number), **fill} for number in numbers])]
+        fills = [self._fill(symbol, self.past.fill(symbol, number)) for number in numbers]
+        return [self.push("publicTrade", symbol, fills)]
 
     def news(self, symbol):
         yield "quotes", self._book("snapshot", symbol, [(99, 2)], [(101, 3)], depth=1)
@@ -99,6 +164,10 @@ class BybitSpot(StandIn):
 class BybitLinear(BybitSpot):
     venue, path = "bybit-linear", "/v5/public/linear"
     channels = (*BybitSpot.channels, "funding", "liquidations")
+    recent_trades, trades_to_page_through = 1000, 1100
+
+    def trade_id(self, number):
+        return str(uuid5(NAMESPACE_OID, str(number)))
 
 
 class BybitInverse(BybitLinear):

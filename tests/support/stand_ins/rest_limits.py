@@ -143,6 +143,8 @@ class MtGoxRest(RestLimits):
 
 class OkxRest(RestLimits):
     def rules(self, path, query):
+        if path.endswith(("/funding-rate-history", "/open-interest-history")):
+            return [(f"{path} of {query.get('instId')}", 1, 10, 2)]
         return [(f"{path} of {query.get('instType')}", 1, 20, 2)]
 
     def refusal(self):

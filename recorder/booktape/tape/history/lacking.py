@@ -1,18 +1,16 @@
 """Decides what a backfill should fetch of a market: its recording's holes, or what it lacks of a range."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple
 
-from booktape.runtime.units import parse_duration
 from booktape.tape.history.holes import trade_holes
 from booktape.venues.kit import HistoryQuery, Venue
+from booktape.venues.kit.paging import period_length
 from booktape_book.channels import CANDLES, CHANNELS, FUNDING, TRADES
 from booktape_book.markets import split_market
 from booktape_book.ranges import TimeRange, union
 from booktape_book.times import DAY, END_OF_TIME, SECOND
-from booktape_storage.errors import UsageError
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
 
@@ -43,7 +41,7 @@ def history_queries(
             continue
         for series in _series(store, venue, market, channel, wish):
             # A candle is dated by its start, and known only at its end.
-            length = _length(series) if channel == CANDLES.name else 0
+            length = period_length(series) if channel == CANDLES.name else 0
             ranges = (
                 _gaps(store, market, channel, series, wish.within, length)
                 if wish.only_holes
@@ -94,15 +92,9 @@ def _gaps(
     store: Store, market: str, channel: str, series: str, within: TimeRange, length: int
 ) -> Iterator[TimeRange]:
     """The times of what became final while the channel was not trusted."""
-    every = _FUNDING_EVERY if channel == FUNDING.name else _length(series)
+    every = _FUNDING_EVERY if channel == FUNDING.name else period_length(series)
     for gap in read_timeline(store, market, CHANNELS[channel].name, within.start, within.end).gaps[1:-1]:
         missed = TimeRange(gap.start - _SETTLED_AFTER - length, gap.end + _SETTLED_AFTER - length)
         # Longer periods do not count from 1970.
         if gap.overlaps(within) and (DAY % every or missed.start + -missed.start % every < missed.end):
             yield missed.clip(TimeRange(within.start - length, END_OF_TIME))
-
-
-def _length(period: str) -> int:
-    with suppress(UsageError):
-        return parse_duration(period)
-    return (7 if period.endswith("w") else 31) * DAY * int(period.rstrip("wMmo") or 1)

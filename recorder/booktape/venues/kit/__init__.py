@@ -17,6 +17,7 @@ from booktape.venues.kit.decoding import (
     step_of,
 )
 from booktape.venues.kit.history import HistoryQuery
+from booktape.venues.kit.paging import page_back, period_length
 from booktape.venues.kit.venue import (
     ALIAS_OF,
     Acknowledged,
@@ -105,6 +106,8 @@ __all__ = [
     "loads_exact",
     "millis",
     "note_stream_request",
+    "page_back",
+    "period_length",
     "read_listing",
     "request_body",
     "seconds",

@@ -123,7 +123,10 @@ class HistoryPage:
     Trades without ids must each be on one page only.
     """
     complete: tuple[int, int]
-    """The start and end of the time for which this page and those before it have every event."""
+    """The start and end of a time for which this page and those before it have every event.
+
+    It is joined to that of the pages before, if the two touch.
+    """
     next: Request | None = None
     limit: str = ""
     """On a last page that leaves some of the range incomplete, why. It ends a sentence "…, because"."""
