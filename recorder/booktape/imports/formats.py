@@ -10,8 +10,8 @@ A format is of one of two kinds:
   events that it has decoded. They pass the same checks as live traffic. If the file has no receive time, the
   format sets `has_receive_time = False` and stamps each entry with the venue's time. All trust that comes
   from such a file is then `clock_suspect` in `quality`, so readers call it late and never timely.
-- A `HistoryFormat` yields trades, candles or settled funding that have no receive time, in any order. The
-  importer sorts them into batches of the backfill tables, where `ts_recv` is null.
+- A `HistoryFormat` yields trades, candles or settled funding that have no receive time, in any order.
+  `batching.py` sorts them into batches of the backfill tables, where `ts_recv` is null.
 
 `parse` raises ValueError for a broken line, which `--skip-broken` can pass over. To refuse the whole file,
 raise `BooktapeError` with the cause and the fix, from `__init__` or from `parse`.
@@ -30,6 +30,18 @@ from booktape_book.ranges import TimeRange
 
 _FORMATS = (
     "tardis:TardisCsv",
+    "binance_dumps:BinanceTrades",
+    "binance_dumps:BinanceKlines",
+    "binance_dumps:BinanceBookTicker",
+    "binance_depth:BinanceDepth",
+    "bybit_downloads:BybitBook",
+    "bybit_downloads:BybitTrades",
+    "bybit_downloads:BybitSpotTrades",
+    "okx_downloads:OkxBook",
+    "okx_downloads:OkxTrades",
+    "okx_downloads:OkxCandles",
+    "okx_downloads:OkxFunding",
+    "kraken_trades:KrakenTrades",
     # Formats with a header or a telling name go above this line, since those below take almost any JSON.
     "frame_logs:CollectorLog",
     "frame_logs:Capture",
@@ -83,6 +95,8 @@ class HistoryFormat(FileFormat):
     """False if the trades' ids, if any, are not those of the venue's feed."""
     covers: TimeRange | None = None
     """The time for which the file has every row, if its name tells. Otherwise from its first to its last."""
+    resolution = 1_000_000
+    """How exact its times are, in nanoseconds."""
 
     @abstractmethod
     def parse(self, line: bytes) -> Iterable[Trade | Candle | Funding]:

@@ -1,7 +1,9 @@
 """Stores backfilled rows: first a batch's journal, and then the files and manifest that derive from it."""
 
+from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from decimal import Decimal
 from itertools import groupby
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +17,7 @@ from booktape.segments.building import staging_folder
 from booktape.venues import get_venue
 from booktape.venues.kit import HistoryQuery, Request
 from booktape.venues.kit.history import venue_time
-from booktape_book.channels import CHANNEL_OF_TABLE, Trade
+from booktape_book.channels import CHANNEL_OF_TABLE, Candle, Trade
 from booktape_book.events import Event
 from booktape_book.fields import on_disk
 from booktape_book.markets import split_market
@@ -67,26 +69,23 @@ class BatchWriter:
 
     def lacking(self, like: Batch) -> list[TimeRange]:
         """The parts of its range for which the folder has nothing of that kind."""
-        stored = (m.batch for m in read_batch_manifests(Root(self._root), self._market, like.table, like))
-        kind = like.series, like.has_ids, like.unavailable
-        alike = (batch for batch in stored if (batch.series, batch.has_ids, batch.unavailable) == kind)
-        return TimeRange(like.start, like.end).subtract(alike)
+        return TimeRange(like.start, like.end).subtract(m.batch for m in self._alike(like))
 
     def add_pages(self, batch: Batch, query: HistoryQuery, pages: Sequence[FetchedPage]) -> BatchManifest:
         venue = split_market(self._market)[0]
         records = ((page.ts, None, RecordKind.HTTP, venue, _json(page.request), page.text) for page in pages)
         return self._add(BatchHeader(batch, query), records)
 
-    def add_events(self, batch: Batch, events: Sequence[Event]) -> list[BatchManifest]:
-        """For rows from a file. Those of a time that the folder has already are left out."""
-        added = []
-        for part in self.lacking(batch):
-            own = [event for event in events if (venue_time(event) or 0) in part]
-            blocks = (
-                own[first : first + _EVENTS_IN_A_BLOCK] for first in range(0, len(own), _EVENTS_IN_A_BLOCK)
-            )
-            records = ((part.start, None, RecordKind.ROWS, "", "", _json(block)) for block in blocks)
-            added.append(self._add(BatchHeader(batch.clip(part)), records))
+    def add_events(self, batch: Batch, events: Sequence[Event], resolution: int = 1) -> list[BatchManifest]:
+        """Adds what the folder lacks of a file's rows, which are in order and exact to `resolution`."""
+        stored = self._alike(batch)
+        added = [
+            self._add_rows(part, _during(part, events)) for part in batch.subtract(m.batch for m in stored)
+        ]
+        # An earlier file may have ended inside an instant, or been cut off where that does not show.
+        if stored and all(m.batch.source != batch.source for m in stored):
+            find = self._missed_rows if batch.has_ids else self._missed_at_edges
+            added += (self._add_rows(*missed) for missed in find(batch, events, stored, resolution))
         return added
 
     def add_unavailable(self, batch: Batch) -> None:
@@ -99,6 +98,48 @@ class BatchWriter:
         built = {path.stem for path in (self._root / manifest_folder(self._market)).glob("*.json")}
         journals = sorted((self._root / journal_folder(self._market)).glob("[!.]*.journal"))
         return [build_batch(journal, self._root) for journal in journals if journal.stem not in built]
+
+    def _alike(self, like: Batch) -> list[BatchManifest]:
+        stored = read_batch_manifests(Root(self._root), self._market, like.table, like)
+        return [m for m in stored if _kind(m.batch) == _kind(like)]
+
+    def _stored_events(self, stored: Iterable[BatchManifest]) -> Iterator[tuple[Batch, list[Event]]]:
+        for manifest in stored:
+            if (journal := self._root / manifest.batch.journal_path).exists():
+                yield manifest.batch, [event for _, event in _rows_of(_records_in(journal))]
+
+    def _missed_rows(
+        self, batch: Batch, events: Sequence[Event], stored: Sequence[BatchManifest], resolution: int
+    ) -> Iterator[tuple[Batch, Sequence[Event]]]:
+        """Readers drop the rows that this repeats."""
+        missed: dict[object, int] = {}
+        known: set[object] = set()
+        for other, theirs in self._stored_events(stored):
+            missed |= {_identity(event): _time(event) for event in _during(other, events)}
+            known.update(map(_identity, _during(batch, theirs)))
+        if times := [ts for identity, ts in missed.items() if identity not in known]:
+            part = batch.clip(TimeRange(min(times), max(times) + resolution))
+            yield part, _during(part, events)
+
+    def _missed_at_edges(
+        self, batch: Batch, events: Sequence[Event], stored: Sequence[BatchManifest], resolution: int
+    ) -> Iterator[tuple[Batch, Sequence[Event]]]:
+        """Trades without ids, where a stored file starts or ends. Readers prefer a batch of one instant."""
+        others = list(self._stored_events(stored))
+        for ts in sorted({_time(theirs[edge]) for _, theirs in others if theirs for edge in (0, -1)}):
+            instant = batch.clip(TimeRange(ts, ts + resolution))
+            ours, known = _during(instant, events), max((_during(instant, e) for _, e in others), key=len)
+            if not ours or _restates(known, ours):
+                continue
+            # Unless it repeats the stored trades, this file continues them or leads up to them.
+            if not _restates(ours, known):
+                ours = [*ours, *known] if _time(events[0]) < ts else [*known, *ours]
+            yield instant, ours
+
+    def _add_rows(self, batch: Batch, events: Sequence[Event]) -> BatchManifest:
+        blocks = (events[at : at + _EVENTS_IN_A_BLOCK] for at in range(0, len(events), _EVENTS_IN_A_BLOCK))
+        records = ((batch.start, None, RecordKind.ROWS, "", "", _json(block)) for block in blocks)
+        return self._add(BatchHeader(batch), records)
 
     def _add(self, header: BatchHeader, records: Iterable[Record]) -> BatchManifest:
         first: Record = header.batch.start, None, RecordKind.BATCH, "", "", _json(header)
@@ -121,12 +162,41 @@ def writing_batches(root: Path, market: str, wait: bool = True) -> Iterator[Batc
 
 def build_batch(journal: Path, out: Path) -> BatchManifest:
     """Write a batch's files and manifest under `out`. Doing it again gives the same files."""
+    records = _records_in(journal)
+    return _publish(journal, msgspec.json.decode(records[0][5], type=BatchHeader), _rows_of(records), out)
+
+
+def _kind(batch: Batch) -> object:
+    return batch.series, batch.has_ids, batch.unavailable
+
+
+def _time(event: Event) -> int:
+    return venue_time(event) or 0
+
+
+def _during(wanted: TimeRange, events: Sequence[Event]) -> Sequence[Event]:
+    return events[bisect_left(events, wanted.start, key=_time) : bisect_left(events, wanted.end, key=_time)]
+
+
+def _identity(event: Event) -> object:
+    if isinstance(event, Trade):
+        return event.trade_id, Decimal(event.price), Decimal(event.size)
+    return _time(event), isinstance(event, Candle) and event.closed
+
+
+def _restates(events: Sequence[Event], others: Sequence[Event]) -> bool:
+    """Whether they begin or end with all of the others."""
+    ours, theirs = list(map(_identity, events)), list(map(_identity, others))
+    return theirs in (ours[: len(theirs)], ours[-len(theirs) :])
+
+
+def _records_in(journal: Path) -> list[Record]:
     records: list[Record] = []
     for block in read_blocks(journal):
         if isinstance(block, Damage):
             raise BooktapeError(f"{journal} is damaged. Delete it, and backfill or import that time again.")
         records += block.records()
-    return _publish(journal, msgspec.json.decode(records[0][5], type=BatchHeader), _rows_of(records), out)
+    return records
 
 
 def _rows_of(records: Sequence[Record]) -> list[tuple[int, Event]]:

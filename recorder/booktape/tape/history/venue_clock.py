@@ -128,9 +128,14 @@ class VenueRows:
     def _supplied(self, batch: Batch) -> list[TimeRange]:
         if batch.has_ids:
             return _common([batch], self._aggregates) if batch.series == "aggregate" else [batch]
-        kinds = self._kinds()
-        earlier = (other for other in kinds[: kinds.index(batch)] if not other.has_ids)
-        return _common(batch.subtract([*self._aggregates, *earlier]), self._for_aggregates)
+        preferred = self._preferred_without_ids[: self._preferred_without_ids.index(batch)]
+        return _common(batch.subtract([*self._aggregates, *preferred]), self._for_aggregates)
+
+    @cached_property
+    def _preferred_without_ids(self) -> list[Batch]:
+        """Shortest and then fullest first: where two files meet inside an instant, that has its own batch."""
+        rows = {each.batch: sum(entry.rows for entry in each.manifest.files) for each in self._batches}
+        return sorted((b for b in rows if not b.has_ids), key=lambda b: (b.length, -rows[b]))
 
     @cached_property
     def _without_ids(self) -> list[TimeRange]:
