@@ -84,7 +84,7 @@ def test_keywords_mean_what_the_keys_of_a_file_do(root):
     file.write_text(file.read_text() + "[health]\nport = 9478\n")
     markets = ("binance:BTCUSDT", "binance-usdm:BTCUSDT", "binance:ETH*")
     keys = {"channels": ("book",), "book_source": "depth", "segment": "1m", "name": "a", "shard": "1/2"}
-    keys |= {"stall_after": timedelta(seconds=1.5), "depth": None}
+    keys |= {"stall_after": timedelta(seconds=1.5), "depth": None, "backfill": False}
 
     assert config_for_keywords(markets, keys | {"data": root, "health": 9478}) == load_config(file)
     assert config_for_keywords(iter(markets), keys | {"path": root, "port": 9478}) == load_config(file)

@@ -163,7 +163,7 @@ async def test_a_glob_that_moves_to_a_url_without_a_listing_keeps_its_markets(ro
 
 async def test_a_misspelled_symbol_names_its_line_and_the_nearest_market(root):
     async with Binance([TrueMarket("BTCUSDT"), TrueMarket("ETHUSDT")]).running() as server:
-        with pytest.raises(UsageError, match=r"data\.toml, line 7 .*'btcusd'.*Did you mean 'BTCUSDT'"):
+        with pytest.raises(UsageError, match=r"data\.toml, line 8 .*'btcusd'.*Did you mean 'BTCUSDT'"):
             async with recording(write_config(root, feed(server, "ethusdt", "btcusd"))) as recorder:
                 await recorder.resources.stopping.wait()
 
