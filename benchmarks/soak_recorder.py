@@ -26,6 +26,7 @@ path = "{root}"
 segment = "{segment}s"
 
 [recorder]
+backfill = false
 name = "soak"
 min_free = "100MB"
 {max_queue}
