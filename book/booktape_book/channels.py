@@ -12,6 +12,9 @@ from msgspec import Struct
 from booktape_book.events import BookMessage, Event, Instrument, Message
 from booktape_book.fields import NO_COLUMN, Price, Size, Time, on_disk
 
+PLACEHOLDER_ID = "0"
+"""What some venues and files give every trade, for want of an id."""
+
 
 @dataclass(frozen=True)
 class OneAtATime:

@@ -17,6 +17,8 @@ RULES = 2
 - Quotes widen the known range. Only a snapshot used to set it.
 - Stamps count as late when they lag the venue's times by more than usual.
 - Trust in trades ends with `sequence-reset` when the venue starts its trade numbers again.
+- Another trade under a known id is stored, and a trade that comes out of order no longer counts as missing.
+- A poll's reply that cannot be decoded ends trust in what the poll delivers.
 - A delisting during a gap gets a `quality` row of its own, which ends that gap.
 
 New kinds of record, such as `halt` and `late`, need no version, because no older journal holds one.

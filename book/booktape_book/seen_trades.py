@@ -1,12 +1,18 @@
 """Remembers a market's recent trades, to drop repeats and to count the ones that never came."""
 
-from msgspec import Struct
+from itertools import pairwise
+
+from msgspec import Struct, field
 
 from booktape_book.channels import Trade
 from booktape_book.fields import on_disk
+from booktape_book.times import MILLISECOND
 
 _IDS_KEPT = 500
 _MAX_RUNS = 64
+_TERMS_KEPT = 160
+"""Characters, twice over: about ten trades. Beyond those, a trade's time tells."""
+_ID_END = -10
 
 
 @on_disk
@@ -18,14 +24,58 @@ class TradeNumbers(Struct):
 
 
 @on_disk
+class RecentTerms(Struct, omit_defaults=True, gc=False):
+    """Tells a repeat from another trade under the same id.
+
+    Each line has the end of a trade's id, its price and its size, and its time if the id is not its alone.
+    """
+
+    newer: str = ""
+    older: str = ""
+    newer_until: int = 0
+    older_until: int = 0
+    forgotten_until: int = 0
+    """The venue's time of the latest trade that has no line."""
+
+    def add(self, trade: Trade, shares_id: bool) -> None:
+        ts = trade.ts_event or 0
+        if not self.newer_until:  # Trades may have been seen before their terms were kept.
+            self.forgotten_until = self.older_until = ts
+        if len(self.newer) > _TERMS_KEPT:
+            self.older, self.newer = self.newer, ""
+            self.forgotten_until, self.older_until = self.older_until, self.newer_until
+        if ts > self.newer_until:
+            self.newer_until = ts
+        self.newer += (
+            f"{(trade.trade_id or '')[_ID_END:]!r} {trade.price} {trade.size} {ts if shares_id else ''}\n"
+        )
+
+    def rule_out_repeat(self, trade: Trade) -> bool:
+        """Whether a trade with a known id is certainly none of those that were seen."""
+        ts, ending = trade.ts_event or 0, repr((trade.trade_id or "")[_ID_END:])
+        lines = (line.rsplit(" ", 3) for line in (self.older + self.newer).split("\n"))
+        alike = [line[1:] for line in lines if line[0] == ending]
+        if not alike:
+            # A replay may give a time more exactly.
+            return self.newer_until > 0 and ts >= self.forgotten_until + MILLISECOND
+        if 0 < ts <= self.forgotten_until and ts < self.newer_until:
+            return False
+        terms = float(trade.price), float(trade.size)
+        return not any(
+            (float(price), float(size)) == terms and time in ("", str(ts)) for price, size, time in alike
+        )
+
+
+@on_disk
 class SeenTrades(Struct):
     series: dict[str, TradeNumbers] = {}
     ids: str = "\n"
     """The latest ids that are not numbers, one on a line. As a set they would take six times the memory."""
     id_count: int = 0
+    terms: RecentTerms = field(default_factory=RecentTerms)
 
     def admit(self, trade: Trade) -> tuple[bool, int | None]:
-        """Whether the trade is new, and how many were skipped just before it, if that can be known."""
+        """Whether the trade's id is new, and how many were skipped just before it, if that can be known."""
         if trade.number is not None:
             return self._admit_number(trade, trade.number)
         if trade.trade_id is None:
@@ -39,6 +89,14 @@ class SeenTrades(Struct):
             self.ids = self.ids[self.ids.index("\n", 1) :]
         self.ids += line[1:]
         return True, None
+
+    def has_series_of(self, trade: Trade) -> bool:
+        return _series_name(trade) in self.series
+
+    def missing_after(self, trade: Trade) -> int:
+        """How many higher numbers are still missing, for a trade that came out of order."""
+        runs, number = self.series[_series_name(trade)].runs, trade.number or 0
+        return sum(max(after[0] - before[1] - 1, 0) for before, after in pairwise(runs) if after[0] > number)
 
     def starts_again(self, trade: Trade) -> bool:
         """Far lower in number but later in time: the venue has started counting again."""

@@ -191,8 +191,10 @@ def _with_settings(config: Config, storage: TomlTable, recorder: TomlTable, heal
 
 
 def _folder(table: TomlTable, key: str) -> Path | None:
-    if not (path := table.get(key, str)):
+    if (path := table.get(key, str)) is None:
         return None
+    if not path.strip():
+        raise table.error(key, "It is empty. Name a folder, or leave the key out to use the default.")
     if "://" in path:
         raise table.error(key, "The recorder writes to a local folder; `booktape archive` moves days to S3.")
     with table.blame(key):

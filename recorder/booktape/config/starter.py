@@ -36,6 +36,7 @@ def starter_config(
         "[recorder]",
         _key("name", "tokyo-1", "Stored in every row as `source`. The default is the host's name."),
         _key("min_free", format_size(Tuning.min_free), "The recorder is unhealthy with less free disk."),
+        _key("backfill", True, "After a gap in trades or candles, fetch what is missing by REST."),
         "",
         "[health]",
         _key("port", 9478, "Serves /healthz, /status and /metrics on 127.0.0.1."),

@@ -80,6 +80,9 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
         if refusals := collector.subscriptions.refusals:
             refused = [f"{market} ({why[:100]})" for market, why in refusals.items()]
             yield f"not delivered: {short_list(refused)}"
+        failing = collector.polls.failing().items()
+        if polls := {" ".join(what): why for what, why in failing if what[0] not in collector.halted}:
+            yield f"cannot poll {collector.venue.id} for {short_list(list(polls))}: {min(polls.values())}"
     if quiet := _silent(recorder, promised=False):
         yield f"silent, though perhaps only quiet: {short_list(quiet)}"
     if partial := [market.market for market in status.markets if market.partial]:

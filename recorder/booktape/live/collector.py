@@ -12,11 +12,11 @@ import structlog
 from booktape.config.settings import Endpoint, Feed
 from booktape.live.listing import Listing, fetch_listing, state_of
 from booktape.live.listing_timer import ListingTimer
-from booktape.live.pacing import Backoff, Slices
+from booktape.live.pacing import Slices
 from booktape.live.planning import MarketPlan, MarketPlanner
+from booktape.live.polling import Polls
 from booktape.live.resources import Resources
 from booktape.live.rest import RestClient, RestError, describe
-from booktape.live.rest_budget import Priority
 from booktape.live.snapshots import snapshot_requests
 from booktape.live.subscriptions import Subscriptions
 from booktape.pipeline.market import MarketPipeline
@@ -39,6 +39,7 @@ class Collector:
         self.venue = get_venue(endpoint.venue)
         self.rest = RestClient(endpoint, resources.config.tuning, resources.budget(self.venue))
         self.subscriptions = Subscriptions(resources, endpoint, self.rest)
+        self.polls = Polls(resources, self.venue.id, self.rest)
         self.plan = MarketPlan((), {}, [])
         self.started = False
         """Its first plan has been applied."""
@@ -53,7 +54,6 @@ class Collector:
         self._channels: dict[str, set[str]] = {}
         """By symbol."""
         self._log = structlog.get_logger().bind(venue=self.venue.id)
-        self._polls: dict[Request, asyncio.Task[None]] = {}
         self._following: asyncio.Task[None] | None = None
 
     async def prepare(self, feeds: Sequence[Feed]) -> MarketPlan:
@@ -195,11 +195,11 @@ class Collector:
 
     async def _requests(
         self, plan: MarketPlan
-    ) -> tuple[list[Topic], dict[str, list[Request]], dict[Request, None]]:
-        """The topics, each book's snapshot requests, and the polls."""
+    ) -> tuple[list[Topic], dict[str, list[Request]], dict[Request, set[tuple[str, str]]]]:
+        """The topics, each book's snapshot requests, and the polls with what only they deliver."""
         topics: list[Topic] = []
         snapshots: dict[str, list[Request]] = {}
-        polls: dict[Request, None] = {}
+        polls: dict[Request, set[tuple[str, str]]] = {}
         async for symbol, selections in Slices().over(plan.markets.items()):
             wanted = plan.channels(symbol)
             for selection in selections:
@@ -207,9 +207,11 @@ class Collector:
                 has_book = symbol in snapshots
                 not_ours = set(wanted) - set(selection.channels) | ({BOOK.name} if has_book else set())
                 # The venue sees every feed's channels, since the topic of one may serve another.
-                offered = self.venue.topics(symbol, replace(selection, channels=wanted))
+                offered = list(self.venue.topics(symbol, replace(selection, channels=wanted)))
                 topics += (topic for topic in offered if topic.channel not in not_ours)
-                polls.update(dict.fromkeys(self.venue.polls(symbol, selection)))
+                for request in self.venue.polls(symbol, selection):
+                    polled = set(selection.channels).difference(topic.channel for topic in offered)
+                    polls.setdefault(request, set()).update((symbol, channel) for channel in polled)
                 if BOOK.name in selection.channels and not has_book:
                     snapshots[symbol] = snapshot_requests(self.venue, symbol, selection)
         return topics, snapshots, polls
@@ -218,11 +220,7 @@ class Collector:
         topics, snapshots, polls = await self._requests(plan)
         await self.subscriptions.set(topics, snapshots)
         await self._end_changed_channels(plan, topics)
-        for request in self._polls.keys() - polls.keys():
-            self._polls.pop(request).cancel()
-        async for request in Slices().over(polls):
-            if request not in self._polls:
-                self._polls[request] = self._resources.spawn(self._poll(request))
+        await self.polls.set(polls)
 
     async def _end_changed_channels(self, plan: MarketPlan, topics: Sequence[Topic]) -> None:
         """Also those that begin: a frame that was under way when we left one has reopened its trust."""
@@ -283,20 +281,3 @@ class Collector:
                 self._log.error(str(error))
                 del plan.markets[symbol]
         await self.apply(plan)
-
-    async def _poll(self, request: Request) -> None:
-        every, backoff = request.every or 60, Backoff(1, 120)
-        url = None
-        while True:
-            began = time.monotonic()
-            try:
-                url, text = await self.rest.get(request, Priority.TIMELY)
-            except RestError as error:
-                self._log.warning("a poll failed", problem=str(error))
-                if url is not None:
-                    self._resources.stamper.add(RecordKind.CLOSE, self.venue.id, url, Reason.STALL.value)
-                await asyncio.sleep(min(backoff.next_delay(), every))
-            else:
-                self._resources.stamper.add(RecordKind.HTTP, self.venue.id, url, text)
-                backoff.credit(every)
-                await asyncio.sleep(began + every - time.monotonic())

@@ -11,6 +11,7 @@ from booktape_book.channels import (
     BOOK,
     CHANNELS,
     FUNDING,
+    PLACEHOLDER_ID,
     QUOTES,
     TRADES,
     Funding,
@@ -69,11 +70,21 @@ class MarketPipeline(MarketTrust):
 
     def on_trade(self, trade: Trade) -> None:
         vet_trade(trade)
-        if self._arrival.rules > FIRST_RULES and self.history.trades.starts_again(trade):
-            self.end(TRADES.name, Reason.SEQUENCE_RESET)
-        is_new, missing = self.history.trades.admit(trade)
-        if not is_new:
+        seen, latest_rules = self.history.trades, self._arrival.rules > FIRST_RULES
+        if latest_rules and trade.number == 0 and seen.has_series_of(trade):
+            has_new_id, missing = False, None  # It is a placeholder, and no new start.
+        else:
+            if latest_rules and seen.starts_again(trade):
+                self.end(TRADES.name, Reason.SEQUENCE_RESET)
+            has_new_id, missing = seen.admit(trade)
+        if not has_new_id and not (latest_rules and self._is_another_trade(trade)):
             return
+        # An id that is used twice proves nothing.
+        checks = SEQUENCE if has_new_id and trade.number is not None else 0
+        if latest_rules and trade.trade_id is not None:
+            seen.terms.add(trade, not has_new_id or trade.trade_id == PLACEHOLDER_ID)
+            if missing is None and checks:
+                self._count_as_found(trade)
         if missing:
             trust = self.channels.get(TRADES.name)
             if trust is not None and trust.missing_trades and trust.start == self._arrival.ts:
@@ -81,9 +92,25 @@ class MarketPipeline(MarketTrust):
             else:
                 self.end(TRADES.name, Reason.MISSING_TRADES)
         self._arrival.write(TRADES.table, self.name, trade)
-        trust = self.prove(TRADES.name, 0 if trade.number is None else SEQUENCE)
+        trust = self.prove(TRADES.name, checks)
         if trust.start == self._arrival.ts and trust.missing_trades is None:
             trust.missing_trades = missing
+
+    def _is_another_trade(self, trade: Trade) -> bool:
+        """Though its id is known. Equal fills without ids are told apart only by sharing a frame."""
+        terms, trust = self.history.trades.terms, self.channels.get(TRADES.name)
+        frame_has_news = trust is not None and trust.end > self._arrival.ts
+        if frame_has_news and trade.trade_id == PLACEHOLDER_ID and (trade.ts_event or 0) >= terms.newer_until:
+            return True
+        return terms.rule_out_repeat(trade)
+
+    def _count_as_found(self, trade: Trade) -> None:
+        """A trade that comes out of order is not missing. Only the row in progress can still say so."""
+        trust = self.channels.get(TRADES.name)
+        if trust is not None and trust.missing_trades:
+            # The row counts the highest of the missing numbers.
+            counted = trust.missing_trades - self.history.trades.missing_after(trade)
+            trust.missing_trades -= max(min(trade.count, counted), 0)
 
     def on_funding(self, funding: Funding) -> None:
         vet_event(funding)

@@ -67,6 +67,8 @@ class VenuePipeline:
             lateness = self._lateness_of_reply(events)
         except Exception as error:
             self._reject(None, None, "undecodable", text, f"{type(error).__name__}: {error}")
+            if self._arrival.rules > FIRST_RULES:
+                self.end_all(Reason.UNDECODABLE, self._arrival.origin)
         else:
             self._route(events, text, lateness)
 

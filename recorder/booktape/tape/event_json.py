@@ -6,6 +6,7 @@ import orjson
 from msgspec import structs
 
 from booktape.tape.replay import BookUpdate, Event
+from booktape_book.channels import OPEN_INTEREST
 from booktape_book.times import format_time
 
 _BOOK_TERMS = ("seq", "checks", "partial", "late", "known_min_bid", "known_max_ask")
@@ -18,6 +19,8 @@ def event_fields(event: Event) -> dict[str, object]:
         name, book = "book", fields.pop("book")
         fields |= {term: getattr(book, term) for term in _BOOK_TERMS}
         fields |= {"bids": event.bid_changes, "asks": event.ask_changes}
+    elif name == "openinterest":
+        name = OPEN_INTEREST.name
     times = {
         key: format_time(ts)
         for key, ts in fields.items()

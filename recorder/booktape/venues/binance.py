@@ -274,6 +274,7 @@ class _Binance(Venue):
             "candles": [f"kline_{period}" for period in selection.candles],
             "funding": ["markPrice@1s"],
             "liquidations": ["forceOrder"],
+            "open_interest": [],  # It is polled.
         }
         audit = ["quotes"] if selection.cross_check and "book" in selection.channels else []
         for channel in dict.fromkeys([*selection.channels, *audit]):
@@ -296,6 +297,10 @@ class _Binance(Venue):
         limit = selection.depth or self.depths[-1]
         path = f"{self.api}/depth?symbol={quote(symbol, safe='')}&limit={limit}"
         return Request(path, self.snapshot_weights[limit])
+
+    def polls(self, symbol: str, selection: Selection) -> Iterable[Request]:
+        if "open_interest" in selection.channels:
+            yield Request(f"{self.api}/openInterest?symbol={quote(symbol, safe='')}", every=30)
 
     def decode(self, text: str, context: Context) -> Decoded:
         try:
@@ -329,6 +334,8 @@ class _Binance(Venue):
         address, reply = urlsplit(url), loads(text)
         if address.path.endswith("/exchangeInfo"):
             return read_listing(reply["symbols"], _instrument)
+        if address.path.endswith("/openInterest"):
+            return (OpenInterest(reply["symbol"], millis(reply["time"]), statistic(reply["openInterest"])),)
         if not address.path.endswith("/depth"):
             return super().decode_reply(url, text, context)
         query, number = parse_qs(address.query), int(reply["lastUpdateId"])
@@ -417,7 +424,7 @@ class BinanceFutures(_Binance):
     rest_url = "https://fapi.binance.com"
     api = "/fapi/v1"
     limits = replace(_LIMITS, send_interval=0.15, rest_weight=2400)
-    channels = (*BinanceSpot.channels, "funding", "liquidations")
+    channels = (*BinanceSpot.channels, "funding", "liquidations", "open_interest")
     candle_periods = _PERIODS
     history: ClassVar = {
         "trades": ("aggregate",),

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape_book.channels import CHANNEL_OF_TABLE, EachOnce
+from booktape_book.channels import CHANNEL_OF_TABLE, PLACEHOLDER_ID, EachOnce
 from booktape_book.events import Reason
 from booktape_book.times import SECOND
 from booktape_storage.merging.output import _BOOK, restated
@@ -112,7 +112,8 @@ class EachOnceMerge:
                     ~(_has_id(table, rows) & np.isin(_lasting_keys(table, rows), seen))
                 )
             offsets = np.cumsum([0, *map(len, waiting)]).tolist()
-            each = [_events(table, rows, offset) for rows, offset in zip(waiting, offsets, strict=False)]
+            reused = np.concatenate([_reused_ids(table, rows) for rows in waiting])
+            each = [_events(table, rows, at, reused) for rows, at in zip(waiting, offsets, strict=False)]
             united, rows = reduce(_interleave, each), pa.concat_tables(waiting)
             opens = _message_opens(united, offsets)
             retimed = in_order(united.ts[opens], self.retimer.last)[np.cumsum(opens) - 1]
@@ -163,7 +164,7 @@ def _has_id(table: str, rows: pa.Table) -> Mask:
         column, value = rule.id_only_if
         marked = pc.equal(rows[column], value).fill_null(False)
     elif rule.id:
-        marked = rows[rule.id[0]].is_valid()
+        marked = pc.not_equal(rows[rule.id[0]], PLACEHOLDER_ID).fill_null(False)
     else:
         return np.zeros(len(rows), bool)
     return np.asarray(marked.to_numpy(), bool)
@@ -177,8 +178,17 @@ def _lasting_keys(table: str, rows: pa.Table) -> Hashes:
     return mix(_ids(table, rows), hash_rows(rows, _rule(table).terms))
 
 
-def _events(table: str, rows: pa.Table, offset: int) -> _Events:
+def _reused_ids(table: str, rows: pa.Table) -> Hashes:
+    """Those that one source gives to several events."""
+    ids = np.sort(_ids(table, rows)[_has_id(table, rows)])
+    reused: Hashes = ids[1:][ids[1:] == ids[:-1]]
+    return reused
+
+
+def _events(table: str, rows: pa.Table, offset: int, reused: Hashes) -> _Events:
     has_id, keys = _has_id(table, rows), _ids(table, rows)
+    if len(reused):
+        keys = np.where(np.isin(keys, reused), _lasting_keys(table, rows), keys)
     keys[~has_id] = hash_rows(rows.filter(~has_id), [n for n in rows.column_names if n not in _NOT_CONTENT])
     # Equal rows of one source are separate events: its second matches another source's second.
     order = np.argsort(keys, kind="stable")

@@ -66,6 +66,13 @@ class UntrustedRange(TimeRange, frozen=True, gc=False):
     reason: str
     missing_trades: int | None = None
 
+    @property
+    def cause(self) -> str:
+        """The reason for people, with the count of missing trades."""
+        if self.reason == Reason.MISSING_TRADES and self.missing_trades == 0:
+            return "trades out of order, none missing"
+        return f"{self.reason} ({self.missing_trades:,})" if self.missing_trades else self.reason
+
 
 class Timeline:
     """One channel's spans and gaps. It is exact only for the range that it was read for."""

@@ -40,6 +40,8 @@ rest_url = "http://127.0.0.1:1"
         ('"5m"', '"2d"', ["line 4", "from 1s to 1d"]),
         ('"data"', r'"C:\Users\me"', ["not valid TOML", "single quotes"]),
         ('"data"', "\u201cdata\u201d", ["not valid TOML", "straight quotes"]),
+        ('"data"', '""', ["line 3", "It is empty"]),
+        ('"data"', '" "', ["line 3", "It is empty"]),
         ('"data"', '"s3://bucket"', ["line 3", "booktape archive"]),
         ("path =", "path =\u00a0", ["not valid TOML", "non-breaking space"]),
         ("[[feed]]", "[feed]", ["line 6", "double brackets"]),

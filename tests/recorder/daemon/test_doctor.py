@@ -18,6 +18,7 @@ from support.commands import booktape
 from support.monitored import simulated
 from support.recording import feed, hurry, write_config
 from support.serving import in_background
+from support.stand_ins import BinanceFutures
 
 
 class NoQuotesForBBB(SimulatedExchange):
@@ -47,6 +48,16 @@ def test_a_sound_setup_passes_and_the_data_folder_is_left_alone(root):
     for part in ("journal_bytes", "parquet_bytes"):
         assert 10 < report["per_day"][part] / (DAY // SECOND) < 80 * 300
     assert not root.exists()
+
+
+def test_a_feed_that_is_only_polled_needs_no_connection_but_its_polls_must_work(root):
+    server = BinanceFutures()
+    with in_background(server.running()):
+        config = write_config(root, feed(server, server.refused, channels=["open_interest"]), min_free="1MB")
+        result = booktape("doctor", "--config", config, "--duration", 2, "--json", code=1)
+    failed = [check for check in json.loads(result.stdout)["checks"] if check["result"] == "failed"]
+    assert [check["name"] for check in failed] == ["open_interest"]
+    assert "The polls of binance-usdm:GONEUSDT fail" in failed[0]["detail"]
 
 
 def test_a_glob_without_a_listing_fails_although_the_named_market_works(root):

@@ -66,6 +66,9 @@ class Story:
             server.announce(self.first)
         await server.delivered()
         await until(lambda: server.pings)
+        if "open_interest" in server.channels:
+            market = self.recorder.resources.pipeline.market(f"{server.venue}:{self.first}")
+            await until(lambda: market.is_trusted("open_interest"))
 
     def logged_about(self, symbol, event):
         market = f"{self.server.venue}:{symbol}"
@@ -233,6 +236,12 @@ def test_every_other_channel_reaches_its_table(told):
             expected = {"kind": "warning"}
         [row] = naive.rows(told.root, "tickers" if channel == "ticker" else channel, told.first)
         assert {name: row[name] for name in expected} == expected, channel
+
+
+@each([kind for kind in STAND_INS if "open_interest" in kind.channels])
+def test_polled_open_interest_outlasts_a_disconnect_but_not_a_stop(told):
+    assert {row["open_interest"] for row in naive.rows(told.root, "open_interest", told.first)} == {10659.509}
+    assert naive.end_reasons(told.root, told.first, "open_interest") == ["shutdown"]
 
 
 @each([kind for kind in STAND_INS if issubclass(kind, Onyx)])

@@ -124,7 +124,7 @@ class BinanceSpot(StandIn):
 
 class BinanceFutures(BinanceSpot):
     venue, api = "binance-usdm", "/fapi/v1"
-    channels = (*BinanceSpot.channels, "funding", "liquidations")
+    channels = (*BinanceSpot.channels, "funding", "liquidations", "open_interest")
     trade_stream = "aggTrade"
 
     def route(self, channel):
@@ -140,6 +140,8 @@ class BinanceFutures(BinanceSpot):
             and (end - start >= HOUR or start < millis() - 2 * DAY)
         ):
             return 400, {"code": -4166, "msg": "The search window is too long, or too long ago."}
+        if path == "/openInterest":
+            return 200, {"openInterest": "10659.509", "symbol": symbol, "time": millis()}
         if path == "/fundingRate":
             rates = self.past.fundings(start, end)[:limit]
             return 200, [

@@ -101,7 +101,7 @@ def _day_row(measured: MarketDay) -> dict[str, object]:
 def _gap_rows(day: MarketDay) -> list[dict[str, object]]:
     causes: list[tuple[TimeRange, str]] = [(halt, "halted") for halt in day.coverage.halts]
     for gap in day.coverage.gaps:
-        causes.append((gap, f"{gap.reason} ({gap.missing_trades:,})" if gap.missing_trades else gap.reason))
+        causes.append((gap, gap.cause))
     return [
         {
             "gap in": _name(day.coverage),

@@ -88,7 +88,7 @@ def venues(trial: Trial) -> Iterator[Check]:
     for venue in trial.status.venues:
         name = venue.venue
         faults = [c.problem or "still connecting" for c in venue.connections if not c.connected]
-        faults += [] if venue.connections else ["nothing was subscribed to"]
+        faults += [] if venue.connections or name in trial.polled_venues else ["nothing was subscribed to"]
         faults += ["the login failed"] if name in trial.failed_logins else []
         faults += [f"it refused a request ({trial.refusals[name]})"] if name in trial.refusals else []
         if name in trial.unresolved:
@@ -137,6 +137,8 @@ def channels(trial: Trial) -> Iterator[Check]:
         elif channel == BOOK.name and trial.queued.issuperset(silent):
             queue = "The others send diffs, and wait for the venue's REST budget to allow their snapshots."
             yield Check(channel, "warning", f"{tally} {queue}")
+        elif failed := [market for market in silent if (market, channel) in trial.failed_polls]:
+            yield Check(channel, "failed", f"{tally} The polls of {short_list(failed)} fail.")
         elif channel in CHANNELS and not CHANNELS[channel].watched:
             yield Check(channel, "warning", f"{tally} Silence is normal here, and proves nothing.")
         else:
@@ -147,6 +149,8 @@ def channels(trial: Trial) -> Iterator[Check]:
 def clocks(trial: Trial) -> Iterator[Check]:
     """The quickest message has the least network delay in it, and so says most about the clocks."""
     for venue in trial.status.venues:
+        if not venue.connections and venue.venue in trial.polled_venues:
+            continue
         lags = [lag for market, lag in trial.least_lag.items() if split_market(market)[0] == venue.venue]
         if not lags:
             yield Check("clock", "warning", f"Not checked: {venue.venue} sent nothing that is dated.")

@@ -52,6 +52,11 @@ class Trial:
     """By venue and status: the symbols that globs match but do not take."""
     queued: set[str] = field(default_factory=set)
     """Markets whose diffs arrive, but whose turn for a snapshot has not come."""
+    unpolled: set[tuple[str, str]] = field(default_factory=set)
+    """Markets and channels whose first poll has not had its turn."""
+    polled_venues: set[str] = field(default_factory=set)
+    failed_polls: set[tuple[str, str]] = field(default_factory=set)
+    """Markets and channels."""
     last_synced: dict[str, float] = field(default_factory=dict)
     """By venue: the seconds from the start until the latest book first came in sync."""
     starts: dict[str, StartTimes] = field(default_factory=dict)
@@ -64,7 +69,11 @@ class Trial:
 
     def deliveries(self) -> dict[str, dict[str, bool]]:
         return {
-            market.market: {channel: (market.market, channel) in self.heard for channel in market.channels}
+            market.market: {
+                channel: (market.market, channel) in self.heard
+                for channel in market.channels
+                if (market.market, channel) not in self.unpolled
+            }
             for market in self.status.markets
             if not market.halted
         }
@@ -80,8 +89,10 @@ class Trial:
         for name, channel in new:
             if channel == BOOK.name:
                 self.last_synced[split_market(name)[0]] = status.time - status.started
+        # A polled figure may be seconds old, and so says nothing of the clocks.
+        streaming = {venue.venue for venue in status.venues if venue.connections}
         for market in status.markets:
-            if market.lag is not None:
+            if market.lag is not None and split_market(market.market)[0] in streaming:
                 self.least_lag[market.market] = min(market.lag, self.least_lag.get(market.market, market.lag))
         return bool(new)
 
@@ -111,7 +122,7 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
     end = time.monotonic() + duration
     latest_end = end + _LONGEST_OVERTIME
     shallow: set[str] = set()
-    while time.monotonic() < min(end, latest_end):
+    while time.monotonic() < latest_end and (time.monotonic() < end or _awaits_first_poll(recorder)):
         await asyncio.sleep(_LOOK_EVERY)
         were_shallow, shallow = shallow, _shallow_books(recorder)
         if were_shallow - shallow:
@@ -128,6 +139,11 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
         trial.states.append(StateSize(state.size, len(encode_state(state))))
     for endpoint, collector in recorder.collectors.items():
         trial.queued |= _queued_for_snapshot(collector, recorder.resources.pipeline, trial)
+        polls = collector.polls
+        trial.unpolled |= {(f"{endpoint.venue}:{symbol}", channel) for symbol, channel in polls.untried()}
+        trial.failed_polls |= {(f"{endpoint.venue}:{symbol}", channel) for symbol, channel in polls.failing()}
+        if polls:
+            trial.polled_venues.add(endpoint.venue)
         if globs := collector.plan.unresolved:
             trial.unresolved.setdefault(endpoint.venue, []).extend(globs)
         for status, symbols in collector.plan.left_out_by_status().items():
@@ -144,6 +160,14 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
             seen = trial.last_synced.get(venue, 0)
             trial.starts[venue] = forecast_start(collectors[0].rest.budget, books, connections, seen)
     return trial
+
+
+def _awaits_first_poll(recorder: Recorder) -> bool:
+    """Books come first, so at a large start no poll may have had its turn."""
+    every = (
+        collector.polls for collector in recorder.collectors.values() if not collector.rest.budget.banned_for
+    )
+    return any(polls and len(polls.untried()) >= len(polls) for polls in every)
 
 
 def _shallow_books(recorder: Recorder) -> set[str]:

@@ -11,7 +11,7 @@ from msgspec import structs
 
 from booktape.tape.history.holes import Hole, trade_holes
 from booktape.tape.trades import DoubledAggregates, trade_numbers
-from booktape_book.channels import CANDLES, FUNDING, OPEN_INTEREST, TRADES
+from booktape_book.channels import CANDLES, FUNDING, OPEN_INTEREST, PLACEHOLDER_ID, TRADES
 from booktape_book.ranges import TimeRange, intersection, union
 from booktape_book.times import END_OF_TIME, MAX_SKEW, SECOND
 from booktape_storage.files.backfill import Batch
@@ -198,6 +198,9 @@ def _identity(table: str, rows: pa.Table) -> tuple[pa.Table, Mask]:
     if table == TRADES.table:
         keys = rows.select(["trade_id", "price", "size"]).append_column(
             "kind", pc.equal(rows["type"], "aggregate")
+        )
+        keys = keys.append_column(
+            "time", pc.if_else(pc.equal(rows["trade_id"], PLACEHOLDER_ID), rows[VENUE_TIME], None)
         )
         return keys, rows["trade_id"].is_null().to_numpy()
     return rows.select([VENUE_TIME] if table == OPEN_INTEREST.table else [VENUE_TIME, "kind"]), np.zeros(

@@ -31,6 +31,7 @@ def markout_tables(
     old, schema = ReplayedTrades(*selection), markout_schema(horizons)
     for stored in sampler.store.scan(TRADES.table, *selection[1:]):
         trades = stored if replayed else old.left_out_of(stored)
+        trades = trades.filter(pc.greater(trades["size"], 0))  # An empty print can have any price.
         times = integers(trades["ts_event" if sampler.clock == "venue" else "ts_recv"])
         # When a replayed trade arrived says nothing of the book that it hit.
         is_timed = times != NULL if sampler.clock == "venue" else ~old.among(trades)

@@ -141,7 +141,7 @@ def _marks(kind: str, spans: Sequence[UntrustedRange], axis: TimeAxis, most: int
     for _, grouped in groupby(spans, cell):
         first, *others = together = list(grouped)
         length = format_length(total(together))
-        what = causes(together) if others else cause(first)
+        what = causes(together) if others else first.cause
         yield tag(
             f"i.{kind}.several" if others else f"i.{kind}",
             style=_style(first.start, together[-1].end, axis),
@@ -158,10 +158,6 @@ def time_labels(axis: TimeAxis) -> Markup:
     ticks = [(position, text) for position, text in axis.ticks() if position < 0.93]
     labels = (tag("span.last" if at > 0.8 else "span", text, style=f"left:{at:.2%}") for at, text in ticks)
     return tag("div.times", labels)
-
-
-def cause(gap: UntrustedRange) -> str:
-    return f"{gap.reason} ({gap.missing_trades:,})" if gap.missing_trades else gap.reason
 
 
 def causes(gaps: Sequence[UntrustedRange]) -> str:

@@ -10,7 +10,7 @@ from booktape.tape.time_input import format_length
 from booktape.web.report import charts
 from booktape.web.report.axes import COLUMNS, TimeAxis
 from booktape.web.report.chart_data import ChartData
-from booktape.web.report.charts import cause, causes, coverage_bar, short_time, time_labels
+from booktape.web.report.charts import causes, coverage_bar, short_time, time_labels
 from booktape.web.report.markup import Content, Markup, tag
 from booktape_book.channels import BOOK
 from booktape_book.markets import encode_symbol
@@ -168,7 +168,7 @@ def _gap_table(coverages: Sequence[Coverage]) -> Content:
         return None
     longest = sorted(gaps, key=lambda each: -each[0].length)[:_GAPS_LISTED]
     rows = [
-        (short_time(gap.start), format_length(gap.length), channel, cause(gap))
+        (short_time(gap.start), format_length(gap.length), channel, gap.cause)
         for gap, channel in sorted(longest, key=lambda each: each[0].start)
     ]
     rest = f"The longest {len(rows)} of {len(gaps):,} gaps. booktape quality lists them all."
