@@ -7,12 +7,15 @@ from msgspec import inspect
 
 from booktape.pipeline.normalized import NormalizedEvents
 from booktape.pipeline.state import SavedState
+from booktape.segments.batches import BatchHeader
 from booktape_book.fields import ON_DISK
+from booktape_storage.files.backfill import BatchManifest
 from booktape_storage.files.manifest import Manifest, UploadPlan
 from booktape_storage.schemas import SCHEMAS
 
 HERE = Path(__file__).parent
 ROOTS = {"state": SavedState, "rows": NormalizedEvents, "manifest": Manifest, "plan": UploadPlan}
+LATER_ROOTS = (BatchManifest, BatchHeader)
 
 
 def stored(kind, path):
@@ -31,7 +34,9 @@ FIELDS = [field for name, root in ROOTS.items() for field in stored(inspect.type
 
 
 def test_exactly_the_stored_structs_are_marked():
-    assert {struct for _, struct, _ in FIELDS} == ON_DISK
+    later = [field for root in LATER_ROOTS for field in stored(inspect.type_info(root), "")]
+
+    assert {struct for _, struct, _ in FIELDS + later} == ON_DISK
 
 
 def test_released_fields_stay_and_new_ones_have_a_default():
