@@ -1,5 +1,6 @@
 """Remembers a market's recent trades, to drop repeats and to count the ones that never came."""
 
+from collections.abc import Callable
 from itertools import pairwise
 
 from msgspec import Struct, field
@@ -74,10 +75,10 @@ class SeenTrades(Struct):
     id_count: int = 0
     terms: RecentTerms = field(default_factory=RecentTerms)
 
-    def admit(self, trade: Trade) -> tuple[bool, int | None]:
+    def admit(self, trade: Trade, on_restart: Callable[[], None] = lambda: None) -> tuple[bool, int | None]:
         """Whether the trade's id is new, and how many were skipped just before it, if that can be known."""
         if trade.number is not None:
-            return self._admit_number(trade, trade.number)
+            return self._admit_number(trade, trade.number, on_restart)
         if trade.trade_id is None:
             return True, None
         line = f"\n{trade.type[:2]}{trade.trade_id!r}\n"
@@ -98,14 +99,9 @@ class SeenTrades(Struct):
         runs, number = self.series[_series_name(trade)].runs, trade.number or 0
         return sum(max(after[0] - before[1] - 1, 0) for before, after in pairwise(runs) if after[0] > number)
 
-    def starts_again(self, trade: Trade) -> bool:
-        """Far lower in number but later in time: the venue has started counting again."""
-        series = self.series.get(_series_name(trade))
-        if series is None or trade.number is None:
-            return False
-        return trade.number < series.runs[-1][1] - _IDS_KEPT and (trade.ts_event or 0) > series.ts_event
-
-    def _admit_number(self, trade: Trade, number: int) -> tuple[bool, int | None]:
+    def _admit_number(
+        self, trade: Trade, number: int, on_restart: Callable[[], None]
+    ) -> tuple[bool, int | None]:
         name = _series_name(trade)
         first, ts_event = number - trade.count + 1, trade.ts_event or 0
         series = self.series.get(name)
@@ -122,7 +118,8 @@ class SeenTrades(Struct):
                 runs[-1][1] = number
             series.ts_event = max(series.ts_event, ts_event)
             return True, missing
-        if self.starts_again(trade):
+        if number < runs[-1][1] - _IDS_KEPT and ts_event > series.ts_event:
+            on_restart()  # Far lower in number but later in time: the venue has started counting again.
             self.series[name] = TradeNumbers([[first, number]], ts_event)
             return True, None
         if any(low <= number <= high for low, high in runs):

@@ -74,9 +74,7 @@ class MarketPipeline(MarketTrust):
         if latest_rules and trade.number == 0 and seen.has_series_of(trade):
             has_new_id, missing = False, None  # It is a placeholder, and no new start.
         else:
-            if latest_rules and seen.starts_again(trade):
-                self.end(TRADES.name, Reason.SEQUENCE_RESET)
-            has_new_id, missing = seen.admit(trade)
+            has_new_id, missing = seen.admit(trade, self._on_numbers_restart)
         if not has_new_id and not (latest_rules and self._is_another_trade(trade)):
             return
         # An id that is used twice proves nothing.
@@ -95,6 +93,10 @@ class MarketPipeline(MarketTrust):
         trust = self.prove(TRADES.name, checks)
         if trust.start == self._arrival.ts and trust.missing_trades is None:
             trust.missing_trades = missing
+
+    def _on_numbers_restart(self) -> None:
+        if self._arrival.rules > FIRST_RULES:
+            self.end(TRADES.name, Reason.SEQUENCE_RESET)
 
     def _is_another_trade(self, trade: Trade) -> bool:
         """Though its id is known. Equal fills without ids are told apart only by sharing a frame."""

@@ -135,7 +135,7 @@ def test_bars_equal_a_naive_sum(stormy_root, seconds):
 def test_a_print_that_is_no_market_trade_is_kept_but_stays_out_of_bars(root):
     script = BinanceScript(venue="binance-usdm")
     script.trade(1, 100, 1)
-    script.trade(2, 0, 0, {"X": "NA"})
+    script.trade(2, 90, 1, {"X": "NA"})
     script.trade(3, 102, 3)
     script.load(root)
     tape = booktape.open(root)
@@ -143,7 +143,7 @@ def test_a_print_that_is_no_market_trade_is_kept_but_stays_out_of_bars(root):
     (bar,) = records(tape.bars(script.market, floats=True))
     assert (bar["low"], bar["vwap"], bar["trade_count"], bar["missing_trades"]) == (100, 101.5, 2, 0)
     (bar,) = records(tape.bars(script.market, off_book=True))
-    assert (bar["low"], bar["trade_count"]) == (0, 3)
+    assert (bar["low"], bar["trade_count"]) == (90, 3)
 
 
 def aggregate(script, number, size, millis, at):
