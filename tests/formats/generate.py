@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from booktape_storage.journal.blocks import JOURNAL_FORMAT, encode_block, read_blocks
+from support.batches import add_candles, add_trades, add_unavailable
 from support.captures import MIDNIGHT, SECOND, BinanceScript
 from support.commands import booktape
 
@@ -54,8 +55,16 @@ def write_packed(scratch):
     booktape("archive", live, scratch / "archive", "--journal")
 
 
+def write_backfill(scratch):
+    """Replies across midnight, rows from a file, and a range that the venue does not have."""
+    add_trades(live := scratch / "live", MIDNIGHT - 2 * SECOND, MIDNIGHT + 2 * SECOND)
+    add_candles(live, MIDNIGHT - 120 * SECOND, MIDNIGHT)
+    add_unavailable(live, MIDNIGHT - 9 * SECOND, MIDNIGHT - 2 * SECOND)
+
+
 if __name__ == "__main__":
-    for suffix, write in {"": write_live_and_archive, "-packed": write_packed}.items():
+    writers = {"": write_live_and_archive, "-packed": write_packed, "-backfill": write_backfill}
+    for suffix, write in writers.items():
         if (fixture := Path(__file__).with_name(f"v{JOURNAL_FORMAT}{suffix}")).exists():
             continue
         with TemporaryDirectory() as scratch:

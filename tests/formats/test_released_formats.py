@@ -19,6 +19,7 @@ FIXTURES = [
     Path(__file__).with_name(f"v{version}") for version in range(1, max(FORMAT_VERSION, JOURNAL_FORMAT) + 1)
 ]
 PACKED = [Path(__file__).with_name(f"v{version}-packed") for version in range(2, JOURNAL_FORMAT + 1)]
+BACKFILLED = [Path(__file__).with_name(f"v{version}-backfill") for version in range(2, JOURNAL_FORMAT + 1)]
 ROWS = {
     "trades": 2,
     **dict.fromkeys(("quotes", "tickers", "candles", "funding", "liquidations", "instruments"), 1),
@@ -82,3 +83,19 @@ def test_verify_derives_the_first_releases_rows_and_says_what_would_improve_them
     assert "`booktape build --out NEW` would improve them" in booktape("verify", "--data", root).stdout
     booktape("build", "--data", root, "--out", tmp_path / "new")
     assert "would improve" not in booktape("verify", "--data", tmp_path / "new").stdout
+
+
+@pytest.mark.parametrize("fixture", BACKFILLED, ids=lambda path: path.name)
+def test_its_backfill_is_read_verifies_and_builds_to_the_same_rows(fixture, root, tmp_path):
+    shutil.copytree(fixture / "live", root)
+    booktape("build", "--data", root, "--out", rebuilt := tmp_path / "rebuilt")
+
+    for folder in (root, rebuilt):
+        trades, candles = (
+            api.open(folder).read(t, "binance:BTCUSDT", clock="venue") for t in ("trades", "candles")
+        )
+        assert trades["trade_id"].to_pylist() == [str(number) for number in range(1196, 1204)]
+        assert (trades["price"][0].as_py(), trades["ts_event"][0].value) == (106, MIDNIGHT - 2 * SECOND)
+        assert [ts.value for ts in candles["ts_open"]] == [MIDNIGHT - 120 * SECOND, MIDNIGHT - 60 * SECOND]
+        verdict = json.loads(booktape("verify", "--data", folder, "--json").stdout)
+        assert (verdict["batches"], verdict["rows"]) == (3, 10)

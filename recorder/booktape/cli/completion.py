@@ -18,7 +18,7 @@ from click.shell_completion import CompletionItem, ShellComplete, split_arg_stri
 
 from booktape_book.channels import BOOK, CHANNELS, ROW_EVENTS
 from booktape_book.markets import NO_SYMBOL, decode_symbol
-from booktape_storage.files.layout import JOURNAL, STATUS_FILE, default_data, local_path
+from booktape_storage.files.layout import BACKFILL, JOURNAL, MANIFESTS, STATUS_FILE, default_data, local_path
 
 # Each passes the line up to the cursor, the whole line, and for bash the text that it will replace.
 # The answer's first line is `dir`, `file` or `plain`, and the words follow.
@@ -147,7 +147,7 @@ def _markets_in(folder: str) -> Iterator[str]:
     if "://" in folder:
         return
     root = local_path(folder)
-    for venue in root.glob("[!.]*/venue=*"):
+    for venue in (*root.glob("[!.]*/venue=*"), *root.glob(f"{BACKFILL}/{MANIFESTS}/venue=*")):
         for name in _names(venue):
             if name.startswith("symbol=") and (symbol := name.removeprefix("symbol=")) != NO_SYMBOL:
                 yield f"{venue.name.removeprefix('venue=')}:{decode_symbol(symbol)}"

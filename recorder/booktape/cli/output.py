@@ -6,6 +6,7 @@ import sys
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import click
 import orjson
@@ -18,6 +19,9 @@ from rich.text import Span, Text
 
 from booktape.runtime.escaping import printable, printable_json
 from booktape_storage.files.manifest import Manifest
+
+if TYPE_CHECKING:
+    from booktape_storage.files.backfill import BatchManifest
 
 _WIDEST = 10_000
 
@@ -96,7 +100,7 @@ def print_table(headers: Sequence[str], rows: Iterable[Sequence[object]], title:
     Screen().print(FittingTable(headers, rows, title))
 
 
-def rows_written(manifests: Iterable[Manifest]) -> dict[str, dict[str, int]]:
+def rows_written(manifests: Iterable["Manifest | BatchManifest"]) -> dict[str, dict[str, int]]:
     """Row counts by market and table."""
     counts: dict[str, Counter[str]] = {}
     for manifest in manifests:
@@ -105,7 +109,9 @@ def rows_written(manifests: Iterable[Manifest]) -> dict[str, dict[str, int]]:
     return {market: dict(counts[market]) for market in sorted(counts)}
 
 
-def print_rows_written(manifests: Iterable[Manifest], heading: str = "rows written") -> None:
+def print_rows_written(
+    manifests: Iterable["Manifest | BatchManifest"], heading: str = "rows written"
+) -> None:
     counts = rows_written(manifests)
     tables = list(dict.fromkeys(table for row in counts.values() for table in row))
     rows = [[market, *(f"{row[t]:,}" if t in row else "" for t in tables)] for market, row in counts.items()]

@@ -24,7 +24,8 @@ from booktape.venues.kit.history import venue_time
 from booktape_book.channels import CHANNELS, TRADES
 from booktape_book.ranges import TimeRange, union
 from booktape_storage.errors import BooktapeError
-from booktape_storage.files.backfill import BACKFILL, Batch
+from booktape_storage.files.backfill import Batch
+from booktape_storage.files.layout import BACKFILL
 from booktape_storage.reading.store import Store
 
 SAVE_AFTER_PAGES, _SAVE_AFTER_SECONDS = 100, 30

@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 
 import msgspec
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from booktape.pipeline.vetting import vet_event, vet_trade
 from booktape.segments.building import staging_folder
@@ -28,18 +27,20 @@ from booktape_storage.files import durable
 from booktape_storage.files.backfill import (
     Batch,
     BatchManifest,
+    backfilled_markets,
     journal_folder,
     manifest_folder,
     read_batch_manifests,
 )
-from booktape_storage.files.layout import FORMAT_KEY, FORMAT_VERSION
+from booktape_storage.files.layout import JOURNAL
 from booktape_storage.files.locks import exclusive
-from booktape_storage.files.manifest import Damage, FileEntry, sha256_of
+from booktape_storage.files.manifest import Damage
 from booktape_storage.files.roots import Root
 from booktape_storage.journal.blocks import encode_block, read_blocks
 from booktape_storage.journal.packing import describe_journal
 from booktape_storage.journal.records import Record, RecordKind
 from booktape_storage.schemas import SCHEMAS, TIME
+from booktape_storage.writing.parquet import write_batch_file
 from booktape_storage.writing.spool import GroupIndex
 from booktape_storage.writing.tables import unpack
 
@@ -160,6 +161,19 @@ def writing_batches(root: Path, market: str, wait: bool = True) -> Iterator[Batc
         yield writer
 
 
+def finish_batches(root: Path) -> tuple[list[BatchManifest], list[str]]:
+    """Build every journal that has no manifest, and describe what failed. A running backfill does its own."""
+    built: list[BatchManifest] = []
+    failures = []
+    for market in backfilled_markets(Root(root), JOURNAL):
+        with exclusive(root / journal_folder(market)) as held:
+            try:
+                built += BatchWriter(root, market).recover() if held else ()
+            except BooktapeError as error:
+                failures.append(str(error))
+    return built, failures
+
+
 def build_batch(journal: Path, out: Path) -> BatchManifest:
     """Write a batch's files and manifest under `out`. Doing it again gives the same files."""
     records = _records_in(journal)
@@ -231,9 +245,8 @@ def _publish(
     with staging_folder(out, batch.name) as staging:
         for day, of_day in groupby(rows, lambda pair: pair[0] // DAY):
             times, events = zip(*of_day, strict=True)
-            _write(file := staging / f"{day}.staged", batch, times, events)
-            facts = len(times), file.stat().st_size, sha256_of(file), times[0], times[-1]
-            staged.append((file, FileEntry(batch.table_path(times[0]), batch.table, batch.market, *facts)))
+            file = staging / f"{day}.staged"
+            staged.append((file, write_batch_file(file, batch, _as_table(batch, times, events))))
         durable.move_all_in(out, [(file, out / entry.path) for file, entry in staged])
     manifest = BatchManifest(
         batch=batch,
@@ -245,13 +258,12 @@ def _publish(
     return manifest
 
 
-def _write(path: Path, batch: Batch, times: Sequence[int], events: Sequence[Event]) -> None:
+def _as_table(batch: Batch, times: Sequence[int], events: Sequence[Event]) -> pa.Table:
     """With the recorded table's columns. `ts_recv` is null, because nobody received these rows live."""
     rows = unpack(batch.table, [GroupIndex.of_events(batch.table, 0, events).tail], batch.source)
     columns = dict(zip(rows.column_names, rows.columns, strict=True))
     columns |= {"ts_recv": pa.nulls(len(rows), TIME), "ts_event": pa.array(times, TIME)}
-    table = pa.table(columns, SCHEMAS[batch.table].with_metadata({FORMAT_KEY: str(FORMAT_VERSION)}))
-    pq.write_table(table, path, compression="zstd", compression_level=6, write_page_checksum=True)
+    return pa.table(columns, SCHEMAS[batch.table])
 
 
 def _json(value: object) -> str:

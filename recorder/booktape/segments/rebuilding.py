@@ -8,11 +8,14 @@ from functools import partial
 from pathlib import Path
 
 from booktape.pipeline import Pipeline, SavedState
+from booktape.segments.batches import build_batch
 from booktape.segments.building import JOURNAL_RATE, describe, stage
 from booktape.segments.playing import PlayResult
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import inventory, transfer
-from booktape_storage.files.layout import SegmentId
+from booktape_storage.files.backfill import BatchFiles, BatchManifest, batch_files, load_batch_manifest
+from booktape_storage.files.batch_copies import as_copy, copy_batch, holds_other_batches
+from booktape_storage.files.layout import BACKFILL, SegmentId
 from booktape_storage.files.locks import exclusive
 from booktape_storage.files.manifest import (
     DamagedManifest,
@@ -37,6 +40,8 @@ class RebuildResult:
     """By market and table."""
     without_journal: int = 0
     """Segments that were built once, but whose journal is in none of the roots."""
+    batches: int = 0
+    batches_without_journal: int = 0
 
     def count(self, market: str, table: str, rows: int) -> None:
         tables = self.rows.setdefault(market, {})
@@ -70,12 +75,13 @@ def rebuild(roots: Sequence[Root], out: Root, runner: Runner) -> RebuildResult:
     transfer.require_own_place(out, roots)
     journals = {root: inventory.journal_segments(root) for root in roots}
     found = {segment: (root, size) for root in reversed(roots) for segment, size in journals[root].items()}
-    if not found:
+    batches = _batches(roots)
+    if not found and not any(files.has_journal for _, files in batches.values()):
         raise UsageError(
             f"There is no journal in {' or '.join(map(str, roots))}. "
             "Name the folder that you recorded into, or an archive made with --journal."
         )
-    _refuse_other_data(out, set(found))
+    _refuse_other_data(out, set(found), batches)
     if clash := _second_recording(journals):
         raise UsageError(f"{clash} {_MERGE_ADVICE}")
     transfer.prepare(out)
@@ -94,10 +100,56 @@ def rebuild(roots: Sequence[Root], out: Root, runner: Runner) -> RebuildResult:
         for market, tables in result.rows.items():
             for table, rows in tables.items():
                 total.count(market, table, rows)
+    tasks_of_batches = [
+        Task(
+            partial(_rebuild_batch, root, path, files, out, addresses),
+            0.005 + sum(files.sizes.values()) / JOURNAL_RATE,
+        )
+        for path, (root, files) in batches.items()
+    ]
+    for manifest in runner.run("rebuilding the backfill", tasks_of_batches):
+        total.batches += manifest is not None
+        total.batches_without_journal += manifest is None
+        for entry in manifest.files if manifest else ():
+            total.count(entry.market, entry.table, entry.rows)
+    transfer.clear_scratch(out, BACKFILL)
     # What a segment holds is known beforehand only if it has been built before.
     if clash := _second_recording({out: found}):
         raise BooktapeError(f"{clash} Delete {out}, which has those rows twice. {_MERGE_ADVICE}")
     return total
+
+
+def _batches(roots: Sequence[Root]) -> dict[str, tuple[Root, BatchFiles]]:
+    """By the path of the manifest, and if possible from a root that has the journal."""
+    found: dict[str, tuple[Root, BatchFiles]] = {}
+    for root in roots:
+        for path, files in batch_files(root)[0].items():
+            if path not in found or (files.has_journal and not found[path][1].has_journal):
+                found[path] = root, files
+    return found
+
+
+def _rebuild_batch(
+    root: Root, path: str, files: BatchFiles, out: Root, addresses: list[str]
+) -> BatchManifest | None:
+    """None if it needs a journal, and has none."""
+    with transfer.scratch(out, BACKFILL) as folder:
+        if files.has_journal:
+            with transfer.local_copy(root, files.journal_path) as journal:
+                built = build_batch(journal, folder)
+        elif (stored := load_batch_manifest(root, path)) and stored.batch.unavailable is not None:
+            built = stored
+        else:
+            return None
+        manifest = as_copy(built, MadeBy.REBUILD, addresses)
+        earlier = load_batch_manifest(out, path)
+        if earlier and (earlier.kind, earlier.files) != (manifest.kind, manifest.files):
+            raise BooktapeError(
+                f"{out} holds another build of {manifest.batch.name}, and published files never change. "
+                "Give --out an empty folder."
+            )
+        copy_batch(Root(folder), out, manifest)
+    return manifest
 
 
 def _second_recording(journals: Mapping[Root, Container[SegmentId]]) -> str | None:
@@ -127,9 +179,11 @@ def _ever_built(root: Root) -> set[SegmentId]:
     return segments
 
 
-def _refuse_other_data(out: Root, segments: set[SegmentId]) -> None:
+def _refuse_other_data(out: Root, segments: set[SegmentId], batches: Container[str]) -> None:
     ours = {segment.manifest_path for segment in segments}
-    if any(path not in ours for path in inventory.all_manifest_paths(out)):
+    if any(path not in ours for path in inventory.all_manifest_paths(out)) or holds_other_batches(
+        out, batches
+    ):
         raise UsageError(f"{out} already holds other data. Give --out an empty folder.")
 
 

@@ -7,20 +7,34 @@ from msgspec import Struct
 
 from booktape.runtime.progress import progress
 from booktape.tape.present import PresentStore, Recording
+from booktape_book.ranges import extent
 from booktape_book.times import END_OF_TIME
+from booktape_storage.files.backfill import range_in_name
+from booktape_storage.files.layout import BACKFILL, market_folder
 from booktape_storage.reading.store import Store
 from booktape_storage.schemas import SCHEMAS
+
+
+class BackfillSummary(Struct):
+    first: int
+    last: int
+    """The venue's time that its batches cover, both ends included. There may be holes between them."""
+    days: int
+    files: int
+    bytes: int
+    tables: list[str]
 
 
 class MarketSummary(Struct):
     market: str
     first: int
     last: int
-    """The range of `ts_recv`, both ends included."""
+    """The range of `ts_recv`, both ends included. If nothing was recorded, that of the backfill."""
     days: int
     files: int
     bytes: int
     tables: list[str]
+    backfill: BackfillSummary | None = None
 
 
 def summarize_markets(store: Store, markets: Sequence[str]) -> list[MarketSummary]:
@@ -63,4 +77,25 @@ def _summary(store: Store, market: str) -> MarketSummary | None:
         for _, group in islice(store.groups_back_from(table, market, END_OF_TIME - 1), 1):
             held.last = max(held.last, group.last)
     held.days = len(days)
-    return held if held.tables else None
+    held.backfill = _backfill_summary(store, market)
+    if held.backfill and not held.tables:
+        held.first, held.last = held.backfill.first, held.backfill.last
+    return held if held.tables or held.backfill else None
+
+
+def _backfill_summary(store: Store, market: str) -> BackfillSummary | None:
+    """From the names of its files."""
+    found = [
+        (table, entry, times)
+        for root in store.roots
+        for table in root.names(BACKFILL)
+        if table in SCHEMAS
+        for entry in root.entries(f"{BACKFILL}/{market_folder(table, market)}", recursive=True)
+        if (times := range_in_name(entry.base_name))
+    ]
+    if not found:
+        return None
+    tables, entries, ranges = zip(*found, strict=True)
+    covered, days = extent(ranges), {entry.path.split("/")[-2] for entry in entries}
+    size, held = sum(entry.size for entry in entries), [table for table in SCHEMAS if table in tables]
+    return BackfillSummary(covered.start, covered.end - 1, len(days), len(entries), size, held)

@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import groupby
 from pathlib import Path
 
 from booktape_book.times import DAY, date_of
+from booktape_storage.archiving.backfill import archive_batches
 from booktape_storage.archiving.claims import ArchivedDay
 from booktape_storage.archiving.job import ArchiveJob, CannotArchive
 from booktape_storage.archiving.pruning import prune, remove_empty_folders
@@ -14,7 +15,7 @@ from booktape_storage.archiving.uploading import Upload
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import inventory, transfer
 from booktape_storage.files.inventory import address, recorder_of
-from booktape_storage.files.layout import MANIFESTS, SegmentId
+from booktape_storage.files.layout import BACKFILL, MANIFESTS, SegmentId
 from booktape_storage.files.locks import exclusive
 from booktape_storage.files.manifest import Manifest
 from booktape_storage.files.roots import Root
@@ -39,6 +40,7 @@ def archive(job: ArchiveJob, now: int, keep_days: int | None = None) -> None:
         for date in _dates(job, {*files, *segments}):
             if date < date_of(now):
                 _archive_day(job, date, files[date], segments[date], date < prune_before, held_up)
+        archive_batches(job, date_of(now), prune_before)
         if keep_days is not None and not job.dry_run:
             remove_empty_folders(job.source)
 
@@ -106,12 +108,10 @@ def _archive_day(
 
 @contextmanager
 def _exclusive(source: Root) -> Iterator[None]:
-    folder = Path(source.full_path(MANIFESTS))
-    if source.is_remote or not folder.is_dir():
-        yield
-        return
-    with exclusive(folder) as held:
-        if not held:
+    folders = [Path(source.full_path(name)) for name in (MANIFESTS, f"{BACKFILL}/{MANIFESTS}")]
+    with ExitStack() as locks:
+        present = () if source.is_remote else filter(Path.is_dir, folders)
+        if not all(locks.enter_context(exclusive(folder)) for folder in present):
             raise BooktapeError(f"Another `booktape archive` is at work on {source}. Let it finish.")
         yield
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import transfer
+from booktape_storage.files.backfill import BatchManifest
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.manifest import FileEntry, Manifest, SegmentEntry
 from booktape_storage.files.roots import Root
@@ -48,6 +49,8 @@ class ArchiveJob:
     dry_run: bool = False
     derive: Callable[[Path, SegmentId, Path], Manifest] | None = None
     """Builds a journal file's tables in a folder. With it, damage in the archive is sought and repaired."""
+    derive_batch: Callable[[Path, Path], BatchManifest] | None = None
+    """The same for the journal of a backfilled batch."""
     report: ArchiveReport = field(default_factory=ArchiveReport)
     table_files: dict[str, int] = field(default_factory=dict)
     segments: dict[SegmentId, int] = field(default_factory=dict)

@@ -6,8 +6,9 @@ two folders' batches can simply be put together.
 
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
 from hashlib import sha256
-from typing import Final
 
 import msgspec
 
@@ -16,19 +17,20 @@ from booktape_book.markets import decode_symbol
 from booktape_book.ranges import TimeRange
 from booktape_book.times import date_of, format_stamp, parse_stamp
 from booktape_storage.files.layout import (
+    BACKFILL,
     FORMAT_VERSION,
     JOURNAL,
     MANIFESTS,
     market_folder,
     require_known_format,
 )
-from booktape_storage.files.manifest import DamagedManifest, FileEntry, SegmentEntry
+from booktape_storage.files.manifest import DamagedManifest, FileEntry, MadeBy, SegmentEntry
 from booktape_storage.files.roots import Root
 
-BACKFILL: Final = "backfill"
-"""The folder, and the `source` of rows that came by REST."""
-
 _batch_name = re.compile(r"(\d{8}T\d{6}\.\d{9}Z)-(\d{8}T\d{6}\.\d{9}Z)-(\w+)-[0-9a-f]+").fullmatch
+_batch_file = re.compile(
+    rf"{BACKFILL}/(\w+)/(venue=[^/]+/symbol=[^/]+)/(date=[\d-]+/)?([^/]+)\.(json|journal|parquet)"
+).fullmatch
 
 
 @on_disk
@@ -65,10 +67,14 @@ class Batch(TimeRange, frozen=True):
 @on_disk
 class BatchManifest(msgspec.Struct, kw_only=True):
     format: int = FORMAT_VERSION
+    kind: str = MadeBy.BUILD
+    made_from: list[str] = []
+    """The roots that an archive, merge or rebuild read."""
     batch: Batch
     decoder: int | None = None
     """The version of the venue's decoder, for replies."""
     journal: SegmentEntry | None = None
+    """None in a copy that was made without it."""
     pruned_to: str | None = None
     """The archive that has `files`, which are gone from here or about to go."""
     files: list[FileEntry] = []
@@ -86,8 +92,8 @@ def journal_folder(market: str) -> str:
     return f"{BACKFILL}/{market_folder(JOURNAL, market)}"
 
 
-def backfilled_markets(root: Root) -> list[str]:
-    folder = f"{BACKFILL}/{MANIFESTS}"
+def backfilled_markets(root: Root, having: str = MANIFESTS) -> list[str]:
+    folder = f"{BACKFILL}/{having}"
     return [
         f"{venue}:{decode_symbol(symbol)}"
         for venue in root.partitions(folder, "venue")
@@ -108,6 +114,73 @@ def read_batch_manifests(
         ):
             path = f"{folder}/{name}"
             yield decode_batch_manifest(root.read_bytes(path) or b"", root.describe(path))
+
+
+def batch_manifest_paths(root: Root, market: str) -> list[str]:
+    names = sorted(root.names(folder := manifest_folder(market)))
+    return [f"{folder}/{name}" for name in names if name.endswith(".json") and range_in_name(name)]
+
+
+def range_in_name(name: str) -> TimeRange | None:
+    """That of the batch to which a file of this name belongs."""
+    if match := _batch_name(name.rpartition(".")[0]):
+        with suppress(ValueError):
+            return TimeRange(parse_stamp(match[1]), parse_stamp(match[2]))
+    return None
+
+
+@dataclass
+class BatchFiles:
+    """What a root has under one batch's name."""
+
+    range: TimeRange
+    journal_path: str
+    written: int | None = None
+    """When its manifest was. None if there is none."""
+    sizes: dict[str, int] = field(default_factory=dict)
+    """Of its journal and its Parquet, by path."""
+
+    @property
+    def has_journal(self) -> bool:
+        return self.journal_path in self.sizes
+
+
+def batch_files(root: Root) -> tuple[dict[str, BatchFiles], list[str]]:
+    """By the path that each one's manifest has or would have; and the files that belong to no batch."""
+    batches: dict[str, BatchFiles] = {}
+    others = []
+    # A backfill writes the journal first. Listed last, it is found for each of its files.
+    for top in sorted(root.names(BACKFILL), key=lambda name: name == JOURNAL):
+        for entry in root.entries(f"{BACKFILL}/{top}", recursive=True):
+            if not entry.is_file:
+                continue
+            match = _batch_file(path := entry.path[len(root.base) + 1 :])
+            suffix = {MANIFESTS: "json", JOURNAL: "journal"}.get(top, "parquet")
+            is_placed = match and match[5] == suffix and bool(match[3]) == (suffix == "parquet")
+            if not match or not is_placed or (times := range_in_name(entry.base_name)) is None:
+                others.append(path)
+                continue
+            files = batches.setdefault(
+                f"{BACKFILL}/{MANIFESTS}/{match[2]}/{match[4]}.json",
+                BatchFiles(times, f"{BACKFILL}/{JOURNAL}/{match[2]}/{match[4]}.journal"),
+            )
+            if top == MANIFESTS:
+                files.written = entry.mtime_ns
+            else:
+                files.sizes[path] = entry.size
+    return dict(sorted(batches.items())), sorted(others)
+
+
+def load_batch_manifest(root: Root, path: str) -> BatchManifest | None:
+    if (content := root.read_bytes(path)) is None:
+        return None
+    manifest = decode_batch_manifest(content, root.describe(path))
+    if manifest.batch.manifest_path != path:
+        raise DamagedManifest(
+            f"{root.describe(path)} is damaged (it describes another batch). "
+            "`booktape verify` says how to repair it."
+        )
+    return manifest
 
 
 def decode_batch_manifest(content: bytes, where: object) -> BatchManifest:

@@ -18,6 +18,8 @@ FORMAT_FILE = "booktape.json"
 DATA_VARIABLE = "BOOKTAPE_DATA"
 DEFAULT_SEGMENT = 900 * SECOND
 JOURNAL, MANIFESTS, STAGING, INDEX = "journal", "manifests", ".staging", ".index"
+BACKFILL = "backfill"
+"""The folder, and the `source` of rows that came by REST."""
 SOCKET_FILE, STATUS_FILE, RUNNING_LOCK_FILE = ".socket", ".status.json", ".status.lock"
 """In a recorder's folder of the journal."""
 

@@ -14,6 +14,7 @@ from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import durable
 from booktape_storage.files.inventory import address
 from booktape_storage.files.layout import (
+    BACKFILL,
     FORMAT_FILE,
     FORMAT_VERSION,
     JOURNAL,
@@ -30,7 +31,7 @@ _CHUNK = 8 << 20
 def require_own_place(destination: Root, sources: Iterable[Root]) -> None:
     """Neither root may be where the other's readers glob, or where its writers clean up."""
     place = f"{address(destination).rstrip('/')}/"
-    its_folders = tuple(f"{place}{name}/" for name in (*SCHEMAS, JOURNAL, MANIFESTS, STAGING))
+    its_folders = tuple(f"{place}{name}/" for name in (*SCHEMAS, BACKFILL, JOURNAL, MANIFESTS, STAGING))
     for source in sources:
         origin = f"{address(source).rstrip('/')}/"
         if place.startswith(origin) or origin.startswith(its_folders):

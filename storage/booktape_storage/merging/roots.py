@@ -7,17 +7,24 @@ from dataclasses import dataclass
 from functools import partial
 
 from booktape_book.markets import decode_symbol
+from booktape_book.ranges import TimeRange
+from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import inventory, transfer
+from booktape_storage.files.backfill import backfilled_markets
+from booktape_storage.files.batch_copies import as_copy, copy_batch, holds_other_batches
 from booktape_storage.files.manifest import ArchivedManifest, MadeBy, Manifest
 from booktape_storage.files.roots import Root
 from booktape_storage.merging.market import MergedMarket, merge_market
 from booktape_storage.merging.output import write_manifests
+from booktape_storage.reading.backfilled import StoredBatch, stored_batches
+from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.tasks import Runner, Task
 
 _RATE = 1e6
 """Bytes of Parquet merged in a second, as a rough guess."""
+_BATCH_SECONDS = 0.005
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,7 @@ class Merged:
     sources: list[str]
     """What to call each recording. The markets' reports are in this order."""
     markets: list[MergedMarket]
+    batches: int
 
 
 def merge(sources: Sequence[Root], out: Root, runner: Runner) -> Merged:
@@ -38,7 +46,8 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> Merged:
     listings = [sorted(complete_listing(root).items()) for root in sources]
     name = f"{MadeBy.MERGE}-{hashlib.sha256(repr(listings).encode()).hexdigest()[:12]}"
     held = (path for path in inventory.table_files(out) if inventory.date_of_file(path))
-    if any(inventory.named_by(path).recorder != name for path in held):
+    batches = _batches(sources)
+    if any(inventory.named_by(path).recorder != name for path in held) or holds_other_batches(out, batches):
         raise UsageError(
             f"{out} holds other data, or a merge of sources that have since changed. "
             "Give --out an empty folder."
@@ -56,9 +65,25 @@ def merge(sources: Sequence[Root], out: Root, runner: Runner) -> Merged:
     merged = list(runner.run("merging", tasks))
     for root, listing in zip(sources, listings, strict=True):
         require_still_there(root, dict(listing))
+    copies = [
+        Task(partial(copy_batch, root, out, as_copy(manifest, MadeBy.MERGE, addresses)), _BATCH_SECONDS)
+        for root, manifest in batches.values()
+    ]
+    list(runner.run("copying the backfill", copies))
     write_manifests(out, MadeBy.MERGE, name, addresses, [e for market in merged for e in market.files])
     transfer.clear_scratch(out, name)
-    return Merged([" and ".join(map(str, roots)) for roots in recordings], merged)
+    return Merged([" and ".join(map(str, roots)) for roots in recordings], merged, len(batches))
+
+
+def _batches(sources: Sequence[Root]) -> dict[str, StoredBatch]:
+    """By the path of the manifest. Like recorded files, one that is pruned counts only with its archive."""
+    store, always = Store([root.location for root in sources]), TimeRange(0, END_OF_TIME)
+    return {
+        stored.batch.manifest_path: stored
+        for market in sorted({market for root in sources for market in backfilled_markets(root)})
+        for stored in stored_batches(store, market, None, always)
+        if stored.manifest.pruned_to is None
+    }
 
 
 _NO_FILES = Manifest(source="", decoders={}, segments=[], files=[]).digest

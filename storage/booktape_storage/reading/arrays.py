@@ -1,5 +1,6 @@
 """Arrow columns as NumPy arrays, Python values or floats."""
 
+from collections.abc import Sequence
 from decimal import Decimal
 from typing import Any, TypeAlias
 
@@ -8,6 +9,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from booktape_book.numbers import EXACT, Memo
+from booktape_book.ranges import TimeRange
 
 Integers: TypeAlias = NDArray[np.int64]
 Floats: TypeAlias = NDArray[np.float64]
@@ -98,3 +100,10 @@ def times_of(rows: pa.Table | pa.RecordBatch, column: str = "ts_recv") -> NDArra
 def rows_between(rows: pa.Table, start: int, end: int) -> pa.Table:
     low, high = times_of(rows).searchsorted([start, end]).tolist()
     return rows.slice(low, max(high - low, 0))
+
+
+def within(times: Integers, ranges: Sequence[TimeRange]) -> Mask:
+    """The ranges are in order, and do not overlap."""
+    edges = np.array([ts for each in ranges for ts in (each.start, each.end)], np.int64)
+    inside: Mask = edges.searchsorted(times, "right") % 2 == 1
+    return inside

@@ -8,19 +8,20 @@ from pathlib import Path
 import pyarrow as pa
 from msgspec import structs
 
-from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ROW_EVENTS
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ROW_EVENTS, TRADES
 from booktape_book.ranges import TimeRange, extent, union
-from booktape_book.times import format_time
+from booktape_book.times import SECOND, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import transfer
 from booktape_storage.files.manifest import FileEntry
 from booktape_storage.files.roots import Root
 from booktape_storage.merging.output import restated, write_table
-from booktape_storage.reading.arrays import rows_between, times_of
+from booktape_storage.reading.arrays import rows_between, times_of, within
 from booktape_storage.reading.book_columns import BookColumns
 from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.reading.trust import TrustedRange, quality_rows
+from booktape_storage.reading.venue_times import TIME_COLUMNS, groups_by_venue_time, venue_times
 from booktape_storage.schemas import SCHEMAS
 from booktape_storage.slicing.channel import ChannelSlice, seq_step_at, times_before
 
@@ -50,6 +51,8 @@ class _Slicer:
             self._first_row(table, self._wanted) for table in SCHEMAS
         ):
             return []
+        if TRADES.name in channels and (around := self._with_nearest_trades()) != self._wanted:
+            channels[TRADES.name] = ChannelSlice(self._store, self._market, TRADES.name, around)
         kept: dict[str, list[TimeRange]] = defaultdict(lambda: [self._wanted])
         for name, channel in channels.items():
             # A venue's channel of its own has trust, but its rows are in `messages`.
@@ -58,7 +61,7 @@ class _Slicer:
         if BOOK.name in channels:
             self._copy_book(channels[BOOK.name])
         for table in ROW_EVENTS:
-            self._write(table, (rows for part in union(kept[table]) for rows in self._scan(table, part)))
+            self._write(table, filter(len, self._rows(table, union(kept[table]))))
         rows = [row for channel in channels.values() for row in channel.quality_rows()]
         rows.sort(key=lambda row: row.ts_recv)
         self._write("quality", [pa.Table.from_pylist(list(map(structs.asdict, rows)), SCHEMAS["quality"])])
@@ -70,6 +73,45 @@ class _Slicer:
         near = {row.channel for date in dates for row in quality_rows(store, market, date)}
         stored = {each.name for table, each in CHANNEL_OF_TABLE.items() if store.dates(table, market, 0, end)}
         return sorted(near | stored)
+
+    def _with_nearest_trades(self) -> TimeRange:
+        """By the venue's clock, a recording is whole only from one trade to another.
+
+        So this reaches from the last trade before the range to the first after it. That is beyond the whole
+        seconds, since a hole takes backfilled trades for those.
+        """
+        store, market, wanted = self._store, self._market, self._wanted
+        first, last = wanted.start - wanted.start % SECOND, wanted.end + -wanted.end % SECOND
+        arrived = extent([wanted, *self._arrivals(TRADES.table)])
+        earlier = (
+            rows_between(group.read(TIME_COLUMNS[TRADES.table]), file_range.start, file_range.end)
+            for file_range, group in store.groups_back_from(TRADES.table, market, arrived.start - 1)
+        )
+        before = (
+            times_of(rows)[(venue_times(TRADES.table, rows) < first) & (times_of(rows) < arrived.start)]
+            for rows in earlier
+        )
+        later = store.scan(TRADES.table, market, arrived.end, columns=TIME_COLUMNS[TRADES.table])
+        after = (times_of(rows)[venue_times(TRADES.table, rows) >= last] for rows in later)
+        return TimeRange(
+            next((int(times[-1]) for times in before if len(times)), arrived.start),
+            next((int(times[0]) + 1 for times in after if len(times)), arrived.end),
+        )
+
+    def _arrivals(self, table: str) -> Iterator[TimeRange]:
+        """When the rows arrived that are in the range by the venue's clock."""
+        for _, _, rows in groups_by_venue_time(self._store, table, self._market, self._wanted):
+            if len(times := times_of(rows)[within(venue_times(table, rows), [self._wanted])]):
+                yield TimeRange(int(times[0]), int(times[-1]) + 1)
+
+    def _rows(self, table: str, kept: list[TimeRange]) -> Iterator[pa.Table]:
+        """Those that arrived in the time that is kept, and those that the venue dates in the range."""
+        dated = list(self._arrivals(table)) if table in TIME_COLUMNS else []
+        for rows in (rows for part in union([*kept, *dated]) for rows in self._scan(table, part)):
+            if dated and not (is_kept := within(times_of(rows), kept)).all():
+                yield rows.filter(pa.array(is_kept | within(venue_times(table, rows), [self._wanted])))
+            else:
+                yield rows
 
     def _with_definition(self, kept: TimeRange) -> TimeRange:
         """A recording's first frames can come before its listing. Then that listing defines them."""

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from booktape_book.channels import BOOK, QUOTES
+from booktape_storage.files.backfill import Batch
 from booktape_storage.files.layout import FORMAT_KEY, FORMAT_VERSION
 from booktape_storage.files.manifest import FileEntry, sha256_of
 from booktape_storage.schemas import SCHEMAS
@@ -78,3 +79,12 @@ def _encoding(table: str, field: pa.Field) -> str | None:
     if table == QUOTES.table and pa.types.is_decimal(field.type):
         return "PLAIN"  # Three of a quote's four numbers mostly repeat, which zstd sees only in plain values.
     return None
+
+
+def write_batch_file(staged: Path, batch: Batch, rows: pa.Table) -> FileEntry:
+    """One day of a backfilled batch, in the order of `ts_event`."""
+    rows = rows.replace_schema_metadata({FORMAT_KEY: str(FORMAT_VERSION)})
+    pq.write_table(rows, staged, compression="zstd", compression_level=6, write_page_checksum=True)
+    first, last = (rows["ts_event"][index].value for index in (0, -1))
+    facts = len(rows), staged.stat().st_size, sha256_of(staged), first, last
+    return FileEntry(batch.table_path(first), batch.table, batch.market, *facts)

@@ -54,6 +54,7 @@ def command(
 
     from booktape.cli.output import print_json
     from booktape.runtime.workers import Workers
+    from booktape.segments.batches import build_batch
     from booktape.segments.building import derive
     from booktape.segments.indexing import update_indexes
     from booktape_storage.archiving.days import archive
@@ -61,9 +62,9 @@ def command(
     from booktape_storage.files.roots import Root
 
     with Workers(jobs, scheduler, folders=[source, destination]) as workers:
-        job = ArchiveJob(
-            Root(source), Root(destination), workers, journal, dry_run, derive if repair else None
-        )
+        job = ArchiveJob(Root(source), Root(destination), workers, journal, dry_run)
+        if repair:
+            job.derive, job.derive_batch = derive, build_batch
         try:
             archive(job, time.time_ns(), keep_days)
             if not dry_run:

@@ -51,32 +51,42 @@ def command(
 
 def _build(root: Path, runner: Runner, as_json: bool) -> None:
     from booktape.cli.output import print_json, print_rows_written, rows_written
+    from booktape.segments.batches import finish_batches
     from booktape.segments.building import build_outstanding
     from booktape.segments.indexing import update_indexes
-    from booktape_storage.files.layout import INDEX, JOURNAL, prepare_root, unbuilt_segments
+    from booktape_storage.files.layout import BACKFILL, INDEX, JOURNAL, prepare_root, unbuilt_segments
     from booktape_storage.files.roots import Root
 
-    if has_journal := (root / JOURNAL).is_dir():
+    if has_journal := (root / JOURNAL).is_dir() or (root / BACKFILL / JOURNAL).is_dir():
         prepare_root(root)
     built, failures = build_outstanding(root, runner=runner)
+    batches, damaged = finish_batches(root)
     indexed = update_indexes(Root(root), runner)
     if not has_journal and not (root / INDEX).is_dir():
         raise UsageError(
             f"{with_origin(root)} has no journal. Name the folder that you recorded into with --data."
         )
     if as_json:
-        print_json({"segments": len(built), "failed": failures, "rows": rows_written(built)})
+        rows = rows_written([*built, *batches])
+        print_json(
+            {"segments": len(built), "batches": len(batches), "failed": failures + damaged, "rows": rows}
+        )
     else:
-        echo(f"Built {len(built)} segment(s)." if built or failures else "Nothing to build.")
-        print_rows_written(built)
+        more = f" and {len(batches)} backfilled batch(es)" if batches else ""
+        is_idle = not (built or batches or failures or damaged)
+        echo("Nothing to build." if is_idle else f"Built {len(built)} segment(s){more}.")
+        print_rows_written([*built, *batches])
         if indexed:
             echo(f"Indexed {indexed:,} day(s) of markets.")
         if len(unbuilt_segments(root)) > len(failures):
             echo("The rest is still being recorded or built by another process.")
     if failures:
         raise BooktapeError(
-            " ".join(failures) + " The journal is kept; run `booktape build` again once that is fixed."
+            " ".join(damaged + failures)
+            + " The journal is kept; run `booktape build` again once that is fixed."
         )
+    if damaged:
+        raise BooktapeError(" ".join(damaged))
 
 
 def _rebuild(locations: tuple[str, ...], out: str, runner: Runner, as_json: bool) -> None:
@@ -94,9 +104,12 @@ def _rebuild(locations: tuple[str, ...], out: str, runner: Runner, as_json: bool
         print_json(result)
         return
     rows = sum(sum(tables.values()) for tables in result.rows.values())
-    echo(f"Rebuilt {result.segments} segment(s) into {out}: {rows:,} rows of {len(result.rows)} market(s).")
-    if result.without_journal:
-        echo(
-            f"{result.without_journal} segment(s) have no journal here and are left out. "
-            "If an archive has them, add it with another --data."
-        )
+    what = f"{result.segments} segment(s)" + (f" and {result.batches} batch(es)" if result.batches else "")
+    echo(f"Rebuilt {what} into {out}: {rows:,} rows of {len(result.rows)} market(s).")
+    lacking = {"segment(s)": result.without_journal, "backfilled batch(es)": result.batches_without_journal}
+    for kind, count in lacking.items():
+        if count:
+            echo(
+                f"{count} {kind} have no journal here and are left out. "
+                "If an archive has them, add it with another --data."
+            )

@@ -10,7 +10,7 @@ from booktape.cli.streams import echo
 @options.as_json
 @options.log_level
 def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) -> None:
-    """List the recorded markets, with their times, tables and sizes. Globs like 'binance:*' work."""
+    """List the markets, with their times, tables, sizes and backfill. Globs like 'binance:*' work."""
     store = options.open_store(roots)
 
     import msgspec
@@ -24,24 +24,24 @@ def command(patterns: tuple[str, ...], roots: tuple[str, ...], as_json: bool) ->
     store = present(store)
     found = summarize_markets(store, store.choose_markets(patterns))
     if as_json:
-        print_json(
-            [
-                msgspec.to_builtins(held) | {"first": format_time(held.first), "last": format_time(held.last)}
-                for held in found
-            ]
-        )
+        listed = msgspec.to_builtins(found)
+        for held in filter(None, [*listed, *(each["backfill"] for each in listed)]):
+            held |= {"first": format_time(held["first"]), "last": format_time(held["last"])}
+        print_json(listed)
     elif not found:
         echo(f"There are no tables in {store} yet.{store.unbuilt_hint()}")
     else:
         rows = [
             [
-                held.market,
+                market.market,
                 *(format_time(ts)[:19].replace("T", " ") for ts in (held.first, held.last)),
                 held.days,
                 f"{held.files:,}",
                 format_size(held.bytes),
-                " ".join(held.tables),
+                label + " ".join(held.tables),
             ]
-            for held in found
+            for market in found
+            for label, held in (("", market), ("backfill: ", market.backfill))
+            if held and held.tables
         ]
         print_table(["market", "first (UTC)", "last", ">days", ">files", ">size", "tables"], rows)

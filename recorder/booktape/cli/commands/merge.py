@@ -39,9 +39,11 @@ def command(
         merged = merge([Root(source) for source in sources], Root(out), workers)
         update_indexes(Root(out), workers)
     if as_json:
-        print_json(_summary(merged.markets, merged.sources))
+        print_json(_summary(merged.markets, merged.sources) | {"batches": merged.batches})
     else:
         _print(merged.markets, merged.sources)
+        if merged.batches:
+            echo(f"Copied {merged.batches:,} backfilled batch(es), which coverage does not count.")
 
 
 def _summary(markets: list["MergedMarket"], sources: list[str]) -> dict[str, object]:

@@ -5,6 +5,8 @@ import click
 from booktape.cli import options
 from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
+from booktape_book.ranges import TimeRange
+from booktape_book.times import DAY
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import default_data, with_origin
 
@@ -42,20 +44,24 @@ def command(
 
     from booktape.cli.output import print_json
     from booktape.runtime.workers import Workers
+    from booktape.segments.verifying.backfill import verify_batches
     from booktape.segments.verifying.day import verify
     from booktape.segments.verifying.repairs import script
     from booktape.tape.time_input import parse_range
     from booktape_storage.files.roots import Root
 
     with Workers(jobs, scheduler, folders=[root]) as workers:
-        verdict = verify(Root(root), workers, *parse_range(start, end), derive=not quick)
+        first, last = parse_range(start, end)
+        verdict = verify(Root(root), workers, first, last, derive=not quick)
+        verify_batches(verdict, workers, TimeRange(first - first % DAY, last + -last % DAY), derive=not quick)
     commands = script(finding.repair for finding in (*verdict.problems, *verdict.warnings))
     if as_json:
         counts = ("files", "rows", "segments", "derived", "other_decoder", "older_rules")
+        batch_counts = ("batches", "batches_derived", "batches_of_other_decoder")
         print_json(
             {
                 "ok": not verdict.problems,
-                **{name: getattr(verdict, name) for name in counts},
+                **{name: getattr(verdict, name) for name in (*counts, *batch_counts)},
                 "problems": list(map(_as_json, verdict.problems)),
                 "warnings": list(map(_as_json, verdict.warnings)),
                 "repair": commands,
@@ -80,6 +86,11 @@ def _print(verdict: "VerifyResult", commands: list[str]) -> None:
     if commands:
         for line in ("\nTo repair, run:", *(f"  {command}" for command in commands), ""):
             echo(line)
+    if verdict.batches:
+        echo(
+            f"Checked {verdict.batches:,} backfilled batch(es), "
+            f"{verdict.batches_derived:,} of them derived again."
+        )
     echo(
         f"Checked {verdict.files:,} file(s) with {verdict.rows:,} rows, and {verdict.segments:,} journal "
         f"segment(s), {verdict.derived:,} of them derived again.{closing}"
@@ -88,6 +99,11 @@ def _print(verdict: "VerifyResult", commands: list[str]) -> None:
         echo(
             f"{verdict.other_decoder:,} segment(s) were built by another version of their decoder, so only "
             "their hashes and format were checked. `booktape build --out NEW` builds them with today's."
+        )
+    if verdict.batches_of_other_decoder:
+        echo(
+            f"{verdict.batches_of_other_decoder:,} batch(es) were built by another version of their decoder, "
+            "so only their hashes were checked. `booktape build --out NEW` builds them with today's."
         )
     if verdict.older_rules:
         echo(

@@ -45,6 +45,8 @@ class VerifyResult:
         """Segments that were not derived again, because their decoder is not the installed one."""
         self.older_rules = 0
         """Segments that were derived again by the rules of the release that recorded them."""
+        self.batches = self.batches_derived = self.batches_of_other_decoder = 0
+        """Those of the backfill."""
 
     def stray(self, path: str) -> None:
         self.problems.append(Finding(path, "is in no manifest", self.repairs.stray(path)))
@@ -180,7 +182,7 @@ class DayCheck:
         builds: list[ArchivedManifest | Manifest] = [*manifest.parts] or [manifest]
         if manifest.pruned_to is not None or any(build.kind != MadeBy.BUILD for build in builds):
             return False
-        if all(_is_installed(*decoder) for build in builds for decoder in build.decoders.items()):
+        if all(is_installed(*decoder) for build in builds for decoder in build.decoders.items()):
             return True
         self._verdict.other_decoder += len(manifest.segments)
         return False
@@ -254,7 +256,7 @@ class DayCheck:
                     self._problem(file.entry.path, "does not hold the rows that the journal gives", repair)
 
 
-def _is_installed(venue: str, version: int) -> bool:
+def is_installed(venue: str, version: int) -> bool:
     try:
         return version == NoDecoder.version or get_venue(venue).version == version
     except BooktapeError:

@@ -5,7 +5,9 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import PurePosixPath
 
+from booktape_storage.files.backfill import BatchManifest
 from booktape_storage.files.inventory import address
+from booktape_storage.files.layout import BACKFILL
 from booktape_storage.files.manifest import MadeBy, Manifest
 from booktape_storage.files.roots import Root
 
@@ -31,7 +33,7 @@ class Repairs:
     def __init__(self, root: Root) -> None:
         self._root, self._address = root, address(root)
 
-    def table_file(self, path: str, manifest: Manifest, has_journal: bool) -> Repair:
+    def table_file(self, path: str, manifest: Manifest | BatchManifest, has_journal: bool) -> Repair:
         """`path` is the manifest's."""
         origins = manifest.made_from
         match manifest.kind:
@@ -57,7 +59,8 @@ class Repairs:
         if self._root.is_remote:
             return Repair("Run `booktape verify` on the folder that this is a copy of, and copy it again.")
         commands = self._remove(manifest_path), *self.build().commands
-        return Repair("Build its segment again from the journal.", commands)
+        what = "batch" if manifest_path.startswith(f"{BACKFILL}/") else "segment"
+        return Repair(f"Build its {what} again from the journal.", commands)
 
     def build(self) -> Repair:
         if self._root.is_remote:
@@ -88,6 +91,14 @@ class Repairs:
             return Repair(advice, (f"echo lost | {_line('aws', 's3', 'cp', '-', marker)}",))
         return Repair(
             advice, (_line("mkdir", "-p", str(PurePosixPath(marker).parent)), _line("touch", marker))
+        )
+
+    def batch(self, paths: Iterable[str]) -> Repair:
+        """Of a backfilled batch that nothing here can make again."""
+        return Repair(
+            "Restore it from a backup. Or move its batch away, and run again the `backfill`, `import`, "
+            "`archive --repair`, `merge` or `build --out` that wrote it.",
+            tuple(command for path in paths for command in self._move(path, f".stray/{path}")),
         )
 
     def index(self, path: str) -> Repair:

@@ -11,21 +11,20 @@ from msgspec import structs
 
 from booktape.tape.history.holes import Hole, trade_holes
 from booktape.tape.trades import DoubledAggregates, trade_numbers
-from booktape_book.channels import CANDLES, FUNDING, OPEN_INTEREST, PLACEHOLDER_ID, TRADES
+from booktape_book.channels import CANDLES, OPEN_INTEREST, PLACEHOLDER_ID, TRADES
 from booktape_book.ranges import TimeRange, intersection, union
 from booktape_book.times import END_OF_TIME, MAX_SKEW, SECOND
 from booktape_storage.files.backfill import Batch
 from booktape_storage.files.manifest import FileEntry
-from booktape_storage.reading.arrays import Integers, Mask, integers, times_of
+from booktape_storage.reading.arrays import Mask, integers, times_of, within
 from booktape_storage.reading.backfilled import StoredBatch, stored_batches
 from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import Timeline, UntrustedRange
+from booktape_storage.reading.venue_times import groups_by_venue_time, venue_times
 from booktape_storage.schemas import SCHEMAS, TIME
 
 VENUE_TIME = "ts_venue"
 """A further column: `ts_event`, or a candle's start, or a settlement's time. Failing all, `ts_recv`."""
-
-_TIME_COLUMNS = {CANDLES.table: ["ts_open"], FUNDING.table: ["kind", "ts_funding"]}
 
 
 class _Piece(NamedTuple):
@@ -73,21 +72,18 @@ class VenueRows:
         return Timeline.of_gaps(gaps)
 
     def _recorded_pieces(self) -> Iterator[_Piece]:
-        """A trade that a venue replays after a gap can arrive hours after its time."""
         selection = self._table, self._market, max(self._wanted.start - MAX_SKEW, 0)
         require_files(self._store, *selection, min(self._wanted.end + MAX_SKEW, END_OF_TIME))
-        names = ["ts_recv", "ts_event", *_TIME_COLUMNS.get(self._table, ())]
-        for file_range, group in self._store.groups(*selection, END_OF_TIME):
-            times = _venue_times(self._table, group.read(names))
-            if times.min() >= self._wanted.end + MAX_SKEW:
-                return
-            if times.min() < self._wanted.end and times.max() >= self._wanted.start:
-                yield _Piece(int(times.min()), partial(self._read_recorded, file_range, group.read))
+        for file_range, group, rows in groups_by_venue_time(
+            self._store, self._table, self._market, self._wanted
+        ):
+            first = int(venue_times(self._table, rows).min())
+            yield _Piece(first, partial(self._read_recorded, file_range, group.read))
 
     def _read_recorded(self, arrived: TimeRange, read: Callable[[], pa.Table]) -> pa.Table:
         rows = read()
-        times = _venue_times(self._table, rows)
-        keep = _within(times, [self._wanted]) & _within(times_of(rows), [arrived])
+        times = venue_times(self._table, rows)
+        keep = within(times, [self._wanted]) & within(times_of(rows), [arrived])
         if self._table == TRADES.table:
             keep &= ~self.superseded(rows)
         return rows.append_column(VENUE_TIME, pa.array(times, TIME)).filter(pa.array(keep))
@@ -147,15 +143,15 @@ class VenueRows:
 
     def superseded(self, trades: pa.Table) -> Mask:
         """Which recorded trades are there in another form."""
-        times = _venue_times(TRADES.table, trades)
+        times = venue_times(TRADES.table, trades)
         is_aggregate = pc.equal(trades["type"], "aggregate").to_numpy()
         has_no_id = trades["trade_id"].is_null().to_numpy()
-        by_singles, by_aggregates = _within(times, self._singles), _within(times, self._aggregates)
+        by_singles, by_aggregates = within(times, self._singles), within(times, self._aggregates)
         superseded: Mask = (
             (by_singles & (is_aggregate | has_no_id))
             | (by_aggregates & (~is_aggregate | has_no_id))
             | (~by_aggregates & self._doubled.among(trades))
-            | _within(times, self._without_ids)
+            | within(times, self._without_ids)
         )
         return superseded
 
@@ -163,19 +159,12 @@ class VenueRows:
 def _read_backfilled(stored: StoredBatch, entry: FileEntry, ranges: Sequence[TimeRange]) -> pa.Table:
     rows = stored.read(entry)
     return rows.append_column(VENUE_TIME, rows["ts_event"]).filter(
-        pa.array(_within(times_of(rows, "ts_event"), ranges))
+        pa.array(within(times_of(rows, "ts_event"), ranges))
     )
 
 
 def empty_rows(table: str) -> pa.Table:
     return SCHEMAS[table].append(pa.field(VENUE_TIME, TIME)).empty_table()
-
-
-def _venue_times(table: str, rows: pa.Table) -> Integers:
-    own = rows["ts_open"] if table == CANDLES.table else rows["ts_event"]
-    if table == FUNDING.table:
-        own = pc.if_else(pc.equal(rows["kind"], "settled"), rows["ts_funding"], own)
-    return integers(pc.coalesce(own, rows["ts_recv"]))
 
 
 def _in_order(table: str, rows: pa.Table) -> pa.Table:
@@ -220,10 +209,3 @@ def _joined(ranges: Iterator[TimeRange]) -> list[TimeRange]:
 
 def _common(ours: Sequence[TimeRange], theirs: Sequence[TimeRange]) -> list[TimeRange]:
     return [part for each in ours for part in intersection(theirs, each)]
-
-
-def _within(times: Integers, ranges: Sequence[TimeRange]) -> Mask:
-    """The ranges are in order, and do not overlap."""
-    edges = np.array([ts for each in ranges for ts in (each.start, each.end)], np.int64)
-    inside: Mask = edges.searchsorted(times, "right") % 2 == 1
-    return inside
