@@ -18,6 +18,7 @@ RULES = 2
 - Stamps count as late when they lag the venue's times by more than usual.
 - Trust in trades ends with `sequence-reset` when the venue starts its trade numbers again.
 - Another trade under a known id is stored, and a trade that comes out of order no longer counts as missing.
+- A reply with open interest goes to its own table. It used to go to `messages`.
 - A poll's reply that cannot be decoded ends trust in what the poll delivers.
 - A delisting during a gap gets a `quality` row of its own, which ends that gap.
 

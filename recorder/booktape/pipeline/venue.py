@@ -14,7 +14,7 @@ from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedVenue, decode_saved_venue, storable_notes
 from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape.venues.kit import ConnectionFault, Context, Decoded, Refused, Signal, Venue
-from booktape_book.channels import BOOK, QUOTES, Quote
+from booktape_book.channels import BOOK, QUOTES, OpenInterest, Quote
 from booktape_book.events import BookDiff, BookSnapshot, Event, Fault, Instrument, Message, Reason, Role
 from booktape_book.markets import NO_SYMBOL
 from booktape_book.numbers import Unstorable
@@ -70,6 +70,8 @@ class VenuePipeline:
             if self._arrival.rules > FIRST_RULES:
                 self.end_all(Reason.UNDECODABLE, self._arrival.origin)
         else:
+            if self._arrival.rules == FIRST_RULES and any(isinstance(e, OpenInterest) for e in events):
+                events = (Message(None, None, "unrecognised"),)
             self._route(events, text, lateness)
 
     def on_rows(self, text: str) -> None:

@@ -10,9 +10,11 @@ import pytest
 import booktape as api
 from booktape.live.polling import Polls
 from booktape.live.rest_budget import Priority, RestBudget, ban_file
+from booktape.pipeline import Pipeline
 from booktape.tape.event_json import event_fields
 from booktape.venues import get_venue
 from booktape.venues.kit import Selection
+from booktape_book.rules import FIRST_RULES, RULES
 from support import naive
 from support.recording import feed, recording, status_of, write_config
 from support.skipping_clock import run_skipping
@@ -100,3 +102,17 @@ def test_a_whole_exchange_is_polled_evenly_and_leaves_books_their_refreshes():
     assert records == {"http": len(sent)}
     busiest = max(Counter((ts - sent[0][0]) // 60 for ts, _ in sent).values())
     assert ceiling - busiest > 600 * 20 / 60  # A deepest snapshot of each book every hour.
+
+
+@pytest.mark.parametrize(("rules", "table"), [(FIRST_RULES, "messages"), (RULES, "open_interest")])
+def test_a_released_journal_with_such_a_reply_builds_to_the_same_rows(rules, table):
+    class Tables(list):
+        def add(self, table, *_):
+            self.append(table)
+
+    pipeline, now = Pipeline(tables := Tables()), 1_800_000_000_000
+    pipeline.follow_rules(rules)
+    reply = f'{{"symbol":"A","openInterest":"1","time":{now}}}'
+    pipeline.feed((now * 10**6, None, "http", "binance-usdm", "/fapi/v1/openInterest?symbol=A", reply))
+
+    assert tables == [table]
