@@ -5,6 +5,7 @@ import os
 import pickle
 import signal
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -26,7 +27,7 @@ async def fill_holes(root: Path, tuning: Tuning, work: dict[Endpoint, list[str]]
 
     log, wish = structlog.get_logger(), BackfillWish(TimeRange(time.time_ns() - REACH, END_OF_TIME), True)
     runs = (
-        Backfiller(root, endpoint, tuning).run(markets, wish, wait=False)
+        Backfiller(root, endpoint, tuning).run(markets, wish, unattended=True)
         for endpoint, markets in work.items()
     )
     results = [result for of_endpoint in await asyncio.gather(*runs) for result in of_endpoint]
@@ -47,10 +48,18 @@ async def fill_holes(root: Path, tuning: Tuning, work: dict[Endpoint, list[str]]
     return not any(result.problems for result in results)
 
 
+def end_with(recorder: int) -> None:
+    """A recorder that is killed cannot stop us, and we would hold up the next one's worker."""
+    while os.getppid() == recorder:
+        time.sleep(0.5)
+    os._exit(1)
+
+
 def main() -> None:
     signal.signal(signal.SIGTTOU, signal.SIG_IGN)  # It logs to the terminal from the background.
     os.nice(5)
-    root, tuning, work, level, secrets = pickle.load(sys.stdin.buffer)
+    recorder, root, tuning, work, level, secrets = pickle.load(sys.stdin.buffer)
+    threading.Thread(target=end_with, args=[recorder], daemon=True).start()
     load_arrow_without_pandas()
 
     from booktape.runtime import logs

@@ -3,21 +3,22 @@
 import asyncio
 import time
 from collections.abc import Callable, Sequence
-from contextlib import aclosing, suppress
+from contextlib import ExitStack, aclosing
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import structlog
 from msgspec import structs
 
 from booktape.config.settings import Endpoint, Tuning
 from booktape.live.pacing import Backoff
 from booktape.live.rest import RestClient, RestError
 from booktape.live.rest_budget import Priority, RestBudget, ban_file
-from booktape.segments.batches import BatchWriter, FetchedPage, writing_batches
+from booktape.segments.batches import BatchWriter, FetchedPage, MarketInUse, writing_batches
 from booktape.segments.sharing import VERSION, Question
 from booktape.tape.history.lacking import BackfillWish, history_queries
 from booktape.tape.present import present
-from booktape.tape.recorders import RecorderConnection, recorder_folders
+from booktape.tape.recorders import RecorderConnection, RecorderFolder, recorder_folders
 from booktape.venues import get_venue
 from booktape.venues.kit import HistoryPage, HistoryQuery, Request
 from booktape.venues.kit.history import venue_time
@@ -26,13 +27,17 @@ from booktape_book.ranges import TimeRange, union
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.backfill import Batch
 from booktape_storage.files.layout import BACKFILL
+from booktape_storage.reading.backfilled import stored_batches
 from booktape_storage.reading.store import Store
+
+log = structlog.get_logger()
 
 SAVE_AFTER_PAGES, _SAVE_AFTER_SECONDS = 100, 30
 """A kill loses at most so much work."""
 ATTEMPTS = 4
 _LONGEST_WAIT = 130
 """Seconds of a ban."""
+_TRY_LOCK_EVERY = 0.2
 
 
 @dataclass
@@ -63,19 +68,23 @@ class Backfiller:
         )
 
     async def run(
-        self, markets: Sequence[str], wish: BackfillWish, wait: bool = True
+        self, markets: Sequence[str], wish: BackfillWish, unattended: bool = False
     ) -> list[BackfillResult]:
-        """A market that fails holds up no other. Without `wait`, one that another process has fails."""
+        """A market that fails holds up no other.
+
+        An `unattended` run comes often. It neither waits for a market that another process has, nor asks
+        again for what the venue did not have.
+        """
         results = list(map(BackfillResult, markets))
         async with aclosing(self._rest):
             for result in results:
                 try:
-                    await self._fill(result, wish, wait)
+                    await self._fill(result, wish, unattended)
                 except BooktapeError as error:
                     result.problems.append(str(error))
         return results
 
-    async def _fill(self, result: BackfillResult, wish: BackfillWish, wait: bool) -> None:
+    async def _fill(self, result: BackfillResult, wish: BackfillWish, unattended: bool) -> None:
         store = present(Store(self._root))
         queries = await asyncio.to_thread(
             lambda: list(history_queries(store, self._venue, result.market, wish, time.time_ns()))
@@ -83,7 +92,8 @@ class Backfiller:
         if not queries:
             self._advance(1)
             return
-        with writing_batches(self._root, result.market, wait) as writer:
+        with ExitStack() as stack:
+            writer = await self._open_writer(stack, result.market, wait=not unattended)
             for whole in queries:
                 like = Batch(
                     whole.start,
@@ -94,7 +104,8 @@ class Backfiller:
                     BACKFILL,
                     has_ids=whole.channel != TRADES.name or self._venue.history_has_ids,
                 )
-                lacking = writer.lacking(like)
+                skipped = _known_unavailable(store, like) if unattended else []
+                lacking = [part for each in writer.lacking(like) for part in each.subtract(skipped)]
                 self._advance((1 - sum(part.length for part in lacking) / like.length) / len(queries))
                 for part in lacking:
                     fetch = _Fetch(writer, like.clip(part), self._query(whole, part), result)
@@ -107,6 +118,20 @@ class Backfiller:
                         break
                     finally:
                         fetch.save()
+
+    async def _open_writer(self, stack: ExitStack, market: str, wait: bool) -> BatchWriter:
+        """Blocking on the lock would stop the other venues, and Ctrl-C."""
+        has_said = False
+        while True:
+            try:
+                return stack.enter_context(writing_batches(self._root, market, wait=False))
+            except MarketInUse:
+                if not wait:
+                    raise
+            if not has_said:
+                log.warning("waiting for another backfill or import to finish", market=market)
+                has_said = True
+            await asyncio.sleep(_TRY_LOCK_EVERY)
 
     def _query(self, whole: HistoryQuery, part: TimeRange) -> HistoryQuery:
         return structs.replace(
@@ -143,13 +168,7 @@ class Backfiller:
     async def _get(self, request: Request) -> str:
         budget, backoff = self._rest.budget, Backoff(0.5, 10)
         for attempts_left in reversed(range(ATTEMPTS)):
-            await budget.read_ban()
-            if budget.banned_for > _LONGEST_WAIT:
-                raise BooktapeError(
-                    f"{self._venue.id} has banned this address for another {budget.banned_for:.0f} s, and "
-                    "asking now could lengthen the ban. Run the same command after that."
-                )
-            await asyncio.to_thread(self._wait_for_recorders, request)
+            await self._wait_for_recorders(request)
             try:
                 return (await self._rest.get(request, Priority.BACKFILL))[1]
             except RestError as error:
@@ -158,15 +177,35 @@ class Backfiller:
             await asyncio.sleep(backoff.next_delay())
         raise AssertionError
 
-    def _wait_for_recorders(self, request: Request) -> None:
+    async def _wait_for_recorders(self, request: Request) -> None:
         """Each that is running counts the request in its own budget, once its books leave room for it."""
         question = Question(VERSION, rest=(self._venue.id, request.weight))
+        await self._require_no_long_ban()
         for folder in recorder_folders(Store(self._root)):
-            with suppress(OSError):
-                while True:
-                    (connection := RecorderConnection(folder, question)).close()
-                    if connection.answer.may_send:
-                        break
+            while not await asyncio.to_thread(_may_send, folder, question):
+                await self._require_no_long_ban()
+
+    async def _require_no_long_ban(self) -> None:
+        await (budget := self._rest.budget).read_ban()
+        if budget.banned_for > _LONGEST_WAIT:
+            raise BooktapeError(
+                f"{self._venue.id} has banned this address for another {budget.banned_for:.0f} s, and "
+                "asking now could lengthen the ban. Run the same command after that."
+            )
+
+
+def _may_send(folder: RecorderFolder, question: Question) -> bool:
+    """A recorder takes a moment before it says no. One that is not running has no say."""
+    try:
+        (connection := RecorderConnection(folder, question)).close()
+    except OSError:
+        return True
+    return connection.answer.may_send
+
+
+def _known_unavailable(store: Store, like: Batch) -> list[Batch]:
+    stored = (each.batch for each in stored_batches(store, like.market, like.table, like))
+    return [batch for batch in stored if batch.unavailable and batch.series == like.series]
 
 
 class _Fetch:

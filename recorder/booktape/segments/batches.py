@@ -62,6 +62,10 @@ class BatchHeader(msgspec.Struct):
     """What the replies answer. Without it, the records hold rows from a file."""
 
 
+class MarketInUse(BooktapeError):
+    """Another process is adding batches to it."""
+
+
 class BatchWriter:
     """Adds to one market's backfill. Use it under `writing_batches`."""
 
@@ -156,7 +160,7 @@ def writing_batches(root: Path, market: str, wait: bool = True) -> Iterator[Batc
     durable.make_folders(folder := root / journal_folder(market))
     with exclusive(folder, wait=wait) as held:
         if not held:
-            raise BooktapeError(f"Another backfill or import is at work on {market}. Let it finish.")
+            raise MarketInUse(f"Another backfill or import is at work on {market}. Let it finish.")
         (writer := BatchWriter(root, market)).recover()
         yield writer
 

@@ -53,6 +53,9 @@ def parse_time(value: Time, now: int | None = None) -> int:
 
 
 def parse_times(values: Times) -> Integers:
+    if len(shape := getattr(values, "shape", ())) > 1:
+        raise UsageError(f"The times must be one column, like df['ts'], and not of the shape {shape}.")
+    values = np.atleast_1d(values) if isinstance(values, np.ndarray) else values
     if isinstance(values, str) or not isinstance(values, Iterable):
         return np.array([parse_time(values)])
     if (column := _column_of_times(values)) is None:

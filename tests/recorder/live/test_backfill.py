@@ -78,6 +78,10 @@ def true_candles(server, start, end):
     return [(bar.ms * MS, *bar[1:]) for bar in server.past.candles(start, end, server.candle_period)]
 
 
+def missed_candles(server):
+    return true_candles(server, server.stopped, server.started - server.candle_period - 10_000)
+
+
 def at_once(story, tmp_path_factory):
     """One story for each venue, since most of their time is spent waiting for rate limits."""
 
@@ -153,7 +157,7 @@ def recordings(tmp_path_factory):
     async def in_a_thread(self, work):
         config = self._resources.config
         is_well = await asyncio.to_thread(
-            asyncio.run, backfill_worker.fill_holes(config.root, config.tuning, work)
+            lambda: asyncio.run(backfill_worker.fill_holes(config.root, config.tuning, work))
         )
         return int(not is_well)
 
@@ -205,7 +209,8 @@ def recordings(tmp_path_factory):
             if h.before and h.after
         ]
         is_done = all(filling_of(store, market_of(server), hole).state == "filled" for hole in holes)
-        return len(holes) >= count and is_done and len(stored_candles(root, server)) > 1
+        has_candles = set(missed_candles(server)) <= set(stored_candles(root, server))
+        return len(holes) >= count and is_done and has_candles
 
     async def story(roots):
         with pytest.MonkeyPatch.context() as patch:
@@ -227,7 +232,7 @@ def test_a_recorder_that_loses_trades_and_candles_ends_with_the_venues_series(re
     server, root = recordings[kind].server, recordings[kind].root
     fills, tape, market = server.past.trades(server.working[0]), booktape.open(root), market_of(server)
     recorded = naive.records(tape.read("trades", market))
-    missed = true_candles(server, server.stopped, server.started - server.candle_period - 10_000)
+    missed = missed_candles(server)
     holes = [
         hole
         for hole in trade_holes(Store(root), market, TimeRange(0, END_OF_TIME))
@@ -303,8 +308,8 @@ async def test_it_waits_for_a_recorders_budget_and_shares_its_bans(root, monkeyp
         with budget.queue([Request("", int(budget.share * 0.9))], Priority.LISTING, 0, granted):
             await granted.wait()
             waiting = asyncio.create_task(backfill(root, server, *arguments))
-            await until(lambda: budget._queues[Priority.BACKFILL])
-            await until(lambda: not budget._queues[Priority.BACKFILL])
+            first = await until(lambda: list(budget._queues[Priority.BACKFILL]))
+            await until(lambda: budget._queues[Priority.BACKFILL] not in ([], first))
             assert not any("klines" in path for _, path, _ in server.rest_limits.served)
         await waiting
         ban_file(root, "binance").parent.mkdir(exist_ok=True)

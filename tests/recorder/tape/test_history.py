@@ -120,7 +120,8 @@ def test_a_candle_is_there_once_in_its_last_state(root):
     ):
         prices = dict.fromkeys("ohlc", str(close))
         kline = {"t": minutes[minute] // MS, "i": "1m", **prices, "v": "1", "x": is_closed}
-        script.ws({"e": "kline", "E": script.millis, "s": "BTCUSDT", "k": kline})
+        frame = {"e": "kline", "E": script.millis, "s": "BTCUSDT", "k": kline}
+        script.ws(frame, at=script.now if close == 5 else None)  # The last two come at one instant.
     script.load(root)
     add(
         root,

@@ -249,3 +249,21 @@ def test_many_files_of_several_markets_are_read_in_order(tmp_path, monkeypatch):
     ]
     assert records(pa.concat_tables(parts)) == sorted(each, key=lambda row: row["ts_recv"])
     assert max(map(len, parts)) < 60
+
+
+def test_snapshots_without_times_do_not_pass_for_a_feed_without_times(root):
+    script = BinanceScript()
+    for number in (1, 5):
+        script.start(number=number)
+        script.add("close")
+    script.load(root)
+
+    assert booktape.open(root).snapshots(script.market, at=np.array(T0), clock="venue")[
+        "status"
+    ].to_pylist() == ["gap"]
+
+
+@pytest.mark.parametrize("at", [pa.table({"ts": [T0]}), np.array([[T0]])])
+def test_times_that_are_not_one_column_are_refused(stormy_root, at):
+    with pytest.raises(booktape.UsageError, match="must be one column"):
+        booktape.open(stormy_root).snapshots(stormy.MARKET, at=at)

@@ -1,8 +1,11 @@
 """Decides what a backfill should fetch of a market: its recording's holes, or what it lacks of a range."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from itertools import islice
 from typing import NamedTuple
+
+import numpy as np
 
 from booktape.tape.history.holes import trade_holes
 from booktape.venues.kit import HistoryQuery, Venue
@@ -15,9 +18,10 @@ from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
 
 _SETTLED_AFTER = 5 * SECOND
-"""By then a candle, a settlement or a figure of open interest is taken to be final, and to have been sent."""
+"""By then a trade, a candle or any other row is taken to be final, and to have been sent."""
 _FUNDING_EVERY = 3600 * SECOND
 """The shortest interval in use."""
+_MONTHS = ("M", "mo")
 
 
 class BackfillWish(NamedTuple):
@@ -40,14 +44,9 @@ def history_queries(
             yield from _trade_queries(store, venue, market, wish, now)
             continue
         for series in _series(store, venue, market, channel, wish):
-            # A candle is dated by its start, and known only at its end.
-            length = period_length(series) if channel == CANDLES.name else 0
-            ranges = (
-                _gaps(store, market, channel, series, wish.within, length)
-                if wish.only_holes
-                else [wish.within]
-            )
-            for each in union(each.clip(TimeRange(0, now - _SETTLED_AFTER - length)) for each in ranges):
+            final = TimeRange(0, _dated(channel, series, now - _SETTLED_AFTER))
+            ranges = _gaps(store, market, channel, series, wish.within) if wish.only_holes else [wish.within]
+            for each in union(each.clip(final) for each in ranges):
                 yield HistoryQuery(symbol, channel, series, each.start, each.end, now)
 
 
@@ -58,8 +57,8 @@ def _trade_queries(
     for hole in trade_holes(store, market, wish.within):
         if wish.only_holes and not (hole.gap.start and hole.gap.end < END_OF_TIME):
             continue
-        # The venue's clock may be ahead of ours, but a trade that we have received has happened.
-        latest = max(now - SECOND, hole.end if hole.after else 0)
+        # The venue's clock may be behind ours or ahead of it, but a trade that we have received has happened.
+        latest = max(now - SECOND, hole.end) if hole.after else now - _SETTLED_AFTER
         part = hole.in_whole_seconds.clip(wish.within).clip(TimeRange(0, latest))
         recorded = (trade.type for trade in (hole.after, hole.before) if trade and trade.type in offered)
         if part.length:
@@ -88,13 +87,23 @@ def _series(store: Store, venue: Venue, market: str, channel: str, wish: Backfil
     return [period for period in offered if period in (recorded or {"1m"})]
 
 
-def _gaps(
-    store: Store, market: str, channel: str, series: str, within: TimeRange, length: int
-) -> Iterator[TimeRange]:
+def _gaps(store: Store, market: str, channel: str, series: str, within: TimeRange) -> Iterator[TimeRange]:
     """The times of what became final while the channel was not trusted."""
     every = _FUNDING_EVERY if channel == FUNDING.name else period_length(series)
+    dated = partial(_dated, channel, series)
     for gap in read_timeline(store, market, CHANNELS[channel].name, within.start, within.end).gaps[1:-1]:
-        missed = TimeRange(gap.start - _SETTLED_AFTER - length, gap.end + _SETTLED_AFTER - length)
+        missed = TimeRange(dated(gap.start - _SETTLED_AFTER), dated(gap.end + _SETTLED_AFTER))
         # Longer periods do not count from 1970.
         if gap.overlaps(within) and (DAY % every or missed.start + -missed.start % every < missed.end):
-            yield missed.clip(TimeRange(within.start - length, END_OF_TIME))
+            yield missed.clip(TimeRange(dated(within.start), END_OF_TIME))
+
+
+def _dated(channel: str, series: str, ts: int) -> int:
+    """What became final before `ts` is dated before this. A candle is dated by its start."""
+    if channel != CANDLES.name:
+        return ts
+    if not series.endswith(_MONTHS):
+        return ts - period_length(series)
+    months = np.timedelta64(period_length(series) // period_length("1M"), "M")
+    last_close = np.datetime64(ts - 1, "ns").astype("datetime64[M]")
+    return int((last_close - months).astype("datetime64[ns]").astype(int)) + 1

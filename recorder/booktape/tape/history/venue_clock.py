@@ -172,7 +172,7 @@ def _in_order(table: str, rows: pa.Table) -> pa.Table:
     is_recorded = rows["ts_recv"].is_valid().to_numpy()
     if table == CANDLES.table:
         is_closed = rows["closed"].fill_null(False).to_numpy()
-        rows = rows.take(np.lexsort((-integers(rows["ts_recv"].fill_null(0)), ~is_closed)))
+        rows = rows.take(np.lexsort((integers(rows["ts_recv"].fill_null(0)), is_closed))[::-1])
         rows = rows.filter(pa.array(_is_first(rows.select(["period", "ts_open"]))))
     elif not is_recorded.all():
         rows, is_recorded = rows.take(np.argsort(~is_recorded, kind="stable")), np.sort(is_recorded)[::-1]

@@ -140,13 +140,15 @@ class Sampler:
 
     def _timed(self, received: Iterator[Stretch]) -> Iterator[Stretch]:
         """Without this, a feed that has no times would pass for one long gap."""
-        has_times, messages = False, 0
+        has_times = has_updates = False
         for stretch in received:
             if stretch.status != GAP:
                 has_times = has_times or bool((stretch.messages.ts_event != NULL).any())
-                messages += int((stretch.times >= stretch.start).sum())
+                has_updates = (
+                    has_updates or self._source != BOOK.name or bool((stretch.times > stretch.start).any())
+                )
             yield stretch
-        if not has_times and messages > 1:  # A snapshot alone may lack one.
+        if not has_times and has_updates:  # The snapshots that open a book may lack one.
             raise UsageError(
                 f"{self.market} has no venue times in its {self._source}, so leave out clock='venue'."
             )
