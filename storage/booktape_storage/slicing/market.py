@@ -13,6 +13,7 @@ from booktape_book.ranges import TimeRange, extent, union
 from booktape_book.times import SECOND, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import transfer
+from booktape_storage.files.backfill import manifest_folder
 from booktape_storage.files.manifest import FileEntry
 from booktape_storage.files.roots import Root
 from booktape_storage.merging.output import restated, write_table
@@ -41,6 +42,8 @@ class _Slicer:
         self._store, self._market, self._wanted = store, market, wanted
         self._out, self._name, self._staging = out, name, staging
         self._files: list[FileEntry] = []
+        self._has_backfill = any(root.names(manifest_folder(market)) for root in store.roots)
+        """Only then are rows from outside the range needed, to tell which of the backfilled ones count."""
 
     def run(self) -> list[FileEntry]:
         # Trust is read before the data, because a running recorder publishes them the other way round.
@@ -51,7 +54,11 @@ class _Slicer:
             self._first_row(table, self._wanted) for table in SCHEMAS
         ):
             return []
-        if TRADES.name in channels and (around := self._with_nearest_trades()) != self._wanted:
+        if (
+            TRADES.name in channels
+            and self._has_backfill
+            and (around := self._with_nearest_trades()) != self._wanted
+        ):
             channels[TRADES.name] = ChannelSlice(self._store, self._market, TRADES.name, around)
         kept: dict[str, list[TimeRange]] = defaultdict(lambda: [self._wanted])
         for name, channel in channels.items():
@@ -106,7 +113,7 @@ class _Slicer:
 
     def _rows(self, table: str, kept: list[TimeRange]) -> Iterator[pa.Table]:
         """Those that arrived in the time that is kept, and those that the venue dates in the range."""
-        dated = list(self._arrivals(table)) if table in TIME_COLUMNS else []
+        dated = list(self._arrivals(table)) if table in TIME_COLUMNS and self._has_backfill else []
         for rows in (rows for part in union([*kept, *dated]) for rows in self._scan(table, part)):
             if dated and not (is_kept := within(times_of(rows), kept)).all():
                 yield rows.filter(pa.array(is_kept | within(venue_times(table, rows), [self._wanted])))

@@ -188,8 +188,7 @@ def test_what_is_in_force_comes_along_from_an_earlier_day(root, tmp_path):
     tape = library.open(out)
     assert tape.book_at(MARKET, start).ts_recv == changed
     assert tape.snapshots(MARKET, at=[start], source="quotes", age=True)["age"][0].value == start - quoted
-    trades = tape.read("trades", MARKET, start, start + SECOND, units="quote", replayed=False)
-    assert trades["size"].to_pylist() == [100]
+    assert tape.read("trades", MARKET, units="quote", replayed=False)["size"].to_pylist() == [100]
     assert book_or_reason(tape, MARKET, changed - 1) == "not-recorded"
     assert book_or_reason(tape, MARKET, start + SECOND) == "not-built"
 
