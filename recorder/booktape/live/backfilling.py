@@ -24,6 +24,7 @@ from booktape.venues.kit import HistoryPage, HistoryQuery, Request
 from booktape.venues.kit.history import venue_time
 from booktape_book.channels import CHANNELS, TRADES
 from booktape_book.ranges import TimeRange, union
+from booktape_book.times import SECOND
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.backfill import Batch
 from booktape_storage.files.layout import BACKFILL
@@ -35,6 +36,7 @@ log = structlog.get_logger()
 SAVE_AFTER_PAGES, _SAVE_AFTER_SECONDS = 100, 30
 """A kill loses at most so much work."""
 ATTEMPTS = 4
+_REST_MAY_LAG = 600 * SECOND
 _LONGEST_WAIT = 130
 """Seconds of a ban."""
 _TRY_LOCK_EVERY = 0.2
@@ -159,6 +161,11 @@ class Backfiller:
                 raise RestError(
                     f"{request.path} gave {text[:200]!r} ({type(error).__name__}: {error})"
                 ) from None
+            if (lacked := fetch.lacked_trade(page)) is not None:
+                limit = "the venue's REST lacks a trade of that time that was recorded"
+                if lacked > fetch.query.now - _REST_MAY_LAG:
+                    raise RestError(f"{limit}, and may be behind")
+                break
             fetch.add(FetchedPage(time.time_ns(), request, text), page)
             self._advance((fetch.complete.length - done) * share_per_nanosecond)
             request, limit = page.next, page.limit
@@ -219,6 +226,16 @@ class _Fetch:
         self._pages: list[tuple[FetchedPage, TimeRange]] = []
         """Each with the range of its events."""
         self._new_pages, self._saved_at = 0, time.monotonic()
+        around = (trade for trade in (query.before, query.after) if trade and trade.type != "off-book")
+        self._unseen = [trade.ts_event or 0 for trade in around]
+        """The times of the recorded trades around the hole, until a page has a trade near each."""
+
+    def lacked_trade(self, page: HistoryPage) -> int | None:
+        """The time of one of those that the page would pass over. Then it cannot be complete."""
+        times = [event.ts_event or 0 for event in page.events]
+        self._unseen = [ts for ts in self._unseen if not any(abs(ts - other) <= SECOND for other in times)]
+        claimed = TimeRange(*page.complete).clip(self.batch)
+        return next((ts for ts in self._unseen if ts in claimed), None)
 
     def add(self, fetched: FetchedPage, page: HistoryPage) -> None:
         times = [ts for ts in map(venue_time, page.events) if ts is not None and ts in self.batch]

@@ -167,3 +167,17 @@ def test_each_market_is_fetched_from_its_own_feed_with_what_its_venue_has(root):
     assert {endpoint.rest_url[-1]: own for endpoint, own in work.items()} == {
         str(port): [market] for port, market in enumerate(markets, 1)
     }
+
+
+@pytest.mark.parametrize("minutes_ago", [1, 60])
+async def test_a_venue_that_lacks_the_recorded_trades_around_a_hole_does_not_fill_it(root, minutes_ago):
+    script = BinanceScript(start=time.time_ns() - minutes_ago * 60 * SECOND)
+    script.trade(1)
+    script.trade(5)
+    script.load(root)
+    async with BinanceSpot().running() as server:
+        backfiller = backfilling.Backfiller(root, Endpoint("binance", "", server.rest_url), Tuning())
+        (result,) = await backfiller.run([MARKET], HOLES)
+
+    assert result.rows == {}
+    assert (len(result.problems), len(result.unavailable)) == ((1, 0) if minutes_ago == 1 else (0, 1))

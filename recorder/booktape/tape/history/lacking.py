@@ -17,8 +17,10 @@ from booktape_book.times import DAY, END_OF_TIME, SECOND
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
 
+_PUBLISHED_AFTER = 600 * SECOND
+"""No venue says how soon its REST has a settlement or a figure of open interest."""
 _SETTLED_AFTER = 5 * SECOND
-"""By then a trade, a candle or any other row is taken to be final, and to have been sent."""
+"""By then a trade or a candle is taken to be final, and to have been sent."""
 _FUNDING_EVERY = 3600 * SECOND
 """The shortest interval in use."""
 _MONTHS = ("M", "mo")
@@ -44,7 +46,8 @@ def history_queries(
             yield from _trade_queries(store, venue, market, wish, now)
             continue
         for series in _series(store, venue, market, channel, wish):
-            final = TimeRange(0, _dated(channel, series, now - _SETTLED_AFTER))
+            known_by = now - (_SETTLED_AFTER if channel == CANDLES.name else _PUBLISHED_AFTER)
+            final = TimeRange(0, _dated(channel, series, known_by))
             ranges = _gaps(store, market, channel, series, wish.within) if wish.only_holes else [wish.within]
             for each in union(each.clip(final) for each in ranges):
                 yield HistoryQuery(symbol, channel, series, each.start, each.end, now)

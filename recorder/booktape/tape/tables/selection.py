@@ -1,6 +1,6 @@
 """Checks what a `Tape` is asked for, and turns it into markets, a range and instants."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from decimal import Decimal
 from functools import cached_property
 from math import inf
@@ -169,9 +169,10 @@ def parse_depth(depth: object, source: Source) -> int:
 
 
 def names(given: object, what: str) -> list[Any]:
-    found = (
-        [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(dict.fromkeys(given))
-    )
+    listed = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    if nested := [each for each in listed if not isinstance(each, Hashable)]:
+        raise UsageError(f"{nested[0]!r} is not a {what}. Give one, or a flat list of them.")
+    found = list(dict.fromkeys(listed))
     if not found:
         raise UsageError(f"Name at least one {what}.")
     return found
