@@ -92,6 +92,7 @@ class BinanceScript(Script):
 
     def diff(self, number, bids=(), asks=(), first=None, **fields):
         data = {"U": first or number, "u": number, "b": _texts(bids), "a": _texts(asks)}
+        data |= {"pu": data["U"] - 1} if self.venue == "binance-usdm" else {}
         return self._event("depthUpdate", data, fields)
 
     def start(self, bids=((100, 1),), asks=((101, 1),), number=1, **fields):

@@ -1,16 +1,19 @@
-"""Reads the lines of import files, gzipped or plain, and says where one is broken."""
+"""Reads the lines of import files, gzipped, plain or in an archive, and says where one is broken."""
 
 import codecs
 import gzip
 import hashlib
 import io
+import lzma
+import tarfile
 import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any, TypeAlias
+from typing import IO, Any, NamedTuple, TypeAlias
+from zipfile import BadZipFile, ZipFile, ZipInfo
 
 from booktape.runtime.units import format_size
 from booktape_storage.errors import BooktapeError, UsageError
@@ -19,7 +22,23 @@ MAX_MESSAGE = 32_000_000
 """Bytes. Decoding a message can take many times its size in memory."""
 _LONGEST_PROBLEM = 300
 _REPORT_EVERY = 1 << 20
-_OTHER_COMPRESSIONS = {b"\x28\xb5\x2f\xfd": "zstd", b"\xfd7zX": "xz", b"BZh": "bzip2", b"PK\x03\x04": "zip"}
+DAMAGE = (EOFError, zlib.error, gzip.BadGzipFile, BadZipFile, tarfile.TarError, lzma.LZMAError)
+"""What unpacking raises."""
+_UNPACK = "Unpack it, or use gzip."
+_AS_TEXT = "booktape imports only text. Import the file that it was made from."
+_NOT_TEXT = {
+    b"\x28\xb5\x2f\xfd": f"packed with zstd. {_UNPACK}",
+    b"\xfd7zX": f"packed with xz. {_UNPACK}",
+    b"BZh": f"packed with bzip2. {_UNPACK}",
+    b"\x04\x22\x4d\x18": f"packed with lz4. {_UNPACK}",
+    b"7z\xbc\xaf": f"packed with 7-Zip. {_UNPACK}",
+    b"Rar!": f"packed with RAR. {_UNPACK}",
+    b"PAR1": "a Parquet file, and booktape imports only text. If it has the columns of a Tardis CSV file, "
+    "write it as CSV. If booktape wrote it, read its folder with --data, or use `booktape merge`.",
+    b"ARROW1": f"an Arrow file, and {_AS_TEXT}",
+    b"\x93NUMPY": f"a NumPy array, and {_AS_TEXT}",
+    b"SQLite format": f"an SQLite database, and {_AS_TEXT}",
+}
 
 Entry: TypeAlias = tuple[int, str, str, str]
 """Receive time, journal kind, origin and data."""
@@ -41,10 +60,14 @@ class LineParser(ABC):
 
 
 class BrokenLine(BooktapeError):
-    def __init__(self, path: Path, number: int, problem: str) -> None:
+    def __init__(self, file: "ImportFile", number: int, problem: str) -> None:
         if len(problem) > _LONGEST_PROBLEM:  # It quotes a value, which can be of any size.
             problem = f"{problem[: _LONGEST_PROBLEM // 2]}…{problem[-_LONGEST_PROBLEM // 2 :]}"
-        super().__init__(f"{path}, line {number}: {problem}")
+        super().__init__(f"{file}, line {number}: {problem}")
+
+    def with_nothing_else(self) -> BooktapeError:
+        """Skipping broken lines must not make a file of another kind pass for an empty one."""
+        return BooktapeError(f"{self}. No other line has a record either, so nothing was imported.")
 
 
 class OversizedMessage(BooktapeError):
@@ -52,22 +75,44 @@ class OversizedMessage(BooktapeError):
 
     def __init__(self, file: "ImportFile", number: int, what: str = "the line is") -> None:
         super().__init__(
-            f"{file.path}, line {number}: {what} over the limit of {format_size(file.max_message)} for one "
+            f"{file}, line {number}: {what} over the limit of {format_size(file.max_message)} for one "
             "message, so nothing was imported. If the file is sound, raise --max-message."
         )
+
+
+class Member(NamedTuple):
+    """A file in an archive."""
+
+    name: str
+    size: int
+    place: ZipInfo | tarfile.TarInfo
 
 
 @dataclass
 class ImportFile:
     path: Path
+    members: tuple[Member, ...] = ()
+    """If `path` is an archive, the way to the file in it."""
+    max_message: int = MAX_MESSAGE
     on_read: Callable[[int], object] = lambda count: None
     """Told of each further stretch of the file's own bytes."""
     on_skip: Callable[[BrokenLine], object] = lambda problem: None
-    max_message: int = MAX_MESSAGE
+    on_note: Callable[[str], object] = lambda note: None
+
+    def __str__(self) -> str:
+        return str(self.path.joinpath(*(member.name.lstrip("/") for member in self.members)))
+
+    @property
+    def name(self) -> str:
+        return Path(str(self)).name
+
+    @property
+    def size(self) -> int:
+        return self.members[-1].size if self.members else self.path.stat().st_size
 
     def quietly(self) -> "ImportFile":
         """For a look ahead, which is neither progress nor worth a second warning."""
-        return ImportFile(self.path, max_message=self.max_message)
+        return ImportFile(self.path, self.members, self.max_message)
 
     def lines(self) -> Iterator[tuple[int, bytes]]:
         """Numbered lines."""
@@ -82,10 +127,8 @@ class ImportFile:
                     if (unreported := unreported + len(line)) > _REPORT_EVERY:
                         self.on_read(raw.tell() - reported)
                         reported, unreported = raw.tell(), 0
-            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-                raise BrokenLine(
-                    self.path, number + 1, f"the gzip data is cut off or damaged ({error})"
-                ) from None
+            except DAMAGE as error:
+                raise self._damaged(number + 1, error) from None
             self.on_read(raw.tell() - reported)
 
     def fingerprint(self, on_read: Callable[[int], object]) -> str:
@@ -104,35 +147,49 @@ class ImportFile:
                         raise OversizedMessage(self, number, "the line, or the blank space from there on, is")
                     on_read(raw.tell() - reported)
                     reported = raw.tell()
-            except (EOFError, zlib.error, gzip.BadGzipFile):
+            except DAMAGE:
                 pass  # `lines` reports it, with the line number.
         return digest.hexdigest()
 
     @contextmanager
-    def _open(self) -> Iterator[tuple[IO[bytes], "io.BufferedReader[Any]"]]:
+    def open_packed(self) -> Iterator["io.BufferedReader[Any]"]:
+        """The file's own bytes."""
         if self.path.exists() and not self.path.is_file():
             raise UsageError(
                 f"{self.path} is a pipe or a device, and an import reads its files twice. "
                 "Name the file itself, gzipped or not, or save the stream to one."
             )
-        try:
-            raw = self.path.open("rb")
-        except OSError as error:
-            raise UsageError(f"Cannot read {self.path}: {error.strerror}.") from None
-        with raw:
-            for magic, name in _OTHER_COMPRESSIONS.items():
-                if raw.peek(len(magic)).startswith(magic):
-                    raise UsageError(f"{self.path} is packed with {name}. Unpack it, or use gzip.")
-            content: io.BufferedReader[Any] = (
-                io.BufferedReader(gzip.GzipFile(fileobj=raw), 1 << 16)
-                if raw.peek(2)[:2] == b"\x1f\x8b"
-                else raw
-            )
+        with ExitStack() as stack:
             try:
-                start = content.peek(3)[:3]
-            except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-                raise BrokenLine(self.path, 1, f"the gzip data is cut off or damaged ({error})") from None
-            if start == codecs.BOM_UTF8:
+                raw: Any = stack.enter_context(self.path.open("rb"))
+                for _, _, place in self.members:
+                    if isinstance(place, ZipInfo):
+                        raw = stack.enter_context(ZipFile(raw)).open(place)
+                    else:
+                        raw = stack.enter_context(tarfile.open(fileobj=raw)).extractfile(place)
+                    raw = stack.enter_context(io.BufferedReader(raw, 1 << 16))
+            except OSError as error:
+                raise UsageError(f"Cannot read {self}: {error.strerror}.") from None
+            except RuntimeError:  # What zipfile raises for both.
+                raise UsageError(f"{self} has a password or an unusual compression. Unpack it.") from None
+            yield raw
+
+    def _damaged(self, number: int, error: Exception) -> BrokenLine:
+        return BrokenLine(self, number, f"the compressed data is cut off or damaged ({error})")
+
+    @contextmanager
+    def _open(self) -> Iterator[tuple[IO[bytes], "io.BufferedReader[Any]"]]:
+        with self.open_packed() as raw:
+            try:
+                is_gzip = raw.peek(2)[:2] == b"\x1f\x8b"
+                content = io.BufferedReader(gzip.GzipFile(fileobj=raw), 1 << 16) if is_gzip else raw
+                start = content.peek(16)[:16]
+            except DAMAGE as error:
+                raise self._damaged(1, error) from None
+            for magic, what in _NOT_TEXT.items():
+                if start.startswith(magic):
+                    raise UsageError(f"{self} is {what}")
+            if start.startswith(codecs.BOM_UTF8):
                 content.read(3)
             elif start[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):  # What PowerShell's > writes.
                 content = io.BufferedReader(_Recoded(codecs.getreader("utf-16")(content, "replace")))

@@ -8,7 +8,7 @@ import orjson
 
 from booktape.captures.files import Entry, LineParser
 from booktape.pipeline.state import decode_saved_venue
-from booktape.venues import built_in_venues
+from booktape.venues import built_in_venues, venue_ids
 from booktape.venues.kit import Venue
 from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
@@ -25,9 +25,9 @@ _WITH_TEXT = (
     RecordKind.ROWS,
     RecordKind.RESUME,
 )
-_OF_A_MARKET = (RecordKind.REFRESH, RecordKind.END, RecordKind.HALT, RecordKind.RETIRE)
+OF_A_MARKET = (RecordKind.REFRESH, RecordKind.END, RecordKind.HALT, RecordKind.RETIRE)
 _OF_A_CONNECTION = (RecordKind.OPEN, RecordKind.HANDOVER, RecordKind.CLOSE, RecordKind.LATE)
-KINDS = (*_WITH_TEXT, *_OF_A_CONNECTION, *_OF_A_MARKET, IDLE)
+KINDS = (*_WITH_TEXT, *_OF_A_CONNECTION, *OF_A_MARKET, IDLE)
 _REASONS = [reason.value for reason in Reason if reason is not Reason.CONTINUES]
 # 1973 to 2096. Seconds, milliseconds and microseconds all fall short of it.
 _NANOSECONDS = range(10**17, 4 * 10**18)
@@ -62,7 +62,7 @@ class CaptureLines(LineParser):
             ts = vet_time(ts)
         if (url := fields.get("url")) and url != self._last_url:
             self._last_url = url
-            _refuse_other_venue(self._venue, re.split("[?#]", str(url))[0])
+            refuse_other_venue(self._venue, str(url))
         origin = str(fields.get("conn", DEFAULT_CONNECTION)) or DEFAULT_CONNECTION
         if kind not in _WITH_TEXT:
             return ((ts, kind, *_read_happening(kind, origin, fields)),)
@@ -73,8 +73,9 @@ class CaptureLines(LineParser):
         return ((ts, kind, _required(fields, "url") if kind == RecordKind.HTTP else origin, data),)
 
 
-def _refuse_other_venue(venue: Venue, url: str) -> None:
+def refuse_other_venue(venue: Venue, url: str) -> None:
     """An exchange's spot and futures frames decode alike, and only their address tells them apart."""
+    url = re.split("[?#]", url)[0]
 
     def serves(candidate: Venue) -> bool:
         bases = candidate.ws_url, candidate.rest_url
@@ -82,6 +83,16 @@ def _refuse_other_venue(venue: Venue, url: str) -> None:
 
     if not serves(venue) and (owners := [other.id for other in built_in_venues() if serves(other)]):
         raise other_venue(url, venue, owners)
+
+
+def refuse_foreign_frame(venue: Venue, text: str, file: object) -> None:
+    for pattern, owner in venue.foreign_frames.items():
+        if re.search(pattern, text):
+            fix = f"Use --venue {owner}." if owner in venue_ids() else "booktape has no decoder for those."
+            raise BooktapeError(
+                f"{file} has frames of {owner}, which are not those of {venue.id}, so nothing was imported. "
+                + fix
+            )
 
 
 def other_venue(source: str, venue: Venue, owners: list[str]) -> BooktapeError:
@@ -129,7 +140,7 @@ def _required(fields: dict[str, Any], name: str) -> str:
 def format_line(entry: Entry) -> bytes:
     """The line that `CaptureLines` reads back as this entry, whose kind is one of `KINDS`."""
     ts, kind, origin, data = entry
-    fields = {"symbol" if kind in _OF_A_MARKET else "url" if kind == RecordKind.HTTP else "conn": origin}
+    fields = {"symbol" if kind in OF_A_MARKET else "url" if kind == RecordKind.HTTP else "conn": origin}
     if kind == RecordKind.END:
         fields["channel"], data = orjson.loads(data)
     elif kind == RecordKind.HALT:

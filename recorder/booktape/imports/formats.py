@@ -23,7 +23,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib import import_module
 
-from booktape.captures.files import LineParser
+from booktape.captures.files import Entry, LineParser
 from booktape.venues.kit import Venue
 from booktape_book.channels import Candle, Funding, Trade
 from booktape_book.ranges import TimeRange
@@ -43,9 +43,11 @@ _FORMATS = (
     "okx_downloads:OkxFunding",
     "kraken_trades:KrakenTrades",
     # Formats with a header or a telling name go above this line, since those below take almost any JSON.
+    "tardis_replay:TardisReplay",
+    "cryptofeed:CryptofeedCapture",
     "frame_logs:CollectorLog",
     "frame_logs:Capture",
-    "frame_logs:DatedLog",
+    "frame_logs:PlainLog",
 )
 
 
@@ -63,11 +65,14 @@ class FileStart:
     """From `--venue`. Unless the format `needs_decoder`, it may be a `NoDecoder`, which has only an id."""
     symbol: str | None = None
     """From `--symbol`, in the venue's spelling: the market of a file whose rows name none."""
+    snapshot: str | None = None
+    """The text of `--snapshot`, for a format that `takes_snapshot`."""
 
 
 class FileFormat(ABC):
     needs_decoder = True
     """False if `--venue` may be any name, because the format decodes the rows itself."""
+    takes_snapshot = False
 
     def __init__(self, start: FileStart) -> None:
         self.start = start
@@ -86,6 +91,9 @@ class FileFormat(ABC):
 
 class TrafficFormat(FileFormat, LineParser):
     has_receive_time = True
+
+    def blank_line(self) -> Iterable[Entry]:
+        return ()
 
 
 class HistoryFormat(FileFormat):

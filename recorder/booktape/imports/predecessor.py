@@ -1,7 +1,7 @@
 """Lets an import carry on from the recording before it, as when each day's file is imported by itself."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from itertools import islice
@@ -36,12 +36,15 @@ class Inheritance:
             yield ts, RecordKind.ROWS, DEFAULT_CONNECTION, NormalizedEvents(self.books).encode()
 
 
-def inherit(root: Path, venue: Venue, start: int, entries: Iterable[Entry]) -> Inheritance:
+def inherit(
+    root: Path, venue: Venue, start: int, entries: Iterable[Entry], replaced: Container[str]
+) -> Inheritance:
     """What the markets of `entries` had when their last recordings ended, if that was within a day."""
     recorded: dict[str, list[tuple[int, str]]] = defaultdict(list)
     for date in (date_of(start - DAY), date_of(start), date_of(start + DAY)):
         for manifest in read_manifests(root, date):
-            for file in manifest.files if manifest.segments and venue.id in manifest.decoders else ():
+            is_kept = manifest.segments and manifest.source not in replaced
+            for file in manifest.files if is_kept and venue.id in manifest.decoders else ():
                 recorded[file.market].append((file.ts_max, manifest.segments[-1].path))
     first_times, first_diffs = _openings(venue, entries) if recorded else ({}, {})
     wanted: dict[Path, list[str]] = defaultdict(list)

@@ -1,5 +1,6 @@
 """An import has no socket to keep up with, so it makes the tables in the same pass as the journal."""
 
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +25,7 @@ class ImportWriter(SegmentFiles):
         self.pipeline = Pipeline(self)
         self.silences = SilenceDetector(self.pipeline)
         self.missed_books: set[str] = set()
+        self.unread: Counter[str] = Counter()
         self.segments: list[tuple[SegmentId, list[StagedFile], Manifest]] = []
         self._journal_folder, self._staging = journal_folder, staging
         self._tables: SegmentTables | None = None
@@ -36,6 +38,8 @@ class ImportWriter(SegmentFiles):
     def add(self, table: str, market: str, ts: int, original: int | None, event: Any) -> None:
         assert self._tables is not None
         self._tables.add(table, market, ts, original, event)
+        if table == "messages" and event.reason == "unrecognised" and event.channel:
+            self.unread[event.channel] += 1
         if table != "quality":
             self.silences.feed(market, event.channel)
         elif event.end_reason == Reason.NO_SNAPSHOT:

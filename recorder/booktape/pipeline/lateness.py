@@ -8,12 +8,14 @@ that frames were kept waiting, which needs no times from the venue.
 from msgspec import Struct
 
 from booktape_book.fields import on_disk
-from booktape_book.times import MILLISECOND, SECOND
+from booktape_book.times import END_OF_TIME, MILLISECOND, SECOND
 
 LATE = SECOND
 """A stamp is late when it is more than this after the time that the frame could have had."""
 REPORT_LIFE = 100 * MILLISECOND
 """How long a `late` record holds. The recorder repeats it, so that no record has to say when it ends."""
+NO_RECEIVE_TIME = "no-receive-time"
+"""On-disk format. Ends the name of a connection whose stamps are the venue's times, so none is timely."""
 
 _SAMPLE_INTERVAL = 100 * MILLISECOND
 _DRIFT = 500
@@ -82,3 +84,9 @@ class Lateness(Struct, gc=False):
     def step_clock(self, step: int) -> None:
         if self.baseline is not None:
             self.baseline, self.limit, self.lag = self.baseline + step, self.limit + step, self.lag + step
+
+
+class LatenessByConnection(dict[str, Lateness]):
+    def __missing__(self, connection: str) -> Lateness:
+        until = END_OF_TIME if connection.endswith(NO_RECEIVE_TIME) else 0
+        return self.setdefault(connection, Lateness(reported_until=until, until=until))

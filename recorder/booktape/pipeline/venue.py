@@ -1,13 +1,12 @@
 """One venue's part of a pipeline: decodes its frames and hands the events to its markets."""
 
-from collections import defaultdict
 from collections.abc import Iterable
 from copy import copy
 
 import msgspec
 
 from booktape.pipeline.frames import unpack, unpacks
-from booktape.pipeline.lateness import Lateness
+from booktape.pipeline.lateness import Lateness, LatenessByConnection
 from booktape.pipeline.market import MarketPipeline
 from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.outputs import Arrival
@@ -38,7 +37,7 @@ class VenuePipeline:
         self._closed = False
         self._instruments: dict[str, Instrument] = {}
         self._contexts: dict[str, Context] = {}
-        self._lateness: defaultdict[str, Lateness] = defaultdict(Lateness)
+        self._lateness = LatenessByConnection()
 
     def on_frame(self, text: str) -> None:
         origin = self._arrival.origin
@@ -160,7 +159,7 @@ class VenuePipeline:
 
     def restore(self, saved: SavedVenue, *, after_damage: bool = False) -> None:
         self._closed, self._instruments = saved.closed, saved.instruments
-        self._lateness = defaultdict(Lateness, saved.lateness)
+        self._lateness = LatenessByConnection(saved.lateness)
         self._contexts = {
             origin: Context(memory, self._instruments) for origin, memory in saved.memory.items()
         }

@@ -56,6 +56,7 @@ _MS, _MINUTE = 1_000_000, 60_000_000_000
 _NEVER_EXPIRES = 4133404800000  # The delivery date of perpetuals: 2100-12-25.
 # The frames of @depth5, @depth10, @depth20 and @rpiDepth look like diffs, but are not this book's.
 _is_diff_stream = re.compile(r"@depth(@|$)").search
+_COIN_M = {r'^(?=.*"ps":).*"s":\s*"\w+USD_(PERP|\d{6})"': "Binance's COIN-M futures"}
 # 300 connection attempts in five minutes, and each connection is ended after a day.
 _LIMITS = Limits(
     connect_interval=1.1,
@@ -399,6 +400,9 @@ _SINGLE_TRADES = _Past("/api/v3/historicalTrades", 25)
 
 class BinanceSpot(_Binance):
     id = "binance"
+    foreign_frames: ClassVar = _COIN_M | {
+        r'"pu":|"e":\s*"(markPriceUpdate|forceOrder)"|"e":\s*"bookTicker".*"T":': "binance-usdm"
+    }
     base_sizes = True
     ws_url = "wss://stream.binance.com:9443"
     rest_url = "https://api.binance.com"
@@ -418,6 +422,7 @@ class BinanceSpot(_Binance):
 
 class BinanceFutures(_Binance):
     id = "binance-usdm"
+    foreign_frames: ClassVar = _COIN_M | {r'^(?!.*"pu":).*"e":\s*"depthUpdate"|"m":\s*\w+,\s*"M":': "binance"}
     base_sizes = True
     tardis_ids = ("binance-futures",)
     ws_url = "wss://fstream.binance.com"

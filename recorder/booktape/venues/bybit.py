@@ -249,6 +249,7 @@ class _Bybit(Venue):
     ping = '{"op":"ping"}'
     answers = "request"
     repeats_subscription = True
+    foreign_frames: ClassVar = {r'"topic":\s*"(orderBook|trade\.|instrument_info)': "Bybit before v5"}
     symbol_pattern = re.compile(r'"topic":\s*"[^"]*\.([^".]+)"')
     channel_marks: ClassVar = {
         "orderbook.1.": "quotes",

@@ -238,6 +238,9 @@ def _trades_page(query: HistoryQuery, request: Request, rows: Any) -> HistoryPag
 
 class Coinbase(Venue):
     id = "coinbase"
+    foreign_frames: ClassVar = {
+        r'^\{\s*"type":\s*"(snapshot|l2update|match|ticker)"': "Coinbase Exchange's feed"
+    }
     ws_url = "wss://advanced-trade-ws.coinbase.com"
     rest_url = "https://api.coinbase.com"
     # Eight messages a second from one address.

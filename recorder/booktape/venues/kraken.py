@@ -265,6 +265,7 @@ def _candles_page(query: HistoryQuery, rows: Any) -> HistoryPage:
 
 class Kraken(Venue):
     id = "kraken"
+    foreign_frames: ClassVar = {r'^\[\d+,|"event":\s*"(system|subscription)Status"': "Kraken's websocket v1"}
     base_sizes = True
     ws_url = "wss://ws.kraken.com/v2"
     rest_url = "https://api.kraken.com"

@@ -121,11 +121,11 @@ def test_a_gzip_file_that_is_cut_off_is_named(root, tmp_path):
     assert "a.gz, line" in (error := load(root, path, code=1).stderr) and "cut off" in error
 
 
-def test_the_wrong_venue_and_an_empty_file_are_refused(root, tmp_path):
+def test_the_wrong_venue_is_refused_and_an_empty_file_is_skipped(root, tmp_path):
     (tmp_path / "empty").touch()
 
     assert "Is --venue right?" in load(root, traffic().write(tmp_path / "a"), venue="oxfun", code=1).stderr
-    assert "holds no records" in load(root, tmp_path / "empty", code=1).stderr
+    assert "holds no records" in load(root, tmp_path / "empty").stdout
     assert listing(root) == [root / "booktape.json"]
 
 

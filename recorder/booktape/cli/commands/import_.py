@@ -1,9 +1,9 @@
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import click
 
-from booktape.captures.files import MAX_MESSAGE, BrokenLine, ImportFile
+from booktape.captures.files import MAX_MESSAGE, BrokenLine
 from booktape.cli import options
 from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
@@ -19,10 +19,17 @@ _MOST_MESSAGE = 500_000_000
     metavar="FILE...",
     nargs=-1,
     required=True,
-    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    type=click.Path(exists=True, path_type=Path),
 )
 @click.option(
     "--venue", "venue_id", required=True, metavar="ID", help="The venue that the traffic came from."
+)
+@click.option("--symbol", metavar="SYMBOL", help="The market of files whose rows and names do not give it.")
+@click.option(
+    "--snapshot",
+    type=click.Path(exists=True, dir_okay=False, path_type=Path),
+    metavar="FILE",
+    help="The REST snapshot that a plain log of diffs starts from.",
 )
 @click.option(
     "--segment", default="15m", show_default=True, metavar="DURATION", help="The time that a file covers."
@@ -43,6 +50,8 @@ _MOST_MESSAGE = 500_000_000
 def command(
     paths: tuple[Path, ...],
     venue_id: str,
+    symbol: str | None,
+    snapshot: Path | None,
     segment: str,
     skip_broken: bool,
     max_message: str,
@@ -51,26 +60,29 @@ def command(
 ) -> None:
     """Validate and store recorded traffic, keeping its times.
 
-    A file is a capture, an hftbacktest collector file, a Tardis CSV file or a Mt.Gox log, gzipped or plain.
+    It reads captures and logs of frames, Tardis's files and the venues' own downloads. They may be gzipped,
+    or in zip or tar archives, or in folders.
     Files given together are one stream. Importing a file twice adds nothing.
     """
     load_arrow_without_pandas()
 
     import structlog
 
+    from booktape.captures.archives import find_files
     from booktape.cli.output import print_json, print_rows_written, rows_written
     from booktape.config.settings import parse_segment_length
     from booktape.imports.importer import import_files
-    from booktape.imports.ordering import read_entries
+    from booktape.imports.recognition import ImportOptions
+    from booktape.imports.replacing import settle_replacements
     from booktape.runtime.progress import progress
     from booktape.segments.building import build_outstanding
     from booktape.segments.indexing import update_indexes
-    from booktape.venues import get_venue
+    from booktape.venues import any_venue
     from booktape_storage.errors import BooktapeError
     from booktape_storage.files.layout import prepare_root
     from booktape_storage.files.roots import Root
 
-    venue, segment_length = get_venue(venue_id), parse_segment_length(segment)
+    venue, segment_length = any_venue(venue_id), parse_segment_length(segment)
     if (message_limit := parse_size(max_message)) > _MOST_MESSAGE:
         raise click.BadParameter(
             f"It can be at most {format_size(_MOST_MESSAGE)}.", param_hint="--max-message"
@@ -80,19 +92,22 @@ def command(
     def skipped(problem: BrokenLine) -> None:
         log.warning("skipped a broken line", problem=str(problem))
 
+    files, notes = list(find_files(paths, root)), list[str]()
+    if snapshot and len(files) > 1:
+        raise click.BadParameter("It goes with one log at a time.", param_hint="--snapshot")
+    book = snapshot.read_text("utf-8-sig", "replace").strip() if snapshot else None
+    given = ImportOptions(venue, symbol and venue.spell(symbol), book, skip_broken)
     prepare_root(root)
+    settle_replacements(root)
     if failures := build_outstanding(root)[1]:
         raise BooktapeError(" ".join(failures) + " Nothing was imported; fix that first.")
     try:
-        with progress("importing", sum(path.stat().st_size for path in paths)) as advance:
-            files = [ImportFile(path, advance, skipped, message_limit) for path in paths]
-            result = import_files(
-                root,
-                files,
-                venue,
-                partial(read_entries, venue=venue, skip_broken=skip_broken),
-                segment_length,
-            )
+        with progress("importing", sum(file.size for file in files)) as advance:
+            files = [
+                replace(f, max_message=message_limit, on_read=advance, on_skip=skipped, on_note=notes.append)
+                for f in files
+            ]
+            result = import_files(root, files, given, segment_length)
     except BrokenLine as error:
         raise BooktapeError(f"{error}. Nothing was imported. Mend the line, or pass --skip-broken.") from None
     update_indexes(Root(root))
@@ -102,10 +117,33 @@ def command(
             markets=result.missed_books,
             see="booktape quality",
         )
+    if result.unread:
+        log.warning(
+            "some frames are of streams that booktape does not read, and are only in `messages`",
+            frames=result.unread.total(),
+            streams=[name for name, _ in result.unread.most_common(5)],
+        )
+    notes = list(dict.fromkeys(notes))
+    for note in notes:
+        log.warning(note)
     if as_json:
-        rows = rows_written(result.manifests)
-        print_json({"source": result.recorder, "already_imported": result.known, "rows": rows})
+        print_json(
+            {
+                "source": result.recorder,
+                "already_imported": result.known,
+                "rows": rows_written(result.manifests),
+                "backfilled_rows": rows_written(result.batches),
+                "empty": result.empty,
+                "replaced": result.replaced,
+                "notes": notes,
+            }
+        )
         return
-    for path in result.known:
-        echo(f"{path} was imported before, and adds nothing.")
+    for name in result.empty:
+        echo(f"{name} holds no records, and was skipped.")
+    for name in result.known:
+        echo(f"{name} was imported before, and adds nothing.")
+    for name in result.replaced:
+        echo(f"{name} had other channels of the same time, and is now part of {result.recorder}.")
     print_rows_written(result.manifests)
+    print_rows_written(result.batches, "rows backfilled")

@@ -372,6 +372,8 @@ class Venue(ABC):
     # --- Importing ---
 
     dated_logs: ClassVar[bool] = False
-    """`import` takes bare frames, one a line, and dates each by the venue's own time."""
+    """`import` takes any lines for bare frames, and not only JSON. It dates each by the venue's own time."""
+    foreign_frames: ClassVar[Mapping[str, str]] = {}
+    """Patterns that give away a frame of a sibling venue or another protocol, and its id or its name."""
     tardis_ids: ClassVar[tuple[str, ...]] = ()
     """What the `exchange` column of a Tardis file may hold, besides `id`."""
