@@ -82,6 +82,7 @@ class Quote(Event):
 QUOTES = Channel(Quote.channel, "quotes", Quote, OneAtATime(), restated=True)
 
 
+@on_disk
 class Ticker(Event):
     channel: ClassVar[str] = "ticker"
     last: Price | None = None
@@ -118,6 +119,7 @@ class Candle(Event):
 CANDLES = Channel(Candle.channel, "candles", Candle, OneAtATime(), restated=True)
 
 
+@on_disk
 class Funding(Event):
     channel: ClassVar[str] = "funding"
     kind: Literal["estimate", "settled"]
@@ -136,6 +138,7 @@ FUNDING = Channel(
 )
 
 
+@on_disk
 class Liquidation(Event):
     channel: ClassVar[str] = "liquidations"
     kind: Literal["order", "warning"]
@@ -150,6 +153,7 @@ class Liquidation(Event):
 LIQUIDATIONS = Channel(Liquidation.channel, "liquidations", Liquidation, EachOnce(), watched=False)
 
 
+@on_disk
 class OpenInterest(Event):
     channel: ClassVar[str] = "open_interest"
     open_interest: float | None

@@ -130,6 +130,7 @@ class Fault(Event):
     of_channel: str = BookMessage.channel
 
 
+@on_disk
 class Message(Struct):
     """Something to keep as text in `messages`."""
 

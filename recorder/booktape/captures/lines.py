@@ -7,8 +7,9 @@ from typing import Any
 import orjson
 
 from booktape.captures.files import Entry, LineParser
+from booktape.pipeline.normalized import venue_of_rows
 from booktape.pipeline.state import decode_saved_venue
-from booktape.venues import built_in_venues, venue_ids
+from booktape.venues import NoDecoder, built_in_venues, get_venue, venue_ids
 from booktape.venues.kit import Venue
 from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
@@ -46,6 +47,7 @@ class CaptureLines(LineParser):
     def __init__(self, venue: Venue) -> None:
         self._venue = venue
         self._last_url: object = None
+        self._is_of_venue = False
 
     def parse(self, line: bytes) -> Iterable[Entry]:
         try:
@@ -70,6 +72,10 @@ class CaptureLines(LineParser):
             raise ValueError("'data' must be the frame's text, as one JSON string")
         if kind == RecordKind.RESUME:
             decode_saved_venue(data)
+        elif isinstance(self._venue, NoDecoder) and not self._is_of_venue:
+            self._is_of_venue = kind == RecordKind.ROWS and venue_of_rows(data) == self._venue.id
+            if not self._is_of_venue and not data.startswith("broken line: "):
+                get_venue(self._venue.id)  # It raises, and suggests the name that was meant.
         return ((ts, kind, _required(fields, "url") if kind == RecordKind.HTTP else origin, data),)
 
 

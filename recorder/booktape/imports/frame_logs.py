@@ -20,6 +20,8 @@ _MICROSECOND_DIGITS = 16
 
 
 class Capture(TrafficFormat):
+    needs_decoder = False  # If it holds only rows, which `CaptureLines` checks.
+
     @classmethod
     def recognises(cls, start: FileStart) -> bool:
         return any(map(_is_capture_line, start.lines))

@@ -22,6 +22,7 @@ from booktape.imports.ordering import EntryStream, first_time, merged, read_entr
 from booktape.imports.predecessor import inherit
 from booktape.imports.recognition import ImportOptions, RecognisedFile, recognise
 from booktape.imports.replacing import EarlierImport, can_be_replaced
+from booktape.imports.tardis import refuse_mixed_books
 from booktape.imports.writer import ImportWriter
 from booktape.pipeline import SavedState
 from booktape.runtime.progress import progress
@@ -194,6 +195,8 @@ class _TrafficImport:
         streams += [EntryStream(each.source, each.start, each.entries) for each in self.earlier]
         streams.sort(key=attrgetter("start"))
         entries = merged(streams)
+        if len(streams) > 1:
+            entries = refuse_mixed_books(entries, [stream.name for stream in streams])
         if self.venue.numbers_connection:
             entries = refuse_interleaving(entries, streams)
         histories = inherited.histories

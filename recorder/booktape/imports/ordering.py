@@ -14,7 +14,7 @@ from booktape.imports.recognition import RecognisedFile
 from booktape.pipeline.frames import RECEIVED
 from booktape.pipeline.lateness import NO_RECEIVE_TIME
 from booktape_book.times import SECOND, format_time
-from booktape_storage.errors import BooktapeError
+from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.journal.records import RecordKind
 
 _ON_A_SOCKET = (*RECEIVED, RecordKind.ROWS, RecordKind.SENT, RecordKind.OPEN)
@@ -85,6 +85,8 @@ def _parse(source: RecognisedFile[TrafficFormat], parser: TrafficFormat) -> Iter
                 for entry in parser.blank_line() if line.isspace() else parser.parse(line):
                     last_entry, held = number, 0
                     yield number, entry
+            except UsageError:
+                raise
             except ValueError as error:
                 source.skip(BrokenLine(file, number, str(error)))
                 parser.abandon_message()

@@ -2,8 +2,8 @@
 
 import msgspec
 
-from booktape_book.channels import Quote, Trade
-from booktape_book.events import BookDiff, BookSnapshot, Event
+from booktape_book.channels import Funding, Liquidation, OpenInterest, Quote, Ticker, Trade
+from booktape_book.events import BookDiff, BookSnapshot, Event, Message
 from booktape_book.fields import on_disk
 
 
@@ -13,6 +13,15 @@ class NormalizedEvents(msgspec.Struct, omit_defaults=True):
     diffs: list[BookDiff] = []
     trades: list[Trade] = []
     quotes: list[Quote] = []
+    tickers: list[Ticker] = []
+    funding: list[Funding] = []
+    liquidations: list[Liquidation] = []
+    open_interest: list[OpenInterest] = []
+    messages: list[Message] = []
+    withheld: list[BookDiff] = []
+    """Diffs of a book that is in a gap. They make no rows, but the snapshot that ends it includes them."""
+    venue: str = ""
+    """Only for one without a decoder, so that a capture of these rows shows whose they are."""
 
     def encode(self) -> str:
         return msgspec.json.encode(self).decode()
@@ -21,6 +30,20 @@ class NormalizedEvents(msgspec.Struct, omit_defaults=True):
 _decoder = msgspec.json.Decoder(NormalizedEvents)
 
 
-def decode_normalized(text: str) -> list[Event]:
+def decode_normalized(text: str) -> list[Event | Message]:
     rows = _decoder.decode(text)
-    return [*rows.snapshots, *rows.diffs, *rows.trades, *rows.quotes]
+    return [
+        *rows.snapshots,
+        *rows.diffs,
+        *rows.trades,
+        *rows.quotes,
+        *rows.tickers,
+        *rows.funding,
+        *rows.liquidations,
+        *rows.open_interest,
+        *rows.messages,
+    ]
+
+
+def venue_of_rows(text: str) -> str:
+    return _decoder.decode(text).venue

@@ -57,6 +57,8 @@ _INTERVALS = {
 }
 _PERIODS = {interval: period for period, interval in _INTERVALS.items()}
 _MS = 1_000_000
+_INVERSE = r"\w+USD([FGHJKMNQUVXZ]\d\d)?"
+"""Such as BTCUSD, and the future BTCUSDH25."""
 _FUNDING_FIELDS = {"fundingRate", "nextFundingTime", "markPrice", "indexPrice"}
 _IS_SNAPSHOT = {"snapshot": True, "delta": False}
 # As in BTCUSDT-26DEC25, and for inverse contracts BTCUSDZ25.
@@ -383,6 +385,7 @@ class BybitLinear(_Bybit):
     base_sizes = True
     version = 2
     tardis_ids = ("bybit",)
+    tardis_symbols = re.compile(f"(?!{_INVERSE}$).*")
     category = "linear"
     ws_url = "wss://stream.bybit.com/v5/public/linear"
 
@@ -391,6 +394,7 @@ class BybitInverse(_Bybit):
     id = "bybit-inverse"
     version = 2
     tardis_ids = ("bybit",)
+    tardis_symbols = re.compile(_INVERSE)
     category = "inverse"
     quote_volume = "volume"  # A contract is one dollar, and `turnover` is in the coin.
     ws_url = "wss://stream.bybit.com/v5/public/inverse"

@@ -204,7 +204,8 @@ def test_half_a_tardis_message_is_never_published(root, tmp_path, damage):
 
 
 @pytest.mark.parametrize(
-    ("exchange", "fix"), [("binance-futures", "Use --venue binance-usdm."), ("deribit", "plug-in")]
+    ("exchange", "fix"),
+    [("binance-futures", "Use --venue binance-usdm."), ("deribit", "Use --venue deribit.")],
 )
 def test_a_tardis_file_of_another_exchange_is_refused(root, tmp_path, exchange, fix):
     (path := tmp_path / "book.csv").write_text(BOOK_CSV.replace("binance,", f"{exchange},"))

@@ -377,3 +377,5 @@ class Venue(ABC):
     """Patterns that give away a frame of a sibling venue or another protocol, and its id or its name."""
     tardis_ids: ClassVar[tuple[str, ...]] = ()
     """What the `exchange` column of a Tardis file may hold, besides `id`."""
+    tardis_symbols: ClassVar[re.Pattern[str]] = re.compile(".*", re.DOTALL)
+    """Which symbols of those exchanges are this venue's, where several venues share one."""
