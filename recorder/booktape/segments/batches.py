@@ -83,15 +83,13 @@ class BatchWriter:
 
     def add_events(self, batch: Batch, events: Sequence[Event], resolution: int = 1) -> list[BatchManifest]:
         """Adds what the folder lacks of a file's rows, which are in order and exact to `resolution`."""
-        stored = self._alike(batch)
-        added = [
-            self._add_rows(part, _during(part, events)) for part in batch.subtract(m.batch for m in stored)
-        ]
-        # An earlier file may have ended inside an instant, or been cut off where that does not show.
-        if stored and all(m.batch.source != batch.source for m in stored):
+        stored, parts = self._alike(batch), list[tuple[Batch, Sequence[Event]]]()
+        # Another file may have ended inside an instant, or been cut off where that does not show.
+        if all(m.batch.source != batch.source for m in stored):
             find = self._missed_rows if batch.has_ids else self._missed_at_edges
-            added += (self._add_rows(*missed) for missed in find(batch, events, stored, resolution))
-        return added
+            parts += find(batch, events, stored, resolution)
+        parts += ((part, _during(part, events)) for part in batch.subtract(m.batch for m in stored))
+        return [self._add_rows(*part) for part in parts]
 
     def add_unavailable(self, batch: Batch) -> None:
         for part in self.lacking(batch):
