@@ -8,7 +8,7 @@ import msgspec
 from booktape.captures.files import Entry
 from booktape.captures.lines import DEFAULT_CONNECTION
 from booktape.imports.downloads import (
-    MICROSECOND,
+    MILLISECOND,
     NamedColumns,
     aggressor,
     cells_of,
@@ -61,7 +61,7 @@ class BybitBook(TrafficFormat):
         ts = nanoseconds(str(_dated(line).ts))
         self._midnight = self._midnight or ts - ts % DAY + DAY
         # A day ends on the snapshot that opens the next. A little earlier, it does not overlap that one.
-        stamp = ts - MICROSECOND if ts >= self._midnight else ts
+        stamp = ts - MILLISECOND if ts >= self._midnight else ts
         return ((stamp, RecordKind.FRAME, DEFAULT_CONNECTION, line.decode().strip()),)
 
 

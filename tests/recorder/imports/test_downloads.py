@@ -23,7 +23,9 @@ from support.commands import booktape
 MILLI = 10**6
 MS = T0 // MILLI
 DEPTH_HEADER = "symbol,timestamp,first_update_id,last_update_id,side,update_type,price,qty,pu"
-BYBIT_HEADER = "timestamp,symbol,side,size,price,tickDirection,trdMatchID,grossValue,homeNotional,foreignNotional"
+BYBIT_HEADER = (
+    "timestamp,symbol,side,size,price,tickDirection,trdMatchID,grossValue,homeNotional,foreignNotional"
+)
 OKX_HEADER = "instrument_name,trade_id,side,price,size,created_time"
 KLINE_HEADER = (
     "open_time,open,high,low,close,volume,close_time,quote_volume,count,taker_buy_volume,"
@@ -126,7 +128,9 @@ def test_each_layout_of_trades_keeps_every_digit_and_is_added_once(root, market,
     ],
 )
 def test_a_file_that_would_be_misread_is_refused(root, venue, name, lines, advice):
-    result = CliRunner().invoke(main, ["import", str(write(root, name, lines)), "--venue", venue, "--data", str(root)])
+    result = CliRunner().invoke(
+        main, ["import", str(write(root, name, lines)), "--venue", venue, "--data", str(root)]
+    )
 
     assert result.exit_code and advice in result.output
     assert not list(root.rglob("*.parquet"))
@@ -199,14 +203,14 @@ def test_files_that_meet_inside_an_instant_give_each_trade_once(root, market, pa
 
 @pytest.mark.parametrize("pack", [lambda text: text[:-2], lambda text: gzip.compress(text)[:-8]])
 def test_a_file_that_is_cut_off_leaves_its_last_instant_to_a_whole_one(root, pack):
-    path = write(root, "AEUR.csv", kraken_lines(5))
+    path = write(root, "AEUR.csv", kraken_lines(41))
     path.write_bytes(pack(path.read_bytes()))
     assert "cut off" in load(root, "kraken", path, code=1)
 
     load(root, "kraken", path, "--skip-broken")
-    assert all(end <= T0 + SECOND for _, end in claimed(root, "kraken:A/EUR"))
-    load(root, "kraken", write(root, "AEUR.csv", kraken_lines()))
-    assert len(read(root, "kraken:A/EUR", "size")) == 8
+    assert claimed(root, "kraken:A/EUR") == [(T0, T0 + 10 * SECOND)]
+    load(root, "kraken", write(root, "AEUR.csv", kraken_lines(44)))
+    assert len(read(root, "kraken:A/EUR", "size")) == 44
 
 
 def test_the_time_around_a_broken_line_is_not_claimed(root):
@@ -220,7 +224,14 @@ def test_the_time_around_a_broken_line_is_not_claimed(root):
 
 def kraken_trade(script, number, ts):
     time = f"2024-12-31T23:50:{(ts - T0) / SECOND:09.6f}Z"
-    trade = {"symbol": "BTC/USD", "side": "buy", "price": 100, "qty": number, "trade_id": number, "timestamp": time}
+    trade = {
+        "symbol": "BTC/USD",
+        "side": "buy",
+        "price": 100,
+        "qty": number,
+        "trade_id": number,
+        "timestamp": time,
+    }
     script.ws({"channel": "trade", "type": "update", "data": [trade]}, at=ts)
 
 
@@ -266,7 +277,9 @@ def test_okx_candles_and_funding_of_several_markets(root):
     columns = "period", "ts_open", "open", "high", "low", "close", "volume", "quote_volume", "closed"
     assert read(root, "okx:A-B", *columns, table="candles")[0] == ("1m", T0, 2, 4, 1, 3, 10, 30, True)
     assert claimed(root, "okx:A-B") == [(T0, T0 + 120 * SECOND), (T0 + 180 * SECOND, T0 + 240 * SECOND)]
-    assert read(root, "okx:C-B-SWAP", "kind", "rate", "ts_funding", table="funding") == [("settled", -0.0002, T0)]
+    assert read(root, "okx:C-B-SWAP", "kind", "rate", "ts_funding", table="funding") == [
+        ("settled", -0.0002, T0)
+    ]
 
 
 def test_book_ticker_rows_are_quotes_by_the_venues_clock(root):
@@ -291,7 +304,10 @@ def test_tick_level_depth_is_joined_to_its_snapshot_and_checked_by_sequence(root
         f"AB,{MS + 3},17,20,a,set,100,2,15",
         f"AB,{MS + 4},21,22,b,set,99,8,{link}",
     ]
-    files = write(root, "snap.csv", [DEPTH_HEADER, *snapshot]), write(root, "update.csv", [DEPTH_HEADER, *updates])
+    files = (
+        write(root, "snap.csv", [DEPTH_HEADER, *snapshot]),
+        write(root, "update.csv", [DEPTH_HEADER, *updates]),
+    )
 
     load(root, "binance-usdm", *files)
 
@@ -304,7 +320,9 @@ def test_tick_level_depth_is_joined_to_its_snapshot_and_checked_by_sequence(root
 def test_neighbouring_days_of_bybit_books_overlap_without_harm(root, together):
     def line(kind, ms, number, size):
         data = {"s": "AUSDT", "b": [["50", str(size)]], "a": [["51", "1"]], "u": number, "seq": number}
-        return json.dumps({"topic": "orderbook.200.AUSDT", "type": kind, "ts": MIDNIGHT // MILLI + ms, "data": data})
+        return json.dumps(
+            {"topic": "orderbook.200.AUSDT", "type": kind, "ts": MIDNIGHT // MILLI + ms, "data": data}
+        )
 
     shared_snapshot = line("snapshot", 600, 7, 3)
     first = [line("snapshot", -900, 5, 1), line("delta", -1, 6, 2), line("delta", 600, 7, 3), shared_snapshot]
@@ -372,5 +390,7 @@ def test_a_real_bybit_book(root):
     load(root, "bybit-linear", path)
 
     book = last_book(root, "bybit-linear:XRPUSDT")
-    assert [book.bids, book.asks] == [{p: size for p, size in side.items() if size} for side in sides.values()]
+    assert [book.bids, book.asks] == [
+        {p: size for p, size in side.items() if size} for side in sides.values()
+    ]
     assert {row["checks"] for row in naive.rows(root, "quality", "bybit-linear:XRPUSDT")} == {"sequence"}
