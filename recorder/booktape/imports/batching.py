@@ -19,6 +19,7 @@ from booktape.imports.formats import HistoryFormat
 from booktape.pipeline.vetting import vet_event, vet_symbol, vet_trade
 from booktape.runtime.units import parse_duration
 from booktape.segments.batches import writing_batches
+from booktape.segments.building import collector_paused
 from booktape_book.channels import CANDLES, CHANNEL_OF_TABLE, CHANNELS, TRADES, Candle, Funding, Trade
 from booktape_book.ranges import TimeRange
 from booktape_book.times import DAY, END_OF_TIME, SECOND
@@ -92,6 +93,7 @@ class HistorySorter:
     def close(self) -> None:
         self._file.close()
 
+    @collector_paused()
     def add_file(
         self, parser: HistoryFormat, source: str, rows: Iterable[Trade | Candle | Funding | None]
     ) -> None:
@@ -122,6 +124,7 @@ class HistorySorter:
         self._put_aside(found.values())
         self._series += found.values()
 
+    @collector_paused()
     def store(self) -> list[BatchManifest]:
         """What was added. After a kill, importing again adds the rest."""
         added = []

@@ -69,9 +69,24 @@ PRICE, SIZE = "98765432.12345678901234", "123456789.0123456789"
 @pytest.mark.parametrize(
     ("market", "name", "lines", "expected"),
     [
-        ("binance:AB", "AB-trades-2024-12-31.csv", [f"7,{PRICE},{SIZE},1,{MS},True,True"], (0, "7", "sell", "ordinary")),
-        ("binance:AB", "AB-aggTrades-2024-12.csv", [f"7,{PRICE},{SIZE},1,2,{MS}004,False,True"], (4000, "7", "buy", "aggregate")),
-        ("binance-usdm:AB", "AB-aggTrades-2024-12.csv", [f"7,{PRICE},{SIZE},1,2,{MS},true"], (0, "7", "sell", "aggregate")),
+        (
+            "binance:AB",
+            "AB-trades-2024-12-31.csv",
+            [f"7,{PRICE},{SIZE},1,{MS},True,True"],
+            (0, "7", "sell", "ordinary"),
+        ),
+        (
+            "binance:AB",
+            "AB-aggTrades-2024-12.csv",
+            [f"7,{PRICE},{SIZE},1,2,{MS}004,False,True"],
+            (4000, "7", "buy", "aggregate"),
+        ),
+        (
+            "binance-usdm:AB",
+            "AB-aggTrades-2024-12.csv",
+            [f"7,{PRICE},{SIZE},1,2,{MS},true"],
+            (0, "7", "sell", "aggregate"),
+        ),
         (
             "binance-usdm:AB_250328",
             "AB_250328-trades-2024-12-31.csv",
@@ -99,7 +114,7 @@ PRICE, SIZE = "98765432.12345678901234", "123456789.0123456789"
         ),
         ("kraken:BTC/USDT", "XBTUSDT.csv", [f"{MS // 1000},{PRICE},{SIZE}"], (0, None, None, "ordinary")),
     ],
-)  # fmt: skip
+)
 def test_each_layout_of_trades_keeps_every_digit_and_is_added_once(root, market, name, lines, expected):
     path = write(root, name, lines)
     load(root, market.split(":")[0], path)
@@ -174,9 +189,16 @@ OKX_DAY = MIDNIGHT - 8 * HOUR
         ("2025-01-01", range(1, 23), [(OKX_DAY, OKX_DAY + DAY)]),
         ("2025-01-01", range(1, 5), [(OKX_DAY, OKX_DAY + 4 * HOUR + MILLI)]),  # Cut between two lines.
         ("2025-01-02", range(1, 23), [(OKX_DAY + HOUR, OKX_DAY + 22 * HOUR + MILLI)]),
-        ("copy", [1, 2, 900], [(OKX_DAY + HOUR, OKX_DAY + 2 * HOUR + MILLI), (OKX_DAY + 900 * HOUR, OKX_DAY + 900 * HOUR + MILLI)]),
+        (
+            "copy",
+            [1, 2, 900],
+            [
+                (OKX_DAY + HOUR, OKX_DAY + 2 * HOUR + MILLI),
+                (OKX_DAY + 900 * HOUR, OKX_DAY + 900 * HOUR + MILLI),
+            ],
+        ),
     ],
-)  # fmt: skip
+)
 def test_a_file_claims_only_the_time_that_it_shows(root, date, hours, expected):
     lines = (f"A-B,{hour},buy,1,1,{(OKX_DAY + hour * HOUR) // MILLI}" for hour in hours)
 
@@ -189,7 +211,10 @@ def kraken_lines(count=8):
     return [f"{MS // 1000 + (number + 2) // 4},100,{number + 1}.50" for number in range(count)]
 
 
-@pytest.mark.parametrize("parts", [[(0, 4), (4, 8)], [(4, 8), (0, 4)], [(0, 3), (3, 4), (4, 8)], [(0, 4), (2, 8)], [(0, 3), (0, 8)]])  # fmt: skip
+@pytest.mark.parametrize(
+    "parts",
+    [[(0, 4), (4, 8)], [(4, 8), (0, 4)], [(0, 3), (3, 4), (4, 8)], [(0, 4), (2, 8)], [(0, 3), (0, 8)]],
+)
 @pytest.mark.parametrize("market", ["kraken:A/EUR", "binance:A"])
 def test_files_that_meet_inside_an_instant_give_each_trade_once(root, market, parts):
     numbered = [spot_trade(number, MS + (number + 2) // 4, f"{number + 1}.5") for number in range(8)]
@@ -203,14 +228,16 @@ def test_files_that_meet_inside_an_instant_give_each_trade_once(root, market, pa
 
 @pytest.mark.parametrize("pack", [lambda text: text[:-2], lambda text: gzip.compress(text)[:-8]])
 def test_a_file_that_is_cut_off_leaves_its_last_instant_to_a_whole_one(root, pack):
-    path = write(root, "AEUR.csv", kraken_lines(41))
+    path = write(root, "AEUR.csv", kraken_lines(4001))
     path.write_bytes(pack(path.read_bytes()))
     assert "cut off" in load(root, "kraken", path, code=1)
 
     load(root, "kraken", path, "--skip-broken")
-    assert claimed(root, "kraken:A/EUR") == [(T0, T0 + 10 * SECOND)]
-    load(root, "kraken", write(root, "AEUR.csv", kraken_lines(44)))
-    assert len(read(root, "kraken:A/EUR", "size")) == 44
+    [(_, end)] = claimed(root, "kraken:A/EUR")
+    in_whole_file = sum(int(line[:10]) * SECOND < end for line in kraken_lines(4004))
+    assert len(read(root, "kraken:A/EUR", "size")) == in_whole_file > 0
+    load(root, "kraken", write(root, "AEUR.csv", kraken_lines(4004)))
+    assert len(read(root, "kraken:A/EUR", "size")) == 4004
 
 
 def test_the_time_around_a_broken_line_is_not_claimed(root):
@@ -247,9 +274,13 @@ def test_a_download_fills_a_hole_in_a_recording_with_each_trade_once(root, kind)
     script.load(root)
     market, name, layout = {
         "trades": ("binance:BTCUSDT", "BTCUSDT-trades-2024-12-31.csv", "{n},100,{n},1,{ms},False,True"),
-        "aggTrades": ("binance:BTCUSDT", "BTCUSDT-aggTrades-2024-12-31.csv", "9{n:02},100,{n},{n},{n},{ms},False,True"),
+        "aggTrades": (
+            "binance:BTCUSDT",
+            "BTCUSDT-aggTrades-2024-12-31.csv",
+            "9{n:02},100,{n},{n},{n},{ms},False,True",
+        ),
         "kraken": ("kraken:BTC/USD", "XBTUSD.csv", "{s},100,{n}"),
-    }[kind]  # fmt: skip
+    }[kind]
     assert not all(bar["complete"] for bar in bars(root, market)[1:-1])
 
     lines = (layout.format(n=number, ms=ts // MILLI, s=ts // SECOND) for number, ts in times.items())
@@ -340,9 +371,21 @@ def test_neighbouring_days_of_bybit_books_overlap_without_harm(root, together):
 
 def test_an_okx_book_is_unchecked_and_outlasts_a_quiet_hour(root):
     lines = [
-        {"instId": "A-B", "action": "snapshot", "ts": str(MS - 3_600_000), "asks": [["51", "1", "1"]], "bids": [["50", "1", "1"]]},
-        {"instId": "A-B", "action": "update", "ts": str(MS), "asks": [], "bids": [["50", "0", "0"], ["49", "2", "1"]]},
-    ]  # fmt: skip
+        {
+            "instId": "A-B",
+            "action": "snapshot",
+            "ts": str(MS - 3_600_000),
+            "asks": [["51", "1", "1"]],
+            "bids": [["50", "1", "1"]],
+        },
+        {
+            "instId": "A-B",
+            "action": "update",
+            "ts": str(MS),
+            "asks": [],
+            "bids": [["50", "0", "0"], ["49", "2", "1"]],
+        },
+    ]
 
     load(root, "okx", write(root, "A-B-L2orderbook-400lv-2024-12-31.data", map(json.dumps, lines)))
 
