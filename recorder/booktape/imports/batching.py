@@ -45,7 +45,7 @@ class _Run(NamedTuple):
 
 
 @dataclass
-class _Series:
+class _FileSeries:
     """What one file has of one market."""
 
     like: Batch
@@ -88,7 +88,7 @@ class HistorySorter:
     def __init__(self, root: Path) -> None:
         self._root = root
         self._file: IO[bytes] = tempfile.TemporaryFile(dir=root)  # noqa: SIM115 (closed by `close`)
-        self._series: list[_Series] = []
+        self._series: list[_FileSeries] = []
 
     def close(self) -> None:
         self._file.close()
@@ -98,7 +98,7 @@ class HistorySorter:
         self, parser: HistoryFormat, source: str, rows: Iterable[Trade | Candle | Funding | None]
     ) -> None:
         """The rows have passed `vet_row`; None stands for a broken line. Each file has its own `source`."""
-        found: dict[tuple[str, str], _Series] = {}
+        found: dict[tuple[str, str], _FileSeries] = {}
         broken: list[TimeRange] = []
         first = previous = held = 0
         is_broken = False
@@ -115,7 +115,7 @@ class HistorySorter:
             if (series := found.get((row.symbol, name))) is None:
                 market, table = f"{parser.start.venue.id}:{row.symbol}", CHANNELS[row.channel].table
                 like = Batch(0, 0, market, table, name, source, parser.has_ids)
-                series = found[row.symbol, name] = _Series(like, parser, broken)
+                series = found[row.symbol, name] = _FileSeries(like, parser, broken)
             series.held.append(row)
             if (held := held + 1) % BATCH_ROWS == 0:
                 self._put_aside(found.values())
@@ -134,7 +134,7 @@ class HistorySorter:
                     added += writer.add_events(batch, rows, series.parser.resolution)
         return added
 
-    def _put_aside(self, all_series: Iterable[_Series]) -> None:
+    def _put_aside(self, all_series: Iterable[_FileSeries]) -> None:
         for series in all_series:
             rows, series.held = sorted(series.held, key=_time), []
             for run in (rows[at : at + _ROWS_IN_A_RUN] for at in range(0, len(rows), _ROWS_IN_A_RUN)):
@@ -143,7 +143,7 @@ class HistorySorter:
                     _Run(_time(run[0]), self._file.tell(), self._file.write(msgpack.encode(run)))
                 )
 
-    def _in_order(self, series: _Series) -> Iterator[list[Any]]:
+    def _in_order(self, series: _FileSeries) -> Iterator[list[Any]]:
         """About a batch's worth of rows at a time, cut between instants."""
         row_type: Any = CHANNEL_OF_TABLE[series.like.table].event
         held: list[Any] = []
@@ -169,7 +169,7 @@ def vet_row(row: Trade | Candle | Funding) -> None:
         vet_event(row)
 
 
-def _batches(series: _Series, parts: Iterable[list[Any]]) -> Iterator[tuple[Batch, list[Any]]]:
+def _batches(series: _FileSeries, parts: Iterable[list[Any]]) -> Iterator[tuple[Batch, list[Any]]]:
     """Each starts where the one before ends, unless the file lacks rows there."""
     named, are_trades = series.parser.covers, series.like.table == TRADES.table
     whole = named if are_trades and named and series.first in named and series.last in named else None
