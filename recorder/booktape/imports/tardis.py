@@ -208,7 +208,7 @@ class TardisCsv(TrafficFormat):
         named = _type_by_name(self.start.path)
         has_decoder = not isinstance(self._venue, NoDecoder)
         if named is None and (not has_decoder or LIQUIDATIONS.name in self._venue.channels):
-            if not (has_decoder and cells[0]):
+            if not cells[0]:
                 raise BooktapeError(
                     f"{self.start.path} has the columns of Tardis's trades and of its liquidations, and its "
                     "name does not say which it holds, so nothing was imported. "

@@ -1,5 +1,6 @@
 """Finds a market's backfilled batches in a store's roots, and reads their files."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import pyarrow as pa
@@ -46,3 +47,11 @@ def stored_batches(store: Store, market: str, table: str | None, wanted: TimeRan
             if (name := manifest.batch.name) not in found or found[name].manifest.pruned_to is not None:
                 found[name] = StoredBatch(root, manifest)
     return [found[name] for name in sorted(found)]
+
+
+def by_preference(batches: Iterable[StoredBatch]) -> list[StoredBatch]:
+    """For overlapping trades without ids: the shortest first, and then the fullest.
+
+    Where two files meet inside an instant, that instant has a batch of its own.
+    """
+    return sorted(batches, key=lambda each: (each.batch.length, -sum(f.rows for f in each.manifest.files)))

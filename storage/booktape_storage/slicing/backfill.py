@@ -12,7 +12,7 @@ from booktape_storage.files.batch_copies import copy_batch
 from booktape_storage.files.manifest import MadeBy
 from booktape_storage.files.roots import Root
 from booktape_storage.reading.arrays import times_of
-from booktape_storage.reading.backfilled import StoredBatch, stored_batches
+from booktape_storage.reading.backfilled import StoredBatch, by_preference, stored_batches
 from booktape_storage.reading.store import Store
 from booktape_storage.writing.parquet import write_batch_file
 
@@ -34,10 +34,10 @@ def slice_batches(store: Store, market: str, wanted: TimeRange, out: Root, name:
 def _parts(store: Store, market: str, wanted: TimeRange) -> dict[Batch, StoredBatch]:
     parts: dict[Batch, StoredBatch] = {}
     without_ids: list[Batch] = []
-    for stored in stored_batches(store, market, None, wanted):
+    for stored in by_preference(stored_batches(store, market, None, wanted)):
         own = [stored.batch.clip(wanted)]
         if not stored.batch.has_ids and stored.batch.unavailable is None:
-            # Where two of these overlap, readers take the earlier. Once cut, they could not tell which it is.
+            # Where two of these overlap, readers prefer one. Once cut, they could not tell which it is.
             own = own[0].subtract(other for other in without_ids if other.table == stored.batch.table)
             without_ids.append(stored.batch)
         for part in own:

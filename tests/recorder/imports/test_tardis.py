@@ -137,7 +137,7 @@ def test_the_name_tells_liquidations_from_trades(root, tmp_path, name, trade_id,
     assert not naive.files(root, "trades" if table == "liquidations" else "liquidations")
 
 
-@pytest.mark.parametrize(("venue", "trade_id"), [("binance-usdm", ""), ("deribit", "7")])
+@pytest.mark.parametrize(("venue", "trade_id"), [("binance-usdm", ""), ("deribit", "")])
 def test_what_may_be_either_is_refused(root, tmp_path, venue, trade_id):
     path = write(tmp_path / "day.csv", PRINTS, [(0, f"{trade_id},sell,1,1")], venue)
 

@@ -17,7 +17,7 @@ from booktape_book.times import END_OF_TIME, MAX_SKEW, SECOND
 from booktape_storage.files.backfill import Batch
 from booktape_storage.files.manifest import FileEntry
 from booktape_storage.reading.arrays import Mask, integers, times_of, within
-from booktape_storage.reading.backfilled import StoredBatch, stored_batches
+from booktape_storage.reading.backfilled import StoredBatch, by_preference, stored_batches
 from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import Timeline, UntrustedRange
 from booktape_storage.reading.venue_times import groups_by_venue_time, venue_times
@@ -129,9 +129,7 @@ class VenueRows:
 
     @cached_property
     def _preferred_without_ids(self) -> list[Batch]:
-        """Shortest and then fullest first: where two files meet inside an instant, that has its own batch."""
-        rows = {each.batch: sum(entry.rows for entry in each.manifest.files) for each in self._batches}
-        return sorted((b for b in rows if not b.has_ids), key=lambda b: (b.length, -rows[b]))
+        return [each.batch for each in by_preference(self._batches) if not each.batch.has_ids]
 
     @cached_property
     def _without_ids(self) -> list[TimeRange]:
