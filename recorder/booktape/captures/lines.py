@@ -101,6 +101,14 @@ def refuse_foreign_frame(venue: Venue, text: str, file: object) -> None:
             )
 
 
+def own_frames(venue: Venue) -> list[str]:
+    """The patterns by which its siblings know the venue's frames."""
+    siblings = map(get_venue, set(venue.foreign_frames.values()) & set(venue_ids()))
+    return [
+        pattern for each in siblings for pattern, owner in each.foreign_frames.items() if owner == venue.id
+    ]
+
+
 def other_venue(source: str, venue: Venue, owners: list[str]) -> BooktapeError:
     fix = f"Use --venue {' or '.join(owners)}." if owners else "It needs a plug-in venue of its own."
     return BooktapeError(

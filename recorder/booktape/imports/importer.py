@@ -21,7 +21,7 @@ from booktape.imports.formats import HistoryFormat, TrafficFormat
 from booktape.imports.ordering import EntryStream, first_time, merged, read_entries, refuse_interleaving
 from booktape.imports.predecessor import inherit
 from booktape.imports.recognition import ImportOptions, RecognisedFile, recognise
-from booktape.imports.replacing import EarlierImport, can_be_replaced
+from booktape.imports.replacing import EarlierImport, can_be_replaced, settle_replacements
 from booktape.imports.tardis import refuse_mixed_books
 from booktape.imports.writer import ImportWriter
 from booktape.pipeline import SavedState
@@ -162,6 +162,7 @@ class _TrafficImport:
     def run(self) -> None:
         """Only the tables show which markets and time the files have. An overlap then needs another pass."""
         with ExitStack() as stack:
+            stack.callback(settle_replacements, self.root)  # In case of an error half-way.
             while overlapped := self._attempt():
                 self.earlier += [EarlierImport(self.root, source, stack) for source in sorted(overlapped)]
         self.result.replaced = [each.source for each in self.earlier]

@@ -1,6 +1,7 @@
 """Makes one stream, in time order, of the files that are imported together."""
 
 import heapq
+import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -8,7 +9,7 @@ from itertools import repeat
 from typing import NamedTuple
 
 from booktape.captures.files import BrokenLine, Entry, OversizedMessage
-from booktape.captures.lines import DEFAULT_CONNECTION, refuse_foreign_frame
+from booktape.captures.lines import DEFAULT_CONNECTION, own_frames, refuse_foreign_frame
 from booktape.imports.formats import TrafficFormat
 from booktape.imports.recognition import RecognisedFile
 from booktape.pipeline.frames import RECEIVED
@@ -24,7 +25,7 @@ _MAX_STEP_BACK = 60 * SECOND
 _LEAST_LINE_COST = 64
 """Bytes. However short a line is, it takes time to read and memory to hold."""
 _FRAMES_TO_CHECK = 1000
-"""Of each file, for signs of another venue."""
+"""Of each file, for signs of another venue. The first that tells decides, and no damaged one after it."""
 
 
 class EntryStream(NamedTuple):
@@ -37,7 +38,7 @@ def read_entries(source: RecognisedFile[TrafficFormat]) -> Iterator[Entry]:
     """With `skip_broken`, a broken line counts as an undecodable frame, so it is kept and ends trust."""
     file, parser = source.file, source.parser()
     default = DEFAULT_CONNECTION if parser.has_receive_time else NO_RECEIVE_TIME
-    latest, unchecked = 0, _FRAMES_TO_CHECK
+    latest, unchecked, own = 0, _FRAMES_TO_CHECK, own_frames(source.start.venue)
     connections: dict[str, None] = {}
     undated: deque[str] = deque()
     for number, entry in _parse(source, parser):
@@ -59,8 +60,8 @@ def read_entries(source: RecognisedFile[TrafficFormat]) -> Iterator[Entry]:
             if origin not in connections and kind in _ON_A_SOCKET:
                 connections[origin] = None
             if unchecked and kind == RecordKind.FRAME:
-                unchecked -= 1
                 refuse_foreign_frame(source.start.venue, data, file)
+                unchecked = 0 if any(re.search(pattern, data) for pattern in own) else unchecked - 1
         while undated and latest:
             text = undated.popleft()
             for connection in connections or [default]:

@@ -422,7 +422,9 @@ class BinanceSpot(_Binance):
 
 class BinanceFutures(_Binance):
     id = "binance-usdm"
-    foreign_frames: ClassVar = _COIN_M | {r'^(?!.*"pu":).*"e":\s*"depthUpdate"|"m":\s*\w+,\s*"M":': "binance"}
+    foreign_frames: ClassVar = _COIN_M | {
+        r'^(?!.*"pu":).*"depthUpdate".*"u":.*\}$|"m":\s*\w+,\s*"M":': "binance"
+    }
     base_sizes = True
     tardis_ids = ("binance-futures",)
     ws_url = "wss://fstream.binance.com"
