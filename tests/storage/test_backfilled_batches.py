@@ -273,14 +273,15 @@ def test_a_slice_reads_like_its_source_by_the_venues_clock(filled, tmp_path, sta
 
 
 def test_a_slice_keeps_which_of_two_batches_without_ids_counts(root, batch, tmp_path):
-    for series, (start, end) in {"ordinary": (10, 40), "aggregate": (15, 25)}.items():
+    for series, (start, end) in {"ordinary": (10, 25), "aggregate": (15, 40)}.items():
         with writing_batches(root, MARKET) as writer:
             trade = Trade("BTCUSDT", at(21), None, "buy", "1", str(start), series)
             writer.add_events(Batch(at(start), at(end), MARKET, "trades", series, "file", False), [trade])
 
-    booktape("slice", "--data", root, "--start", at(20), "--end", at(30), "--out", out := tmp_path / "out")
+    booktape("slice", "--data", root, "--start", at(5), "--end", at(24), "--out", out := tmp_path / "out")
 
-    assert library.open(out).read("trades", MARKET, clock="venue")["size"].to_pylist() == [10]
+    for folder in (root, out):
+        assert library.open(folder).read("trades", MARKET, clock="venue")["size"].to_pylist() == [10]
 
 
 def test_an_interrupted_slice_is_replaced(root, batch, tmp_path):
