@@ -281,7 +281,8 @@ def test_a_slice_keeps_which_of_two_batches_without_ids_counts(root, batch, tmp_
     booktape("slice", "--data", root, "--start", at(5), "--end", at(24), "--out", out := tmp_path / "out")
 
     for folder in (root, out):
-        assert library.open(folder).read("trades", MARKET, clock="venue")["size"].to_pylist() == [10]
+        trades = library.open(folder).read("trades", MARKET, start=at(5), clock="venue")
+        assert trades["size"].to_pylist() == [10]
 
 
 def test_an_interrupted_slice_is_replaced(root, batch, tmp_path):
