@@ -71,10 +71,14 @@ def test_a_kill_amid_the_replacement_loses_nothing(root, tmp_path, files, monkey
 
     killed = tmp_path / "killed"
     load(root, files[0])
+    before = content(root)
     with monkeypatch.context() as patch:
         patch.setattr(durable, "move_in", move_in)
         load(root, files[1])
     assert not naive.rows(killed, "book")
+
+    booktape("build", "--data", built := shutil.copytree(killed, tmp_path / "built"))
+    assert content(built) == (content(root) if is_moved_in else before)
 
     load(killed, files[1])
 

@@ -51,6 +51,7 @@ def command(
 
 def _build(root: Path, runner: Runner, as_json: bool) -> None:
     from booktape.cli.output import print_json, print_rows_written, rows_written
+    from booktape.imports.replacing import settle_replacements
     from booktape.segments.batches import finish_batches
     from booktape.segments.building import build_outstanding
     from booktape.segments.indexing import update_indexes
@@ -59,6 +60,7 @@ def _build(root: Path, runner: Runner, as_json: bool) -> None:
 
     if has_journal := (root / JOURNAL).is_dir() or (root / BACKFILL / JOURNAL).is_dir():
         prepare_root(root)
+        settle_replacements(root)
     built, failures = build_outstanding(root, runner=runner)
     batches, damaged = finish_batches(root)
     indexed = update_indexes(Root(root), runner)
