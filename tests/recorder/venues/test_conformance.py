@@ -13,7 +13,7 @@ import uvloop
 from booktape.venues import get_venue, venue_ids
 from support import naive
 from support.recording import feed, hurry, recording, until, write_config
-from support.stand_ins import STAND_INS, Coinbase, MtGox, Onyx, OxFun
+from support.stand_ins import STAND_INS, MtGox, Onyx, OxFun
 from support.stand_ins.onyx import TOKEN
 
 WITH_BOOKS = [kind for kind in STAND_INS if "book" in kind.channels]
@@ -53,7 +53,8 @@ class Story:
         if self.has_book:
             for number in (1, 2, 5, 6, 7):
                 server.trade(self.first, number)
-            server.lose_a_book_message(self.first)
+            if server.loss:
+                server.lose_a_book_message(self.first)
             await server.delivered()
             await self.settle()
         await server.delivered()
@@ -179,31 +180,24 @@ def test_every_trusted_book_is_one_that_the_market_had_in_that_order(told):
 
 @each(WITH_BOOKS)
 def test_a_lost_message_and_a_disconnect_each_end_trust_until_a_new_snapshot(told):
-    loss = {"kraken": "bad-checksum", "mtgox": "cross-check-failed"}.get(told.server.venue, "sequence-gap")
+    losses = [told.server.loss] if told.server.loss else []
 
-    assert naive.end_reasons(told.root, told.first) == [loss, "disconnect", "shutdown"]
+    assert naive.end_reasons(told.root, told.first) == [*losses, "disconnect", "shutdown"]
     kinds = [step.kind for step in naive.steps(told.root, told.first) if step.kind != "delta"]
-    assert [kind for kind, _ in groupby(kinds)] == ["snapshot", "invalid"] * 3
+    assert [kind for kind, _ in groupby(kinds)] == ["snapshot", "invalid"] * (len(losses) + 2)
 
 
 @each(WITH_BOOKS)
 def test_a_loss_spares_other_markets_unless_the_venue_numbers_the_connection(told):
-    shared = ["sequence-gap"] if isinstance(told.server, Coinbase) else []
+    shared = [told.server.loss] if told.server.loss_is_shared else []
 
     assert naive.end_reasons(told.root, told.second) == [*shared, "disconnect", "shutdown"]
 
 
 @each(WITH_BOOKS)
 def test_quality_names_the_checks_that_ran(told):
-    checks = {
-        "kraken": "checksum",
-        "mtgox": "cross-check",
-        "oxfun": "sequence,checksum",
-        "opnx": "sequence,checksum",
-    }
-
     rows = naive.intervals(told.root, told.second)
-    assert {row["checks"] for row in rows} == {checks.get(told.server.venue, "sequence")}
+    assert {row["checks"] for row in rows} == {told.server.checks}
 
 
 @each(WITH_BOOKS)

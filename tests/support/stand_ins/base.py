@@ -61,6 +61,12 @@ class StandIn:
     one_level_a_message = False
     first_number = 1000
     numbers_trades = False
+    checks = "sequence"
+    """What `quality` must name."""
+    loss = "sequence-gap"
+    """How a lost book message ends trust. None where the venue cannot show a loss."""
+    loss_is_shared = False
+    """It ends the trust of every market on the connection."""
     has_listing = True
     keep_alive = "protocol"
     candle_period = MINUTE

@@ -28,6 +28,7 @@ def advanced_trade(symbol, fill):
 
 class Coinbase(StandIn):
     venue = "coinbase"
+    loss_is_shared = True
     symbols = ("BTC-USD", "ETH-USD", "GONE-USD")
     channels = ("book", "trades", "ticker", "candles")
     numbers_trades = True

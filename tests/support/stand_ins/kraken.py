@@ -20,6 +20,7 @@ def padded(levels):
 
 class Kraken(StandIn):
     venue, path = "kraken", "/v2"
+    checks, loss = "checksum", "bad-checksum"
     symbols = ("BTC/USD", "DOGE/USD", "GONE/USD")
     window = 10
     numbers_trades = True

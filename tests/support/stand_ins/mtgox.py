@@ -16,6 +16,7 @@ def amount_int(size):
 
 class MtGox(StandIn):
     venue, path = "mtgox", "/mtgox"
+    checks, loss = "cross-check", "cross-check-failed"
     symbols = ("BTCUSD", "BTCJPY", "BTCXXX")
     channels = ("book", "trades", "ticker", "quotes")
     one_level_a_message = True

@@ -16,6 +16,7 @@ def sides(fill):
 
 class OxFun(StandIn):
     venue, path = "oxfun", "/v2/websocket"
+    checks = "sequence,checksum"
     symbols = ("BTC-USD-SWAP-LIN", "ETH-USD-SWAP-LIN", "GONE-USD-SWAP-LIN")
     channels = (*StandIn.channels, "funding", "liquidations")
     first_number = 2**58
