@@ -245,6 +245,7 @@ class Recorder:
                 f"The last {self.writer.queued_bytes:,} bytes of frames could not be written "
                 f"({self.writer.error or 'the disk does not answer'}). They will show as a gap."
             )
+        await self.spools.unbuilt()  # To wait for their thread: the caller may delete the folder next.
 
 
 def _by_endpoint(config: Config) -> dict[Endpoint, list[Feed]]:

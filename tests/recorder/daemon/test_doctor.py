@@ -4,6 +4,7 @@ import time
 import pytest
 
 from booktape.daemon.doctor.start import StartTimes, forecast_start
+from booktape.live import spooling
 from booktape.live.rest_budget import RestBudget, ban_file
 from booktape.live.snapshots import snapshot_requests
 from booktape.simulator.exchange import SimulatedExchange
@@ -50,14 +51,21 @@ def test_a_sound_setup_passes_and_the_data_folder_is_left_alone(root):
     assert not root.exists()
 
 
-def test_a_feed_that_is_only_polled_needs_no_connection_but_its_polls_must_work(root):
-    server = BinanceFutures()
+def test_a_feed_that_is_only_polled_needs_no_connection_but_its_polls_must_work(root, monkeypatch):
+    def finish_slowly(spool, decoders, finish=spooling._LiveSpool.finish):
+        time.sleep(0.2)
+        finish(spool, decoders)
+        had_folder.append(spool.file is not None)
+
+    server, had_folder = BinanceFutures(), []
+    monkeypatch.setattr(spooling._LiveSpool, "finish", finish_slowly)
     with in_background(server.running()):
         config = write_config(root, feed(server, server.refused, channels=["open_interest"]), min_free="1MB")
         result = booktape("doctor", "--config", config, "--duration", 2, "--json", code=1)
     failed = [check for check in json.loads(result.stdout)["checks"] if check["result"] == "failed"]
     assert [check["name"] for check in failed] == ["open_interest"]
     assert "The polls of binance-usdm:GONEUSDT fail" in failed[0]["detail"]
+    assert had_folder == [True], "the trial's folder was deleted while it was written to"
 
 
 def test_a_glob_without_a_listing_fails_although_the_named_market_works(root):

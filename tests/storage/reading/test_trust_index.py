@@ -57,13 +57,13 @@ def is_revoked(*roots):
 @pytest.fixture
 def opened(monkeypatch):
     """The dates of the `quality` files that are opened."""
-    dates, real = set(), table_files._opened
+    dates, real = set(), table_files.opened
 
     def spy(file):
         dates.update([file.path.split("/")[3][-2:]] if file.table == "quality" else [])
         return real(file)
 
-    monkeypatch.setattr(table_files, "_opened", spy)
+    monkeypatch.setattr(table_files, "opened", spy)
     return dates
 
 
