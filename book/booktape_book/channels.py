@@ -164,9 +164,41 @@ class OpenInterest(Event):
 
 OPEN_INTEREST = Channel(OpenInterest.channel, "open_interest", OpenInterest, OneAtATime(), watched=False)
 
+
+@on_disk
+class Option(Event):
+    """An option's terms, and its figures at one instant. Implied volatilities are in percent."""
+
+    channel: ClassVar[str] = "options"
+    underlying: str
+    """What the symbols of one chain start with, such as BTC."""
+    type: Literal["call", "put"]
+    strike: Price
+    ts_expiry: Time
+    bid_price: Price | None = None
+    bid_size: Size | None = None
+    bid_iv: float | None = None
+    ask_price: Price | None = None
+    ask_size: Size | None = None
+    ask_iv: float | None = None
+    mark_price: float | None = None
+    mark_iv: float | None = None
+    underlying_index: str | None = None
+    """The future or index whose price is `underlying_price`."""
+    underlying_price: float | None = None
+    open_interest: float | None = None
+    delta: float | None = None
+    gamma: float | None = None
+    vega: float | None = None
+    theta: float | None = None
+    rho: float | None = None
+
+
+OPTIONS = Channel(Option.channel, "options", Option, OneAtATime(), restated=True)
+
 CHANNELS = {
     channel.name: channel
-    for channel in (BOOK, TRADES, QUOTES, TICKER, CANDLES, FUNDING, LIQUIDATIONS, OPEN_INTEREST)
+    for channel in (BOOK, TRADES, QUOTES, TICKER, CANDLES, FUNDING, LIQUIDATIONS, OPEN_INTEREST, OPTIONS)
 }
 CHANNEL_OF_TABLE = {channel.table: channel for channel in CHANNELS.values()}
 

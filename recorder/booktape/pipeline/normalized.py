@@ -2,7 +2,7 @@
 
 import msgspec
 
-from booktape_book.channels import Funding, Liquidation, OpenInterest, Quote, Ticker, Trade
+from booktape_book.channels import Funding, Liquidation, OpenInterest, Option, Quote, Ticker, Trade
 from booktape_book.events import BookDiff, BookSnapshot, Event, Message
 from booktape_book.fields import on_disk
 
@@ -17,6 +17,7 @@ class NormalizedEvents(msgspec.Struct, omit_defaults=True):
     funding: list[Funding] = []
     liquidations: list[Liquidation] = []
     open_interest: list[OpenInterest] = []
+    options: list[Option] = []
     messages: list[Message] = []
     withheld: list[BookDiff] = []
     """Diffs of a book that is in a gap. They make no rows, but the snapshot that ends it includes them."""
@@ -41,6 +42,7 @@ def decode_normalized(text: str) -> list[Event | Message]:
         *rows.funding,
         *rows.liquidations,
         *rows.open_interest,
+        *rows.options,
         *rows.messages,
     ]
 

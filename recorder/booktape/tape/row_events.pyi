@@ -68,6 +68,28 @@ class OpenInterest(BaseEvent, frozen=True):
     open_interest: float | None
     value: float | None
 
+class Option(BaseEvent, frozen=True):
+    underlying: str
+    type: Literal["call", "put"]
+    strike: Decimal
+    ts_expiry: int
+    bid_price: Decimal | None
+    bid_size: Decimal | None
+    bid_iv: float | None
+    ask_price: Decimal | None
+    ask_size: Decimal | None
+    ask_iv: float | None
+    mark_price: float | None
+    mark_iv: float | None
+    underlying_index: str | None
+    underlying_price: float | None
+    open_interest: float | None
+    delta: float | None
+    gamma: float | None
+    vega: float | None
+    theta: float | None
+    rho: float | None
+
 class Instrument(BaseEvent, frozen=True):
     type: str | None
     status: str | None
@@ -89,5 +111,5 @@ class Message(BaseEvent, frozen=True):
     reason: str
     text: str
 
-RowEvent: TypeAlias = Trade | Quote | Ticker | Candle | Funding | Liquidation | OpenInterest | Instrument | Message
+RowEvent: TypeAlias = Trade | Quote | Ticker | Candle | Funding | Liquidation | OpenInterest | Option | Instrument | Message
 EVENT_TYPES: dict[str, type[RowEvent]]

@@ -22,6 +22,7 @@ SIZE_COLUMNS = {
     "book": {"size": "price"},
     "trades": {"size": "price"},
     "quotes": {"bid_size": "bid_price", "ask_size": "ask_price"},
+    "options": {"bid_size": "bid_price", "ask_size": "ask_price"},
     "tickers": {"last_size": "last"},
     "liquidations": {"size": "price", "filled_size": "average_price"},
 }

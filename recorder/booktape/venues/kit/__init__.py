@@ -38,7 +38,7 @@ from booktape.venues.kit.venue import (
     Venue,
     request_body,
 )
-from booktape_book.channels import Candle, Funding, Liquidation, OpenInterest, Quote, Ticker, Trade
+from booktape_book.channels import Candle, Funding, Liquidation, OpenInterest, Option, Quote, Ticker, Trade
 from booktape_book.events import (
     CHECKSUM,
     CROSS_CHECK,
@@ -86,6 +86,7 @@ __all__ = [
     "LoggedIn",
     "Message",
     "OpenInterest",
+    "Option",
     "OrderBook",
     "Quote",
     "Reason",
