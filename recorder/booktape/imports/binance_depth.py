@@ -4,12 +4,11 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from booktape.captures.files import Entry
-from booktape.captures.lines import DEFAULT_CONNECTION
-from booktape.imports.binance_dumps import refuse_coin_margined
+from booktape.captures.lines import DEFAULT_CONNECTION, other_venue
 from booktape.imports.downloads import NamedColumns, first_cells, nanoseconds, whole_number
 from booktape.imports.formats import FileStart, TrafficFormat
 from booktape.pipeline.normalized import NormalizedEvents
-from booktape.venues.binance import BinanceFutures
+from booktape.venues.binance import BinanceCoinFutures, BinanceFutures, is_coin_margined
 from booktape_book.events import BookDiff, BookSnapshot, Role
 from booktape_book.kernel import vet_level
 from booktape_book.numbers import Level
@@ -47,7 +46,7 @@ class BinanceDepth(TrafficFormat):
         return set(_COLUMNS) <= set(first_cells(start))
 
     def venues(self) -> Sequence[str]:
-        return (BinanceFutures.id,)
+        return BinanceFutures.id, BinanceCoinFutures.id
 
     def parse(self, line: bytes) -> Iterable[Entry]:
         if (cells := self._columns.pick(line)) is None:
@@ -59,7 +58,9 @@ class BinanceDepth(TrafficFormat):
         previous = whole_number(link) if self._has_links and kind == "set" else None
         message = _DepthMessage(symbol, nanoseconds(ts), whole_number(number), kind == "snap", previous)
         if self._message is None:
-            refuse_coin_margined(self.start, symbol)
+            owner = BinanceCoinFutures.id if is_coin_margined(symbol) else BinanceFutures.id
+            if owner != self.start.venue.id:
+                raise other_venue(self.start.path, self.start.venue, [owner])
         finished = self.finish() if message != self._message else ()
         self._message = message
         self._sides[side].append((price, size))

@@ -21,14 +21,14 @@ from booktape.imports.downloads import (
 from booktape.imports.formats import FileStart, HistoryFormat, TrafficFormat
 from booktape.pipeline.normalized import NormalizedEvents
 from booktape.runtime.units import parse_duration
-from booktape.venues.binance import BinanceFutures, BinanceSpot
+from booktape.venues.binance import BinanceCoinFutures, BinanceFutures, BinanceSpot, is_coin_margined
 from booktape_book.channels import Candle, Quote, Trade
 from booktape_book.kernel import vet_level
 from booktape_book.times import DAY, SECOND
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal.records import RecordKind
 
-_SPOT, _FUTURES = (BinanceSpot.id,), (BinanceFutures.id,)
+_SPOT, _USD_M, _COIN_M = (BinanceSpot.id,), (BinanceFutures.id,), (BinanceCoinFutures.id,)
 _TIME, _NUMBER, _FLAG = r"\d{13}(?:\d{3})?", r"[-+.\deE]+", "(?:true|false)"
 _FLAGS = ("true", "false")
 _PERIODS = {
@@ -38,18 +38,15 @@ _PERIODS = {
 }
 
 
-def refuse_coin_margined(start: FileStart, symbol: str) -> None:
-    if re.search(r"USD_(PERP|\d{6})$", symbol) or "base_qty" in first_cells(start):
-        raise BooktapeError(
-            f"{start.path} is of Binance's COIN-M futures, whose sizes are contracts. "
-            "booktape has only Binance's spot and USD-M markets."
-        )
+def _futures_venue(start: FileStart, symbol: str) -> Sequence[str]:
+    """The two have the same layouts, but COIN-M's sizes are contracts."""
+    has_marks = "base_qty" in first_cells(start) or "futures/cm/" in start.path
+    return _COIN_M if has_marks or is_coin_margined(symbol) else _USD_M
 
 
 def _symbol(start: FileStart) -> str:
     pattern = r"([^-a-z]+)-(?:trades|aggTrades|bookTicker|\d+(?:[smhdw]|mo))\b"
-    refuse_coin_margined(start, symbol := named_symbol(start, pattern, "BTCUSDT-trades-2025-02-19.csv"))
-    return symbol
+    return named_symbol(start, pattern, "BTCUSDT-trades-2025-02-19.csv")
 
 
 def _starts_with(start: FileStart, header: str, row: str) -> bool:
@@ -60,7 +57,7 @@ class _Dump(HistoryFormat):
     def __init__(self, start: FileStart) -> None:
         super().__init__(start)
         self.covers, self._symbol = named_period(start.name), _symbol(start)
-        first = first_cells(start)
+        self._futures, first = _futures_venue(start, self._symbol), first_cells(start)
         self._width, self._header = len(first), None if first[0].isdecimal() else first
 
 
@@ -80,7 +77,7 @@ class BinanceTrades(_Dump):
         return _starts_with(start, header, rf"\d+(,{_NUMBER}){{3,4}},{_TIME}(,{_FLAG}){{1,2}}")
 
     def venues(self) -> Sequence[str]:
-        return _SPOT if self._is_spot else _FUTURES
+        return _SPOT if self._is_spot else self._futures
 
     def parse(self, line: bytes) -> Iterable[Trade]:
         if (cells := cells_of(line, self._width)) == self._header:
@@ -116,11 +113,11 @@ class BinanceKlines(_Dump):
 
     def venues(self) -> Sequence[str]:
         """Only futures files have a header. Only spot has microseconds, and candles of a second."""
-        if self._header or "futures/um/" in self.start.path:
-            return _FUTURES
+        if self._header or "futures/um/" in self.start.path or self._futures == _COIN_M:
+            return self._futures
         in_microseconds = time_unit(first_cells(self.start)[0]) == MICROSECOND
         is_spot = in_microseconds or self._period == "1s" or re.search("spot/(dai|month)ly/", self.start.path)
-        return _SPOT if is_spot else _SPOT + _FUTURES
+        return _SPOT if is_spot else _SPOT + _USD_M
 
     def parse(self, line: bytes) -> Iterable[Candle]:
         if (cells := cells_of(line, self._width)) == self._header:
@@ -130,7 +127,9 @@ class BinanceKlines(_Dump):
         self._period = self._period or _PERIODS.get(-((ts - nanoseconds(cells[6])) // SECOND) * SECOND)
         if self._period is None:
             raise ValueError("its open and close times are none of Binance's intervals apart")
-        figures = float(cells[5]), float(cells[7]), whole_number(cells[8])
+        # COIN-M's second volume is in the base asset, whatever the header says.
+        quote_volume = None if self._futures == _COIN_M else float(cells[7])
+        figures = float(cells[5]), quote_volume, whole_number(cells[8])
         if not figures[0] and figures[2] and high != low:
             raise BooktapeError(
                 f"{self.start.path} has prices that move without volume, so it holds mark price, index or "
@@ -154,7 +153,7 @@ class BinanceBookTicker(TrafficFormat):
         return _starts_with(start, header, rf"\d+(,{_NUMBER}){{4}},{_TIME},{_TIME}")
 
     def venues(self) -> Sequence[str]:
-        return _FUTURES
+        return _futures_venue(self.start, self._symbol)
 
     def parse(self, line: bytes) -> Iterable[Entry]:
         if (cells := cells_of(line, 7))[0] == "update_id":

@@ -60,12 +60,14 @@ __all__ = [
 _GROUP = "booktape.venues"
 _BUILT_IN = {
     "binance": "binance:BinanceSpot",
+    "binance-coinm": "binance:BinanceCoinFutures",
     "binance-usdm": "binance:BinanceFutures",
     "bybit-inverse": "bybit:BybitInverse",
     "bybit-linear": "bybit:BybitLinear",
     "bybit-spot": "bybit:BybitSpot",
     "coinbase": "coinbase:Coinbase",
     "kraken": "kraken:Kraken",
+    "kraken-futures": "kraken_futures:KrakenFutures",
     "mtgox": "mtgox:MtGox",
     "okx": "okx:Okx",
     "onyx": "onyx:Onyx",

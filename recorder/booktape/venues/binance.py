@@ -1,8 +1,9 @@
-"""Binance spot and USD-M futures: diffs on the socket, joined to a REST snapshot.
+"""Binance spot, USD-M and COIN-M futures: diffs on the socket, joined to a REST snapshot.
 
 Specifications:
 https://developers.binance.com/docs/binance-spot-api-docs/web-socket-streams
 https://developers.binance.com/docs/derivatives/usds-margined-futures/websocket-market-streams/Diff-Book-Depth-Streams
+https://developers.binance.com/docs/derivatives/coin-margined-futures/market-data/rest-api/Kline-Candlestick-Data
 """
 
 import re
@@ -43,6 +44,7 @@ from booktape.venues.kit import (
     Venue,
     dumps,
     millis,
+    period_length,
     read_listing,
     statistic,
 )
@@ -56,7 +58,12 @@ _MS, _MINUTE = 1_000_000, 60_000_000_000
 _NEVER_EXPIRES = 4133404800000  # The delivery date of perpetuals: 2100-12-25.
 # The frames of @depth5, @depth10, @depth20 and @rpiDepth look like diffs, but are not this book's.
 _is_diff_stream = re.compile(r"@depth(@|$)").search
-_COIN_M = {r'^(?=.*"ps":).*"s":\s*"\w+USD_(PERP|\d{6})"': "Binance's COIN-M futures"}
+# BTCBUSD_210129 would be a linear future, of BTC in BUSD.
+_COIN_M_SYMBOL = r"(?!BTCBUSD_)\w+USD_(PERP|\d{6})"
+is_coin_margined = re.compile(_COIN_M_SYMBOL).fullmatch
+_COIN_M_FRAME = rf'"s":\s*"{_COIN_M_SYMBOL}"'
+_FUTURES_FRAME = r'"pu":|"e":\s*"(markPriceUpdate|forceOrder)"|"e":\s*"bookTicker".*"T":'
+_SPOT_FRAME = r'^(?!.*"pu":).*"depthUpdate".*"u":.*\}$|"m":\s*\w+,\s*"M":'
 # 300 connection attempts in five minutes, and each connection is ended after a day.
 _LIMITS = Limits(
     connect_interval=1.1,
@@ -151,7 +158,7 @@ def _candle(d: Any) -> Candle:
 
 
 def _funding(d: Any) -> Funding:
-    due = millis(d["T"]) or None  # Dated futures pay no funding.
+    due = millis(d.get("T", 0)) or None  # Dated futures pay no funding.
     rate = statistic(d["r"]) if due else None
     return Funding(d["s"], millis(d["E"]), "estimate", rate, due, statistic(d["p"]), statistic(d.get("i")))
 
@@ -166,19 +173,20 @@ def _liquidation(d: Any) -> Liquidation:
 def _instrument(d: Any) -> Instrument:
     filters = {entry["filterType"]: entry for entry in d.get("filters", ())}
     contract, delivery = d.get("contractType"), d.get("deliveryDate", _NEVER_EXPIRES)
+    is_inverse = "contractSize" in d
     return Instrument(
         d["symbol"],
         None,
         type="spot" if contract is None else "perpetual" if "PERPETUAL" in contract else "future",
-        status=d.get("status", "trading").lower(),
+        status=d.get("contractStatus", d.get("status", "trading")).lower(),
         base=d.get("baseAsset"),
         quote=d.get("quoteAsset"),
         settle=d.get("marginAsset"),
         tick_size=filters.get("PRICE_FILTER", {}).get("tickSize"),
         size_step=filters.get("LOT_SIZE", {}).get("stepSize"),
         min_size=filters.get("LOT_SIZE", {}).get("minQty"),
-        contract_size="1",
-        contract_unit=d.get("baseAsset"),
+        contract_size=str(d["contractSize"]) if is_inverse else "1",
+        contract_unit=d.get("quoteAsset" if is_inverse else "baseAsset"),
         ts_listed=millis(d["onboardDate"]) if "onboardDate" in d else None,
         ts_expiry=None if delivery == _NEVER_EXPIRES else millis(delivery),
     )
@@ -381,9 +389,12 @@ class _Binance(Venue):
     def _by_time(self, query: HistoryQuery, start: int) -> Request:
         past, first = self.past[query.channel], -(-start // _MS)
         asked: dict[str, object] = {"symbol": query.symbol, "startTime": first}
-        if past.window or query.channel != "trades":
-            asked["endTime"] = max((min(query.end, start + (past.window or query.end)) - 1) // _MS, first)
-        if query.channel in ("candles", "open_interest"):
+        window, is_periodic = past.window, query.channel in ("candles", "open_interest")
+        if window and is_periodic:  # Of more rows than fit a page, these would give the newest.
+            window = min(window, (past.rows - 1) * period_length(query.series))
+        if window or query.channel != "trades":
+            asked["endTime"] = max((min(query.end, start + (window or query.end)) - 1) // _MS, first)
+        if is_periodic:
             asked["interval" if query.channel == "candles" else "period"] = query.series
         asked["limit"] = 1 if query.series == "ordinary" else past.rows
         return Request(f"{past.path}?{urlencode(asked)}", past.weight)
@@ -400,9 +411,7 @@ _SINGLE_TRADES = _Past("/api/v3/historicalTrades", 25)
 
 class BinanceSpot(_Binance):
     id = "binance"
-    foreign_frames: ClassVar = _COIN_M | {
-        r'"pu":|"e":\s*"(markPriceUpdate|forceOrder)"|"e":\s*"bookTicker".*"T":': "binance-usdm"
-    }
+    foreign_frames: ClassVar = {_COIN_M_FRAME: "binance-coinm", _FUTURES_FRAME: "binance-usdm"}
     base_sizes = True
     ws_url = "wss://stream.binance.com:9443"
     rest_url = "https://api.binance.com"
@@ -420,19 +429,27 @@ class BinanceSpot(_Binance):
     options: ClassVar = {"book_source": ("depth@100ms", "depth"), "trade_source": ("trade", "aggTrade")}
 
 
-class BinanceFutures(_Binance):
-    id = "binance-usdm"
-    foreign_frames: ClassVar = _COIN_M | {
-        r'^(?!.*"pu":).*"depthUpdate".*"u":.*\}$|"m":\s*\w+,\s*"M":': "binance"
+class _Futures(_Binance):
+    limits = replace(_LIMITS, send_interval=0.15, rest_weight=2400)
+    channels = (*BinanceSpot.channels, "funding", "liquidations", "open_interest")
+    candle_periods = _PERIODS
+    listing_weight = 1
+    snapshot_weights: ClassVar = {5: 2, 10: 2, 20: 2, 50: 2, 100: 5, 500: 10, 1000: 20}
+    depths = tuple(snapshot_weights)
+    options: ClassVar = {
+        "book_source": ("depth@100ms", "depth", "depth@500ms", "depth@0ms"),
+        "trade_source": ("aggTrade", "trade"),
     }
+
+
+class BinanceFutures(_Futures):
+    id = "binance-usdm"
+    foreign_frames: ClassVar = {_COIN_M_FRAME: "binance-coinm", _SPOT_FRAME: "binance"}
     base_sizes = True
     tardis_ids = ("binance-futures",)
     ws_url = "wss://fstream.binance.com"
     rest_url = "https://fapi.binance.com"
     api = "/fapi/v1"
-    limits = replace(_LIMITS, send_interval=0.15, rest_weight=2400)
-    channels = (*BinanceSpot.channels, "funding", "liquidations", "open_interest")
-    candle_periods = _PERIODS
     history: ClassVar = {
         "trades": ("aggregate",),
         "candles": _PERIODS,
@@ -448,14 +465,47 @@ class BinanceFutures(_Binance):
             "/futures/data/openInterestHist", 8, 500, 499 * 5 * _MINUTE, (30 * 1440 * _MINUTE, "30 days")
         ),
     }
-    listing_weight = 1
-    snapshot_weights: ClassVar = {5: 2, 10: 2, 20: 2, 50: 2, 100: 5, 500: 10, 1000: 20}
-    depths = tuple(snapshot_weights)
-    options: ClassVar = {
-        "book_source": ("depth@100ms", "depth", "depth@500ms", "depth@0ms"),
-        "trade_source": ("aggTrade", "trade"),
-    }
 
     def route(self, stream: str) -> str:
         """Since April 2026 books and quotes come on one route, and everything else on another."""
         return "/public" if stream.startswith(("depth", "bookTicker", "trade")) else "/market"
+
+
+class BinanceCoinFutures(_Futures):
+    id = "binance-coinm"
+    foreign_frames: ClassVar = {
+        f"^(?!.*{_COIN_M_FRAME}).*({_FUTURES_FRAME})": "binance-usdm",
+        _SPOT_FRAME: "binance",
+    }
+    tardis_ids = ("binance-delivery",)
+    ws_url = "wss://dstream.binance.com"
+    rest_url = "https://dapi.binance.com"
+    api = "/dapi/v1"
+    history: ClassVar = {"trades": ("aggregate",), "candles": _PERIODS, "funding": ("settled",)}
+    past: ClassVar = {
+        "trades": _Past("/dapi/v1/aggTrades", 20, window=59 * _MINUTE, reach=(24 * 60 * _MINUTE, "24 hours")),
+        "candles": _Past("/dapi/v1/klines", 5, window=200 * 1440 * _MINUTE),
+        "funding": _Past("/dapi/v1/fundingRate", 1),
+    }
+
+    def decode(self, text: str, context: Context) -> Decoded:
+        decoded = super().decode(text, context)
+        # All-market streams carry USD-M's markets too.
+        if not (own := [e for e in decoded if e.symbol is None or is_coin_margined(e.symbol)]) and decoded:
+            return (Message(None, None, "unrecognised"),)
+        _drop_coin_volumes(own)
+        return own
+
+    def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:
+        page = super().history_page(query, request, text)
+        _drop_coin_volumes(page.events)
+        return page
+
+
+def _drop_coin_volumes(events: Decoded) -> None:
+    """Where the others give a volume in the quote asset, COIN-M gives one in the base asset."""
+    for event in events:
+        if isinstance(event, Candle):
+            event.quote_volume = None
+        elif isinstance(event, Ticker):
+            event.quote_volume_24h = None

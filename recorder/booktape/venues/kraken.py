@@ -265,7 +265,10 @@ def _candles_page(query: HistoryQuery, rows: Any) -> HistoryPage:
 
 class Kraken(Venue):
     id = "kraken"
-    foreign_frames: ClassVar = {r'^\[\d+,|"event":\s*"(system|subscription)Status"': "Kraken's websocket v1"}
+    foreign_frames: ClassVar = {
+        r'^\[\d+,|"event":\s*"(system|subscription)Status"': "Kraken's websocket v1",
+        r'"feed":.*"product_ids?":': "kraken-futures",
+    }
     base_sizes = True
     ws_url = "wss://ws.kraken.com/v2"
     rest_url = "https://api.kraken.com"

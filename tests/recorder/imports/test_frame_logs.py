@@ -99,8 +99,12 @@ COIN_M = diffs(1, venue="binance-usdm", symbol="BTCUSD_PERP")[0].replace('"U"', 
     [
         ("binance", diffs(1, venue="binance-usdm")[0], "Use --venue binance-usdm."),
         ("binance-usdm", diffs(1)[0], "Use --venue binance."),
-        ("binance", COIN_M, "COIN-M"),
-        ("binance-usdm", COIN_M, "COIN-M"),
+        ("binance", COIN_M, "Use --venue binance-coinm."),
+        ("binance-usdm", COIN_M, "Use --venue binance-coinm."),
+        ("binance-coinm", diffs(1, venue="binance-usdm")[0], "Use --venue binance-usdm."),
+        ("binance-coinm", diffs(1)[0], "Use --venue binance."),
+        ("kraken", '{"feed":"book","product_id":"PI_XBTUSD"}', "Use --venue kraken-futures."),
+        ("kraken-futures", '{"channel":"book","data":[{"symbol":"BTC/USD"}]}', "Use --venue kraken."),
         ("kraken", '[336,{"a":[["1.5","2","1618678133.6"]]},"book-10","XBT/USD"]', "websocket v1"),
         ("coinbase", '{"type":"l2update","product_id":"BTC-USD","changes":[]}', "Coinbase Exchange"),
         ("bybit-linear", '{"topic":"orderBookL2_25.BTCUSDT","type":"delta"}', "before v5"),
@@ -163,9 +167,9 @@ def test_real_logs_pass_the_venues_checks(root, name, venue, intervals):
 @pytest.mark.parametrize(
     ("name", "venue", "expected"),
     [
-        ("hftbacktest", "binance-usdm", "COIN-M"),
+        ("hftbacktest", "binance-usdm", "Use --venue binance-coinm."),
         ("plain/coinbase_btcusd.jsonl", "coinbase", "Exchange's feed"),
     ],
 )
-def test_real_logs_that_have_no_decoder_are_named(root, name, venue, expected):
+def test_real_logs_of_another_venue_or_protocol_are_named(root, name, venue, expected):
     assert expected in load(root, shared(f"formats/samples/{name}"), venue=venue, code=1).stderr

@@ -78,7 +78,14 @@ def true_candles(server, start, end):
     return [(bar.ms * MS, *bar[1:]) for bar in server.past.candles(start, end, server.candle_period)]
 
 
+def live_channels(server):
+    """Some venues have candles only over REST."""
+    return [channel for channel in ("trades", "candles") if channel in server.channels]
+
+
 def missed_candles(server):
+    if "candles" not in server.channels:
+        return []
     return true_candles(server, server.stopped, server.started - server.candle_period - 10_000)
 
 
@@ -163,7 +170,7 @@ def recordings(tmp_path_factory):
 
     async def trade(server, recorder):
         symbol = server.working[0]
-        await until(lambda: server.subscribers("trades", symbol) and server.subscribers("candles", symbol))
+        await until(lambda: all(server.subscribers(channel, symbol) for channel in live_channels(server)))
         server.trade(symbol, max(server.past.fills[symbol], default=0) + 1)
         server.announce(symbol)
         await server.delivered()
@@ -173,10 +180,10 @@ def recordings(tmp_path_factory):
         server.traded[server.working[0]] += server.past.invent(server.working[0], 20, start, millis() + 1)
 
     def config(server, root):
-        candles = [f"{server.candle_period // MINUTE}m"]
+        keys = {"candles": [f"{server.candle_period // MINUTE}m"]} if "candles" in server.channels else {}
         return write_config(
             root,
-            feed(server, server.working[0], channels=["trades", "candles"], candles=candles),
+            feed(server, server.working[0], channels=live_channels(server), **keys),
             backfill=True,
         )
 
@@ -244,8 +251,11 @@ def test_a_recorder_that_loses_trades_and_candles_ends_with_the_venues_series(re
     received = sorted(row for row in stored(root, server, "trades", "ts_recv", "trade_id") if row[0])
     are_replaced = server.merges_fills or not has_ids(server)
     assert received == sorted((row["ts_recv"], row["trade_id"]) for row in recorded) or are_replaced
-    assert missed and set(missed) <= set(stored_candles(root, server))
-    assert {filling_of(Store(root), market, hole).is_proved for hole in holes} == {server.numbers_trades}
+    assert bool(missed) == ("candles" in server.channels)
+    assert set(missed) <= set(stored_candles(root, server))
+    assert {filling_of(Store(root), market, hole).is_proved for hole in holes} == {
+        server.numbers_trades and has_ids(server)
+    }
     bars = naive.records(tape.bars(market, every="1m", clock="venue"))
     assert sum(bar["volume"] for bar in bars) == sum(fill.size for fill in fills)
     assert all(bar["complete"] for bar in bars[1:-1])

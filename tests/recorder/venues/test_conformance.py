@@ -224,6 +224,8 @@ def test_missing_trades_are_counted_where_the_ids_can_tell(told):
 def test_every_other_channel_reaches_its_table(told):
     for channel in NEWS.keys() & told.server.channels:
         expected = NEWS[channel]
+        if channel == "liquidations" and told.server.liquidations_are_trades:
+            continue
         if channel == "quotes" and isinstance(told.server, MtGox):
             expected = {**expected, "bid_size": None, "ask_size": None}
         elif channel == "liquidations" and isinstance(told.server, OxFun):

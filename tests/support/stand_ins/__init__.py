@@ -1,9 +1,10 @@
 """Exchanges on loopback, written from the venues' documents. They share no code with the decoders."""
 
-from support.stand_ins.binance import BinanceFutures, BinanceSpot
+from support.stand_ins.binance import BinanceCoinFutures, BinanceFutures, BinanceSpot
 from support.stand_ins.bybit import BybitInverse, BybitLinear, BybitSpot
 from support.stand_ins.coinbase import Coinbase
 from support.stand_ins.kraken import Kraken
+from support.stand_ins.kraken_futures import KrakenFutures
 from support.stand_ins.mtgox import MtGox, MtGoxSocketIo
 from support.stand_ins.okx import Okx
 from support.stand_ins.onyx import Onyx, OnyxV1
@@ -13,11 +14,13 @@ from support.stand_ins.oxfun import Opnx, OxFun
 STAND_INS = [
     BinanceSpot,
     BinanceFutures,
+    BinanceCoinFutures,
     BybitSpot,
     BybitLinear,
     BybitInverse,
     Coinbase,
     Kraken,
+    KrakenFutures,
     MtGox,
     MtGoxSocketIo,
     Okx,

@@ -73,6 +73,8 @@ class StandIn:
     trades_to_page_through = 2500
     forgets = ()
     """The tables of which its REST does not reach back 20 hours, or that many trades."""
+    liquidations_are_trades = False
+    """Then `news` has none, because it would add a trade."""
     merges_fills = False
     """Its socket's trades are aggregates of those that its REST gives."""
 

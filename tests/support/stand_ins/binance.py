@@ -41,16 +41,14 @@ class BinanceSpot(StandIn):
             assert symbol.islower() and client.url.path == self.route(channels[name])
             self.subscribe(client, channels[name], symbol.upper(), joining)
 
+    def about(self, symbol):
+        return {"status": self.statuses.get(symbol, "TRADING")}
+
     def rest(self, path, query):
         if path == f"{self.api}/exchangeInfo":
             self.listings += 1
             filters = [{"filterType": "PRICE_FILTER", "tickSize": "0.10"}]
-            return 200, {
-                "symbols": [
-                    {"symbol": s, "status": self.statuses.get(s, "TRADING"), "filters": filters}
-                    for s in self.listed
-                ]
-            }
+            return 200, {"symbols": [{"symbol": s, **self.about(s), "filters": filters} for s in self.listed]}
         if query.get("symbol") not in self._markets or (
             path.endswith("depth") and query["symbol"] not in self.working
         ):
@@ -125,7 +123,7 @@ class BinanceSpot(StandIn):
 class BinanceFutures(BinanceSpot):
     venue, api = "binance-usdm", "/fapi/v1"
     channels = (*BinanceSpot.channels, "funding", "liquidations", "open_interest")
-    trade_stream = "aggTrade"
+    trade_stream, trades_kept = "aggTrade", 2 * DAY
 
     def route(self, channel):
         return "/public/stream" if channel in ("book", "quotes") else "/market/stream"
@@ -137,7 +135,7 @@ class BinanceFutures(BinanceSpot):
         if (
             path == "/aggTrades"
             and "startTime" in asked
-            and (end - start >= HOUR or start < millis() - 2 * DAY)
+            and (end - start >= HOUR or start < millis() - self.trades_kept)
         ):
             return 400, {"code": -4166, "msg": "The search window is too long, or too long ago."}
         if path == "/openInterest":
@@ -168,3 +166,30 @@ class BinanceFutures(BinanceSpot):
 
     def links(self, number):
         return {"U": number - 3, "u": number, "pu": number - 10}
+
+
+class BinanceCoinFutures(BinanceFutures):
+    venue, api = "binance-coinm", "/dapi/v1"
+    symbols = ("BTCUSD_PERP", "ETHUSD_PERP", "GONEUSD_PERP")
+    trades_kept = DAY
+
+    def route(self, channel):
+        return "/stream"
+
+    def about(self, symbol):
+        coin = symbol.partition("USD_")[0]
+        assets = {"baseAsset": coin, "quoteAsset": "USD", "marginAsset": coin}
+        status = self.statuses.get(symbol, "TRADING")
+        return {"contractType": "PERPETUAL", "contractStatus": status, "contractSize": 100, **assets}
+
+    def event(self, name, symbol, **fields):
+        return super().event(name, symbol, ps=symbol.partition("_")[0], st=2, **fields)
+
+    def past_of(self, path, symbol, asked):
+        if path == "/klines":
+            start, end = asked["startTime"], asked.get("endTime", millis())
+            if end - start > 200 * DAY:
+                return 400, {"code": -4088, "msg": "Maximum time interval is 200 days."}
+            # Of too many, the newest come.
+            asked = asked | {"startTime": max(start, (end // MINUTE - asked["limit"] + 1) * MINUTE)}
+        return super().past_of(path, symbol, asked)

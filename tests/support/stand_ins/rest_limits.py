@@ -110,6 +110,10 @@ class BinanceFuturesRest(BinanceSpotRest):
         return super().rules(path, query) + ([(path, 1, own[path], 300)] if path in own else [])
 
 
+class BinanceCoinFuturesRest(BinanceFuturesRest):
+    of_the_past: ClassVar = {"aggTrades": 20, "klines": 5, "fundingRate": 1, "openInterest": 1}
+
+
 class BybitRest(RestLimits):
     def rules(self, path, query):
         return [("requests", 1, 600, 5)]
@@ -164,6 +168,7 @@ class OxFunRest(RestLimits):
 
 REST_LIMITS = {
     "binance": BinanceSpotRest,
+    "binance-coinm": BinanceCoinFuturesRest,
     "binance-usdm": BinanceFuturesRest,
     "bybit-inverse": BybitRest,
     "bybit-linear": BybitRest,

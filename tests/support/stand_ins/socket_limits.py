@@ -44,6 +44,7 @@ _OXFUN = SocketRules(
 )
 RULES = {
     "binance": SocketRules(messages_per_connection=(5, 1), **_BINANCE),
+    "binance-coinm": SocketRules(messages_per_connection=(10, 1), **_BINANCE),
     "binance-usdm": SocketRules(messages_per_connection=(10, 1), **_BINANCE),
     "bybit-spot": SocketRules(args_per_request=10, **_BYBIT),
     "bybit-linear": SocketRules(**_BYBIT),
@@ -56,6 +57,7 @@ RULES = {
         longest_idle=60,
     ),
     "kraken": SocketRules(connects=(150, 600), longest_idle=60),
+    "kraken-futures": SocketRules(messages_per_connection=(100, 1)),
     "okx": SocketRules(
         connects=(3, 1),
         requests_per_connection=(480, 3600),
