@@ -153,6 +153,7 @@ def test_a_real_cryptofeed_session_ends_on_the_book_that_its_lines_give(root):
     ("name", "venue", "intervals"),
     [
         ("cryptofeed/OKX.ws.1.0", "okx", [("checksum", "end-of-import", False)] * 3),
+        ("hftbacktest", "binance-coinm", [("sequence,cross-check", "end-of-import", False)]),
         ("plain/kraken_btcusd_book.jsonl", "kraken", [("checksum", "end-of-import", True)]),
         ("plain/binance_btcusdt_deltas.jsonl", "binance", [("none", "no-snapshot", False)]),
     ],
