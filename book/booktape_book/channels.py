@@ -9,7 +9,7 @@ from typing import Annotated, ClassVar, Literal
 
 from msgspec import Struct
 
-from booktape_book.events import BookMessage, Event, Instrument, Message
+from booktape_book.events import BookMessage, Event, Instrument, Message, OrderMessage
 from booktape_book.fields import NO_COLUMN, Price, Size, Time, on_disk
 
 PLACEHOLDER_ID = "0"
@@ -196,9 +196,38 @@ class Option(Event):
 
 OPTIONS = Channel(Option.channel, "options", Option, OneAtATime(), restated=True)
 
+
+class Order(Event):
+    """A row of an order-by-order book. The pipeline makes these; decoders give `OrderMessage`s."""
+
+    channel: ClassVar[str] = OrderMessage.channel
+    kind: Literal["add", "modify", "remove", "evict", "snapshot", "checkpoint", "invalid"]
+    order_id: str | None = None
+    side: Literal["bid", "ask"] | None = None
+    price: Price | None = None
+    size: Size | None = None
+    priority: int | None = None
+    """At one price, the lowest is first in the queue."""
+
+
+ORDERS = Channel(Order.channel, "orders", Order, OneAtATime(), restated=True)
+BOOK_CHANNELS = (BOOK.name, ORDERS.name)
+"""Their rows are snapshots and changes, and a later check can revoke their trust."""
+
 CHANNELS = {
     channel.name: channel
-    for channel in (BOOK, TRADES, QUOTES, TICKER, CANDLES, FUNDING, LIQUIDATIONS, OPEN_INTEREST, OPTIONS)
+    for channel in (
+        BOOK,
+        TRADES,
+        QUOTES,
+        TICKER,
+        CANDLES,
+        FUNDING,
+        LIQUIDATIONS,
+        OPEN_INTEREST,
+        OPTIONS,
+        ORDERS,
+    )
 }
 CHANNEL_OF_TABLE = {channel.table: channel for channel in CHANNELS.values()}
 

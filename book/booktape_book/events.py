@@ -5,7 +5,7 @@ Fields that become columns carry the column's name.
 """
 
 from enum import StrEnum
-from typing import Annotated, ClassVar
+from typing import Annotated, ClassVar, Literal
 
 from msgspec import Struct
 
@@ -100,6 +100,53 @@ class BookSnapshot(BookMessage):
     """The lowest bid and highest ask up to which it is complete, where the decoder knows them."""
     fresh: bool = False
     """It was taken when asked for. Matters only where diffs have no `previous` to join by."""
+
+
+@on_disk
+class OrderState(Struct, array_like=True, frozen=True, gc=False):
+    """A resting order as it is now. A size of zero removes it, and then only its id counts."""
+
+    order_id: str
+    side: Literal["bid", "ask"]
+    price: str
+    size: str
+    priority: int | None = None
+    """At one price, the lowest is first in the queue. None where the venue states nothing of the kind."""
+
+
+class OrderMessage(Event):
+    channel: ClassVar[str] = "orders"
+    orders: list[OrderState]
+    position: int | None = None
+    """It never falls, and tells which diffs a fetched snapshot holds. It may be the venue's time."""
+    checksum: int | None = None
+    """What the venue's checksum of the orders must be afterwards."""
+    checks: int = 0
+    """Checks that the decoder has made itself, such as a count of the connection's frames."""
+
+
+@on_disk
+class OrderDiff(OrderMessage):
+    """The book may be crossed after it, until a diff with the same `ts_event` ends that."""
+
+    link: str | None = None
+    """The venue's id for this message."""
+    previous: str | None = None
+    """The `link` of the message before."""
+    audit: bool = False
+    """It holds only a checksum, which covers the diffs since the last one."""
+
+
+@on_disk
+class OrderSnapshot(OrderMessage):
+    """The orders of one price are in queue order."""
+
+    role: Role = Role.OPENS
+    """`OPENS` or `FETCHED`."""
+    window: int | None = None
+    """The stream keeps this many prices a side, and orders pushed beyond it are gone."""
+    limit: int | None = None
+    """The stream shows at most this many orders a side, and itself removes those that leave the view."""
 
 
 @on_disk

@@ -41,7 +41,7 @@ class RecordFilter:
     def resume(self, ts: int, saved: SavedVenue) -> Iterator[Entry]:
         """Tell an import where things stand. Call it before any further record changes `saved`."""
         markets = {
-            symbol: replace(market, sync=replace(market.sync, book=None))
+            symbol: replace(market, sync=replace(market.sync, book=None), orders=None)
             if ts >= self._doubted.get(symbol, ts + 1)
             else market
             for symbol, market in saved.markets.items()

@@ -15,7 +15,7 @@ from booktape.pipeline import Pipeline, SavedState
 from booktape.pipeline.market import HANDLERS
 from booktape.segments.playing import last_state_offset, play
 from booktape_book.channels import Quote
-from booktape_book.events import BookDiff, BookSnapshot
+from booktape_book.events import BookDiff, BookSnapshot, OrderDiff, OrderSnapshot
 from booktape_book.rules import RULES
 from booktape_book.times import DAY, MICROSECOND
 from booktape_storage.errors import BooktapeError
@@ -50,7 +50,9 @@ def claim_name(config: Config) -> Iterator[str]:
 class _WithoutBooks(Pipeline):
     """Nothing is recorded while a start waits for this, and books would be most of its time."""
 
-    handlers: ClassVar = HANDLERS | dict.fromkeys((BookDiff, BookSnapshot, Quote), lambda market, event: None)
+    handlers: ClassVar = HANDLERS | dict.fromkeys(
+        (BookDiff, BookSnapshot, OrderDiff, OrderSnapshot, Quote), lambda market, event: None
+    )
 
     def restore(self, state: SavedState) -> None:
         state.drop_books()

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from booktape.pipeline.market_trust import MarketTrust
+from booktape.pipeline.market_trust import SILENT_ENDS, MarketTrust
+from booktape.pipeline.orders import MarketOrders
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedMarket
 from booktape.pipeline.vetting import vet_event, vet_trade
 from booktape_book.channels import (
     BOOK,
+    BOOK_CHANNELS,
     CHANNELS,
     FUNDING,
+    ORDERS,
     PLACEHOLDER_ID,
     QUOTES,
     TRADES,
@@ -19,12 +22,22 @@ from booktape_book.channels import (
     Trade,
 )
 from booktape_book.cross_checks import SnapshotProof, add_proof, last_proof
-from booktape_book.events import SEQUENCE, BookDiff, BookSnapshot, Event, Reason, Role
+from booktape_book.events import (
+    SEQUENCE,
+    BookDiff,
+    BookSnapshot,
+    Event,
+    OrderDiff,
+    OrderSnapshot,
+    Reason,
+    Role,
+)
 from booktape_book.kernel import vet_quote, vet_seq
 from booktape_book.order_book import OrderBook
+from booktape_book.order_queues import OrderQueues
 from booktape_book.rules import FIRST_RULES
 from booktape_book.sync import UNSYNCED, BookConfirmed, BookLost, BookPublished, BookSync, Outcome
-from booktape_book.trust import PARTIAL, KnownRange
+from booktape_book.trust import PARTIAL, ChannelTrust, KnownRange
 
 CHECKPOINT_ROWS = 200_000
 """Deltas between checkpoints; for a very deep book, ten times its levels."""
@@ -32,10 +45,20 @@ CHECKPOINT_ROWS = 200_000
 
 class MarketPipeline(MarketTrust):
     def __init__(
-        self, name: str, arrival: Arrival, checksum: Callable[[OrderBook], int], history: MarketHistory
+        self,
+        name: str,
+        arrival: Arrival,
+        checksum: Callable[[OrderBook], int],
+        order_checksum: Callable[[OrderQueues], int],
+        history: MarketHistory,
     ) -> None:
         super().__init__(name, arrival, was_recorded=history.ts > 0)
         self.sync = BookSync(checksum, lambda: arrival.rules)
+        self.orders: MarketOrders | None = None
+        """From the first message of its order-by-order book on."""
+        self._order_checksum = order_checksum
+        self.has_own_book = False
+        """The venue's price levels are recorded, so none are derived from the orders."""
         self.history = history
         self.proved_whole = 0
         """When the book was last confirmed by a snapshot or a full cross-check."""
@@ -48,6 +71,8 @@ class MarketPipeline(MarketTrust):
 
     def on_diff(self, diff: BookDiff) -> None:
         vet_seq(diff.seq)
+        if not self.has_own_book:
+            self.take_own_book()
         self._book_trust.origin = self._arrival.origin
         if self.sync.book is None:
             self.miss_book()
@@ -55,9 +80,66 @@ class MarketPipeline(MarketTrust):
 
     def on_snapshot(self, snapshot: BookSnapshot) -> None:
         vet_seq(snapshot.seq)
+        self.take_own_book()
         if snapshot.role not in (Role.FETCHED, Role.AUDIT):
             self._book_trust.origin = self._arrival.origin
         self._settle(self.sync.on_snapshot(snapshot))
+
+    def take_own_book(self) -> None:
+        if self.orders is not None and not self.has_own_book and self.sync.book is not None:
+            self._lose(self.sync.invalidate(Reason.UNSUBSCRIBED))
+        self.has_own_book = True
+
+    def on_order_diff(self, diff: OrderDiff) -> None:
+        (self.orders or self.open_orders()).on_diff(diff)
+
+    def on_order_snapshot(self, snapshot: OrderSnapshot) -> None:
+        self.open_orders().on_snapshot(snapshot)
+
+    def open_orders(self) -> MarketOrders:
+        if self.orders is None:
+            trust = self.channels.setdefault(ORDERS.name, ChannelTrust(ORDERS.name))
+            self.orders = MarketOrders(self.name, self._arrival, self._order_checksum, trust, self)
+        return self.orders
+
+    def derive(self, outcome: BookSnapshot | BookDiff | BookConfirmed | BookLost, origin: str) -> None:
+        """The price levels follow the orders, which have been checked."""
+        self._book_trust.origin = origin
+        if isinstance(outcome, BookDiff):
+            self._settle(self.sync.on_diff(outcome))
+        elif isinstance(outcome, BookSnapshot):
+            self.sync.invalidate(Reason.CONTINUES)
+            self._settle(self.sync.on_snapshot(outcome))
+        elif isinstance(outcome, BookConfirmed):
+            self._settle([outcome])
+        elif self.sync.book is not None:
+            self.sync.invalidate(outcome.reason)
+            self._lose(outcome)
+
+    def end(self, channel: str, reason: Reason, detail: str = "") -> None:
+        if channel != ORDERS.name:
+            super().end(channel, reason, detail)
+            if channel == BOOK.name and reason is Reason.UNSUBSCRIBED:
+                self.has_own_book = False
+        elif reason is Reason.NO_SNAPSHOT:
+            if self.open_orders().sync.book is None and not self.halted:
+                self.open_orders().miss()
+        elif self.orders is not None:
+            is_halt = reason in SILENT_ENDS and channel in self.halted
+            self.orders.discard(Reason.HALTED if is_halt else reason, detail)
+
+    def report_missed_book(self) -> None:
+        super().report_missed_book()
+        if self.orders is not None and self.orders.missed_since:
+            if not self.halted:
+                self._write_empty(ORDERS.name, Reason.NO_SNAPSHOT, self.orders.missed_since)
+            self.orders.missed_since = 0
+
+    def _mark_halt(self, channel: str) -> None:
+        if channel == ORDERS.name and self.orders is not None and self.orders.trust.is_open:
+            self.orders.discard(Reason.HALTED)
+        else:
+            super()._mark_halt(channel)
 
     def on_quote(self, quote: Quote) -> None:
         vet_quote(quote.seq, quote.bid_price, quote.bid_size, quote.ask_price, quote.ask_size)
@@ -132,6 +214,8 @@ class MarketPipeline(MarketTrust):
     def heartbeat(self, channel: str) -> object:
         """Changes whenever the channel delivers something new, or a snapshot confirms a quiet book."""
         trust = self.channels.get(channel)
+        if channel == ORDERS.name and self.orders is not None:
+            return self.orders.trust.end, self.orders.proved_whole
         return trust and trust.end, channel == BOOK.name and self.proved_whole
 
     def rewind(self, history: MarketHistory) -> None:
@@ -144,6 +228,8 @@ class MarketPipeline(MarketTrust):
         """Restate the book, so that the segment's file stands alone."""
         super().open_segment()
         self.sync.reload_buffer()
+        if self.orders is not None:
+            self.orders.restate()
         if (book := self.sync.book) is None or (self.halted and not self._book_trust.is_open):
             return
         if self._book_trust.is_open:
@@ -161,6 +247,8 @@ class MarketPipeline(MarketTrust):
             self.proved_whole,
             self._proofs,
             self.halted,
+            self.orders.save() if with_book and self.orders is not None else None,
+            self.has_own_book,
         )
 
     def restore(self, saved: SavedMarket) -> None:
@@ -168,7 +256,9 @@ class MarketPipeline(MarketTrust):
         self.channels = {trust.channel: trust for trust in saved.channels}
         self._book_trust = self.channels[BOOK.name]
         self.history, self.proved_whole, self._proofs = saved.history, saved.proved_whole, saved.proofs
-        self.halted = saved.halted
+        self.halted, self.has_own_book, self.orders = saved.halted, saved.has_own_book, None
+        if saved.orders is not None:
+            self.open_orders().restore(saved.orders)
 
     def resume(self, saved: SavedMarket) -> None:
         """Catch up with the recorder of a capture, which may have seen messages that the files lack."""
@@ -180,6 +270,11 @@ class MarketPipeline(MarketTrust):
 
     def recover(self, saved: SavedMarket) -> None:
         """After journal damage, take the book from a later state record."""
+        self.has_own_book = saved.has_own_book
+        if saved.orders is not None and (orders := self.open_orders()).sync.book is None:
+            orders.restore(saved.orders)
+            orders.trust.origin = next((t.origin for t in saved.channels if t.channel == ORDERS.name), "")
+            orders.restate()
         if self.sync.book is None:
             self.sync.restore(saved.sync)
             self._book_trust.origin, self.proved_whole = saved.channels[0].origin, saved.proved_whole
@@ -278,9 +373,15 @@ def _extent(book: OrderBook) -> KnownRange:
 
 
 HANDLERS: dict[type, Callable[[MarketPipeline, Any], None]] = {
-    **{channel.event: MarketPipeline.on_other for channel in CHANNELS.values() if channel is not BOOK},
+    **{
+        channel.event: MarketPipeline.on_other
+        for channel in CHANNELS.values()
+        if channel.name not in BOOK_CHANNELS
+    },
     BookDiff: MarketPipeline.on_diff,
     BookSnapshot: MarketPipeline.on_snapshot,
+    OrderDiff: MarketPipeline.on_order_diff,
+    OrderSnapshot: MarketPipeline.on_order_snapshot,
     Quote: MarketPipeline.on_quote,
     Trade: MarketPipeline.on_trade,
     Funding: MarketPipeline.on_funding,

@@ -16,7 +16,7 @@ from booktape_book.trust import CLOCK_SUSPECT, ChannelTrust, KnownRange, TrustRo
 
 _HALTED_SILENCE = 60 * SECOND
 """A halted market may still send data. After this long without any, its halt is on record again."""
-_SILENT_ENDS = (Reason.STALL, Reason.DISCONNECT, Reason.SHUTDOWN)
+SILENT_ENDS = (Reason.STALL, Reason.DISCONNECT, Reason.SHUTDOWN)
 
 
 class MarketTrust(ABC):
@@ -58,7 +58,7 @@ class MarketTrust(ABC):
     def end(self, channel: str, reason: Reason, detail: str = "") -> None:
         """Stop trusting a channel, as of its last proved message."""
         trust = self.channels.get(channel)
-        if reason in _SILENT_ENDS and channel in self.halted and self.is_trusted(channel):
+        if reason in SILENT_ENDS and channel in self.halted and self.is_trusted(channel):
             self._mark_halt(channel)
         if reason is Reason.NO_SNAPSHOT and not self._has_book():
             self._missed_since = 0 if self.halted else self._missed_since or self._arrival.ts

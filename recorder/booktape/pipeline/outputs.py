@@ -36,6 +36,12 @@ class Observer:
     def book_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:
         """The book needs a new snapshot."""
 
+    def orders_synced(self, market: str) -> None:
+        """An unknown order-by-order book has become known."""
+
+    def orders_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:
+        """The order-by-order book needs a new snapshot."""
+
     def channel_resumed(self, market: str, channel: str) -> None:
         """A channel other than the book is trusted again, after a gap or an earlier run."""
 

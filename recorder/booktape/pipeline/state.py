@@ -10,6 +10,8 @@ from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape_book.cross_checks import SnapshotProof
 from booktape_book.events import Instrument
 from booktape_book.fields import on_disk
+from booktape_book.order_queues import OrderQueues
+from booktape_book.order_sync import SavedOrderSync
 from booktape_book.rules import FIRST_RULES
 from booktape_book.seen_trades import SeenTrades
 from booktape_book.sync import UNSYNCED, SavedSync
@@ -27,6 +29,12 @@ class MarketHistory(msgspec.Struct):
 
 
 @on_disk
+class SavedOrders(msgspec.Struct):
+    sync: SavedOrderSync
+    proved_whole: int
+
+
+@on_disk
 class SavedMarket(msgspec.Struct):
     sync: SavedSync
     channels: list[ChannelTrust]
@@ -34,6 +42,8 @@ class SavedMarket(msgspec.Struct):
     proved_whole: int
     proofs: list[SnapshotProof] = []
     halted: list[str] = []
+    orders: SavedOrders | None = None
+    has_own_book: bool = False
 
 
 @on_disk
@@ -75,6 +85,8 @@ def decode_saved_venue(text: str) -> SavedVenue:
             raise ValueError(f"the saved state of {symbol} has no channels")
         if (book := market.sync.book) is not None:
             book.load()  # To vet its numbers.
+        if market.orders is not None:
+            OrderQueues(market.orders.sync.orders or ())
     return saved
 
 
@@ -93,7 +105,7 @@ class SavedState(msgspec.Struct):
         """With them goes the trust in each channel. What a market remembers of its trades stays."""
         for venue in self.venues.values():
             for market in venue.markets.values():
-                market.sync = UNSYNCED
+                market.sync, market.orders = UNSYNCED, None
                 market.channels = [ChannelTrust(trust.channel, trust.origin) for trust in market.channels]
 
     def encode(self) -> bytes:

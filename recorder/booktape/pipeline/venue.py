@@ -14,17 +14,29 @@ from booktape.pipeline.state import MarketHistory, SavedVenue, decode_saved_venu
 from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape.venues.kit import ConnectionFault, Context, Decoded, Refused, Signal, Venue
 from booktape_book.channels import BOOK, QUOTES, OpenInterest, Quote
-from booktape_book.events import BookDiff, BookSnapshot, Event, Fault, Instrument, Message, Reason, Role
+from booktape_book.events import (
+    BookDiff,
+    BookSnapshot,
+    Event,
+    Fault,
+    Instrument,
+    Message,
+    OrderDiff,
+    OrderSnapshot,
+    Reason,
+    Role,
+)
 from booktape_book.markets import NO_SYMBOL
 from booktape_book.numbers import Unstorable
 from booktape_book.order_book import OrderBook
+from booktape_book.order_queues import OrderQueues
 from booktape_book.rules import FIRST_RULES
 from booktape_book.times import DAY
 from booktape_book.trust import EVENT_TIME_SUSPECT
 
 # A time in the wrong unit is off by a factor of 1,000: before 1973, or at more than twice our own.
 _EARLIEST = 10**17
-_DATED_WHEN_SENT = (BookDiff, Quote)
+_DATED_WHEN_SENT = (BookDiff, OrderDiff, Quote)
 """Snapshots, trades, candles and the rest may rightly carry a time long past."""
 
 
@@ -192,9 +204,12 @@ class VenuePipeline:
         def checksum(book: OrderBook) -> int:
             return self.venue.checksum(book, self._instruments.get(symbol))
 
+        def order_checksum(book: OrderQueues) -> int:
+            return self.venue.order_checksum(book, self._instruments.get(symbol))
+
         name = f"{self.venue.id}:{symbol}"
         market = self.markets[symbol] = MarketPipeline(
-            name, self._arrival, checksum, self._dormant.pop(name, MarketHistory())
+            name, self._arrival, checksum, order_checksum, self._dormant.pop(name, MarketHistory())
         )
         return market
 
@@ -314,7 +329,10 @@ class VenuePipeline:
         )
         # A snapshot that was only meant to check the book says nothing against it.
         aside = isinstance(event, BookSnapshot) and event.role in (Role.AUDIT, Role.FETCHED)
-        if market is not None and channel is not None and not (aside and market.sync.book is not None):
+        if isinstance(event, OrderSnapshot) and event.role is Role.FETCHED and market is not None:
+            if not market.is_trusted(event.channel):
+                market.drop(event.channel, reason, detail)
+        elif market is not None and channel is not None and not (aside and market.sync.book is not None):
             market.drop(channel, reason, detail)
 
     def _reject(

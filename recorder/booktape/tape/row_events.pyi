@@ -90,6 +90,14 @@ class Option(BaseEvent, frozen=True):
     theta: float | None
     rho: float | None
 
+class Order(BaseEvent, frozen=True):
+    kind: Literal["add", "modify", "remove", "evict", "snapshot", "checkpoint", "invalid"]
+    order_id: str | None
+    side: Literal["bid", "ask"] | None
+    price: Decimal | None
+    size: Decimal | None
+    priority: int | None
+
 class Instrument(BaseEvent, frozen=True):
     type: str | None
     status: str | None
@@ -111,5 +119,5 @@ class Message(BaseEvent, frozen=True):
     reason: str
     text: str
 
-RowEvent: TypeAlias = Trade | Quote | Ticker | Candle | Funding | Liquidation | OpenInterest | Option | Instrument | Message
+RowEvent: TypeAlias = Trade | Quote | Ticker | Candle | Funding | Liquidation | OpenInterest | Option | Order | Instrument | Message
 EVENT_TYPES: dict[str, type[RowEvent]]

@@ -8,7 +8,7 @@ from itertools import islice, pairwise
 
 from msgspec import Struct
 
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, BOOK_CHANNELS
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange, intersection
 from booktape_book.times import END_OF_TIME, SECOND, format_time
@@ -202,8 +202,9 @@ def read_timeline(
         for file_range in listed.file_ranges_from("quality", market, start):
             rows += (found := _channel_rows(file_range, channel))
             if any(row.ts_end >= end and row.ts_start < row.ts_end for row in found):
-                if channel == BOOK.name:
-                    evidence = _late_evidence(rows, ending_file_ranges(store, market, file_range.end), end)
+                if channel in BOOK_CHANNELS:
+                    later = ending_file_ranges(store, market, file_range.end)
+                    evidence = _late_evidence(rows, later, channel, end)
                 break
         timeline = Timeline(rows, evidence)
         earlier = (
@@ -225,13 +226,15 @@ def read_timeline(
     return next(store.despite_pruning(read))
 
 
-def _late_evidence(rows: list[QualityRow], later: Iterator[FileRange], end: int) -> list[QualityRow]:
+def _late_evidence(
+    rows: list[QualityRow], later: Iterator[FileRange], channel: str, end: int
+) -> list[QualityRow]:
     """A book's trust can be revoked until the book is lost or closed, which may be months later."""
     evidence: list[QualityRow] = []
     while not any(row.end_reason not in BOOK_MAY_SURVIVE and row.ts_end >= end for row in rows):
         if (file_range := next(later, None)) is None:
             break
-        rows = _channel_rows(file_range, BOOK.name)
+        rows = _channel_rows(file_range, channel)
         evidence += [row for row in rows if row.revoked_from is not None]
     return evidence
 

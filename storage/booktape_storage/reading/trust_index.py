@@ -17,7 +17,7 @@ from typing import TypeAlias
 
 import msgspec
 
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK_CHANNELS
 from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
@@ -148,7 +148,7 @@ def _ends_or_revokes(file: TableFile) -> bool:
             return False
         # Without numpy, which a recorder's build worker does not load.
         return any(
-            channel == BOOK.name and (reason not in BOOK_MAY_SURVIVE or revoked_from.is_valid)
+            channel in BOOK_CHANNELS and (reason not in BOOK_MAY_SURVIVE or revoked_from.is_valid)
             for rows in (group.read(["channel", "end_reason", "revoked_from"]) for group in file.groups())
             for channel, reason, revoked_from in zip(
                 rows["channel"].to_pylist(), rows["end_reason"].to_pylist(), rows["revoked_from"], strict=True

@@ -50,12 +50,16 @@ from booktape_book.events import (
     Fault,
     Instrument,
     Message,
+    OrderDiff,
+    OrderSnapshot,
+    OrderState,
     Reason,
     Role,
 )
 from booktape_book.kernel import vet_levels
 from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, Levels
 from booktape_book.order_book import OrderBook
+from booktape_book.order_queues import OrderQueues
 
 __all__ = [
     "ALIAS_OF",
@@ -88,6 +92,10 @@ __all__ = [
     "OpenInterest",
     "Option",
     "OrderBook",
+    "OrderDiff",
+    "OrderQueues",
+    "OrderSnapshot",
+    "OrderState",
     "Quote",
     "Reason",
     "Refused",

@@ -11,6 +11,7 @@ from msgspec import Struct
 from booktape.venues.kit.history import HistoryQuery
 from booktape_book.events import Event, Instrument, Message, Reason
 from booktape_book.order_book import OrderBook
+from booktape_book.order_queues import OrderQueues
 
 
 class Signal(Struct):
@@ -236,6 +237,13 @@ class Venue(ABC):
     def checksum(self, book: OrderBook, instrument: Instrument | None) -> int:
         """For a venue whose book messages set `checksum`."""
         raise NotImplementedError
+
+    def order_checksum(self, book: OrderQueues, instrument: Instrument | None) -> int:
+        """For a venue whose order messages set `checksum`."""
+        raise NotImplementedError
+
+    queue_order: ClassVar[Literal["proved", "assumed", "unknown"]] = "unknown"
+    """How sure the order of the queues in `orders` is."""
 
     def note_sent(self, text: str, context: Context) -> None:  # noqa: B027 (optional)
         """A frame that we sent, for what it tells about the ones to come."""
