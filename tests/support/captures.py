@@ -38,7 +38,10 @@ def real_capture(name):
 
 
 def expected_counts(name):
-    return json.loads(shared("captures/MANIFEST.json").read_text())[f"{name}.jsonl.gz"]["counts"]
+    folder, more, entry = name.rpartition("more/")  # That folder has a manifest of its own.
+    return json.loads(shared(f"captures/{folder}{more}MANIFEST.json").read_text())[f"{entry}.jsonl.gz"][
+        "counts"
+    ]
 
 
 def read_lines(path):

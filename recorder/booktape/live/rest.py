@@ -14,6 +14,7 @@ from booktape.live.redaction import Redactor
 from booktape.live.rest_budget import Priority, RestBudget, Turn
 from booktape.live.transport import tls
 from booktape.runtime.logs import redact
+from booktape.venues import get_venue
 from booktape.venues.kit import Request
 from booktape.venues.kit.venue import reply_url
 
@@ -34,7 +35,11 @@ class RestClient:
         self._shown_base = self._base.removesuffix(prefix) + self._redactor.opaque(prefix)
         self.budget = budget
         self._client = httpx.AsyncClient(
-            verify=tls(), proxy=proxy_for(endpoint, self._base), trust_env=False, timeout=self._timeout
+            verify=tls(),
+            proxy=proxy_for(endpoint, self._base),
+            trust_env=False,
+            timeout=self._timeout,
+            headers=get_venue(endpoint.venue).headers,
         )
 
     async def get(self, request: Request, priority: Priority = Priority.LISTING) -> tuple[str, str]:

@@ -78,7 +78,9 @@ class Session:
             self._answered = True
         else:
             self.change(join=topics)
-        self._socket = await open_socket(url, self._endpoint, self._tuning, self._on_message)
+        self._socket = await open_socket(
+            url, self._endpoint, self._tuning, self._on_message, self._venue.headers
+        )
         return self._redactor.opaque(without_login(url))
 
     async def run(self) -> str:

@@ -5,7 +5,7 @@ import ssl
 import sys
 import termios
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from typing import Any
 
@@ -134,12 +134,17 @@ class Socket(ClientConnection):
 
 
 async def open_socket(
-    url: str, endpoint: Endpoint, tuning: Tuning, on_message: Callable[[bytes], None]
+    url: str,
+    endpoint: Endpoint,
+    tuning: Tuning,
+    on_message: Callable[[bytes], None],
+    headers: Mapping[str, str] | None = None,
 ) -> Socket:
     secure: dict[str, Any] = {"ssl": tls()} if url.startswith("wss:") else {}
     socket = await connect(
         url,
         proxy=proxy_for(endpoint, url),
+        additional_headers=headers,
         open_timeout=tuning.connect_timeout,
         close_timeout=2,
         max_size=tuning.max_frame,

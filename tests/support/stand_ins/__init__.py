@@ -1,8 +1,10 @@
 """Exchanges on loopback, written from the venues' documents. They share no code with the decoders."""
 
 from support.stand_ins.binance import BinanceCoinFutures, BinanceFutures, BinanceSpot
+from support.stand_ins.bitget import BitgetFutures, BitgetSpot
 from support.stand_ins.bybit import BybitInverse, BybitLinear, BybitSpot
 from support.stand_ins.coinbase import Coinbase
+from support.stand_ins.gate import GateFutures, GateSpot
 from support.stand_ins.kraken import Kraken
 from support.stand_ins.kraken_futures import KrakenFutures
 from support.stand_ins.mtgox import MtGox, MtGoxSocketIo
@@ -15,10 +17,14 @@ STAND_INS = [
     BinanceSpot,
     BinanceFutures,
     BinanceCoinFutures,
+    BitgetSpot,
+    BitgetFutures,
     BybitSpot,
     BybitLinear,
     BybitInverse,
     Coinbase,
+    GateSpot,
+    GateFutures,
     Kraken,
     KrakenFutures,
     MtGox,

@@ -114,6 +114,13 @@ class BinanceCoinFuturesRest(BinanceFuturesRest):
     of_the_past: ClassVar = {"aggTrades": 20, "klines": 5, "fundingRate": 1, "openInterest": 1}
 
 
+class BitgetRest(RestLimits):
+    """The lower figure for old candles is as its users measured it."""
+
+    def rules(self, path, query):
+        return [(path, 1, 5 if path.endswith("/history-candles") else 20, 1)]
+
+
 class BybitRest(RestLimits):
     def rules(self, path, query):
         return [("requests", 1, 600, 5)]
@@ -126,6 +133,13 @@ class BybitRest(RestLimits):
 class CoinbaseRest(RestLimits):
     def rules(self, path, query):
         return [("Exchange" if path.startswith("/products") else "requests", 1, 10, 1)]
+
+
+class GateRest(RestLimits):
+    """As its users read it from the headers of replies."""
+
+    def rules(self, path, query):
+        return [(path, 1, 200, 10)]
 
 
 class KrakenRest(RestLimits):
@@ -170,10 +184,14 @@ REST_LIMITS = {
     "binance": BinanceSpotRest,
     "binance-coinm": BinanceCoinFuturesRest,
     "binance-usdm": BinanceFuturesRest,
+    "bitget-futures": BitgetRest,
+    "bitget-spot": BitgetRest,
     "bybit-inverse": BybitRest,
     "bybit-linear": BybitRest,
     "bybit-spot": BybitRest,
     "coinbase": CoinbaseRest,
+    "gate-futures": GateRest,
+    "gate-spot": GateRest,
     "kraken": KrakenRest,
     "mtgox": MtGoxRest,
     "okx": OkxRest,

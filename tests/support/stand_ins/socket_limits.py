@@ -34,6 +34,14 @@ class SocketRules:
 
 
 _BINANCE = {"connects": (300, 300), "counts_control_frames": True, "topics_per_connection": 1024}
+_BITGET = SocketRules(
+    connects=(300, 300),
+    messages_per_connection=(10, 1),
+    requests_per_connection=(240, 3600),
+    topics_per_connection=1000,
+    message_bytes=4096,
+    client_speaks_every=30,
+)
 # It asks for a ping every 20 seconds, and does not say how late one may be.
 _BYBIT = {"connects": (500, 300), "characters_of_args": 21_000, "client_speaks_every": 25}
 _OXFUN = SocketRules(
@@ -46,6 +54,8 @@ RULES = {
     "binance": SocketRules(messages_per_connection=(5, 1), **_BINANCE),
     "binance-coinm": SocketRules(messages_per_connection=(10, 1), **_BINANCE),
     "binance-usdm": SocketRules(messages_per_connection=(10, 1), **_BINANCE),
+    "bitget-futures": _BITGET,
+    "bitget-spot": _BITGET,
     "bybit-spot": SocketRules(args_per_request=10, **_BYBIT),
     "bybit-linear": SocketRules(**_BYBIT),
     "bybit-inverse": SocketRules(**_BYBIT),
@@ -56,6 +66,8 @@ RULES = {
         books_per_connection=30,
         longest_idle=60,
     ),
+    "gate-futures": SocketRules(longest_idle=30),
+    "gate-spot": SocketRules(longest_idle=30),
     "kraken": SocketRules(connects=(150, 600), longest_idle=60),
     "kraken-futures": SocketRules(messages_per_connection=(100, 1)),
     "okx": SocketRules(

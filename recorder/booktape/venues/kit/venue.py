@@ -314,6 +314,8 @@ class Venue(ABC):
     # --- The connection ---
 
     limits: ClassVar[Limits] = Limits()
+    headers: ClassVar[Mapping[str, str]] = {}
+    """HTTP headers for every REST request, and for opening a socket. They are not journaled."""
     ping: ClassVar[str | None] = None
     """The keep-alive text, where protocol pings do not count."""
     ping_interval: ClassVar[float] = 20
