@@ -1,5 +1,6 @@
 """A market is named `venue:symbol`. In a path, the symbol is percent-encoded."""
 
+import re
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from urllib.parse import quote, unquote
@@ -49,3 +50,8 @@ class MarketFilter:
     def _matching(self, market: str) -> list[str]:
         globs = [] if split_market(market)[1] == NO_SYMBOL else self._globs
         return [*(self._places.keys() & {market}), *(glob for glob in globs if matches_glob(market, glob))]
+
+
+def underlying_of(option: str) -> str:
+    """The symbol up to its expiry: BTC of BTC-27DEC24-90000-C, and BTC-USD of BTC-USD-241227-90000-C."""
+    return re.split(r"-\d", option, maxsplit=1)[0]

@@ -74,10 +74,10 @@ def _market(
     name, now = f"{collector.venue.id}:{symbol}", recorder.resources.stamper.wall()
     market, subscriptions = recorder.resources.pipeline.market(name), collector.subscriptions
     assert market is not None
-    channels = {}
+    channels, venue = {}, collector.venue
     for selection in collector.plan.markets[symbol]:
         for channel in selection.channels:
-            if channel not in collector.venue.private_channels:
+            if channel not in venue.private_channels and venue.has_channel(symbol, channel):
                 trust, timer = market.channels.get(channel), subscriptions.silence_timers.get((name, channel))
                 channels[channel] = ChannelStatus(
                     trusted=trust is not None and trust.is_open,

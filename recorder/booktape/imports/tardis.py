@@ -1,17 +1,25 @@
 """Tardis CSV files, of every type and any exchange. They hold nothing by which to check a book."""
 
 import csv
-import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
-from decimal import Decimal
-from typing import Literal
 
 from booktape.captures.files import Entry
 from booktape.captures.lines import DEFAULT_CONNECTION, IDLE, other_venue
 from booktape.captures.silence import SILENCE, idle_times
 from booktape.imports.formats import FileStart, TrafficFormat
+from booktape.imports.tardis_cells import (
+    OPTION_COLUMNS,
+    OPTION_TERMS,
+    fits,
+    parse_flag,
+    parse_micros,
+    parse_option,
+    parse_side,
+    parse_statistic,
+    parse_ticker,
+    without_noise,
+)
 from booktape.imports.unchecked_books import FollowedBook, TopLevels
 from booktape.pipeline.normalized import NormalizedEvents
 from booktape.runtime.escaping import unescape_formula
@@ -27,8 +35,7 @@ from booktape_book.channels import (
     Trade,
 )
 from booktape_book.events import BookDiff, BookSnapshot, Message, Reason, Role
-from booktape_book.kernel import vet_level
-from booktape_book.numbers import ZERO, Level, Memo, Unstorable
+from booktape_book.numbers import Level, Memo
 from booktape_book.times import DAY
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal.records import RecordKind, ending
@@ -45,13 +52,6 @@ _COLUMNS = {
 }
 """Those that we read. A file is of the first type whose columns it has."""
 _LEVEL = ("bids[{}].price", "bids[{}].amount", "asks[{}].price", "asks[{}].amount")
-_AGGRESSORS: dict[str, Literal["buy", "sell"] | None] = {
-    "buy": "buy",
-    "sell": "sell",
-    "unknown": None,
-    "": None,
-}
-_MICROSECOND_DIGITS = 16
 GAP_ROW = ["bid", "0", "0"]
 """The side, price and amount of the snapshot row with which our own export marks a gap."""
 _BOOK_ENDS = ending(BOOK.name, Reason.DISCONNECT)
@@ -75,6 +75,9 @@ class TardisCsv(TrafficFormat):
         self._delimiter = max(",;\t|", key=self._header.decode().count)
         names = [name.lower() for name in self._cells(self._header)]
         self._type, columns = _find_type(names)
+        has_terms = self._type == "options_chain" and set(OPTION_TERMS) <= set(names)
+        self._option_columns = [name for name in OPTION_COLUMNS if has_terms and name in names]
+        columns = [*columns, *self._option_columns]
         self._depth = len(columns) // len(_LEVEL) if self._type == "book_snapshot" else 0
         self._width, self._indexes = len(names), [names.index(name) for name in (*_COMMON, *columns)]
         self._exchange = names.index("exchange") if "exchange" in names else None
@@ -115,11 +118,11 @@ class TardisCsv(TrafficFormat):
         if len(cells) != self._width:
             raise ValueError(f"it has {len(cells)} columns, and the header has {self._width}")
         symbol, ts_event, ts, *rest = (cells[index] for index in self._indexes)
-        symbol, when, ts_recv = self._symbols[symbol], _nanoseconds(ts_event), _nanoseconds(ts)
+        symbol, when, ts_recv = self._symbols[symbol], parse_micros(ts_event), parse_micros(ts)
         if self._exchange is not None and not self._is_ours(cells[self._exchange].lower(), symbol):
             return
         is_book = self._type == "incremental_book_L2"
-        message = symbol, ts, is_book and _flag(rest[0])
+        message = symbol, ts, is_book and parse_flag(rest[0])
         if is_book:
             self._vet_level(*rest[1:])  # A broken line may be of the message in hand, so that must wait.
         if message != self._message:
@@ -224,32 +227,38 @@ class TardisCsv(TrafficFormat):
     def _read_trade(self, symbol: str, ts_event: int, cells: list[str]) -> None:
         trade_id, side, price, size = cells
         self._rows.trades.append(
-            Trade(symbol, ts_event, trade_id or None, _side(side), *self._level(price, size))
+            Trade(symbol, ts_event, trade_id or None, parse_side(side), *self._level(price, size))
         )
 
     def _read_liquidation(self, symbol: str, ts_event: int, cells: list[str]) -> None:
         order_id, side, price, size = cells
         price, size = self._level(price, size)
-        self._rows.liquidations.append(Liquidation(symbol, ts_event, "order", _side(side), price, size))
+        self._rows.liquidations.append(Liquidation(symbol, ts_event, "order", parse_side(side), price, size))
         if order_id:
             self._note("No table holds these columns of liquidations yet: id.")
 
     def _read_quote(self, symbol: str, ts_event: int, cells: list[str]) -> None:
-        bid, ask = self._best(*cells[:2]), self._best(*cells[2:])
-        self._rows.quotes.append(Quote(symbol, ts_event, *bid, *ask))
+        self._rows.quotes.append(self._quote(symbol, ts_event, cells))
+
+    def _quote(self, symbol: str, ts_event: int, cells: list[str]) -> Quote:
+        return Quote(symbol, ts_event, *self._best(*cells[:2]), *self._best(*cells[2:4]))
 
     def _read_option(self, symbol: str, ts_event: int, cells: list[str]) -> None:
-        ticker = _ticker(symbol, ts_event, *cells[4:])
+        ticker = parse_ticker(symbol, ts_event, *cells[4:7])
         for at in (0, 2):
             if any(cells[at : at + 2]) and not all(cells[at : at + 2]):
                 self._note("A bid or ask that lacks its price or its amount was stored as an empty side.")
                 cells[at : at + 2] = "", ""
-        self._read_quote(symbol, ts_event, cells[:4])
+        quote = self._quote(symbol, ts_event, cells)
+        if self._option_columns:
+            named = dict(zip(self._option_columns, cells[7:], strict=True))
+            self._rows.options.append(parse_option(ticker, quote, named))
+        self._rows.quotes.append(quote)
         self._add_ticker(ticker)
 
     def _read_derivative(self, symbol: str, ts_event: int, cells: list[str]) -> None:
-        ticker = _ticker(symbol, ts_event, *cells[:4])
-        rate, due = _statistic(cells[4]), _nanoseconds(cells[5]) if cells[5] else None
+        ticker = parse_ticker(symbol, ts_event, *cells[:4])
+        rate, due = parse_statistic(cells[4]), parse_micros(cells[5]) if cells[5] else None
         self._add_ticker(ticker)
         figures = rate, due, ticker.mark_price, ticker.index_price
         if rate is not None and self._has_changed(symbol, Funding.channel, figures):
@@ -273,7 +282,7 @@ class TardisCsv(TrafficFormat):
         return (price, size) if float(size) else (None, None)
 
     def _level(self, price: str, size: str) -> tuple[str, str]:
-        if not _fits(price, size) and (clean := _without_noise(size)) and _fits(price, clean):
+        if not fits(price, size) and (clean := without_noise(size)) and fits(price, clean):
             self._note(
                 "Sizes with floating-point noise, such as 0.30000000000000004, were stored without it. "
                 "Their lines are in `messages`, with the reason float-noise."
@@ -285,7 +294,7 @@ class TardisCsv(TrafficFormat):
     def _vet_level(side: str, price: str, size: str) -> None:
         if side.lower() not in ("bid", "ask"):
             raise ValueError(f"side must be bid or ask, not {side!r}")
-        _fits(price, size)
+        fits(price, size)
 
     def _spell(self, symbol: str) -> str:
         """As a recording names the market. Tardis never mixes cases, so such a symbol is the venue's own."""
@@ -383,63 +392,3 @@ def _owners(exchange: str, symbol: str) -> list[str]:
         for venue in built_in_venues()
         if exchange == venue.id or (exchange in venue.tardis_ids and venue.tardis_symbols.fullmatch(symbol))
     ] or [exchange]
-
-
-def _ticker(symbol: str, ts_event: int, last: str, mark: str, interest: str, index: str = "") -> Ticker:
-    _fits(last or ZERO, ZERO)
-    return Ticker(
-        symbol,
-        ts_event,
-        last or None,
-        mark_price=_statistic(mark),
-        index_price=_statistic(index),
-        open_interest=_statistic(interest),
-    )
-
-
-def _fits(price: str, size: str) -> bool:
-    try:
-        vet_level(price, size)
-    except Unstorable:
-        return False
-    except ValueError as error:
-        raise ValueError(f"{error}; numbers take a decimal point and no separators") from None
-    return True
-
-
-def _without_noise(text: str) -> str | None:
-    """Tardis computes in doubles, which hold 15 digits. Those after a run of zeros or nines are noise."""
-    with suppress(ValueError, ArithmeticError):
-        number = float(text)
-        if Decimal(repr(number)) == Decimal(text) and f"{number:.15g}" == f"{number:.12g}":
-            return f"{Decimal(f'{number:.15g}'):f}"
-    return None
-
-
-def _statistic(text: str) -> float | None:
-    if not text:
-        return None
-    with suppress(ValueError):
-        if math.isfinite(value := float(text)):
-            return value
-    raise ValueError(f"{text!r:.40} is not a number; numbers take a decimal point and no separators")
-
-
-def _side(text: str) -> Literal["buy", "sell"] | None:
-    if text.lower() not in _AGGRESSORS:
-        raise ValueError(f"side must be buy, sell or unknown, not {text!r}")
-    return _AGGRESSORS[text.lower()]
-
-
-def _flag(text: str) -> bool:
-    if text.lower() not in ("true", "false"):
-        raise ValueError(f"is_snapshot must be true or false, not {text!r}")
-    return text.lower() == "true"
-
-
-def _nanoseconds(text: str) -> int:
-    if len(text) != _MICROSECOND_DIGITS or not text.isdecimal() or text[0] not in "123":
-        raise ValueError(
-            f"a time must be whole microseconds since 1970, such as 1723161255088169, not {text!r}"
-        )
-    return int(text) * 1000

@@ -203,6 +203,10 @@ class Subscriptions:
             trust = market.channels.get(channel)
             if trust is not None and trust.is_open and not trust.reveals_loss:
                 self._end(timer.topic, Reason.STALL)
+                # The channels that only this topic's frames carry have fallen silent with it.
+                for other in self._venue.shared_frames.get(channel, ()):
+                    if not self._topics_per_channel[symbol, other] and market.is_trusted(other):
+                        self._resources.stamper.end(self._venue.id, symbol or "", other, Reason.STALL)
         elif market.sync.book is None or timer.stalled:
             if market.sync.book is not None:
                 self._end(timer.topic, Reason.STALL)

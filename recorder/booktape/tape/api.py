@@ -25,6 +25,7 @@ from booktape.tape.tables.liquidity import (
     sweep_schema,
 )
 from booktape.tape.tables.markouts import markout_schema, markout_tables
+from booktape.tape.tables.option_chain import option_chain
 from booktape.tape.tables.sampler import Clock, Sampler, Source
 from booktape.tape.tables.selection import (
     CHANGE,
@@ -116,6 +117,14 @@ class Tape:
         At `"now"` it is a running recorder's latest book, whose `age` says how fresh it is.
         """
         return instant.find_book(self._store, market, at if is_now(at) else parse_time(at), partial)
+
+    def options_at(self, underlying: str, at: Time, *, floats: bool = False) -> pa.Table:
+        """The chain of an underlying such as `deribit:BTC`: each unexpired option's latest row at `at`.
+
+        An option that is inside a gap keeps its terms, with `trusted` false and every figure null.
+        """
+        chain = option_chain(self._store, underlying, None if is_now(at) else parse_time(at))
+        return with_floats(chain) if floats else chain
 
     def replay(
         self,

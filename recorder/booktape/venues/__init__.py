@@ -68,6 +68,7 @@ _BUILT_IN = {
     "bybit-linear": "bybit:BybitLinear",
     "bybit-spot": "bybit:BybitSpot",
     "coinbase": "coinbase:Coinbase",
+    "deribit": "deribit:Deribit",
     "gate-futures": "gate:GateFutures",
     "gate-spot": "gate:GateSpot",
     "kraken": "kraken:Kraken",

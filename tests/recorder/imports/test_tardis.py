@@ -101,7 +101,7 @@ def test_a_derivative_ticker_fills_three_tables(root):
     assert "predicted_funding_rate" in said
 
 
-def test_an_options_chain_gives_quotes_and_tickers_and_names_the_rest(root):
+def test_an_options_chain_gives_options_quotes_and_tickers(root):
     rows, said = sample(root, "options_chain")
 
     for symbol in {row["symbol"] for row in rows}:
@@ -118,7 +118,17 @@ def test_an_options_chain_gives_quotes_and_tickers_and_names_the_rest(root):
             (Decimal(r["last_price"]), float(r["mark_price"]), number(r["open_interest"], float))
             for r in ours
         ]
-    assert "strike_price" in said and "gamma" in said
+        figures = "bid_iv ask_iv mark_iv mark_price underlying_price delta gamma vega theta rho".split()  # noqa: SIM905
+        terms = "underlying", "type", "strike", "ts_expiry", "underlying_index"
+        assert values(root, "options", *terms, *figures, market=market) == [
+            (
+                *(symbol[:3], r["type"], Decimal(r["strike_price"]), int(r["expiration"]) * 1000),
+                r["underlying_index"],
+                *(number(r[name], float) for name in figures),
+            )
+            for r in ours
+        ]
+    assert "No table holds" not in said
 
 
 @pytest.mark.parametrize(
@@ -137,7 +147,7 @@ def test_the_name_tells_liquidations_from_trades(root, tmp_path, name, trade_id,
     assert not naive.files(root, "trades" if table == "liquidations" else "liquidations")
 
 
-@pytest.mark.parametrize(("venue", "trade_id"), [("binance-usdm", ""), ("deribit", "")])
+@pytest.mark.parametrize(("venue", "trade_id"), [("binance-usdm", ""), ("bitmex", "")])
 def test_what_may_be_either_is_refused(root, tmp_path, venue, trade_id):
     path = write(tmp_path / "day.csv", PRINTS, [(0, f"{trade_id},sell,1,1")], venue)
 
@@ -273,15 +283,15 @@ def test_diffs_are_not_applied_to_the_best_levels_of_the_file_before(root, tmp_p
 
 def test_an_exchange_without_a_decoder_is_stored_like_any_other(root, tmp_path):
     rows = [*OPENING, (1, "false,bid,49,1"), (1000, "false,bid,48,1")]
-    path, market = write(tmp_path / "a.csv", L2, rows, "deribit"), "deribit:AAAUSDT"
-    assert "Use --venue deribit." in load(root, path, venue="derebit", code=1)
-    load(root, path, venue="deribit")
+    path, market = write(tmp_path / "a.csv", L2, rows, "bitmex"), "bitmex:AAAUSDT"
+    assert "Use --venue bitmex." in load(root, path, venue="bitmax", code=1)
+    load(root, path, venue="bitmex")
     expected = books(root, market)
 
     booktape("build", "--data", root, "--out", tmp_path / "built")
     booktape("merge", root, tmp_path / "built", "--out", tmp_path / "merged")
     booktape("export", market, "--format", "capture", "--data", root, "--out", tmp_path / "a.jsonl")
-    assert "Unknown venue" in load(tmp_path / "again", tmp_path / "a.jsonl", venue="derebit", code=2)
+    assert "Unknown venue" in load(tmp_path / "again", tmp_path / "a.jsonl", venue="bitmax", code=2)
     booktape("archive", root, tmp_path / "archived")
     booktape(
         "slice",
@@ -294,10 +304,10 @@ def test_an_exchange_without_a_decoder_is_stored_like_any_other(root, tmp_path):
         "--out",
         tmp_path / "sliced",
     )
-    load(tmp_path / "again", tmp_path / "a.jsonl", venue="deribit")
+    load(tmp_path / "again", tmp_path / "a.jsonl", venue="bitmex")
 
     assert len(expected) == 4
     for folder in ("built", "merged", "again", "archived", "sliced"):
         assert books(tmp_path / folder, market) == expected
     booktape("verify", "--data", root)
-    assert "deribit" in booktape("backfill", market, "--data", root, code=2).output
+    assert "bitmex" in booktape("backfill", market, "--data", root, code=2).output

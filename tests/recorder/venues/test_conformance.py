@@ -223,7 +223,7 @@ def test_missing_trades_are_counted_where_the_ids_can_tell(told):
 @each(WITH_BOOKS)
 def test_every_other_channel_reaches_its_table(told):
     for channel in NEWS.keys() & told.server.channels:
-        expected = NEWS[channel]
+        expected = NEWS[channel] | told.server.news_differs.get(channel, {})
         if channel == "liquidations" and told.server.liquidations_are_trades:
             continue
         if channel == "quotes" and isinstance(told.server, MtGox):

@@ -4,6 +4,7 @@ from support.stand_ins.binance import BinanceCoinFutures, BinanceFutures, Binanc
 from support.stand_ins.bitget import BitgetFutures, BitgetSpot
 from support.stand_ins.bybit import BybitInverse, BybitLinear, BybitSpot
 from support.stand_ins.coinbase import Coinbase
+from support.stand_ins.deribit import Deribit
 from support.stand_ins.gate import GateFutures, GateSpot
 from support.stand_ins.kraken import Kraken
 from support.stand_ins.kraken_futures import KrakenFutures
@@ -23,6 +24,7 @@ STAND_INS = [
     BybitLinear,
     BybitInverse,
     Coinbase,
+    Deribit,
     GateSpot,
     GateFutures,
     Kraken,

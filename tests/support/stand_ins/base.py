@@ -67,6 +67,8 @@ class StandIn:
     """How a lost book message ends trust. None where the venue cannot show a loss."""
     loss_is_shared = False
     """It ends the trust of every market on the connection."""
+    news_differs = {}  # noqa: RUF012
+    """By channel, the values that its row of `news` has instead."""
     has_listing = True
     keep_alive = "protocol"
     candle_period = MINUTE

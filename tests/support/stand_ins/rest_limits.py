@@ -135,6 +135,16 @@ class CoinbaseRest(RestLimits):
         return [("Exchange" if path.startswith("/products") else "requests", 1, 10, 1)]
 
 
+class DeribitRest(RestLimits):
+    """The rates at which its credits refill."""
+
+    def rules(self, path, query):
+        return [("listings", 1, 1, 1)] if path.endswith("/get_instruments") else [("requests", 1, 20, 1)]
+
+    def refusal(self):
+        return 400, {"jsonrpc": "2.0", "error": {"code": 10028, "message": "too_many_requests"}}, {}
+
+
 class GateRest(RestLimits):
     """As its users read it from the headers of replies."""
 
@@ -190,6 +200,7 @@ REST_LIMITS = {
     "bybit-linear": BybitRest,
     "bybit-spot": BybitRest,
     "coinbase": CoinbaseRest,
+    "deribit": DeribitRest,
     "gate-futures": GateRest,
     "gate-spot": GateRest,
     "kraken": KrakenRest,

@@ -66,6 +66,7 @@ RULES = {
         books_per_connection=30,
         longest_idle=60,
     ),
+    "deribit": SocketRules(messages_per_address=(10, 3), longest_idle=60),
     "gate-futures": SocketRules(longest_idle=30),
     "gate-spot": SocketRules(longest_idle=30),
     "kraken": SocketRules(connects=(150, 600), longest_idle=60),

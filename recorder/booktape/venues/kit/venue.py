@@ -269,6 +269,10 @@ class Venue(ABC):
         """The venue's likely spelling of a symbol, in case the listing does not settle it."""
         return typed.upper()
 
+    def has_channel(self, symbol: str, channel: str) -> bool:
+        """False where a market can have no such data, so that nobody is warned of its absence."""
+        return True
+
     # --- REST ---
 
     def listing(self) -> Sequence[Request]:
