@@ -175,6 +175,8 @@ class Fault(Event):
 
     reason: Reason
     of_channel: str = BookMessage.channel
+    revokes: bool = False
+    """The book may have been wrong before this message, so trust is withdrawn back to its last snapshot."""
 
 
 @on_disk

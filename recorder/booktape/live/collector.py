@@ -62,7 +62,7 @@ class Collector:
             self.listing_problem = "REST is banned for now"
         else:
             timeout = self._resources.config.tuning.connect_timeout
-            self._listing = await self._fetch_listing(timeout) or self._listing
+            self._listing = await self._fetch_listing(feeds, timeout) or self._listing
         plan = await self._planner.make(feeds, self._listing, set(self.plan.markets))
         if plan.errors:
             raise plan.errors[0]
@@ -142,7 +142,7 @@ class Collector:
         defined = [listing.instruments.get(symbol) for symbol in self.plan.markets]
         if defined != self._defined:
             self._defined = defined
-            async for url, text in slices.over(listing.replies):
+            async for url, text in slices.over(listing.replies_about(self.plan.markets.keys())):
                 self._resources.stamper.add(RecordKind.HTTP, self.venue.id, url, text)
 
     def _retire(self, symbol: str, reason: Reason) -> None:
@@ -157,6 +157,8 @@ class Collector:
                 self._resources.stamper.end(self.venue.id, symbol, channel, Reason.DELISTED)
         self._retire(symbol, Reason.DELISTED)
         self._planner.remember_delisting(symbol)
+        if self._listing and symbol in self._listing.names:  # So that a glob of names is no typo later.
+            self._planner.remember_delisting(self._listing.names[symbol])
 
     def _catch_up_on_delistings(self, plan: MarketPlan) -> None:
         """Put on record the end of the markets that were delisted while no recorder ran."""
@@ -237,12 +239,14 @@ class Collector:
                 if trust.is_open and channel not in channels & before[symbol]:
                     self._resources.stamper.end(self.venue.id, symbol, channel, Reason.UNSUBSCRIBED)
 
-    async def _fetch_listing(self, timeout: float | None = None) -> Listing | None:
+    async def _fetch_listing(self, feeds: Sequence[Feed], timeout: float | None = None) -> Listing | None:
         if not self.venue.listing():
             return None
+        wanted = [typed for feed in feeds for typed in feed.symbols]
+        wanted += [*self.plan.markets, *self._resources.pipeline.recorded_lately(self.venue.id)]
         try:
             async with asyncio.timeout(timeout):
-                listing, self.listing_problem = await fetch_listing(self.venue, self.rest), None
+                listing, self.listing_problem = await fetch_listing(self.venue, self.rest, wanted), None
         except (RestError, TimeoutError) as error:
             listing, self.listing_problem = None, describe(error)
             self._log.warning("cannot fetch the listing; will try again", problem=self.listing_problem)
@@ -257,8 +261,10 @@ class Collector:
         )
         while True:
             await timer.wait(failed=self.listing_problem is not None)
-            listing = await self._fetch_listing()
+            listing = await self._fetch_listing(feeds := self.plan.feeds)
             async with self._resources.replanning:
+                if feeds is not self.plan.feeds:
+                    continue  # A reload has fetched its own, and this one may lack the new markets.
                 if listing is None:
                     await self._follow_halts()
                 else:
@@ -281,3 +287,4 @@ class Collector:
                 self._log.error(str(error))
                 del plan.markets[symbol]
         await self.apply(plan)
+        self._resources.locks.keep_only(market.name for market in self._resources.pipeline.markets())

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Sequence, Set
 from dataclasses import dataclass, field
 
 from booktape.config.settings import Feed
@@ -25,19 +25,36 @@ class Listing:
     replies: list[tuple[str, str]] = field(default_factory=list)
     """URLs and texts, for the journal."""
     fetched: float = field(default_factory=time.monotonic)
+    names: dict[str, str] = field(default_factory=dict)
+    """By symbol, where symbols are mere ids."""
+    symbols_by_reply: list[list[str]] = field(default_factory=list)
+
+    def matches(self, symbol: str, pattern: str) -> bool:
+        """An id counts only as a whole, or `*2026*` would match some by chance."""
+        return symbol == pattern or matches_glob(self.names.get(symbol, symbol), pattern)
+
+    def replies_about(self, symbols: Set[str]) -> list[tuple[str, str]]:
+        """Rankings and searches, which is how ids are found, are mostly about other markets."""
+        pages = zip(self.replies, self.symbols_by_reply, strict=True)
+        return [reply for reply, of in pages if not symbols.isdisjoint(of)] if self.names else self.replies
+
+    def suggest(self, typed: str) -> str:
+        return suggestion(typed, self.names.values() or self.instruments)
 
     def mentions(self, symbol: str) -> bool:
         """Also true of a market whose entry could not be read."""
         return symbol in self.instruments or any(f'"{symbol}"' in text for _, text in self.replies)
 
 
-async def fetch_listing(venue: Venue, rest: RestClient) -> Listing:
+async def fetch_listing(venue: Venue, rest: RestClient, wanted: Sequence[str] = ("*",)) -> Listing:
+    """It has at least the markets that `wanted` means."""
     listing = Listing()
-    for first in venue.listing():
+    for first in venue.listing_of(wanted):
         request: Request | None = first
+        most_replies = len(listing.replies) + _MAX_PAGES
         while request is not None:
             # Half a listing would make the other half look delisted.
-            if len(listing.replies) >= _MAX_PAGES:
+            if len(listing.replies) >= most_replies:
                 raise RestError(f"{venue.id} has more than {_MAX_PAGES} pages of markets")
             url, text = await rest.get(request)
             try:
@@ -46,10 +63,18 @@ async def fetch_listing(venue: Venue, rest: RestClient) -> Listing:
                 problem = f"{url}: cannot read the listing ({redact(repr(error))}): {redact(text)[:200]}"
                 raise RestError(problem) from None
             listing.replies.append((url, text))
+            listing.symbols_by_reply.append(list(instruments))
             listing.instruments.update(instruments)
     if not listing.instruments:
         raise RestError(f"{venue.id} lists no markets")
+    if venue.id_pattern:
+        listing.names = {symbol: each.base for symbol, each in listing.instruments.items() if each.base}
     return listing
+
+
+def is_name(typed: str, venue: Venue) -> bool:
+    """Only the listing can tell which symbol it stands for."""
+    return venue.id_pattern is not None and not venue.id_pattern.fullmatch(typed)
 
 
 def _read_page(
@@ -107,13 +132,15 @@ def resolve(
         if is_glob(typed):
             _expand(typed, venue, listing, recording, found)
             if listing and not any(
-                matches_glob(symbol, typed) for symbol in (*recorded, *listing.instruments)
+                listing.matches(symbol, typed) for symbol in (*recorded, *listing.instruments)
             ):
-                fail(f"{typed!r} matches no market of {venue.id}. {suggestion(typed, listing.instruments)}")
+                fail(f"{typed!r} matches no market of {venue.id}. {listing.suggest(typed)}")
             elif not venue.listing():
                 fail(f"{typed!r} matches no market of {venue.id}. It has no listing, so name each market.")
+        elif listing is None and is_name(typed, venue):
+            continue
         elif (symbol := _look_up(typed, venue, listing) or _among(recorded, typed, venue)) is None:
-            near = suggestion(typed, listing.instruments) if listing else ""
+            near = listing.suggest(typed) if listing else ""
             fail(f"{venue.id} does not list {typed!r}. {near}")
         elif twin := _sent_as(symbol, listing):
             fail(f"{venue.id} sends the data of {symbol!r} as {twin!r}. Record that market instead.")
@@ -134,7 +161,7 @@ def _expand(
 ) -> None:
     listed = listing.instruments if listing else {}
     for symbol in (*listed, *sorted(recording - listed.keys())):
-        if not matches_glob(symbol, pattern):
+        if not (listing.matches(symbol, pattern) if listing else matches_glob(symbol, pattern)):
             continue
         state = state_of(symbol, venue, listing)
         if _sent_as(symbol, listing):
@@ -148,7 +175,8 @@ def _expand(
 
 def _look_up(typed: str, venue: Venue, listing: Listing | None) -> str | None:
     if listing is not None:
-        return _among(listing.instruments, typed, venue)
+        named = (symbol for symbol, name in listing.names.items() if name.lower() == typed.lower())
+        return _among(listing.instruments, typed, venue) or next(named, None)
     return spelled if _usable(spelled := venue.spell(typed)) else None
 
 

@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Container, Iterable, Iterator
 from dataclasses import dataclass
 
 import structlog
@@ -91,6 +91,14 @@ class LiveObserver(Observer):
         """The most seconds by which a frame was late in the last minute."""
         late = self.late[connection]
         return late.seconds if time.monotonic() < late.forget_at else 0
+
+    def keep_only(self, names: Container[str]) -> None:
+        """Forget what was counted of all other markets and connections."""
+        for counts in (self.gaps, self.rejections, self._warned):
+            for key in [key for key in counts if key[0] not in names]:
+                del counts[key]
+        for connection in [connection for connection in self.late if connection not in names]:
+            del self.late[connection]
 
     def signal(self, origin: str, signal: Signal) -> None:
         for collector in self._collectors:

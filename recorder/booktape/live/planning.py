@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import structlog
 
 from booktape.config.settings import Endpoint, Feed
-from booktape.live.listing import Listing, resolve, state_of
+from booktape.live.listing import Listing, is_name, resolve, state_of
 from booktape.live.resources import Resources
 from booktape.venues import get_venue
 from booktape.venues.kit import Selection
@@ -84,12 +84,9 @@ class MarketPlanner:
         running: list[str],
     ) -> MarketPlan:
         """Runs in a thread, since it reads folders, and so must not look at the pipeline."""
-        config, plan = self._resources.config, MarketPlan(feeds, {}, [])
-        delisted = {decode_symbol(file.name) for file in self._delistings.glob("*")}
-        lately = lately - delisted
-        recording = lately | current
-        folders = (config.root / "instruments" / f"venue={self._venue.id}").glob("symbol=*")
-        recorded = recording | delisted | {decode_symbol(folder.name.partition("=")[2]) for folder in folders}
+        plan = MarketPlan(feeds, {}, [])
+        lately = {symbol for symbol in lately if not (self._delistings / encode_symbol(symbol)).exists()}
+        recorded = recording = lately | current
         if listing is None:
             recording, plan.unresolved = self._recall(feeds, recording, current, running)
         gone = {
@@ -101,16 +98,25 @@ class MarketPlanner:
         }
         for feed in feeds:
             found = resolve(feed, self._venue, listing, recorded, recording)
+            if found.errors:  # Only now, since there may be millions.
+                found = resolve(feed, self._venue, listing, recorded | self._ever_recorded(), recording)
             plan.errors += found.errors
             plan.delisted += filter(self._owns, found.delisted)
             plan.left_out.update(item for item in found.left_out.items() if self._owns(item[0]))
             for symbol in filter(self._owns, found.symbols):
                 plan.markets.setdefault(symbol, []).append(feed.selection)
             for symbol in sorted(gone):
-                if self._fits(symbol, feed):
+                if self._fits(symbol, feed) or (
+                    listing and self._fits(listing.names.get(symbol, symbol), feed)
+                ):
                     plan.missed_delistings.setdefault(symbol, []).extend(feed.selection.channels)
         plan.left_out = {symbol: why for symbol, why in plan.left_out.items() if symbol not in plan.markets}
         return plan
+
+    def _ever_recorded(self) -> set[str]:
+        folders = (self._resources.config.root / "instruments" / f"venue={self._venue.id}").glob("symbol=*")
+        names = (path.name.removeprefix("symbol=") for path in (*folders, *self._delistings.glob("*")))
+        return set(map(decode_symbol, names))
 
     def _owns(self, symbol: str) -> bool:
         return self._resources.config.shard.owns(f"{self._venue.id}:{symbol}")
@@ -139,7 +145,9 @@ class MarketPlanner:
         known = set(filter(self._owns, known))
         contested = set(filter(self._contested, known - current))
         unresolved = []
-        for glob in dict.fromkeys(typed for feed in feeds for typed in feed.symbols if is_glob(typed)):
+        for glob in dict.fromkeys(typed for feed in feeds for typed in feed.symbols):
+            if not (is_glob(glob) or is_name(glob, self._venue)):
+                continue
             found = {symbol for symbol in known if matches_glob(symbol, glob)}
             if not found or found & contested:
                 unresolved.append(glob)

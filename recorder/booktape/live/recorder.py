@@ -27,6 +27,7 @@ from booktape.runtime.logs import redact
 from booktape.segments.appending import SegmentAppender
 from booktape_book.events import Reason
 from booktape_book.kernel import describe_kernel
+from booktape_book.markets import NO_SYMBOL
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files.layout import JOURNAL, prepare_root
 from booktape_storage.files.locks import MarketLocks
@@ -37,6 +38,7 @@ log = structlog.get_logger()
 TICK = 0.25
 """Seconds between handing blocks to the journal's thread, and so about what a SIGKILL can lose."""
 _LIVENESS_EVERY = 1
+_FORGET_EVERY = 60
 _STOP_TIMEOUT = 20
 _WRITER_HUNG_AFTER = 120
 """A slow disk is waited for, since a restart would lose the queue."""
@@ -102,6 +104,7 @@ class Recorder:
             resources.spawn(self._keep_time())
             resources.spawn(self._check_liveness())
             resources.spawn(self._read_bans())
+            resources.spawn(self._forget_retired())
             resources.spawn(self.builds.run())
             resources.spawn(BackgroundBackfills(resources, self.collectors, self.observer.resumed).run())
             resources.spawn(self._start(duration))
@@ -201,6 +204,15 @@ class Recorder:
             await asyncio.sleep(_LIVENESS_EVERY)
             for collector in list(self.collectors.values()):
                 await collector.subscriptions.check_liveness()
+
+    async def _forget_retired(self) -> None:
+        while True:
+            await asyncio.sleep(_FORGET_EVERY)
+            names = {market.name for market in self.resources.pipeline.markets()}
+            for collector in self.collectors.values():
+                names.add(f"{collector.venue.id}:{NO_SYMBOL}")
+                names.update(connection.name for connection in collector.subscriptions.connections)
+            self.observer.keep_only(names)
 
     async def _read_bans(self) -> None:
         """A backfill may have brought one on."""

@@ -286,6 +286,10 @@ class MarketPipeline(MarketTrust):
             self.halted = saved.halted
             self.restate_halt()
 
+    def revoke_book(self, reason: Reason) -> None:
+        self.sync.invalidate(reason)
+        self._lose(BookLost(reason, revokes=True))
+
     def _resume_with(self, book: OrderBook) -> None:
         self._book_trust.begin(self._arrival.ts, PARTIAL if book.partial else 0, _extent(book))
         self._write_whole(book, "snapshot")

@@ -18,6 +18,8 @@ from booktape_book.trust import CLOCK_SUSPECT
 from booktape_storage.journal.records import Record, RecordKind
 
 _HISTORY_LIFE = 7 * DAY
+MAX_DELISTED = 1000
+"""How many delisted markets keep their history, in case a listing dropped one by mistake."""
 
 
 class Pipeline:
@@ -112,8 +114,16 @@ class Pipeline:
         return self._venues[venue].markets.get(symbol) if venue in self._venues else None
 
     def recorded_lately(self, venue: str) -> list[str]:
-        """The symbols that were recorded in the last days, though they are not now."""
-        return [symbol for of, symbol in map(split_market, self._dormant) if of == venue]
+        """The symbols that were recorded in the last days, though they are not now. None is delisted."""
+        names = (name for name, history in self._dormant.items() if not history.delisted)
+        return [symbol for of, symbol in map(split_market, names) if of == venue]
+
+    def forget_retired(self) -> None:
+        """Only just before a segment's first state is saved, since its build must forget the same."""
+        for venue_pipeline in self._venues.values():
+            venue_pipeline.forget_retired()
+        for name in [name for name, history in self._dormant.items() if history.delisted][:-MAX_DELISTED]:
+            del self._dormant[name]
 
     def decoder_versions(self) -> dict[str, int]:
         return {venue: venue_pipeline.venue.version for venue, venue_pipeline in sorted(self._venues.items())}

@@ -26,6 +26,7 @@ class MarketHistory(msgspec.Struct):
     funded_until: int = 0
     ts: int = 0
     """When the market was last recorded."""
+    delisted: bool = False
 
 
 @on_disk

@@ -40,6 +40,10 @@ _DATED_WHEN_SENT = (BookDiff, OrderDiff, Quote)
 """Snapshots, trades, candles and the rest may rightly carry a time long past."""
 
 
+def _channel_of(event: Event | Message) -> str | None:
+    return event.of_channel if isinstance(event, Fault) else event.channel
+
+
 class VenuePipeline:
     def __init__(self, venue: Venue, arrival: Arrival, dormant: dict[str, MarketHistory]) -> None:
         self.venue = venue
@@ -156,8 +160,16 @@ class VenuePipeline:
         market.end_all(reason)
         market.report_missed_book()
         self._dormant[market.name] = market.save(with_book=False).history
+        market.history.delisted = reason is Reason.DELISTED
         del self.markets[symbol]
         self._instruments.pop(symbol, None)
+
+    def forget_retired(self) -> None:
+        """Drop each note whose key ends in the symbol of a market that is no longer recorded."""
+        for context in self._contexts.values():
+            for key in list(context.memory):
+                if f"{self.venue.id}:{str(key).rpartition(' ')[2]}" in self._dormant:
+                    del context.memory[key]
 
     def save_without_markets(self) -> SavedVenue:
         memory = {origin: storable_notes(context.memory) for origin, context in self._contexts.items()}
@@ -211,6 +223,7 @@ class VenuePipeline:
         market = self.markets[symbol] = MarketPipeline(
             name, self._arrival, checksum, order_checksum, self._dormant.pop(name, MarketHistory())
         )
+        market.history.delisted = False
         return market
 
     def _route(self, events: Decoded, text: str, lateness: Lateness) -> None:
@@ -274,7 +287,7 @@ class VenuePipeline:
     def _doubt_time(self, market: MarketPipeline, event: Event | Message | Signal, text: str) -> None:
         assert not isinstance(event, Signal)
         detail = f"the venue's time, read as {event.ts_event} ns, is far from ours"
-        self._reject(market, event.channel, "bad-timestamp", text, detail)
+        self._reject(market, _channel_of(event), "bad-timestamp", text, detail)
         self._arrival.marks |= EVENT_TIME_SUSPECT
         event.ts_event = None
 
@@ -292,7 +305,10 @@ class VenuePipeline:
         elif isinstance(event, Fault):
             if market is not None:
                 self._keep(market, Message(None, event.of_channel, event.reason.value, text, event.ts_event))
-                market.drop(event.of_channel, event.reason)
+                if event.revokes and market.is_trusted(BOOK.name):
+                    market.revoke_book(event.reason)
+                else:
+                    market.drop(event.of_channel, event.reason)
         elif isinstance(event, Signal):
             if isinstance(event, Refused):
                 self._keep(None, Message(None, None, "error-reply", text))
@@ -318,7 +334,7 @@ class VenuePipeline:
     ) -> None:
         reason = Reason.UNSTORABLE_NUMBER if isinstance(error, Unstorable) else Reason.UNDECODABLE
         channel, detail = (
-            event.channel if isinstance(event, Event) else None,
+            _channel_of(event) if isinstance(event, Event) else None,
             f"{type(error).__name__}: {error}",
         )
         if market is None and not isinstance(event, Instrument):

@@ -261,6 +261,7 @@ class SegmentAppender:
                 market.carry_on()
                 yield
             self._listener.ended(complete=True)
+        self._pipeline.forget_retired()
         yield from self._save(state := StateRecord(start, has_books=True))
         self._writer.open_segment(state, seal)
         self._saved()

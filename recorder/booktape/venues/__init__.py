@@ -80,6 +80,7 @@ _BUILT_IN = {
     "opnx": "oxfun:Opnx",
     "oxfun": "oxfun:OxFun",
     "peatio": "peatio:Peatio",
+    "polymarket": "polymarket:Polymarket",
 }
 
 

@@ -70,7 +70,7 @@ def test_a_lost_book_passes_the_probes_and_probes_leave_it_most_of_an_hourly_lim
     "kind", [k for k in STAND_INS if not issubclass(k, BinanceSpot)], ids=lambda kind: kind.__name__
 )
 def test_a_request_that_gets_no_answer_is_sent_again(root, monkeypatch, kind):
-    channel, word = ("trades", "trade") if "trades" in kind.channels else ("ticker", "tickers")
+    channel, word = ("trades", kind.word_for_trades) if "trades" in kind.channels else ("ticker", "tickers")
 
     class Forgetful(kind):
         to_lose = 2

@@ -226,9 +226,7 @@ def test_every_other_channel_reaches_its_table(told):
         expected = NEWS[channel] | told.server.news_differs.get(channel, {})
         if channel == "liquidations" and told.server.liquidations_are_trades:
             continue
-        if channel == "quotes" and isinstance(told.server, MtGox):
-            expected = {**expected, "bid_size": None, "ask_size": None}
-        elif channel == "liquidations" and isinstance(told.server, OxFun):
+        if channel == "liquidations" and isinstance(told.server, OxFun):
             expected = {"kind": "warning"}
         [row] = naive.rows(told.root, "tickers" if channel == "ticker" else channel, told.first)
         assert {name: row[name] for name in expected} == expected, channel
@@ -271,7 +269,9 @@ def test_keep_alive_and_greetings_are_understood(told):
         row["text"]
         for market in (told.first, told.second, f"{told.server.venue}:_")
         for row in naive.rows(told.root, "messages", market)
-        if row["reason"] not in ("error-reply", "no-table") and "Invalid currency" not in row["text"]
+        # The frame in which a decoder finds a gap is kept too.
+        if row["reason"] not in ("error-reply", "no-table", "stall", told.server.loss)
+        and "Invalid currency" not in row["text"]
     ]
 
     assert told.server.pings > 0

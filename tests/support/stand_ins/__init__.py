@@ -13,6 +13,7 @@ from support.stand_ins.okx import Okx
 from support.stand_ins.onyx import Onyx, OnyxV1
 from support.stand_ins.openware import Openware, OpenwareLater, Peatio
 from support.stand_ins.oxfun import Opnx, OxFun
+from support.stand_ins.polymarket import Polymarket
 
 STAND_INS = [
     BinanceSpot,
@@ -39,4 +40,5 @@ STAND_INS = [
     Opnx,
     OxFun,
     Peatio,
+    Polymarket,
 ]

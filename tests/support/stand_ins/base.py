@@ -69,6 +69,8 @@ class StandIn:
     """It ends the trust of every market on the connection."""
     news_differs = {}  # noqa: RUF012
     """By channel, the values that its row of `news` has instead."""
+    word_for_trades = "trade"
+    """Only a request to subscribe to them has it."""
     has_listing = True
     keep_alive = "protocol"
     candle_period = MINUTE

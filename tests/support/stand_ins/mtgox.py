@@ -19,6 +19,7 @@ class MtGox(StandIn):
     checks, loss = "cross-check", "cross-check-failed"
     symbols = ("BTCUSD", "BTCJPY", "BTCXXX")
     channels = ("book", "trades", "ticker", "quotes")
+    news_differs = {"quotes": {"bid_size": None, "ask_size": None}}  # noqa: RUF012
     one_level_a_message = True
     has_listing = False
     _latest = 0

@@ -190,6 +190,11 @@ class OxFunRest(RestLimits):
         return [(path, 1, *own[path])] if path in own else [("requests", 1, 2500, 300)]
 
 
+class PolymarketRest(RestLimits):
+    def rules(self, path, query):
+        return [(path, 1, 350 if path == "/public-search" else 300, 10)]
+
+
 REST_LIMITS = {
     "binance": BinanceSpotRest,
     "binance-coinm": BinanceCoinFuturesRest,
@@ -208,5 +213,6 @@ REST_LIMITS = {
     "okx": OkxRest,
     "opnx": OpnxRest,
     "oxfun": OxFunRest,
+    "polymarket": PolymarketRest,
 }
 """Onyx and Openware have no REST that booktape uses, and each Peatio exchange sets its own limit."""

@@ -59,19 +59,16 @@ def command(
 
     from booktape.cli.output import print_json, print_table
     from booktape.venues import get_venue
-    from booktape_book.markets import matches_glob
     from booktape_book.times import format_time
-    from booktape_storage.errors import suggestion
 
     venue = get_venue(venue_id)
     config, endpoint = _find_endpoint(venue, file, rest_url)
-    listed = asyncio.run(_fetch(venue, endpoint, config, root or config.root)).instruments
     globs = [*patterns, *map(venue.spell, patterns)] or ["*"]
-    rows = [asdict(listed[s]) for s in sorted(listed) if any(matches_glob(s, glob) for glob in globs)]
+    listing = asyncio.run(_fetch(venue, globs, endpoint, config, root or config.root))
+    listed = listing.instruments
+    rows = [asdict(listed[s]) for s in sorted(listed) if any(listing.matches(s, glob) for glob in globs)]
     if not rows:
-        raise UsageError(
-            f"{patterns[0]!r} matches no market of {venue.id}. {suggestion(patterns[0], listed)}"
-        )
+        raise UsageError(f"{patterns[0]!r} matches no market of {venue.id}. {listing.suggest(patterns[0])}")
     if not as_json:
         print_table(list(_COLUMNS.values()), ([row[name] for name in _COLUMNS] for row in rows))
         return
@@ -101,7 +98,9 @@ def _find_endpoint(venue: "Venue", file: Path | None, rest_url: str | None) -> "
     raise UsageError(f"{file} has no [[feed]] of {venue.id}. Add one, or leave --config out.")
 
 
-async def _fetch(venue: "Venue", endpoint: "Endpoint", config: "Config", root: Path) -> "Listing":
+async def _fetch(
+    venue: "Venue", globs: list[str], endpoint: "Endpoint", config: "Config", root: Path
+) -> "Listing":
     from contextlib import aclosing
 
     from booktape.live.listing import fetch_listing
@@ -118,6 +117,6 @@ async def _fetch(venue: "Venue", endpoint: "Endpoint", config: "Config", root: P
         )
     try:
         async with aclosing(RestClient(endpoint, config.tuning, budget)) as rest:
-            return await fetch_listing(venue, rest)
+            return await fetch_listing(venue, rest, globs)
     except RestError as error:
         raise BooktapeError(f"Cannot fetch the markets of {venue.id}: {error}") from None

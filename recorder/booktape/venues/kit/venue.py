@@ -265,6 +265,9 @@ class Venue(ABC):
     statuses: ClassVar[Mapping[str, MarketState]] = {}
     """What its instruments' statuses mean. "trading" is open, "delisted" final, and any other halted."""
 
+    id_pattern: ClassVar[re.Pattern[str] | None] = None
+    """Where symbols are mere ids, what one looks like. Users may then choose a market by its `base` too."""
+
     def spell(self, typed: str) -> str:
         """The venue's likely spelling of a symbol, in case the listing does not settle it."""
         return typed.upper()
@@ -278,6 +281,13 @@ class Venue(ABC):
     def listing(self) -> Sequence[Request]:
         """The requests whose replies decode to every `Instrument`. None, if the venue has no listing."""
         return ()
+
+    def listing_of(self, wanted: Sequence[str]) -> Sequence[Request]:
+        """For a venue with too many markets to list: the requests that find these symbols, names and globs.
+
+        The markets that are being recorded are among them, and one that no reply has counts as delisted.
+        """
+        return self.listing()
 
     def next_page(self, request: Request, text: str) -> Request | None:
         return None
