@@ -70,6 +70,19 @@ class BookSide(SortedLevels):
             if side.knows(price) and not same_level((price, size), side.get(price) or (price, ZERO))
         ]
 
+    def changes_to(self, newer: "BookSide") -> Levels:
+        """The diff that turns this side into the other. Removals come first."""
+        ours, theirs = self.top(), newer.top()
+        if ours == theirs:
+            return []
+        same = set(ours).intersection(theirs)
+        removed = [(level[0], ZERO) for level in ours if level not in same and newer.get(level[0]) is None]
+        return removed + [
+            level
+            for level in theirs
+            if level not in same and not same_level(level, self.get(level[0]) or (level[0], ZERO))
+        ]
+
     def keep_deeper(self, older: "BookSide") -> bool:
         """Join an older copy, which must not differ. Returns whether that added levels or known range."""
         if (bound := self.bound) is None:

@@ -3,13 +3,14 @@
 Each journal names the rules that it was recorded under, and a build follows them. So its files can be made
 again, and verified, by any later release. Only `build --out` applies the latest rules to an old journal.
 
-Code that depends on the version compares it with `FIRST_RULES`, so a search for that name finds it all.
+Code that depends on the version compares it with `FIRST_RULES` or `SECOND_RULES`, so a search for those names
+finds it all.
 """
 
 FIRST_RULES = 1
 
-RULES = 2
-"""The latest. They differ from the first in these ways:
+SECOND_RULES = 2
+"""They differ from the first in these ways:
 
 - A refresh is joined with the book, which keeps its deeper levels. It used to replace the whole book. So a
   failed cross-check now revokes trust back to the last snapshot that reached the price at fault.
@@ -23,4 +24,10 @@ RULES = 2
 - A delisting during a gap gets a `quality` row of its own, which ends that gap.
 
 New kinds of record, such as `halt` and `late`, need no version, because no older journal holds one.
+"""
+
+RULES = 3
+"""The latest. They differ from the second in these ways:
+
+- Whole books of a fixed depth and without numbers are stored as the changes between them, not as snapshots.
 """

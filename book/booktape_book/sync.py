@@ -13,7 +13,7 @@ from booktape_book.fields import on_disk
 from booktape_book.kernel import join_levels, vet_levels
 from booktape_book.numbers import Levels, split_levels
 from booktape_book.order_book import MAX_LEVELS, BookSide, OrderBook
-from booktape_book.rules import FIRST_RULES, RULES
+from booktape_book.rules import FIRST_RULES, RULES, SECOND_RULES
 from booktape_book.sequence import SequenceResult, check_sequence
 
 MAX_STALE_RUN = 300
@@ -34,6 +34,8 @@ class BookPublished(Struct, gc=False):
     """The known range of the venue's snapshot itself."""
     keeps_deeper: bool = False
     """The book knows more than that snapshot showed."""
+    changes: tuple[Levels, Levels] | None = None
+    """From the book before, where a stream of whole books is to be stored as deltas."""
 
 
 class BookConfirmed(Struct, gc=False):
@@ -269,6 +271,8 @@ class BookSync:
             self._followed_from = None
         elif not keeps_deeper or self._followed_from is None:
             self._followed_from = snapshot.position
+        # Numbered books stay whole: a venue may number a delta differently, and merges compare by number.
+        changes = self._changes_to(book) if snapshot.role is Role.SAMPLE and snapshot.seq is None else None
         self.book, self._buffer = book, None
         self._advance(last)
         if last is snapshot and snapshot.role is Role.FETCHED:
@@ -286,8 +290,16 @@ class BookSync:
             checks,
             checked,
             keeps_deeper,
+            changes,
         )
         return (*before, published, *after)
+
+    def _changes_to(self, new: OrderBook) -> tuple[Levels, Levels] | None:
+        """Only within one window, which tells readers that a removed level may just have left the view."""
+        old = self.book
+        if self._rules() <= SECOND_RULES or old is None or new.window is None or new.window != old.window:
+            return None
+        return old.bids.changes_to(new.bids), old.asks.changes_to(new.asks)
 
     def _compare_and_join(
         self, new: OrderBook, snapshot: BookSnapshot, position: int | None

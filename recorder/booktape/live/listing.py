@@ -120,6 +120,8 @@ def resolve(
 ) -> Resolution:
     """Without a listing, names are taken on trust and globs choose among `recording`.
 
+    A venue that `needs_listing` gets no symbol that its listing lacks.
+
     A name or glob that finds nothing is no error if it fits a market `recorded` before: a delisting must not
     prevent a start.
     """
@@ -147,6 +149,8 @@ def resolve(
         else:
             (found.delisted if state_of(symbol, venue, listing) == "final" else found.symbols).append(symbol)
     found.symbols = list(dict.fromkeys(found.symbols))
+    if venue.needs_listing:
+        found.symbols = [symbol for symbol in found.symbols if listing and symbol in listing.instruments]
     return found
 
 

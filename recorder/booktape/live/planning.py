@@ -27,7 +27,7 @@ class MarketPlan:
     """By symbol. Several feeds may want different channels of one market."""
     errors: list[UsageError]
     unresolved: list[str] = field(default_factory=list)
-    """Globs whose markets are not being recorded, for want of a listing."""
+    """Globs and names whose markets are not being recorded, for want of a listing."""
     delisted: list[str] = field(default_factory=list)
     """Markets that the feeds name, but that the venue has closed for good."""
     left_out: dict[str, str] = field(default_factory=dict)
@@ -87,7 +87,9 @@ class MarketPlanner:
         plan = MarketPlan(feeds, {}, [])
         lately = {symbol for symbol in lately if not (self._delistings / encode_symbol(symbol)).exists()}
         recorded = recording = lately | current
-        if listing is None:
+        if listing is None and self._venue.needs_listing:
+            plan.unresolved = list(dict.fromkeys(typed for feed in feeds for typed in feed.symbols))
+        elif listing is None:
             recording, plan.unresolved = self._recall(feeds, recording, current, running)
         gone = {
             symbol

@@ -57,6 +57,7 @@ class Session:
         self._hourly_limiter = HourlyLimiter(per_hour) if per_hour else None
         self._news, self._login_answered = asyncio.Event(), asyncio.Event()
         self._outbox = Outbox(self._venue, tuning.connect_timeout, last_data)
+        self._topics: dict[Topic, None] = {}
         self._replies: list[str] = []
         self._frames = 0
         self._answered = False
@@ -104,6 +105,10 @@ class Session:
         """Topics that are in both are left first."""
         if self._closed:
             return
+        leave, join = list(leave), list(join)
+        for topic in leave:
+            self._topics.pop(topic, None)
+        self._topics.update(dict.fromkeys(join))
         self._outbox.change(leave, join)
         self.flushed.clear()
         self._news.set()
@@ -246,18 +251,15 @@ class Session:
             log.error("the login failed; only public channels are recorded", venue=self._venue.id)
 
     async def _send_requests(self) -> None:
-        outbox, venue = self._outbox, self._venue
+        outbox = self._outbox
         # Twice for a resubscription, so that its topics are not left off while it waits.
         paid = 2 if outbox.urgency is Urgency.RESUBSCRIPTION else 1
         await self._wait_for_hourly_limit(paid)
         await self._wait_for_turn(lambda: outbox.urgency)
         urgency = outbox.urgency
         leave, join = outbox.take(time.monotonic())
-        join = [t for t in join if self.logged_in or t.channel not in venue.private_channels]
-        texts = [
-            *(venue.requests(leave, False) if leave else ()),
-            *(venue.requests(join, True) if join else ()),
-        ]
+        join = self._permitted(join)
+        texts = self._requests(leave, join)
         if leave and join:
             urgency = Urgency.RESUBSCRIPTION
         outbox.expect_answers(leave, join, len(texts), time.monotonic())
@@ -267,6 +269,17 @@ class Session:
             await self._send(text)
         outbox.start_timeout(time.monotonic())
         await self._wait_for_hourly_limit(len(texts) - paid)
+
+    def _permitted(self, topics: Iterable[Topic]) -> list[Topic]:
+        return [t for t in topics if self.logged_in or t.channel not in self._venue.private_channels]
+
+    def _requests(self, leave: list[Topic], join: list[Topic]) -> list[str]:
+        if self._venue.replaces_subscriptions and (leave or join):
+            leave, join = [], self._permitted(self._topics)
+        return [
+            *(self._venue.requests(leave, False) if leave else ()),
+            *(self._venue.requests(join, True) if join else ()),
+        ]
 
     async def _wait_for_hourly_limit(self, requests: int) -> None:
         if self._hourly_limiter is not None:

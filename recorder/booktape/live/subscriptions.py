@@ -110,6 +110,9 @@ class Subscriptions:
         slices = await self._resources.slices()
         await self._review_refusals(slices)
         self._ask_singly()
+        # A market that has left the listing since we read it would end every new connection.
+        if self._venue.needs_listing and any(connection.problem for connection in self.connections):
+            self.listing_doubted.set()
         async for name, channel in slices.over(list(self.silence_timers)):
             if (timer := self.silence_timers.get((name, channel))) is None:
                 continue

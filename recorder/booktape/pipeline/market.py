@@ -33,7 +33,8 @@ from booktape_book.events import (
     Role,
 )
 from booktape_book.kernel import vet_quote, vet_seq
-from booktape_book.order_book import OrderBook
+from booktape_book.numbers import Levels
+from booktape_book.order_book import BookSide, OrderBook
 from booktape_book.order_queues import OrderQueues
 from booktape_book.rules import FIRST_RULES
 from booktape_book.sync import UNSYNCED, BookConfirmed, BookLost, BookPublished, BookSync, Outcome
@@ -327,6 +328,9 @@ class MarketPipeline(MarketTrust):
             self.proved_whole = arrival.ts
             earlier = self._proofs if message.keeps_deeper else []
             self._proofs = add_proof(earlier, SnapshotProof(arrival.ts, message.checked))
+            if was_synced and message.changes is not None:
+                self._write_delta(book, message, *message.changes)
+                return
             self._write_book(message.kind, message.ts_event, message.seq, message.bids, message.asks)
             self._restated(book)
             if not was_synced:
@@ -335,11 +339,8 @@ class MarketPipeline(MarketTrust):
         if self.halted and not was_synced:
             # The rows stopped at the halt, so they must start again with a whole book.
             self._write_whole(book, "snapshot", message.ts_event)
-        elif arrival.rows is not None and (message.bids or message.asks):
-            self._write_book("delta", message.ts_event, message.seq, message.bids, message.asks)
-            self._rows_to_checkpoint -= len(message.bids) + len(message.asks)
-            if self._rows_to_checkpoint <= 0:
-                self._write_whole(book, "checkpoint")
+        elif arrival.rows is not None:
+            self._write_delta(book, message, message.bids, message.asks)
         if (margins := self._refresh_margins) and (
             book.bids.margin < margins[0] or book.asks.margin < margins[1]
         ):
@@ -360,6 +361,15 @@ class MarketPipeline(MarketTrust):
         if not self._proofs or (proof := last_proof(self._proofs, lost.prices)) is self._proofs[-1]:
             return self.proved_whole
         return proof.ts
+
+    def _write_delta(
+        self, book: OrderBook, message: BookPublished, bids: Levels | BookSide, asks: Levels | BookSide
+    ) -> None:
+        if self._arrival.rows is not None and (bids or asks):
+            self._write_book("delta", message.ts_event, message.seq, bids, asks)
+            self._rows_to_checkpoint -= len(bids) + len(asks)
+            if self._rows_to_checkpoint <= 0:
+                self._write_whole(book, "checkpoint")
 
     def _write_whole(self, book: OrderBook, kind: str, ts_event: int | None = None) -> None:
         if self._arrival.rows is not None:

@@ -71,6 +71,7 @@ _BUILT_IN = {
     "deribit": "deribit:Deribit",
     "gate-futures": "gate:GateFutures",
     "gate-spot": "gate:GateSpot",
+    "hyperliquid": "hyperliquid:Hyperliquid",
     "kraken": "kraken:Kraken",
     "kraken-futures": "kraken_futures:KrakenFutures",
     "mtgox": "mtgox:MtGox",
@@ -81,6 +82,7 @@ _BUILT_IN = {
     "oxfun": "oxfun:OxFun",
     "peatio": "peatio:Peatio",
     "polymarket": "polymarket:Polymarket",
+    "upbit": "upbit:Upbit",
 }
 
 

@@ -30,7 +30,8 @@ def test_every_page_of_a_listing_is_shown(kind, tmp_path):
     listed = json.loads(markets(kind(), "--json").stdout)
 
     assert [row["market"] for row in listed] == sorted(f"{kind.venue}:{symbol}" for symbol in kind.symbols)
-    assert {(float(row["tick_size"]), row["status"]) for row in listed} == {(0.1, "trading")}
+    ticks = {(row["tick_size"] and float(row["tick_size"]), row["status"]) for row in listed}
+    assert ticks == {(kind.tick_size and float(kind.tick_size), "trading")}
     assert list(tmp_path.iterdir()) == []
 
 

@@ -29,6 +29,7 @@ from support.stand_ins.base import millis
 from support.stand_ins.past import DAY, HOUR, MINUTE
 
 KINDS = [kind for kind in STAND_INS if get_venue(kind.venue).history]
+WITH_TRADES = [kind for kind in KINDS if "trades" in get_venue(kind.venue).history]
 MS = 10**6
 
 
@@ -89,12 +90,12 @@ def missed_candles(server):
     return true_candles(server, server.stopped, server.started - server.candle_period - 10_000)
 
 
-def at_once(story, tmp_path_factory):
+def at_once(story, tmp_path_factory, kinds=KINDS):
     """One story for each venue, since most of their time is spent waiting for rate limits."""
 
     async def tell():
         async with AsyncExitStack() as stack:
-            servers = [await stack.enter_async_context(kind().running()) for kind in KINDS]
+            servers = [await stack.enter_async_context(kind().running()) for kind in kinds]
             roots = [tmp_path_factory.mktemp(server.venue) / "data" for server in servers]
             await story(dict(zip(servers, roots, strict=True)))
             return {
@@ -137,7 +138,8 @@ def test_a_range_equals_the_venues_past_as_far_as_the_venue_has_it(ranges, kind)
 
     assert (result.problems, server.breaches, server.violations) == ([], [], [])
     trades = true_trades(server, (fill for fill in server.past.trades(server.working[0]) if fill.ms < end))
-    assert stored_trades(root, server) == kept("trades", trades) != []
+    if "trades" in history:
+        assert stored_trades(root, server) == kept("trades", trades) != []
     assert stored_candles(root, server) == kept("candles", true_candles(server, start, end - 1)) != []
     if "funding" in history:
         truth = [(ms * MS, "settled", float(rate)) for ms, rate in server.past.fundings(start, end - 1)]
@@ -151,7 +153,7 @@ def test_a_range_equals_the_venues_past_as_far_as_the_venue_has_it(ranges, kind)
         )
     assert (
         len(naive.rows(root / "backfill", "trades"))
-        == result.rows["trades"]
+        == result.rows.get("trades", 0)
         == len(stored_trades(root, server))
     )
     assert len(booktape.open(root).read("trades", market_of(server))) == 0
@@ -231,10 +233,10 @@ def recordings(tmp_path_factory):
         patch.setattr(backfills.BackgroundBackfills, "_run_worker", in_a_thread)
         patch.setattr(backfills, "LOOK_EVERY", 0.2)
         patch.setattr(backfills, "PAUSE", 0.1)
-        return at_once(story, tmp_path_factory)
+        return at_once(story, tmp_path_factory, WITH_TRADES)
 
 
-@each()
+@each(WITH_TRADES)
 def test_a_recorder_that_loses_trades_and_candles_ends_with_the_venues_series(recordings, kind):
     server, root = recordings[kind].server, recordings[kind].root
     fills, tape, market = server.past.trades(server.working[0]), booktape.open(root), market_of(server)

@@ -87,6 +87,7 @@ def test_a_request_that_gets_no_answer_is_sent_again(root, monkeypatch, kind):
 
     monkeypatch.setenv("ONYX_TOKEN", TOKEN)
     server = Forgetful()
+    server.traded[server.working[0]].append(1)  # Some venues answer only by replaying it.
     record(root, server, story, server.working[:1], [channel])
 
     assert len(requests_with(server, word)) == 3

@@ -260,7 +260,7 @@ def test_a_refused_symbol_has_no_data_and_is_retired_once_the_listing_drops_it(t
     if told.server.has_listing:
         definitions = naive.rows(told.root, "instruments", told.refused)
         assert [row["status"] for row in definitions] == ["trading", "delisted"]
-        assert definitions[0]["tick_size"] == Decimal("0.1")
+        assert definitions[0]["tick_size"] == told.server.tick_size
 
 
 @each(STAND_INS)

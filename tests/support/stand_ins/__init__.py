@@ -6,6 +6,7 @@ from support.stand_ins.bybit import BybitInverse, BybitLinear, BybitSpot
 from support.stand_ins.coinbase import Coinbase
 from support.stand_ins.deribit import Deribit
 from support.stand_ins.gate import GateFutures, GateSpot
+from support.stand_ins.hyperliquid import Hyperliquid
 from support.stand_ins.kraken import Kraken
 from support.stand_ins.kraken_futures import KrakenFutures
 from support.stand_ins.mtgox import MtGox, MtGoxSocketIo
@@ -14,6 +15,7 @@ from support.stand_ins.onyx import Onyx, OnyxV1
 from support.stand_ins.openware import Openware, OpenwareLater, Peatio
 from support.stand_ins.oxfun import Opnx, OxFun
 from support.stand_ins.polymarket import Polymarket
+from support.stand_ins.upbit import Upbit
 
 STAND_INS = [
     BinanceSpot,
@@ -28,6 +30,7 @@ STAND_INS = [
     Deribit,
     GateSpot,
     GateFutures,
+    Hyperliquid,
     Kraken,
     KrakenFutures,
     MtGox,
@@ -41,4 +44,5 @@ STAND_INS = [
     OxFun,
     Peatio,
     Polymarket,
+    Upbit,
 ]

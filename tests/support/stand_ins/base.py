@@ -3,14 +3,15 @@
 import asyncio
 import json
 import logging
+import re
 import time
 from collections import defaultdict
 from contextlib import asynccontextmanager, suppress
 from datetime import UTC, datetime
 from decimal import Decimal
-from urllib.parse import parse_qsl, urlsplit
+from urllib.parse import parse_qsl, quote, urlsplit
 
-from websockets.asyncio.server import broadcast, serve
+from websockets.asyncio.server import ServerConnection, broadcast, serve
 from websockets.exceptions import ConnectionClosed
 
 from booktape.simulator.market import SimulatedMarket
@@ -46,6 +47,23 @@ def iso(ms=None):
     return f"{datetime.fromtimestamp(micros // 10**6, UTC):%Y-%m-%dT%H:%M:%S}.{micros % 10**6:06}Z"
 
 
+class TakesPosts(ServerConnection):
+    """websockets refuses a request with a body, so a POST becomes a GET with the parameter `body`."""
+
+    _post = b""
+
+    def data_received(self, data):
+        if not self._post and (self.request is not None or not data.startswith(b"POST ")):
+            super().data_received(data)
+            return
+        self._post += data
+        head, ended, body = self._post.partition(b"\r\n\r\n")
+        if ended and len(body) >= int(re.search(rb"(?i)content-length: *(\d+)", head)[1]):
+            super().data_received(
+                f"GET {head.split()[1].decode()}?body={quote(body)} HTTP/1.1\r\n\r\n".encode()
+            )
+
+
 class StandIn:
     """Subclasses speak the protocol: `answer`, `rest`, and the frames `snapshot`, `diff`, `trades`, `news`.
 
@@ -72,6 +90,8 @@ class StandIn:
     word_for_trades = "trade"
     """Only a request to subscribe to them has it."""
     has_listing = True
+    tick_size = Decimal("0.1")
+    """As its listing gives it."""
     keep_alive = "protocol"
     candle_period = MINUTE
     trades_to_page_through = 2500
@@ -108,6 +128,7 @@ class StandIn:
     @asynccontextmanager
     async def running(self):
         options = {"logger": logging.Logger("stand-in", logging.CRITICAL), "compression": None}
+        options["create_connection"] = TakesPosts
         async with serve(
             self._attend, "127.0.0.1", 0, process_request=self._route, close_timeout=0.2, **options
         ) as server:

@@ -1,5 +1,6 @@
 """Each venue's REST limits and refusals, from its documents. Nothing here is read from booktape."""
 
+import json
 import time
 from collections import Counter, defaultdict, deque
 from math import ceil
@@ -152,6 +153,17 @@ class GateRest(RestLimits):
         return [(path, 1, 200, 10)]
 
 
+class HyperliquidRest(RestLimits):
+    """Long replies weigh more. They are counted as if they were full."""
+
+    def rules(self, path, query):
+        asked = json.loads(query.get("body", "{}"))
+        weight = 20 + 500 // 20 * (asked.get("type") == "fundingHistory")
+        if candles := asked.get("req"):
+            weight += min((candles["endTime"] - candles["startTime"]) // 60_000, 5000) // 60
+        return [("weight", weight, 1200, 60)]
+
+
 class KrakenRest(RestLimits):
     """No figure is confirmed for public requests; one a second is the cautious reading."""
 
@@ -195,6 +207,11 @@ class PolymarketRest(RestLimits):
         return [(path, 1, 350 if path == "/public-search" else 300, 10)]
 
 
+class UpbitRest(RestLimits):
+    def rules(self, path, query):
+        return [(path.split("/")[2], 1, 10, 1)]
+
+
 REST_LIMITS = {
     "binance": BinanceSpotRest,
     "binance-coinm": BinanceCoinFuturesRest,
@@ -208,11 +225,13 @@ REST_LIMITS = {
     "deribit": DeribitRest,
     "gate-futures": GateRest,
     "gate-spot": GateRest,
+    "hyperliquid": HyperliquidRest,
     "kraken": KrakenRest,
     "mtgox": MtGoxRest,
     "okx": OkxRest,
     "opnx": OpnxRest,
     "oxfun": OxFunRest,
     "polymarket": PolymarketRest,
+    "upbit": UpbitRest,
 }
 """Onyx and Openware have no REST that booktape uses, and each Peatio exchange sets its own limit."""

@@ -69,6 +69,9 @@ RULES = {
     "deribit": SocketRules(messages_per_address=(10, 3), longest_idle=60),
     "gate-futures": SocketRules(longest_idle=30),
     "gate-spot": SocketRules(longest_idle=30),
+    "hyperliquid": SocketRules(
+        connects=(30, 60), messages_per_address=(2000, 60), topics_per_connection=1000, longest_idle=60
+    ),
     "kraken": SocketRules(connects=(150, 600), longest_idle=60),
     "kraken-futures": SocketRules(messages_per_connection=(100, 1)),
     "okx": SocketRules(
@@ -81,6 +84,7 @@ RULES = {
     "opnx": _OXFUN,
     "oxfun": _OXFUN,
     "peatio": SocketRules(message_bytes=512),
+    "upbit": SocketRules(connects=(5, 1), messages_per_connection=(100, 60), longest_idle=60),
 }
 """Mt.Gox, Onyx and Openware state no such limits."""
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from booktape.pipeline import Pipeline
 from booktape.segments.building import stage
-from booktape_book.rules import RULES
+from booktape_book.rules import FIRST_RULES
 from booktape_storage.files import transfer
 from booktape_storage.files.layout import SegmentId
 from booktape_storage.files.locks import exclusive
@@ -30,6 +30,7 @@ class CheckedSegment:
     in_use: bool = False
     rows: Rows | None = None
     older_rules: bool = False
+    """A rebuild would give better books, and not only smaller files."""
 
 
 def check_built(
@@ -43,7 +44,7 @@ def check_built(
             if derive and not changed:
                 with tempfile.TemporaryDirectory(prefix="booktape-") as folder:
                     _, staged = stage(journal, segment, pipeline := Pipeline(), Path(folder))
-                    checked.older_rules = pipeline.rules < RULES
+                    checked.older_rules = pipeline.rules == FIRST_RULES
                     checked.rows = {
                         (entry.table, entry.market): known.get(entry.sha256) or fingerprint_of(path)
                         for path, entry in staged

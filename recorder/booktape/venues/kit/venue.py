@@ -260,6 +260,8 @@ class Venue(ABC):
     """Further config keys and their choices; the first is the default."""
     open_ended: ClassVar[bool] = False
     """A symbol may stand for a family of markets, so every market that the venue sends is recorded."""
+    needs_listing: ClassVar[bool] = False
+    """A symbol that it does not know ends the connection, so only listed ones are subscribed to."""
     base_sizes: ClassVar[bool] = False
     """Every market's sizes are amounts of its base asset, and never contracts."""
     statuses: ClassVar[Mapping[str, MarketState]] = {}
@@ -342,6 +344,8 @@ class Venue(ABC):
     """One sequence runs through all of a connection's frames, so none can be left out of a capture."""
     quotes_share_numbers: ClassVar[bool] = False
     """Quotes and book messages take their `seq` from one count, so it tells which of the two is newer."""
+    replaces_subscriptions: ClassVar[bool] = False
+    """A request cancels those before it. So each change subscribes to all of the connection's topics."""
     repeats_subscription: ClassVar[bool] = False
     """Subscribing to a topic once more, without leaving it, does no harm."""
     repeats_snapshot: ClassVar[bool] = False
