@@ -10,15 +10,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape_book.channels import CHANNEL_OF_TABLE, PLACEHOLDER_ID, EachOnce
+from booktape_book.channels import CHANNEL_OF_TABLE, ORDERS, PLACEHOLDER_ID, EachOnce
 from booktape_book.events import Reason
 from booktape_book.times import SECOND
-from booktape_storage.merging.output import _BOOK, restated
+from booktape_storage.merging.output import restated
 from booktape_storage.merging.planning import PlannedPiece
 from booktape_storage.merging.retiming import RetimedPiece, Retimer, after_moves, in_order
 from booktape_storage.merging.sources import MAX_SKEW, SourceTable
 from booktape_storage.reading.arrays import NULL, Integers, Mask, integers, times_of
 from booktape_storage.reading.fingerprints import Hashes, hash_rows, mix
+from booktape_storage.reading.order_columns import restated_orders
 from booktape_storage.reading.trust import TrustedRange
 from booktape_storage.schemas import SCHEMAS
 
@@ -41,8 +42,7 @@ class OneAtATimeMerge:
             start = piece.start
             same_stream = before is not None and piece.joins and before.run.source == run.source
             if run.is_book and not same_stream:
-                book, message = source_table.book_at(start)
-                yield self.retimer.retime(restated(book, message, "snapshot", start, source_table.seq_step))
+                yield self.retimer.retime(_snapshot_at(source_table, start))
                 start += 1
             yield from map(self.retimer.retime, source_table.rows(start, piece.end))
             moves = self.retimer.take_moves()
@@ -55,8 +55,15 @@ class OneAtATimeMerge:
             if run.is_book and ends:
                 self.retimer.change_source()
                 invalid = {"ts_recv": self.retimer.free_time(spans[-1].end), "source": spans[-1].row.source}
-                yield self.retimer.retime(pa.Table.from_pylist([{**invalid, "kind": "invalid"}], _BOOK))
+                schema = SCHEMAS[source_table.table]
+                yield self.retimer.retime(pa.Table.from_pylist([{**invalid, "kind": "invalid"}], schema))
             before = piece
+
+
+def _snapshot_at(source_table: SourceTable, ts: int) -> pa.Table:
+    if source_table.table == ORDERS.table:
+        return restated_orders(source_table.orders_until(ts), "snapshot", ts)
+    return restated(*source_table.book_at(ts), "snapshot", ts, source_table.seq_step)
 
 
 _WINDOW = 15 * MAX_SKEW

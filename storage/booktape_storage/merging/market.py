@@ -8,7 +8,15 @@ from pathlib import Path
 import pyarrow as pa
 from msgspec import structs
 
-from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ROW_EVENTS, EachOnce, OneAtATime
+from booktape_book.channels import (
+    BOOK,
+    BOOK_CHANNELS,
+    CHANNEL_OF_TABLE,
+    CHANNELS,
+    ROW_EVENTS,
+    EachOnce,
+    OneAtATime,
+)
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, SECOND, format_time
@@ -95,11 +103,12 @@ class _Merger:
         sources = [
             runs_of(index, *pair) for index, pair in enumerate(zip(source_tables, timelines, strict=True))
         ]
-        if channel == BOOK.name:
+        if channel in BOOK_CHANNELS:
             for store, source_table, timeline in zip(
                 self._stores, filter(None, source_tables), timelines, strict=True
             ):
                 self._require_books(store, source_table, timeline)
+        if channel == BOOK.name:
             self._check_clocks(
                 [source_table.lag() if source_table else None for source_table in source_tables]
             )

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, BOOK_CHANNELS, ORDERS
 from booktape_book.times import DAY, MICROSECOND
 from booktape_storage.files import transfer
 from booktape_storage.files.layout import SegmentId
@@ -17,7 +17,8 @@ from booktape_storage.files.manifest import FileEntry, Manifest
 from booktape_storage.files.roots import Root
 from booktape_storage.merging.sources import book_number
 from booktape_storage.reading.arrays import rows_between, times_of
-from booktape_storage.reading.book_columns import BookColumns, opens_whole
+from booktape_storage.reading.book_columns import DELTA, BookColumns, opens_whole
+from booktape_storage.reading.order_columns import restated_orders, row_kinds, since_whole_book
 from booktape_storage.schemas import SCHEMAS
 from booktape_storage.writing.parquet import write_table_file
 from booktape_storage.writing.spool import ROW_GROUP_ROWS
@@ -29,7 +30,8 @@ def write_table(
     out: Root, name: str, table: str, market: str, stream: Iterable[pa.Table], staging: Path, seq_step: int
 ) -> Iterator[FileEntry]:
     """`stream` is in order, and none of its tables is empty."""
-    for start, groups in groupby(_row_groups(table == BOOK.table, _by_day(stream), seq_step), itemgetter(0)):
+    days = _with_daily_checkpoints(_by_day(stream)) if table == ORDERS.table else _by_day(stream)
+    for start, groups in groupby(_row_groups(table, days, seq_step), itemgetter(0)):
         path, staged = SegmentId(start, name).table_path(table, market), staging / "staged"
         entry = write_table_file(staged, path, table, market, (rows for _, rows in groups))
         transfer.put_file(out, path, staged, entry.sha256)
@@ -60,10 +62,27 @@ def _by_day(stream: Iterable[pa.Table]) -> Iterator[pa.Table]:
             rows = rows.slice(len(day))
 
 
-def _row_groups(is_book: bool, stream: Iterable[pa.Table], seq_step: int) -> Iterator[tuple[int, pa.Table]]:
+def _with_daily_checkpoints(stream: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """So that each day's file of `orders` stands alone."""
+    held: list[pa.Table] = []
+    for rows in stream:
+        midnight = _first(rows) - _first(rows) % DAY
+        opens_day = held and times_of(held[-1])[-1] < midnight
+        is_restated = _first(rows) == midnight and opens_whole(rows)
+        if opens_day and not is_restated and (book := since_whole_book(reversed(held))) is not None:
+            yield restated_orders(book, "checkpoint", midnight)
+        yield rows
+        held.append(rows)
+        if (row_kinds(rows) != DELTA).any():
+            book = since_whole_book(reversed(held))
+            held = [] if book is None else [book]
+
+
+def _row_groups(table: str, stream: Iterable[pa.Table], seq_step: int) -> Iterator[tuple[int, pa.Table]]:
     """Each with the start of its file."""
     held: list[pa.Table] = []
     start = in_group = in_file = 0
+    is_book = table == BOOK.table
     for rows in stream:
         first = _first(rows)
         may_open = not is_book or opens_whole(rows)
@@ -83,7 +102,7 @@ def _row_groups(is_book: bool, stream: Iterable[pa.Table], seq_step: int) -> Ite
             may_open = False
         if in_group >= ROW_GROUP_ROWS // 2 and may_open:
             yield start, pa.concat_tables(held)
-            stands_alone = not is_book or rows["kind"][0].as_py() == "checkpoint"
+            stands_alone = table not in BOOK_CHANNELS or rows["kind"][0].as_py() == "checkpoint"
             if in_file >= FILE_ROWS and stands_alone and first > times_of(held[-1])[-1]:
                 start, in_file = first, 0
             held, in_group = [], 0

@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, BOOK_CHANNELS, ORDERS
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange, intersection
 from booktape_book.times import END_OF_TIME, SECOND, format_time
@@ -30,6 +30,7 @@ from booktape_storage.reading.book_columns import (
     MessageHeaders,
 )
 from booktape_storage.reading.file_ranges import FileRange
+from booktape_storage.reading.order_columns import OrderColumns, resting_orders, same_orders, since_whole_book
 from booktape_storage.reading.table_files import REPAIR_HINT, RowGroup
 from booktape_storage.reading.trust import TrustedRange
 from booktape_storage.schemas import PRICE
@@ -52,7 +53,7 @@ class SourceTable:
     def groups(self, start: int, end: int, backward: bool = False) -> Iterator[MessageColumns]:
         indices = range(bisect_left(self._lasts, start), bisect_left(self._firsts, end))
         for index in reversed(indices) if backward else indices:
-            yield self._load(*self._groups[index], self.table == BOOK.table)
+            yield self._load(*self._groups[index], self.table)
 
     def rows(self, start: int, end: int) -> Iterator[pa.Table]:
         for group in self.groups(start, end):
@@ -89,9 +90,14 @@ class SourceTable:
             if not isinstance(group, BookColumns) or group.holds_book(message, message):
                 return group, message
             break
-        raise BooktapeError(
-            f"A source is trusted at {format_time(ts)}, but has no rows for it. {REPAIR_HINT}"
-        )
+        raise _no_rows(ts)
+
+    def orders_until(self, ts: int) -> pa.Table:
+        """The rows of `orders` from the last whole book up to a trusted instant."""
+        parts = (rows_between(group.rows, 0, ts + 1) for group in self.groups(0, ts + 1, backward=True))
+        if (rows := since_whole_book(parts)) is None:
+            raise _no_rows(ts)
+        return rows
 
     def book_at(self, ts: int) -> tuple[BookColumns, int]:
         group, message = self.message_at(ts)
@@ -123,15 +129,19 @@ class SourceTable:
         return None
 
 
+def _no_rows(ts: int) -> BooktapeError:
+    return BooktapeError(f"A source is trusted at {format_time(ts)}, but has no rows for it. {REPAIR_HINT}")
+
+
 def book_number(book: BookColumns, message: int, seq_step: int) -> int | None:
     """The number that the venue's own snapshot of the book after a message would carry."""
     seq: int | None = book.rows_of(message, message)["seq"][-1].as_py()
     return seq + seq_step if seq is not None and book.kinds[message] == DELTA else seq
 
 
-def _load(file_range: FileRange, group: RowGroup, is_book: bool) -> MessageColumns:
+def _load(file_range: FileRange, group: RowGroup, table: str) -> MessageColumns:
     rows = rows_between(group.read(), file_range.start, file_range.end)
-    return BookColumns(rows) if is_book else MessageColumns(rows)
+    return {BOOK.table: BookColumns, ORDERS.table: OrderColumns}.get(table, MessageColumns)(rows)
 
 
 MAX_SKEW = 60 * SECOND
@@ -193,7 +203,8 @@ class SourceRun(TimeRange, frozen=True, eq=False, dict=True):
 
     @property
     def is_book(self) -> bool:
-        return self.source_table is not None and self.source_table.table == BOOK.table
+        """Of price levels or of orders."""
+        return self.source_table is not None and self.source_table.table in BOOK_CHANNELS
 
     @cached_property
     def last(self) -> int:
@@ -224,6 +235,9 @@ class SourceRun(TimeRange, frozen=True, eq=False, dict=True):
             found = self.source_table.message_at(ts), other.source_table.message_at(other_ts)
             ours, theirs = (group.rows_of(n, n).drop_columns(_ARRIVAL_COLUMNS) for group, n in found)
             return bool(ours.equals(theirs))
+        if self.source_table.table == ORDERS.table:
+            found_rows = self.source_table.orders_until(ts), other.source_table.orders_until(other_ts)
+            return same_orders(*map(resting_orders, found_rows))
         books = self.source_table.book_at(ts), other.source_table.book_at(other_ts)
         ours, theirs = (book.book_after(message) for book, message in books)
         common = CommonLevels.by_all(
@@ -253,7 +267,9 @@ class SourceRun(TimeRange, frozen=True, eq=False, dict=True):
             return MessageHeaders.join([])
         sent = MessageHeaders.join(self.source_table.messages(max(start, self.start), min(end, self.end)))
         if self.is_book and start <= self.start < end and self.start not in sent.ts[:1]:
-            seq = book_number(*self.source_table.book_at(self.start), self.source_table.seq_step)
+            source, seq = self.source_table, None
+            if source.table == BOOK.table:
+                seq = book_number(*source.book_at(self.start), source.seq_step)
             opening = np.array([[self.start], [NULL if seq is None else seq], [NULL], [SNAPSHOT]])
             return MessageHeaders.join([MessageHeaders(*opening), sent])
         return sent

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, ORDERS
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_book.ranges import TimeRange
 from booktape_book.times import DAY, date_of, format_time
@@ -31,6 +31,13 @@ from booktape_storage.reading.book_columns import (
     opens_whole,
 )
 from booktape_storage.reading.fingerprints import Fingerprint, hash_rows, mix
+from booktape_storage.reading.order_columns import (
+    ORDER_KINDS,
+    resting_orders,
+    row_kinds,
+    same_orders,
+    split_at_whole_books,
+)
 from booktape_storage.schemas import SCHEMAS
 
 MISSING, CHANGED = "is missing", "is damaged: its bytes are not those that its manifest lists"
@@ -124,6 +131,8 @@ def _check_file(root: Root, entry: FileEntry) -> CheckedFile:
         try:
             _require(sha256_of(path) == entry.sha256, CHANGED)
             _check_rows(checked, _row_groups(path))
+            if entry.table == ORDERS.table:
+                _check_orders(_row_groups(path))
         except FileNotFoundError:
             checked.fault = MISSING
         except _Broken as error:
@@ -170,6 +179,23 @@ def _trusted(rows: pa.Table, midnight: int) -> list[TimeRange]:
     start = np.maximum(np.maximum(start, np.maximum.accumulate(resumed)), midnight)
     chosen = (start < end) & (rows["channel"].to_numpy() == BOOK.name)
     return list(map(TimeRange, start[chosen].tolist(), end[chosen].tolist()))
+
+
+def _check_orders(groups: Iterator[pa.Table]) -> None:
+    def of_known_kinds(rows: pa.Table) -> pa.Table:
+        _require(pc.is_in(rows["kind"], pa.array(ORDER_KINDS)).to_numpy().all(), "has a row of no known kind")
+        return rows
+
+    before = None
+    for rows in split_at_whole_books(map(of_known_kinds, groups)):
+        kinds = row_kinds(rows)
+        _require(opens_whole(rows) or DELTA not in kinds, "has a change without a book before it")
+        if kinds[0] == CHECKPOINT and before is not None:
+            restated = resting_orders(rows.filter(kinds == CHECKPOINT))
+            _require(
+                same_orders(restated, before), "has a checkpoint that is not the book that its changes made"
+            )
+        before = None if kinds[0] == INVALID else resting_orders(rows)
 
 
 def _check_book(checked: CheckedFile, rows: pa.Table, before: _BookState) -> _BookState:

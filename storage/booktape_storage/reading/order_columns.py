@@ -1,6 +1,6 @@
 """Rows of the `orders` table as messages and books, worked on a column at a time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +18,7 @@ _CODES = {
     "invalid": INVALID,
 }
 ORDER_KINDS = tuple(_CODES)
+_TERMS = ["order_id", "side", "price", "size"]
 
 
 class OrderColumns(MessageColumns):
@@ -71,3 +72,41 @@ def resting_orders(rows: pa.Table) -> pa.Table:
         rows.filter(pc.equal(rows["side"], side)).sort_by([("price", order), ("priority", "ascending")])
         for side, order in (("bid", "descending"), ("ask", "ascending"))
     )
+
+
+def same_orders(ours: pa.Table, theirs: pa.Table) -> bool:
+    """Of two results of `resting_orders`. Recordings number their priorities differently."""
+    return bool(ours.select(_TERMS).equals(theirs.select(_TERMS)))
+
+
+def restated_orders(rows: pa.Table, kind: str, ts: int) -> pa.Table:
+    """The book after rows that open with a whole one, as one message at `ts`."""
+    orders, last = resting_orders(rows), rows.slice(len(rows) - 1)
+    is_that_message = times_of(last)[0] == ts
+    shared = {"ts_recv": ts, "source": last["source"][0].as_py(), "kind": kind}
+    shared |= {name: last[name][0].value if is_that_message else None for name in ("ts_event", "ts_original")}
+    columns = [
+        orders[field.name]
+        if field.name not in shared and len(orders)
+        else pa.repeat(pa.scalar(shared.get(field.name), field.type), len(orders) or 1)
+        for field in rows.schema
+    ]
+    return pa.table(columns, schema=rows.schema)
+
+
+def split_at_whole_books(parts: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Each table opens with a snapshot, a checkpoint or an `invalid` row, unless the rows do not."""
+    held: list[pa.Table] = []
+    last_kind, last_time = DELTA, 0
+    for rows in filter(len, parts):
+        kinds, times = row_kinds(rows), times_of(rows)
+        opens = (np.diff(kinds, prepend=last_kind) != 0) | (np.diff(times, prepend=last_time) != 0)
+        start = 0
+        for cut in np.flatnonzero(opens & (kinds != DELTA)).tolist():
+            if held or cut:
+                yield pa.concat_tables([*held, rows[start:cut]])
+            held, start = [], cut
+        held.append(rows[start:])
+        last_kind, last_time = kinds[-1], times[-1]
+    if held:
+        yield pa.concat_tables(held)

@@ -8,7 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 from msgspec import structs
 
-from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ROW_EVENTS, TRADES
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ORDERS, ROW_EVENTS, TRADES
 from booktape_book.ranges import TimeRange, extent, union
 from booktape_book.times import SECOND, format_time
 from booktape_storage.errors import BooktapeError
@@ -18,7 +18,8 @@ from booktape_storage.files.manifest import FileEntry
 from booktape_storage.files.roots import Root
 from booktape_storage.merging.output import restated, write_table
 from booktape_storage.reading.arrays import rows_between, times_of, within
-from booktape_storage.reading.book_columns import BookColumns
+from booktape_storage.reading.book_columns import BookColumns, opens_whole
+from booktape_storage.reading.order_columns import restated_orders, since_whole_book
 from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.reading.trust import TrustedRange, quality_rows
@@ -68,7 +69,10 @@ class _Slicer:
         if BOOK.name in channels:
             self._copy_book(channels[BOOK.name])
         for table in ROW_EVENTS:
-            self._write(table, filter(len, self._rows(table, union(kept[table]))))
+            if table != ORDERS.table:
+                self._write(table, filter(len, self._rows(table, union(kept[table]))))
+        for part in union(kept[ORDERS.table]):
+            self._write(ORDERS.table, self._orders(part))
         rows = [row for channel in channels.values() for row in channel.quality_rows()]
         rows.sort(key=lambda row: row.ts_recv)
         self._write("quality", [pa.Table.from_pylist(list(map(structs.asdict, rows)), SCHEMAS["quality"])])
@@ -140,6 +144,20 @@ class _Slicer:
                     opening = [self._book_at(part.start, "snapshot" if part.start == lead else "checkpoint")]
                 rows = self._store.scan(BOOK.table, self._market, own.start + len(opening), own.end)
                 self._write(BOOK.table, chain(opening, rows))
+
+    def _orders(self, part: TimeRange) -> Iterator[pa.Table]:
+        """They open with the book that stood at the start."""
+        first = self._first_row(ORDERS.table, TimeRange(part.start, part.start + 1), "kind")
+        if first is None or not opens_whole(first):
+            earlier = (
+                rows_between(group.read(), file_range.start, min(file_range.end, part.start))
+                for file_range, group in self._store.groups_back_from(
+                    ORDERS.table, self._market, part.start - 1
+                )
+            )
+            if (book := since_whole_book(earlier)) is not None:
+                yield restated_orders(book, "checkpoint", part.start)
+        yield from self._scan(ORDERS.table, part)
 
     def _require_books(self, channel: ChannelSlice) -> None:
         """This finds a lost file even in a copy of the tables that has no manifests."""
