@@ -11,6 +11,7 @@ from booktape.pipeline.normalized import venue_of_rows
 from booktape.pipeline.state import decode_saved_venue
 from booktape.venues import NoDecoder, built_in_venues, get_venue, venue_ids
 from booktape.venues.kit import Venue
+from booktape_book.channels import BOOK_CHANNELS
 from booktape_book.events import Reason
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal.records import RecordKind, ending
@@ -131,7 +132,7 @@ def _read_happening(kind: str, connection: str, fields: dict[str, Any]) -> tuple
         case _ if kind == IDLE:
             return "", ""
         case RecordKind.REFRESH:
-            return _required(fields, "symbol"), ""
+            return _required(fields, "symbol"), fields["data"] if fields.get("data") in BOOK_CHANNELS else ""
         case RecordKind.RETIRE:
             return _required(fields, "symbol"), reason
         case RecordKind.HALT:

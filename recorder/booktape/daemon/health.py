@@ -6,7 +6,7 @@ from math import ceil
 from booktape.daemon.status import DiskStatus, MarketStatus, Status, short_list
 from booktape.live.recorder import Recorder
 from booktape.runtime.units import format_size
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK_CHANNELS
 
 RESYNC_GRACE = 5
 """Seconds. With hundreds of books one is often resyncing, and that is the recorder doing its job."""
@@ -99,8 +99,9 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
 def _stays_out_of_sync(market: MarketStatus) -> bool:
     if market.in_sync is not False:
         return False
-    age = market.channels[BOOK.name].age
-    return age is None or age > RESYNC_GRACE or not market.gaps
+    books = (market.channels[name] for name in BOOK_CHANNELS if name in market.channels)
+    ages = [book.age for book in books if not book.trusted]
+    return not market.gaps or any(age is None or age > RESYNC_GRACE for age in ages)
 
 
 def _silent(recorder: Recorder, promised: bool) -> list[str]:

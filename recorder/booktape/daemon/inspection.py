@@ -20,7 +20,7 @@ from booktape.live.collector import Collector
 from booktape.live.pacing import Slices, pause_for_sockets
 from booktape.live.recorder import Recorder
 from booktape.runtime.logs import redact
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, BOOK_CHANNELS
 from booktape_book.markets import NO_SYMBOL
 from booktape_book.times import SECOND
 
@@ -75,23 +75,24 @@ def _market(
     market, subscriptions = recorder.resources.pipeline.market(name), collector.subscriptions
     assert market is not None
     channels, venue = {}, collector.venue
-    for selection in collector.plan.markets[symbol]:
-        for channel in selection.channels:
-            if channel not in venue.private_channels and venue.has_channel(symbol, channel):
-                trust, timer = market.channels.get(channel), subscriptions.silence_timers.get((name, channel))
-                channels[channel] = ChannelStatus(
-                    trusted=trust is not None and trust.is_open,
-                    age=_seconds(max(now - trust.end, 0)) if trust is not None and trust.end else None,
-                    stalled=timer is not None and timer.stalled and not market.halted,
-                )
-    requester, book = subscriptions.requesters.get(name), market.sync.book
+    for channel in collector.plan.stored_channels(symbol):
+        is_market_data = channel in BOOK_CHANNELS or channel not in venue.private_channels
+        if is_market_data and venue.has_channel(symbol, channel):
+            trust, timer = market.channels.get(channel), subscriptions.silence_timers.get((name, channel))
+            channels[channel] = ChannelStatus(
+                trusted=trust is not None and trust.is_open,
+                age=_seconds(max(now - trust.end, 0)) if trust is not None and trust.end else None,
+                stalled=timer is not None and timer.stalled and not market.halted,
+            )
+    requesters, book = subscriptions.requesters_of(name), market.sync.book
     paused = bool(market.halted) and not market.is_trusted(BOOK.name)
+    in_sync = all(market.is_synced(each.topic.channel) for each in requesters)
     return MarketStatus(
         market=name,
-        in_sync=None if requester is None or paused else book is not None,
+        in_sync=in_sync if requesters and not paused else None,
         partial=book is not None and book.partial and not paused,
         lag=None if market.lag is None else _seconds(market.lag),
-        resnapshots=0 if requester is None else requester.snapshots_asked,
+        resnapshots=sum(each.snapshots_asked for each in requesters),
         gaps=gaps[name],
         rejected=rejected[name],
         channels=channels,

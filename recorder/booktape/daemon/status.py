@@ -33,7 +33,7 @@ class ChannelStatus(Struct, gc=False):
 class MarketStatus(Struct, gc=False):
     market: str
     in_sync: bool | None
-    """None if the book is not recorded, or if none is due because the market is halted."""
+    """Both `book` and `orders`, as far as they are recorded. None if neither is, or during a halt."""
     partial: bool
     lag: float | None
     resnapshots: int

@@ -22,7 +22,7 @@ from booktape.live.subscriptions import Subscriptions
 from booktape.pipeline.market import MarketPipeline
 from booktape.venues import get_venue
 from booktape.venues.kit import Request, Topic
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK_CHANNELS
 from booktape_book.events import Instrument, Reason
 from booktape_book.markets import split_market
 from booktape_storage.errors import BooktapeError
@@ -77,7 +77,7 @@ class Collector:
         await self.subscriptions.leave(set(gone), slices)
         async for symbol in slices.over(gone):
             if state_of(symbol, self.venue, self._listing) == "final":
-                self._delist(symbol, self.plan.channels(symbol))
+                self._delist(symbol, self.plan.stored_channels(symbol))
             else:
                 self._retire(symbol, Reason.UNSUBSCRIBED)
             del self.plan.markets[symbol]
@@ -182,7 +182,7 @@ class Collector:
         before, self.halted = self.halted, halted
         async for market in slices.over(self._pipelines()):
             symbol = split_market(market.name)[1]
-            channels = list(self.plan.channels(symbol)) if symbol in self.halted else []
+            channels = list(self.plan.stored_channels(symbol)) if symbol in self.halted else []
             if channels == market.halted:
                 continue
             self._resources.stamper.add_at_once(
@@ -197,25 +197,26 @@ class Collector:
 
     async def _requests(
         self, plan: MarketPlan
-    ) -> tuple[list[Topic], dict[str, list[Request]], dict[Request, set[tuple[str, str]]]]:
+    ) -> tuple[list[Topic], dict[tuple[str, str], list[Request]], dict[Request, set[tuple[str, str]]]]:
         """The topics, each book's snapshot requests, and the polls with what only they deliver."""
         topics: list[Topic] = []
-        snapshots: dict[str, list[Request]] = {}
+        snapshots: dict[tuple[str, str], list[Request]] = {}
         polls: dict[Request, set[tuple[str, str]]] = {}
         async for symbol, selections in Slices().over(plan.markets.items()):
             wanted = plan.channels(symbol)
             for selection in selections:
-                # A market has one book: that of the first feed to ask.
-                has_book = symbol in snapshots
-                not_ours = set(wanted) - set(selection.channels) | ({BOOK.name} if has_book else set())
+                # A market has one book of each kind: that of the first feed to ask.
+                taken = {channel for channel in BOOK_CHANNELS if (symbol, channel) in snapshots}
+                not_ours = set(wanted) - set(selection.channels) | taken
                 # The venue sees every feed's channels, since the topic of one may serve another.
                 offered = list(self.venue.topics(symbol, replace(selection, channels=wanted)))
                 topics += (topic for topic in offered if topic.channel not in not_ours)
                 for request in self.venue.polls(symbol, selection):
                     polled = set(selection.channels).difference(topic.channel for topic in offered)
                     polls.setdefault(request, set()).update((symbol, channel) for channel in polled)
-                if BOOK.name in selection.channels and not has_book:
-                    snapshots[symbol] = snapshot_requests(self.venue, symbol, selection)
+                for channel in BOOK_CHANNELS:
+                    if channel in selection.channels and channel not in taken:
+                        snapshots[symbol, channel] = snapshot_requests(self.venue, symbol, selection, channel)
         return topics, snapshots, polls
 
     async def _subscribe(self, plan: MarketPlan) -> None:
@@ -227,7 +228,9 @@ class Collector:
     async def _end_changed_channels(self, plan: MarketPlan, topics: Sequence[Topic]) -> None:
         """Also those that begin: a frame that was under way when we left one has reopened its trust."""
         slices, before = await self._resources.slices(), self._channels
-        self._channels = {symbol: set(plan.channels(symbol)) async for symbol in slices.over(plan.markets)}
+        self._channels = {
+            symbol: set(plan.stored_channels(symbol)) async for symbol in slices.over(plan.markets)
+        }
         async for topic in slices.over(topics):
             if topic.symbol in self._channels and not topic.audit:
                 self._channels[topic.symbol].add(topic.channel)

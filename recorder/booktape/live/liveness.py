@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from booktape.config.settings import Tuning
 from booktape.venues.kit import Topic
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK_CHANNELS
 
 _LONGEST_PATIENCE = 6 * 3600
 _ENOUGH_HISTORY = 10
@@ -68,7 +68,7 @@ class SilenceTimer:
     @property
     def stalled(self) -> bool:
         """A quiet book is first probed, and keeps its trust if the venue then confirms it."""
-        needed = 2 if self.topic.channel == BOOK.name and self.topic.cadence is None else 1
+        needed = 2 if self.topic.channel in BOOK_CHANNELS and self.topic.cadence is None else 1
         return self.probes >= needed
 
     @property

@@ -11,7 +11,7 @@ from booktape.live.collector import Collector
 from booktape.live.snapshots import SnapshotRequester
 from booktape.pipeline import Observer
 from booktape.venues.kit import Signal
-from booktape_book.channels import CANDLES, TRADES
+from booktape_book.channels import BOOK, CANDLES, ORDERS, TRADES
 from booktape_book.events import Reason
 from booktape_book.times import SECOND
 
@@ -54,17 +54,30 @@ class LiveObserver(Observer):
         for requester in self._requesters(market):
             requester.on_synced()
 
+    def orders_synced(self, market: str) -> None:
+        log.info("orders in sync", market=market)
+        for requester in self._requesters(market, ORDERS.name):
+            requester.on_synced()
+
     def channel_resumed(self, market: str, channel: str) -> None:
         if channel in (TRADES.name, CANDLES.name):
             self.resumed.add(market)
 
     def book_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:
+        # Derived levels are lost with their orders, which is one gap.
+        if not any(collector.subscriptions.derives_book(market) for collector in self._collectors):
+            self._on_lost(market, BOOK.name, reason, detail, was_synced)
+
+    def orders_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:
+        self._on_lost(market, ORDERS.name, reason, detail, was_synced)
+
+    def _on_lost(self, market: str, channel: str, reason: Reason, detail: str, was_synced: bool) -> None:
         if reason not in _PLANNED:
             self.gaps[market, reason.value] += was_synced
             if was_synced or (reason is not Reason.DISCONNECT and self._may_warn(market, reason.value)):
                 details = {"detail": detail} if detail else {}
-                log.warning("book invalid", market=market, reason=reason.value, **details)
-        for requester in self._requesters(market):
+                log.warning(f"{channel} invalid", market=market, reason=reason.value, **details)
+        for requester in self._requesters(market, channel):
             requester.on_lost(reason)
 
     def book_near_edge(self, market: str) -> None:
@@ -104,11 +117,11 @@ class LiveObserver(Observer):
         for collector in self._collectors:
             collector.subscriptions.on_signal(origin, signal)
 
-    def _requesters(self, market: str) -> Iterator[SnapshotRequester]:
+    def _requesters(self, market: str, channel: str = BOOK.name) -> Iterator[SnapshotRequester]:
         return (
-            c.subscriptions.requesters[market]
+            c.subscriptions.requesters[market, channel]
             for c in self._collectors
-            if market in c.subscriptions.requesters
+            if (market, channel) in c.subscriptions.requesters
         )
 
     def _may_warn(self, market: str, about: str) -> bool:

@@ -13,6 +13,7 @@ from booktape.live.listing import Listing, is_name, resolve, state_of
 from booktape.live.resources import Resources
 from booktape.venues import get_venue
 from booktape.venues.kit import Selection
+from booktape_book.channels import BOOK, ORDERS
 from booktape_book.markets import decode_symbol, encode_symbol, is_glob, matches_glob, split_market
 from booktape_storage.errors import UsageError
 from booktape_storage.files.layout import JOURNAL
@@ -38,6 +39,11 @@ class MarketPlan:
     def channels(self, symbol: str) -> tuple[str, ...]:
         """Those that any feed wants of the market."""
         return tuple(dict.fromkeys(channel for each in self.markets[symbol] for channel in each.channels))
+
+    def stored_channels(self, symbol: str) -> tuple[str, ...]:
+        """With the `book` that is derived from `orders`."""
+        wanted = self.channels(symbol)
+        return (*wanted, BOOK.name) if ORDERS.name in wanted and BOOK.name not in wanted else wanted
 
     def left_out_by_status(self) -> dict[str, list[str]]:
         grouped = defaultdict(list)

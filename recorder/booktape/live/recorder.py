@@ -147,9 +147,13 @@ class Recorder:
 
     def summary(self) -> str:
         collectors = self.collectors.values()
-        markets = [each.market for c in collectors for each in c.subscriptions.requesters.values()]
-        due = [market for market in markets if not market.halted]
-        return f"{sum(market.sync.book is not None for market in due)} of {len(due)} books in sync"
+        due: dict[str, bool] = {}
+        for (name, channel), each in (
+            item for c in collectors for item in c.subscriptions.requesters.items()
+        ):
+            if not each.market.halted:
+                due[name] = due.get(name, True) and each.market.is_synced(channel)
+        return f"{sum(due.values())} of {len(due)} books in sync"
 
     async def _switch_to(self, plans: dict[Endpoint, MarketPlan]) -> None:
         # Markets leave first, since one may be moving to another endpoint.

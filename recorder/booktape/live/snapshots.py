@@ -1,4 +1,4 @@
-"""Gets a market a new snapshot whenever its book needs one.
+"""Gets a market a new snapshot whenever its book, of price levels or of orders, needs one.
 
 A resubscription misses the diffs between leaving and joining. So none is sent while another subscription may
 still bring a snapshot, or after one has: it would break the book that has just been restored.
@@ -21,7 +21,7 @@ from booktape.live.rest_budget import Priority, Turn
 from booktape.live.stamping import Stamper
 from booktape.pipeline.market import MarketPipeline
 from booktape.venues.kit import Request, Selection, Topic, Venue
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, ORDERS
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind
 
@@ -41,12 +41,16 @@ class _Need(IntEnum):
     NEAR_EDGE = 2
 
 
-def snapshot_requests(venue: Venue, symbol: str, selection: Selection) -> list[Request]:
+def snapshot_requests(
+    venue: Venue, symbol: str, selection: Selection, channel: str = BOOK.name
+) -> list[Request]:
     """The ways to fetch a book, if any, rising in weight up to the configured depth."""
+    if channel == ORDERS.name:
+        selection = replace(selection, channels=(channel,))
     if (full := venue.snapshot_request(symbol, selection)) is None:
         return []
     by_weight = {}
-    for depth in venue.depths if venue.shallow_snapshots else ():
+    for depth in venue.depths if venue.shallow_snapshots and channel == BOOK.name else ():
         request = venue.snapshot_request(symbol, replace(selection, depth=depth))
         if request is not None and request.weight < full.weight:
             by_weight[request.weight] = request  # Depths rise, so the deepest of each weight stays.
@@ -127,6 +131,11 @@ class SnapshotRequester:
         self._need = max(self._need, _Need.SILENT)
         self._news.set()
 
+    def announce_refresh(self) -> None:
+        """The pipeline keeps diffs from here on, to align the snapshot with."""
+        channel = ORDERS.name if self.topic.channel == ORDERS.name else ""
+        self._stamper.add(RecordKind.REFRESH, self._venue.id, self.topic.symbol or "", channel)
+
     async def run(self) -> None:
         self._reserve(self.requests[0].weight if self.requests else 0)
         try:
@@ -150,7 +159,7 @@ class SnapshotRequester:
                 # A new connection subscribes by itself.
                 self._generation = self._connection.generation
                 await self._get_snapshot()
-            elif self.market.awaits_trading:
+            elif self.market.awaits_trading(self.topic.channel):
                 self._backoff.credit(1)
                 await self._wait(1)
             else:
@@ -162,12 +171,17 @@ class SnapshotRequester:
 
     @property
     def _synced(self) -> bool:
-        return self.market.sync.book is not None
+        return self.market.is_synced(self.topic.channel)
+
+    @property
+    def _proved_whole(self) -> int:
+        keeper = self.market.keeper_of(self.topic.channel)
+        return 0 if keeper is None else keeper.proved_whole
 
     @property
     def _cut_off(self) -> bool:
         book = self.market.sync.book
-        return book is not None and book.known != (None, None)
+        return self.topic.channel == BOOK.name and book is not None and book.known != (None, None)
 
     @property
     def _full_weight(self) -> int:
@@ -205,10 +219,10 @@ class SnapshotRequester:
             await self._stamper.validated()
             if not self._awaits_snapshot:
                 return
-            self._stamper.end(self._venue.id, self.topic.symbol or "", BOOK.name, Reason.NO_SNAPSHOT)
+            self._stamper.end(self._venue.id, self.topic.symbol or "", self.topic.channel, Reason.NO_SNAPSHOT)
             await self._stamper.validated()
-            if not (self._synced or self.market.sync.holds_snapshot):
-                log.warning("no snapshot came in time", market=self.market.name)
+            if not self.market.expects_diffs(self.topic.channel):
+                log.warning("no snapshot came in time", market=self.market.name, channel=self.topic.channel)
                 return
             deadline += self._tuning.snapshot_timeout
 
@@ -246,7 +260,7 @@ class SnapshotRequester:
         """The recording goes on meanwhile; the pipeline aligns the snapshot, compares it and joins it."""
         backoff, need = Backoff(1, 120), self._need
         while self._synced:
-            proved, need = self.market.proved_whole, max(need, self._need)
+            proved, need = self._proved_whole, max(need, self._need)
             if not self.requests:
                 self._note_refresh_asked()
                 self._connection.change(join=[self.topic])
@@ -254,7 +268,7 @@ class SnapshotRequester:
                 continue
             await self._pause(backoff.next_delay())
             await self._stamper.validated()
-            if self._synced and self.market.proved_whole != proved:
+            if self._synced and self._proved_whole != proved:
                 self._book_weight = max(self._book_weight, self._last_weight)
                 self._schedule_refresh()
                 return
@@ -271,7 +285,7 @@ class SnapshotRequester:
                     return False
                 await self._wait(None)
             # Only now, or the pipeline would keep diffs for the whole wait.
-            self._stamper.add(RecordKind.REFRESH, self._venue.id, self.topic.symbol or "", "")
+            self.announce_refresh()
             await self._pause(_REFRESH_LEAD + self._venue.limits.snapshot_age)
             if not self._synced:
                 return False

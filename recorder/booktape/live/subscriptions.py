@@ -19,7 +19,7 @@ from booktape.live.snapshots import SnapshotRequester
 from booktape.pipeline.market import MarketPipeline
 from booktape.venues import get_venue
 from booktape.venues.kit import ConnectionFault, Refused, Request, Signal, Topic
-from booktape_book.channels import BOOK, CHANNELS, TICKER, TRADES
+from booktape_book.channels import BOOK, BOOK_CHANNELS, CHANNELS, ORDERS, TICKER, TRADES
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind
 
@@ -36,23 +36,29 @@ class Subscriptions:
         self._resources, self._endpoint, self._rest = resources, endpoint, rest
         self._venue = get_venue(endpoint.venue)
         self.connections: dict[Connection, asyncio.Task[None]] = {}
-        self.requesters: dict[str, SnapshotRequester] = {}
+        self.requesters: dict[tuple[str, str], SnapshotRequester] = {}
+        """By market and channel."""
         self.silence_timers: dict[tuple[str, str], SilenceTimer] = {}
         """By market and channel."""
         self.refusals: dict[str, str] = {}
         """By market: why the venue does not deliver it. An entry goes when data comes."""
         self.listing_doubted = asyncio.Event()
         """Set on a refusal or a stall, which may mean that a market was renamed, halted or delisted."""
-        self._asked_when_synced: dict[str, int] = {}
+        self._asked_when_synced: dict[tuple[str, str], int] = {}
         self._singly: dict[Connection, tuple[int, list[str]]] = {}
         """The generation in which a refusal named no market, and the symbols yet to ask again."""
         self._homes: dict[Topic, Connection] = {}
         self._topics_per_channel: Counter[tuple[str | None, str]] = Counter()
-        self._requester_tasks: dict[str, asyncio.Task[None]] = {}
+        self._requester_tasks: dict[tuple[str, str], asyncio.Task[None]] = {}
         self._all_placed = asyncio.Event()
 
-    async def set(self, topics: Sequence[Topic], snapshots: Mapping[str, Sequence[Request]]) -> None:
-        """Subscribe to exactly these topics, leaving alone those that are running already."""
+    async def set(
+        self, topics: Sequence[Topic], snapshots: Mapping[tuple[str, str], Sequence[Request]]
+    ) -> None:
+        """Subscribe to exactly these topics, leaving alone those that are running already.
+
+        `snapshots` is by symbol and channel.
+        """
         slices = await self._resources.slices()
         # One stream can serve two channels that different feeds ask for, and venues refuse it twice.
         streams = {(t.name, t.symbol, t.route): t async for t in slices.over(topics)}
@@ -73,16 +79,27 @@ class Subscriptions:
         for connection in [connection for connection in self.connections if not connection.topics]:
             self.connections.pop(connection).cancel()
             self._singly.pop(connection, None)
+        async for symbol, channel in slices.over(snapshots):
+            is_new = (symbol, BOOK.name) not in staying or (symbol, channel) not in staying
+            if channel == ORDERS.name and (symbol, BOOK.name) in snapshots and is_new:
+                # Or levels would be derived until the venue's own come, and end in a gap.
+                self._resources.stamper.add_at_once(RecordKind.REFRESH, self._venue.id, symbol, BOOK.name)
         await self._place_all([topic for topic, is_running in wanted.items() if not is_running], slices)
         async for topic in slices.over(wanted):
             if topic.symbol is not None and not topic.audit:
-                self._watch(topic, snapshots.get(topic.symbol, ()))
+                self._watch(topic, snapshots.get((topic.symbol, topic.channel), ()))
         self._all_placed.set()
 
     async def leave(self, symbols: Container[str], slices: Slices) -> None:
         """Unsubscribe from markets that are about to leave the pipeline."""
         async for topic in slices.over([topic for topic in self._homes if topic.symbol in symbols]):
             self._remove(topic)
+
+    def requesters_of(self, name: str) -> list[SnapshotRequester]:
+        return [self.requesters[name, each] for each in BOOK_CHANNELS if (name, each) in self.requesters]
+
+    def derives_book(self, name: str) -> bool:
+        return (name, ORDERS.name) in self.requesters and (name, BOOK.name) not in self.requesters
 
     def renew(self, symbol: str) -> None:
         """After a halt, in which the venue may have dropped or refused the market's subscriptions."""
@@ -118,11 +135,19 @@ class Subscriptions:
                 continue
             now = time.monotonic()
             connection, market = self._homes[timer.topic], self._market(name)
+            symbol = timer.topic.symbol or ""
+            if (
+                channel == ORDERS.name
+                and market.has_own_book
+                and not self._topics_per_channel[symbol, BOOK.name]
+            ):
+                # A frame was under way when we left the venue's price levels.
+                self._resources.stamper.end(self._venue.id, symbol, BOOK.name, Reason.UNSUBSCRIBED)
             # A book that is out of sync is its snapshot requester's business.
             if (
                 market.halted
                 or not connection.ready.is_set()
-                or (channel == BOOK.name and not _expects_diffs(market))
+                or (channel in BOOK_CHANNELS and not market.expects_diffs(channel))
             ):
                 timer.restart(now)
                 continue
@@ -151,8 +176,7 @@ class Subscriptions:
                 name = f"{self._venue.id}:{symbol}"
                 delivered = _open_channels(self._market(name)) if topics else set()
                 # A book that came and then broke was not refused, and its requester is restoring it.
-                if name in self.requesters and self.requesters[name].subscribed:
-                    delivered.add(BOOK.name)
+                delivered.update(each.topic.channel for each in self.requesters_of(name) if each.subscribed)
                 connection.change(join=[topic for topic in topics if topic.channel not in delivered])
 
     def _note_refusal(self, name: str, why: str) -> None:
@@ -162,20 +186,23 @@ class Subscriptions:
             log.error("the venue does not deliver this market", market=name, problem=why)
 
     async def _review_refusals(self, slices: Slices) -> None:
-        async for name in slices.over(list(self.requesters)):
-            if (requester := self.requesters.get(name)) is None:
+        async for name, channel in slices.over(list(self.requesters)):
+            if (requester := self.requesters.get((name, channel))) is None:
                 continue
-            if _expects_diffs(market := self._market(name)) or market.halted:
-                self._asked_when_synced[name] = requester.snapshots_asked
-            elif requester.snapshots_asked - self._asked_when_synced.get(name, 0) >= _ASKS_BEFORE_DOUBT:
+            if (market := self._market(name)).expects_diffs(channel) or market.halted:
+                self._asked_when_synced[name, channel] = requester.snapshots_asked
+            elif (
+                requester.snapshots_asked - self._asked_when_synced.get((name, channel), 0)
+                >= _ASKS_BEFORE_DOUBT
+            ):
                 # Some venues accept any symbol, and then say nothing.
                 self._note_refusal(name, "no usable snapshot comes")
         async for name in slices.over(list(self.refusals)):
             if name not in self.refusals:
                 continue
             open_channels = _open_channels(self._market(name))
-            delivered = BOOK.name in open_channels or (open_channels and name not in self.requesters)
-            if delivered or self._market(name).halted:
+            books = {requester.topic.channel for requester in self.requesters_of(name)}
+            if (open_channels and open_channels >= books) or self._market(name).halted:
                 del self.refusals[name]
 
     def _market(self, name: str) -> MarketPipeline:
@@ -193,7 +220,7 @@ class Subscriptions:
 
     def _probe(self, market: MarketPipeline, timer: SilenceTimer, connection: Connection, now: float) -> None:
         symbol, channel = timer.topic.symbol, timer.topic.channel
-        if timer.topic.cadence is not None or (channel == BOOK.name and timer.stalled):
+        if timer.topic.cadence is not None or (channel in BOOK_CHANNELS and timer.stalled):
             self.listing_doubted.set()
         report = log.warning if timer.stalled else log.info
         report(
@@ -201,7 +228,7 @@ class Subscriptions:
         )
         topics = [topic for topic in connection.topics if (topic.symbol, topic.channel) == (symbol, channel)]
         leaves = timer.seems_dead or not self._venue.repeats_subscription
-        if channel != BOOK.name:
+        if channel not in BOOK_CHANNELS:
             # Where the messages are numbered, the next one will show whether the silence hid any.
             trust = market.channels.get(channel)
             if trust is not None and trust.is_open and not trust.reveals_loss:
@@ -210,8 +237,8 @@ class Subscriptions:
                 for other in self._venue.shared_frames.get(channel, ()):
                     if not self._topics_per_channel[symbol, other] and market.is_trusted(other):
                         self._resources.stamper.end(self._venue.id, symbol or "", other, Reason.STALL)
-        elif market.sync.book is None or timer.stalled:
-            if market.sync.book is not None:
+        elif not market.is_synced(channel) or timer.stalled:
+            if market.is_synced(channel):
                 self._end(timer.topic, Reason.STALL)
                 # Its requester must hear of the loss first, or it would resubscribe too.
                 self._resources.stamper.validate_now()
@@ -219,8 +246,8 @@ class Subscriptions:
                 connection.resubscribe(topic)
             return
         else:
-            self._resources.stamper.add(RecordKind.REFRESH, self._venue.id, symbol or "", "")
-            requester = self.requesters[market.name]
+            requester = self.requesters[market.name, channel]
+            requester.announce_refresh()
             requester.refresh()
             # Only a snapshot can confirm a quiet book, and most venues send one only to a newcomer.
             leaves |= not requester.requests and not self._venue.repeats_snapshot
@@ -270,10 +297,10 @@ class Subscriptions:
             self.silence_timers[name, topic.channel] = SilenceTimer(
                 topic, resources.config.tuning, time.monotonic(), vouched_for
             )
-        if topic.channel != BOOK.name:
+        if topic.channel not in BOOK_CHANNELS:
             return
-        if name not in self.requesters:
-            self.requesters[name] = SnapshotRequester(
+        if (key := (name, topic.channel)) not in self.requesters:
+            self.requesters[key] = SnapshotRequester(
                 market,
                 topic,
                 requests,
@@ -283,8 +310,8 @@ class Subscriptions:
                 stamper=resources.stamper,
                 tuning=resources.config.tuning,
             )
-            self._requester_tasks[name] = resources.spawn(self.requesters[name].run())
-        self.requesters[name].set_requests(requests)
+            self._requester_tasks[key] = resources.spawn(self.requesters[key].run())
+        self.requesters[key].set_requests(requests)
 
     def _remove(self, topic: Topic) -> None:
         self._homes.pop(topic).change(leave=[topic])
@@ -292,22 +319,18 @@ class Subscriptions:
         self.refusals.pop(name, None)
         if (timer := self.silence_timers.get((name, topic.channel))) and timer.topic == topic:
             del self.silence_timers[name, topic.channel]
-        if name in self.requesters and self.requesters[name].topic == topic:
-            del self.requesters[name]
-            self._asked_when_synced.pop(name, None)
-            self._requester_tasks.pop(name).cancel()
+        if (key := (name, topic.channel)) in self.requesters and self.requesters[key].topic == topic:
+            del self.requesters[key]
+            self._asked_when_synced.pop(key, None)
+            self._requester_tasks.pop(key).cancel()
 
     def _end(self, topic: Topic, reason: Reason) -> None:
         self._resources.stamper.end(self._venue.id, topic.symbol or "", topic.channel, reason)
 
 
 def _count_books(topics: Sequence[Topic]) -> int:
-    return sum(topic.channel == BOOK.name and not topic.audit for topic in topics)
+    return sum(topic.channel in BOOK_CHANNELS and not topic.audit for topic in topics)
 
 
 def _open_channels(market: MarketPipeline) -> set[str]:
     return {channel for channel, trust in market.channels.items() if trust.is_open}
-
-
-def _expects_diffs(market: MarketPipeline) -> bool:
-    return market.sync.book is not None or market.sync.holds_snapshot

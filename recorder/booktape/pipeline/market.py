@@ -103,6 +103,30 @@ class MarketPipeline(MarketTrust):
             self.orders = MarketOrders(self.name, self._arrival, self._order_checksum, trust, self)
         return self.orders
 
+    def keeper_of(self, channel: str) -> "MarketPipeline | MarketOrders | None":
+        """What keeps `book` or `orders` in sync."""
+        return self.orders if channel == ORDERS.name else self
+
+    def is_synced(self, channel: str) -> bool:
+        return (keeper := self.keeper_of(channel)) is not None and keeper.sync.book is not None
+
+    def expects_diffs(self, channel: str) -> bool:
+        keeper = self.keeper_of(channel)
+        return keeper is not None and (keeper.sync.book is not None or keeper.sync.holds_snapshot)
+
+    def awaits_trading(self, channel: str) -> bool:
+        """It is halted, and no diffs have come that need a snapshot."""
+        if channel == ORDERS.name:
+            return bool(self.halted) and not (self.orders is not None and self.orders.missed_since)
+        return bool(self.halted) and not self._missed_since
+
+    def expect_snapshot(self, channel: str) -> None:
+        """`channel` is empty for a refresh of `book`, which is named only where `orders` is recorded too."""
+        if channel == BOOK.name:
+            self.take_own_book()
+        else:
+            (self.open_orders() if channel == ORDERS.name else self).sync.expect_refresh()
+
     def derive(self, outcome: BookSnapshot | BookDiff | BookConfirmed | BookLost, origin: str) -> None:
         """The price levels follow the orders, which have been checked."""
         self._book_trust.origin = origin

@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from booktape.pipeline.outputs import Arrival
 from booktape_book.channels import (
     BOOK,
+    BOOK_CHANNELS,
     CHANNELS,
 )
 from booktape_book.events import Reason
@@ -126,11 +127,6 @@ class MarketTrust(ABC):
             if not self.is_trusted(channel):
                 self._mark_halt(channel)
 
-    @property
-    def awaits_trading(self) -> bool:
-        """It is halted, and no diffs have come that need a snapshot."""
-        return bool(self.halted) and not self._missed_since
-
     def halt(self, channels: list[str]) -> None:
         """The venue has halted the market, of which we record these channels. With none, it trades again."""
         self.report_missed_book()
@@ -141,7 +137,7 @@ class MarketTrust(ABC):
         for channel in before:
             if channel in channels or self.is_trusted(channel):
                 continue
-            missing = Reason.NO_SNAPSHOT if channel == BOOK.name else Reason.STALL
+            missing = Reason.NO_SNAPSHOT if channel in BOOK_CHANNELS else Reason.STALL
             self._write_empty(channel, Reason.UNSUBSCRIBED if channels else missing, self._arrival.ts)
             if channel == BOOK.name and self._has_book():
                 self._discard_book(Reason.HALTED)

@@ -10,7 +10,6 @@ from booktape.pipeline.outputs import Arrival, Observer, RowSink
 from booktape.pipeline.state import MarketHistory, SavedState, encode_market
 from booktape.pipeline.venue import VenuePipeline
 from booktape.venues import NoDecoder, any_venue, get_venue
-from booktape_book.channels import ORDERS
 from booktape_book.events import Reason
 from booktape_book.markets import split_market
 from booktape_book.times import DAY, MILLISECOND
@@ -85,8 +84,7 @@ class Pipeline:
             case RecordKind.HALT if origin in venue_pipeline.markets:
                 venue_pipeline.markets[origin].halt(orjson.loads(data))
             case RecordKind.REFRESH if origin in venue_pipeline.markets:
-                market = venue_pipeline.markets[origin]
-                (market.open_orders() if data == ORDERS.name else market).sync.expect_refresh()
+                venue_pipeline.markets[origin].expect_snapshot(data)
             case RecordKind.RESUME:
                 venue_pipeline.resume(data)
 

@@ -267,8 +267,9 @@ class VenuePipeline:
     def _lateness_of_reply(self, events: Decoded) -> Lateness:
         """A fetched book is only as fresh as the diffs that it joins. A copy, as a reply is no evidence."""
         for event in events:
-            if isinstance(event, BookSnapshot) and (market := self.markets.get(event.symbol)):
-                return copy(self._lateness.get(market.channels[BOOK.name].origin) or Lateness())
+            if isinstance(event, BookSnapshot | OrderSnapshot) and (market := self.markets.get(event.symbol)):
+                trust = market.channels.get(event.channel)
+                return copy(self._lateness.get(trust.origin if trust else "") or Lateness())
         return Lateness()
 
     def _admit(self, event: Event | Message | Signal) -> MarketPipeline | None:

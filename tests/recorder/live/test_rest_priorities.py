@@ -25,7 +25,9 @@ def depths_asked(server, symbol=None):
 
 
 def requesters(recorder):
-    return {name: r for c in recorder.collectors.values() for name, r in c.subscriptions.requesters.items()}
+    return {
+        r.market.name: r for c in recorder.collectors.values() for r in c.subscriptions.requesters.values()
+    }
 
 
 @asynccontextmanager

@@ -123,7 +123,7 @@ async def test_a_resubscription_that_waits_its_turn_is_dropped_once_a_snapshot_c
         pace = connection.session._pace
         pace.interval = 3600
         server.lose_a_book_message(SYMBOL)
-        await until(lambda: rig.subscriptions.requesters[MARKET].snapshots_asked)
+        await until(lambda: rig.subscriptions.requesters[MARKET, "book"].snapshots_asked)
         server.publish("book", SYMBOL, server.snapshot(SYMBOL))
         await until(rig.has_book)
         pace.interval = 0

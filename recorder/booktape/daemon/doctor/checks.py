@@ -16,7 +16,7 @@ from booktape.daemon.doctor.trial import Trial
 from booktape.daemon.health import disk_shortage
 from booktape.daemon.status import short_list
 from booktape.runtime.units import format_size
-from booktape_book.channels import BOOK, CHANNELS
+from booktape_book.channels import BOOK_CHANNELS, CHANNELS
 from booktape_book.kernel import IS_COMPILED, describe_kernel
 from booktape_book.markets import split_market
 from booktape_storage.errors import BooktapeError
@@ -134,7 +134,7 @@ def channels(trial: Trial) -> Iterator[Check]:
         tally = f"Data from {len(markets) - len(silent):,} of {len(markets):,} markets."
         if not silent:
             yield Check(channel, "ok", tally)
-        elif channel == BOOK.name and trial.queued.issuperset(silent):
+        elif channel in BOOK_CHANNELS and trial.queued.issuperset(silent):
             queue = "The others send diffs, and wait for the venue's REST budget to allow their snapshots."
             yield Check(channel, "warning", f"{tally} {queue}")
         elif failed := [market for market in silent if (market, channel) in trial.failed_polls]:

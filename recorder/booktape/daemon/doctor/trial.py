@@ -17,7 +17,7 @@ from booktape.live.recorder import Recorder
 from booktape.live.rest_budget import ban_file
 from booktape.pipeline import Pipeline
 from booktape.runtime.logs import redact
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK_CHANNELS
 from booktape_book.markets import split_market
 from booktape_book.times import DAY
 from booktape_storage.files import durable
@@ -83,11 +83,11 @@ class Trial:
         self.status = status
         trusted = {(m.market, name) for m in status.markets for name, c in m.channels.items() if c.trusted}
         new = trusted - self.heard
-        if not self.heard or any(channel == BOOK.name for _, channel in new):
+        if not self.heard or any(channel in BOOK_CHANNELS for _, channel in new):
             self.steady_from = time.time_ns()
         self.heard |= new
         for name, channel in new:
-            if channel == BOOK.name:
+            if channel in BOOK_CHANNELS:
                 self.last_synced[split_market(name)[0]] = status.time - status.started
         # A polled figure may be seconds old, and so says nothing of the clocks.
         streaming = {venue.venue for venue in status.venues if venue.connections}
@@ -172,16 +172,19 @@ def _awaits_first_poll(recorder: Recorder) -> bool:
 
 def _shallow_books(recorder: Recorder) -> set[str]:
     requesters = (collector.subscriptions.requesters for collector in recorder.collectors.values())
-    return {name for by_market in requesters for name, requester in by_market.items() if requester.shallow}
+    return {each.market.name for of_venue in requesters for each in of_venue.values() if each.shallow}
 
 
 def _queued_for_snapshot(collector: Collector, pipeline: Pipeline, trial: Trial) -> set[str]:
     requesters = collector.subscriptions.requesters
-    waiting = {name for name in requesters if (name, BOOK.name) not in trial.heard}
+    waiting = requesters.keys() - trial.heard
     if waiting == set(requesters):
         return set()
     return {
         name
-        for name in waiting
-        if requesters[name].queued and (market := pipeline.market(name)) and market.channels[BOOK.name].origin
+        for name, channel in waiting
+        if requesters[name, channel].queued
+        and (market := pipeline.market(name))
+        and channel in market.channels
+        and market.channels[channel].origin
     }
