@@ -11,7 +11,17 @@ from pathlib import Path
 
 import click
 
-USUAL = ("recording", "reading_peers", "importing", "reading", "delay", "streaming", "research", "growth")
+USUAL = (
+    "recording",
+    "reading_peers",
+    "importing",
+    "reading",
+    "delay",
+    "streaming",
+    "research",
+    "orders",
+    "growth",
+)
 LONG = ("building", "exporting", "history", "reading_markets", "sizing", "soak", "starting")
 
 
