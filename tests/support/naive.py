@@ -144,3 +144,21 @@ def rebuild(book_rows):
 
 def steps(root, market):
     return rebuild(rows(root, "book", market))
+
+
+def order_steps(root, market):
+    """After each message: its time, and the orders (bids first, best first, in queue order) or None."""
+    orders = {}
+    for ts, of_message in groupby(rows(root, "orders", market), lambda row: row["ts_recv"]):
+        for kind, of_kind in groupby(of_message, lambda row: row["kind"]):
+            if kind in ("snapshot", "checkpoint", "invalid"):
+                orders = {}
+            for row in of_kind:
+                orders.pop(row["order_id"], None)
+                if row["size"]:
+                    orders[row["order_id"]] = row
+        ranked = sorted(
+            orders.values(),
+            key=lambda o: (o["side"] == "ask", o["price"] * (1 if o["side"] == "ask" else -1), o["priority"]),
+        )
+        yield ts, [(o["order_id"], o["side"], o["price"], o["size"]) for o in ranked] or None

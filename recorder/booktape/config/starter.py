@@ -49,7 +49,8 @@ def starter_config(
 def _feed_lines(feed: Feed, urls: Mapping[str, str | None]) -> Iterator[str]:
     venue, chosen = get_venue(feed.endpoint.venue), feed.selection
     listed = f"Globs work. `booktape markets {venue.id}` lists them." if venue.listing() else ""
-    others = [name for name in (*venue.channels, *venue.private_channels) if name not in chosen.channels]
+    offered = dict.fromkeys((*venue.channels, *venue.private_channels))
+    others = [name for name in offered if name not in chosen.channels]
     yield _key("venue", venue.id, "", True)
     yield _key("symbols", list(dict.fromkeys(feed.symbols)), listed, True)
     yield _key("channels", chosen.channels, _choices("Also", others), True)

@@ -13,7 +13,7 @@ from booktape.config.settings import Endpoint, Tuning
 from booktape.live.redaction import Redactor
 from booktape.live.rest_budget import Priority, RestBudget, Turn
 from booktape.live.transport import tls
-from booktape.runtime.logs import redact
+from booktape.runtime.logs import keep_secret_for_now, redact
 from booktape.venues import get_venue
 from booktape.venues.kit import Request
 from booktape.venues.kit.venue import reply_url
@@ -80,10 +80,11 @@ class RestClient:
         return shown, self._redactor.reply(shown, text)
 
     def _stream(self, url: str, request: Request) -> AbstractAsyncContextManager[httpx.Response]:
+        keep_secret_for_now((headers := dict(request.secret_headers)).values())
         if not request.body:
-            return self._client.stream(request.method, url)
+            return self._client.stream(request.method, url, headers=headers)
         is_json = request.body.lstrip().startswith(("{", "["))
-        headers = {"Content-Type": "application/json" if is_json else "application/x-www-form-urlencoded"}
+        headers["Content-Type"] = "application/json" if is_json else "application/x-www-form-urlencoded"
         return self._client.stream(request.method, url, content=request.body, headers=headers)
 
     async def aclose(self) -> None:

@@ -15,11 +15,12 @@ from booktape.config.settings import Endpoint, Tuning
 from booktape.live.outbox import LastData, Outbox
 from booktape.live.pacing import HourlyLimiter, wait_for_event
 from booktape.live.redaction import Redactor
-from booktape.live.rest import RestClient
+from booktape.live.rest import RestClient, RestError
 from booktape.live.rest_budget import RestBudget
 from booktape.live.send_budget import Pace, SendBudget, Urgency
 from booktape.live.transport import Socket, open_socket
 from booktape.pipeline.frames import binary_data, frame_text, is_packed, unpacks
+from booktape.runtime.logs import keep_secret_for_now, redact
 from booktape.venues import get_venue
 from booktape.venues.kit import Acknowledged, Context, LoggedIn, Refused, Reply, Request, Signal, Topic
 from booktape_storage.journal.records import RecordKind
@@ -48,6 +49,7 @@ class Session:
         self._unpacks = unpacks(self._venue)
         self._logging_in = False
         self.logged_in = False
+        self._token, self._token_expires = "", math.inf
         self.last_refusal: str | None = None
         self.failure: Exception | None = None
         """A fault of ours while taking a frame. It must not pass for a venue's disconnect."""
@@ -69,12 +71,12 @@ class Session:
         if (handshake := self._venue.handshake_url(base, topics)) is None:
             url = self._venue.url(base, topics)
         else:
-            async with aclosing(
-                RestClient(self._endpoint, self._tuning, RestBudget(self._venue.limits))
-            ) as rest:
-                request = Request(handshake) if isinstance(handshake, str) else handshake
-                url, greetings = self._venue.after_handshake(base, topics, (await rest.get(request))[1])
+            request = Request(handshake) if isinstance(handshake, str) else handshake
+            url, greetings = self._venue.after_handshake(base, topics, await self._fetch(request))
             self._replies += greetings
+        if self._venue.token_lifetime and any(t.channel in self._venue.private_channels for t in topics):
+            await self._fetch_token()
+            self.on_signal(LoggedIn())
         if self._venue.subscribes_by_url:
             self._answered = True
         else:
@@ -83,6 +85,30 @@ class Session:
             url, self._endpoint, self._tuning, self._on_message, self._venue.headers
         )
         return self._redactor.opaque(without_login(url))
+
+    async def _fetch(self, request: Request) -> str:
+        async with aclosing(RestClient(self._endpoint, self._tuning, RestBudget(self._venue.limits))) as rest:
+            return (await rest.get(request))[1]
+
+    async def _fetch_token(self) -> None:
+        venue, credentials, asked = self._venue, self._endpoint.credentials, time.monotonic()
+        assert credentials is not None and venue.token_lifetime is not None
+        self._token = venue.read_token(await self._fetch(venue.token_request(credentials, time.time_ns())))
+        self._token_expires = asked + venue.token_lifetime
+        keep_secret_for_now([self._token])
+
+    async def _renew_token(self) -> None:
+        """A failure must not cost the topics that are running, and the old token may still do."""
+        if time.monotonic() >= self._token_expires:
+            try:
+                await self._fetch_token()
+            except (RestError, ValueError) as error:
+                log.warning("cannot renew the token", venue=self._venue.id, problem=redact(str(error)))
+
+    @property
+    def login_failed(self) -> bool:
+        """Without its token, a session does not even open."""
+        return not (self._endpoint.credentials is None or self._venue.token_lifetime or self.logged_in)
 
     async def run(self) -> str:
         """Talk until the socket closes, and return why it did."""
@@ -238,7 +264,7 @@ class Session:
                 await self._send(ping)
 
     async def _log_in(self) -> None:
-        if self._endpoint.credentials is None:
+        if self._endpoint.credentials is None or self._venue.token_lifetime:
             return
         await self._wait_for_turn()
         text = self._stamp(self._venue.login(self._endpoint.credentials, time.time_ns()))
@@ -255,6 +281,7 @@ class Session:
         # Twice for a resubscription, so that its topics are not left off while it waits.
         paid = 2 if outbox.urgency is Urgency.RESUBSCRIPTION else 1
         await self._wait_for_hourly_limit(paid)
+        await self._renew_token()
         await self._wait_for_turn(lambda: outbox.urgency)
         urgency = outbox.urgency
         leave, join = outbox.take(time.monotonic())
@@ -266,7 +293,7 @@ class Session:
         for index, text in enumerate(texts):
             if index:
                 await self._wait_for_turn(lambda: min(urgency, outbox.urgency))
-            await self._send(text)
+            await self._send(self._venue.with_token(text, self._token) if self._token else text)
         outbox.start_timeout(time.monotonic())
         await self._wait_for_hourly_limit(len(texts) - paid)
 

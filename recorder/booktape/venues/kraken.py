@@ -1,11 +1,15 @@
 """Kraken spot v2: no sequence numbers, but a checksum of the best ten levels on every book message.
 
 Specification: https://docs.kraken.com/api/docs/websocket-v2/book
+The order-by-order book: https://docs.kraken.com/api/docs/websocket-v2/level3
 """
 
+import hmac
 import re
-from collections.abc import Iterable, Sequence
+from base64 import b64decode, b64encode
+from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
+from hashlib import sha256
 from itertools import product
 from typing import Any, ClassVar
 from urllib.parse import parse_qsl, urlencode, urlsplit
@@ -20,6 +24,7 @@ from booktape.venues.kit import (
     BookSnapshot,
     Candle,
     Context,
+    Credentials,
     Decoded,
     Event,
     HistoryPage,
@@ -29,6 +34,10 @@ from booktape.venues.kit import (
     Limits,
     Message,
     OrderBook,
+    OrderDiff,
+    OrderQueues,
+    OrderSnapshot,
+    OrderState,
     Quote,
     Refused,
     Request,
@@ -49,6 +58,9 @@ from booktape.venues.kit import (
 
 _DEPTHS = (10, 25, 100, 500, 1000)
 _CHECKSUM_DEPTH = 10
+_ORDER_DEPTHS = {10: 20, 100: 4, 1000: 1}
+"""With the symbols that one request may name, which then costs half of what a second allows."""
+_TOKEN_PATH = "/0/private/GetWebSocketsToken"
 _MINUTES = {
     "1m": 1,
     "5m": 5,
@@ -62,7 +74,7 @@ _MINUTES = {
 }
 _PERIODS = {str(minutes): period for period, minutes in _MINUTES.items()}
 _SOCKET_NAMES = {"XBT": "BTC", "XDG": "DOGE"}
-_PARAMETERS = {"book": "depth", "ohlc": "interval", "ticker": "event_trigger"}
+_PARAMETERS = {"book": "depth", "level3": "depth", "ohlc": "interval", "ticker": "event_trigger"}
 _TRADES_A_PAGE, _CANDLES_KEPT = 1000, 720
 _ONLY_THE_LATEST = f"Kraken's REST has only the latest {_CANDLES_KEPT} candles of each period"
 _ROUNDING = 1_000_000
@@ -90,15 +102,26 @@ def _checksum(best_bids: Levels, best_asks: Levels) -> int:
     return crc32("".join(digits).encode())
 
 
+def _best_levels(book: OrderBook) -> tuple[Levels, Levels]:
+    return book.bids.top(_CHECKSUM_DEPTH), book.asks.top(_CHECKSUM_DEPTH)
+
+
+def _best_orders(book: OrderQueues) -> tuple[Levels, Levels]:
+    """The price and size of every order at the best prices, in queue order."""
+    bids, asks = (
+        [(order.price, order.size) for queue in side.queues(0, _CHECKSUM_DEPTH) for order in queue]
+        for side in (book.bids, book.asks)
+    )
+    return bids, asks
+
+
 def _find_decimals(
-    bids: Levels, asks: Levels, claimed: int | None, listed: Instrument | None
+    best: tuple[Levels, Levels], claimed: int | None, listed: Instrument | None
 ) -> Sequence[int]:
     """The decimals of prices and sizes that give a snapshot its checksum.
 
     The listing may be absent or out of date, and a recording that went through floats has lost its zeros.
     """
-    book = OrderBook(bids, asks)
-    best = book.bids.top(_CHECKSUM_DEPTH), book.asks.top(_CHECKSUM_DEPTH)
     levels = [*best[0], *best[1]]
     likely = [[max((len(level[i].partition(".")[2]) for level in levels), default=0) for i in (0, 1)]]
     if listed is not None and listed.price_decimals is not None and listed.size_decimals is not None:
@@ -109,20 +132,31 @@ def _find_decimals(
     return likely[0]
 
 
+def _checksum_and_decimals(
+    note: str, is_snapshot: bool, d: Any, context: Context, best: Callable[[], tuple[Levels, Levels]]
+) -> tuple[int | None, Sequence[int] | None]:
+    """A snapshot settles both for the updates that follow. `note` starts their names in the memory."""
+    symbol, memory = d["symbol"], context.memory
+    checksum = int(d["checksum"]) if "checksum" in d else None
+    # Zero is the true checksum of an empty book. On a snapshot with levels, it means "no checksums".
+    if is_snapshot:
+        memory[f"{note}unchecked {symbol}"] = checksum == 0 and bool(d["bids"] or d["asks"])
+    if checksum == 0 and memory.get(f"{note}unchecked {symbol}"):
+        checksum = None
+    if is_snapshot:
+        memory[f"{note}decimals {symbol}"] = _find_decimals(best(), checksum, context.instruments.get(symbol))
+    return checksum, memory.get(f"{note}decimals {symbol}")
+
+
 def _book(is_snapshot: bool, d: Any, context: Context) -> BookMessage:
     symbol, memory = d["symbol"], context.memory
     ts_event = iso_time(d["timestamp"]) if "timestamp" in d else None
     bids, asks = _levels(d["bids"]), _levels(d["asks"])
     vet_levels(bids, asks)
-    checksum = int(d["checksum"]) if "checksum" in d else None
-    # Zero is the true checksum of an empty book. On a snapshot with levels, it means "no checksums".
-    if is_snapshot:
-        memory[f"unchecked {symbol}"] = checksum == 0 and bool(bids or asks)
-    if checksum == 0 and memory.get(f"unchecked {symbol}"):
-        checksum = None
-    if is_snapshot:
-        memory[f"decimals {symbol}"] = _find_decimals(bids, asks, checksum, context.instruments.get(symbol))
-    if decimals := memory.get(f"decimals {symbol}"):
+    checksum, decimals = _checksum_and_decimals(
+        "", is_snapshot, d, context, lambda: _best_levels(OrderBook(bids, asks))
+    )
+    if decimals:
         bids, asks = _padded(bids, decimals), _padded(asks, decimals)
     if not is_snapshot:
         return BookDiff(symbol, ts_event, bids, asks, checksum=checksum)
@@ -130,6 +164,36 @@ def _book(is_snapshot: bool, d: Any, context: Context) -> BookMessage:
     levels = max(len(bids), len(asks))
     window = memory.get(f"depth {symbol}") or next((depth for depth in _DEPTHS if depth >= levels), levels)
     return BookSnapshot(symbol, ts_event, bids, asks, checksum=checksum, window=window)
+
+
+def _order_states(d: Any, decimals: Sequence[int] | None) -> list[OrderState]:
+    orders = []
+    for side in ("bid", "ask"):
+        for order in d[f"{side}s"]:
+            is_gone = {"add": False, "modify": False, "delete": True}[order.get("event", "add")]
+            price, size = order["limit_price"], "0" if is_gone else order["order_qty"]
+            if decimals and not is_gone:
+                price, size = _pad(price, decimals[0]), _pad(size, decimals[1])
+            # An order that comes back into view is added anew, and only its time tells its place.
+            orders.append(OrderState(order["order_id"], side, price, size, iso_time(order["timestamp"])))
+    return orders
+
+
+def _orders(is_snapshot: bool, d: Any, context: Context) -> OrderDiff | OrderSnapshot:
+    symbol, ts_event = d["symbol"], iso_time(d["timestamp"]) if "timestamp" in d else None
+    checksum, decimals = _checksum_and_decimals(
+        "level3-", is_snapshot, d, context, lambda: _best_orders(OrderQueues(_order_states(d, None)))
+    )
+    orders = _order_states(d, decimals)
+    if not is_snapshot:
+        return OrderDiff(symbol, ts_event, orders, checksum=checksum)
+    prices = max(len({order.price for order in orders if order.side == side}) for side in ("bid", "ask"))
+    window = context.memory.get(f"level3-depth {symbol}") or _order_depth(prices)
+    return OrderSnapshot(symbol, ts_event, orders, checksum=checksum, window=max(window, prices))
+
+
+def _order_depth(prices: int) -> int:
+    return next((depth for depth in _ORDER_DEPTHS if depth >= prices), prices)
 
 
 def _trade(d: Any) -> Trade:
@@ -204,6 +268,8 @@ def _note_subscription(params: Any, symbols: Iterable[str], memory: dict[str, An
     for symbol in symbols:
         if params["channel"] == "book":
             memory[f"depth {symbol}"] = int(params.get("depth", _DEPTHS[0]))
+        elif params["channel"] == "level3" and "depth" in params:  # The answer may leave it out.
+            memory[f"level3-depth {symbol}"] = int(params["depth"])
         elif params["channel"] == "ticker":
             memory[f"trigger {symbol}"] = params.get("event_trigger")
 
@@ -274,12 +340,17 @@ class Kraken(Venue):
     rest_url = "https://api.kraken.com"
     # About 150 connection attempts in ten minutes bring a ban. The REST limit is unconfirmed.
     limits = Limits(
+        send_interval_logged_in=0.6,
         connect_interval=5,
         books_per_connection=50,
         rest_weight=1,
         ban_replies={"EGeneral:Too many requests|EAPI:Rate limit exceeded|EService: ?Throttled": 60},
     )
-    channels = ("book", "trades", "quotes", "ticker", "candles")
+    channels = ("book", "trades", "quotes", "ticker", "candles", "orders")
+    private_channels = ("orders",)
+    credentials = ("key", "secret")
+    token_lifetime = 600  # Kraken says 15 minutes.
+    queue_order = "proved"
     candle_periods = tuple(_MINUTES)
     history: ClassVar = {"trades": ("ordinary",), "candles": candle_periods}
     depths = _DEPTHS
@@ -292,6 +363,7 @@ class Kraken(Venue):
     symbol_pattern = re.compile(r'"symbol":\s*"([^"]+)"')
     channel_marks: ClassVar = {
         '"book"': "book",
+        '"level3"': "orders",
         '"trade"': "trades",
         '"ticker"': "ticker",
         '"ohlc"': "candles",
@@ -303,6 +375,10 @@ class Kraken(Venue):
             match channel:
                 case "book":
                     yield Topic(f"book {selection.depth or _DEPTHS[-1]}", channel, symbol)
+                case "orders":
+                    yield Topic(
+                        f"level3 {_order_depth(selection.depth or _DEPTHS[-1])}", channel, symbol, "level3"
+                    )
                 case "trades":
                     yield Topic("trade", channel, symbol)
                 case "quotes":
@@ -317,20 +393,50 @@ class Kraken(Venue):
                         )
 
     def url(self, base: str, topics: Sequence[Topic]) -> str:
-        return base
+        return base.replace("//ws.kraken.com", "//ws-l3.kraken.com") if topics[0].route == "level3" else base
 
     def requests(self, topics: Sequence[Topic], subscribe: bool) -> Iterable[str]:
         for name in dict.fromkeys(topic.name for topic in topics):
             channel, _, choice = name.partition(" ")
-            params: dict[str, Any] = {
-                "channel": channel,
-                "symbol": [t.symbol for t in topics if t.name == name],
-            }
+            symbols = [topic.symbol for topic in topics if topic.name == name]
+            params: dict[str, Any] = {"channel": channel, "symbol": symbols}
             if choice:
                 params[_PARAMETERS[channel]] = int(choice) if choice.isdecimal() else choice
             if subscribe:
                 params["snapshot"] = True  # For trades, it fills the hole that a reconnect leaves.
-            yield dumps({"method": "subscribe" if subscribe else "unsubscribe", "params": params})
+            most = _ORDER_DEPTHS[int(choice)] if subscribe and channel == "level3" else len(symbols)
+            for first in range(0, len(symbols), most):
+                params["symbol"] = symbols[first : first + most]
+                yield dumps({"method": "subscribe" if subscribe else "unsubscribe", "params": params})
+
+    def token_request(self, credentials: Credentials, now: int) -> Request:
+        try:
+            secret = b64decode(credentials.secret, validate=True)
+        except ValueError:
+            raise ValueError(
+                "the API secret is not base64; give the private key as Kraken shows it"
+            ) from None
+        body = f"nonce={(nonce := now // 1000)}"
+        signed = _TOKEN_PATH.encode() + sha256(f"{nonce}{body}".encode()).digest()
+        signature = b64encode(hmac.digest(secret, signed, "sha512")).decode()
+        headers = ("API-Key", credentials.key), ("API-Sign", signature)
+        return Request(_TOKEN_PATH, method="POST", body=body, secret_headers=headers)
+
+    def read_token(self, reply: str) -> str:
+        match loads_exact(reply):
+            case {"result": {"token": str(token)}} if token:
+                return token
+            case {"error": [str(error), *_]}:
+                raise ValueError(
+                    f"Kraken gave no token ({error}); check the key, its secret and its WebSocket permission"
+                )
+        raise ValueError("Kraken's reply holds no token")
+
+    def with_token(self, text: str, token: str) -> str:
+        return text.replace('"params":{', f'"params":{{"token":{dumps(token)},', 1)
+
+    def secrets_in(self, text: str) -> Iterable[str]:
+        return re.findall(r'"token": ?"([^"]+)"', text)
 
     def listing(self) -> Sequence[Request]:
         return [Request("/0/public/AssetPairs"), Request("/0/public/AssetPairs?aclass_base=tokenized_asset")]
@@ -341,7 +447,10 @@ class Kraken(Venue):
         return "/".join(_SOCKET_NAMES.get(name, name) for name in names)
 
     def checksum(self, book: OrderBook, instrument: Instrument | None) -> int:
-        return _checksum(book.bids.top(_CHECKSUM_DEPTH), book.asks.top(_CHECKSUM_DEPTH))
+        return _checksum(*_best_levels(book))
+
+    def order_checksum(self, book: OrderQueues, instrument: Instrument | None) -> int:
+        return _checksum(*_best_orders(book))
 
     def note_sent(self, text: str, context: Context) -> None:
         request = loads_exact(text)
@@ -351,11 +460,12 @@ class Kraken(Venue):
     def decode(self, text: str, context: Context) -> Decoded:
         frame = loads_exact(text)
         match frame.get("channel"):
-            case "book":
+            case "book" | "level3":
                 is_snapshot = {"snapshot": True, "update": False}[frame["type"]]
                 if len({d["symbol"] for d in frame["data"]}) < len(frame["data"]):
                     raise ValueError("it holds two book messages of one market")
-                return [_book(is_snapshot, d, context) for d in frame["data"]]
+                read = _book if frame["channel"] == "book" else _orders
+                return [read(is_snapshot, d, context) for d in frame["data"]]
             case "trade":
                 return sorted(map(_trade, frame["data"]), key=lambda trade: trade.number or 0)
             case "ticker":
@@ -371,7 +481,7 @@ class Kraken(Venue):
                 return () if frame["data"][0]["system"] == "online" else (Message(None, "status"),)
             case None:
                 return _answer(frame, context.memory)
-        if '"checksum"' in text and frame["channel"] != "level3":
+        if '"checksum"' in text:
             raise ValueError(f"it looks like a book message, but the channel {frame['channel']!r} is unknown")
         return (Message(None, frame["channel"], "unrecognised"),)
 

@@ -13,7 +13,7 @@ import uvloop
 from booktape.venues import get_venue, venue_ids
 from support import naive
 from support.recording import feed, hurry, recording, until, write_config
-from support.stand_ins import STAND_INS, MtGox, Onyx, OxFun
+from support.stand_ins import ORDER_STAND_INS, STAND_INS, MtGox, Onyx, OxFun
 from support.stand_ins.onyx import TOKEN
 
 WITH_BOOKS = [kind for kind in STAND_INS if "book" in kind.channels]
@@ -155,7 +155,8 @@ def told(everything, kind):
 
 def test_every_venue_has_a_stand_in_with_all_its_channels():
     for venue in venue_ids():
-        offered = {channel for kind in STAND_INS if kind.venue == venue for channel in kind.channels}
+        kinds = [kind for kind in (*STAND_INS, *ORDER_STAND_INS) if kind.venue == venue]
+        offered = {channel for kind in kinds for channel in kind.channels}
         assert offered >= set(get_venue(venue).channels) - {"market"}, venue
 
 

@@ -7,7 +7,7 @@ from support.stand_ins.coinbase import Coinbase
 from support.stand_ins.deribit import Deribit
 from support.stand_ins.gate import GateFutures, GateSpot
 from support.stand_ins.hyperliquid import Hyperliquid
-from support.stand_ins.kraken import Kraken
+from support.stand_ins.kraken import Kraken, KrakenLevel3
 from support.stand_ins.kraken_futures import KrakenFutures
 from support.stand_ins.mtgox import MtGox, MtGoxSocketIo
 from support.stand_ins.okx import Okx
@@ -46,3 +46,7 @@ STAND_INS = [
     Polymarket,
     Upbit,
 ]
+ORDER_STAND_INS = [
+    KrakenLevel3,
+]
+"""Those with the channel `orders`."""

@@ -59,9 +59,10 @@ class TakesPosts(ServerConnection):
         self._post += data
         head, ended, body = self._post.partition(b"\r\n\r\n")
         if ended and len(body) >= int(re.search(rb"(?i)content-length: *(\d+)", head)[1]):
-            super().data_received(
-                f"GET {head.split()[1].decode()}?body={quote(body)} HTTP/1.1\r\n\r\n".encode()
-            )
+            first, *headers = head.decode().split("\r\n")
+            kept = [line for line in headers if not line.lower().startswith("content-length")]
+            lines = [f"GET {first.split()[1]}?body={quote(body)} HTTP/1.1", *kept, "", ""]
+            super().data_received("\r\n".join(lines).encode())
 
 
 class StandIn:
@@ -258,7 +259,7 @@ class StandIn:
         if "Upgrade" in request.headers:
             return None
         url = urlsplit(request.path)
-        query = dict(parse_qsl(url.query))
+        query, self.request_headers = dict(parse_qsl(url.query)), request.headers
         refusal = self.rest_limits.refuse(url.path, query)
         status, body, headers = refusal or (*(self.rest(url.path, query) or (404, "")), {})
         response = client.respond(status, body if isinstance(body, str) else render(body))

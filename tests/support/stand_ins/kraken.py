@@ -1,8 +1,13 @@
+import hashlib
+import hmac
 import json
+import time
+from base64 import b64encode
 from decimal import Decimal
 from zlib import crc32
 
 from support.stand_ins.base import StandIn, iso, millis
+from support.stand_ins.orders import OrderStandIn
 from support.stand_ins.past import MINUTE
 
 
@@ -41,20 +46,29 @@ class Kraken(StandIn):
         if method == "ping":
             self.pings += 1
             return self.send(client, {"method": "pong", "time_in": iso(), "time_out": iso()})
-        channel = {"book": "book", "trade": "trades", "ticker": "ticker", "ohlc": "candles"}[
-            params["channel"]
-        ]
+        channel = {
+            "book": "book",
+            "level3": "orders",
+            "trade": "trades",
+            "ticker": "ticker",
+            "ohlc": "candles",
+        }[params["channel"]]
         assert channel != "book" or params["depth"] == self.window
         for symbol in params["symbol"]:
             error = None if symbol in self.working else f"Currency pair not supported {symbol}"
+            error = error or self.fault_of(client, method, params)
             if method == "subscribe" and (channel, symbol) in client.topics:
                 error = "Already subscribed"
             if error:
                 self.send(client, {"method": method, "success": False, "error": error, "symbol": symbol})
             else:
-                self.send(client, {"method": method, "success": True, "result": {**params, "symbol": symbol}})
+                result = {"channel": "level3"} if channel == "orders" else params
+                self.send(client, {"method": method, "success": True, "result": {**result, "symbol": symbol}})
                 self.subscribe(client, channel, symbol, method == "subscribe")
         return None
+
+    def fault_of(self, client, method, params):
+        assert params["channel"] != "level3" and "token" not in params
 
     def rest(self, path, query):
         if path in ("/0/public/Trades", "/0/public/OHLC"):
@@ -147,3 +161,83 @@ class Kraken(StandIn):
         }
         candle |= {"interval": 1, "interval_begin": "2027-01-15T08:00:00.000000000Z"}
         yield "candles", {"channel": "ohlc", "type": "update", "timestamp": iso(), "data": [candle]}
+
+
+class KrakenLevel3(OrderStandIn, Kraken):
+    """Both of Kraken's hosts on one port. A connection belongs to the one that it first speaks to."""
+
+    KEY, PRIVATE_KEY = "made/up+key0123456789", b"made up, and of no use anywhere"
+    SECRET = b64encode(PRIVATE_KEY).decode()
+    environment = (("KRAKEN_KEY", KEY), ("KRAKEN_SECRET", SECRET))
+    order_window = 10
+    order_checks, order_loss = "checksum", "bad-checksum"
+
+    def __init__(self, *args, **options):
+        super().__init__(*args, **options)
+        self.keys |= {"api_key_env": "KRAKEN_KEY", "api_secret_env": "KRAKEN_SECRET"}
+        self.tokens, self.signatures, self._costs = {}, [], []
+        self._nonce = 0
+
+    def order_id(self, number):
+        return f"O{number:05}-ABCDE-FGHIJK"
+
+    def rest(self, path, query):
+        if path != "/0/private/GetWebSocketsToken":
+            return super().rest(path, query)
+        body, headers = query["body"], self.request_headers
+        nonce = body.removeprefix("nonce=")
+        signed = path.encode() + hashlib.sha256((nonce + body).encode()).digest()
+        self.signatures.append(headers["API-Sign"])
+        if headers["API-Key"] != self.KEY:
+            return 200, {"error": ["EAPI:Invalid key"]}
+        if headers["API-Sign"] != b64encode(hmac.new(self.PRIVATE_KEY, signed, "sha512").digest()).decode():
+            return 200, {"error": ["EAPI:Invalid signature"]}
+        if int(nonce) <= self._nonce:
+            return 200, {"error": ["EAPI:Invalid nonce"]}
+        self._nonce, token = int(nonce), f"made/up+token{len(self.tokens)}abcdefgh"
+        self.tokens[token] = time.monotonic()
+        return 200, {"error": [], "result": {"token": token, "expires": 900}}
+
+    def fault_of(self, client, method, params):
+        is_level3, now = params["channel"] == "level3", time.monotonic()
+        assert vars(client).setdefault("is_level3", is_level3) == is_level3 == ("token" in params)
+        if not is_level3:
+            return None
+        if method == "subscribe" and self.socket_limits.timed:
+            self._costs.append((now, {10: 5, 100: 25, 1000: 100}[params["depth"]]))
+            if (cost := sum(cost for at, cost in self._costs if at > now - 1)) > 200:
+                self.breaches.append(f"level3: a count of {cost} in a second, where 200 are allowed")
+        is_valid = params["token"] in self.tokens and now - self.tokens[params["token"]] < 900
+        return None if is_valid else "ESession:Invalid session"
+
+    def _level3(self, kind, symbol, changes):
+        sides = {"bid": [], "ask": []}
+        for event, order in changes:
+            [level] = padded([(order.price, order.size)])
+            sides[order.side].append(
+                {
+                    **({"event": event} if event else {}),
+                    "order_id": self.order_id(order.number),
+                    "limit_price": level["price"],
+                    "order_qty": level["qty"],
+                    "timestamp": f"{iso(order.queued // 1000)[:-4]}{order.queued % 1000:03}000Z",
+                }
+            )
+        digits = ""
+        for side in ("ask", "bid"):
+            orders = [order for order in self.orders(symbol) if order.side == side]
+            best = list(dict.fromkeys(order.price for order in orders))[:10]
+            digits += "".join(f"{int(o.price * 10)}{int(o.size * 10**8)}" for o in orders if o.price in best)
+        data = {"symbol": symbol, "checksum": crc32(digits.encode()), "timestamp": iso()}
+        return {
+            "channel": "level3",
+            "type": kind,
+            "data": [data | {"bids": sides["bid"], "asks": sides["ask"]}],
+        }
+
+    def order_snapshot(self, symbol):
+        return self._level3("snapshot", symbol, [(None, order) for order in self.orders(symbol)])
+
+    def order_diffs(self, symbol, changes):
+        # Orders that come back into view need not come in queue order.
+        return [self._level3("update", symbol, changes[::-1])]

@@ -168,7 +168,7 @@ class KrakenRest(RestLimits):
     """No figure is confirmed for public requests; one a second is the cautious reading."""
 
     def rules(self, path, query):
-        return [("requests", 1, 1, 1)]
+        return [("requests", 1, 1, 1)] if path.startswith("/0/public/") else []
 
     def refusal(self):
         return 200, {"error": ["EGeneral:Too many requests"]}, {}

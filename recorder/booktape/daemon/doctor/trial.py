@@ -151,7 +151,7 @@ async def _watch(recorder: Recorder, duration: float) -> Trial:
         for session in filter(None, (c.session for c in collector.subscriptions.connections)):
             if session.last_refusal and not any(s in session.last_refusal for s in collector.halted):
                 trial.refusals[endpoint.venue] = redact(session.last_refusal)
-            if endpoint.credentials is not None and not session.logged_in:
+            if session.login_failed:
                 trial.failed_logins.add(endpoint.venue)
     for venue in dict.fromkeys(endpoint.venue for endpoint in recorder.collectors):
         collectors = [c for c in recorder.collectors.values() if c.venue.id == venue]

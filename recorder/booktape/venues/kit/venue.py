@@ -106,6 +106,8 @@ class Request:
     method: Literal["GET", "POST"] = "GET"
     body: str = ""
     """Sent as JSON if it starts with { or [, and otherwise as a form."""
+    secret_headers: tuple[tuple[str, str], ...] = field(default=(), repr=False)
+    """Names and values, such as a signature. They reach neither the journal nor a log."""
 
     def __post_init__(self) -> None:
         if self.method not in ("GET", "POST"):
@@ -376,6 +378,24 @@ class Venue(ABC):
 
     def login(self, credentials: Credentials, now: int) -> str:
         """The login frame, for a venue with `credentials`."""
+        raise NotImplementedError
+
+    token_lifetime: ClassVar[float | None] = None
+    """Where a token from REST takes the place of the login frame, the seconds for which one may be used.
+
+    The topics of `private_channels` then need a route of their own.
+    """
+
+    def token_request(self, credentials: Credentials, now: int) -> Request:
+        """Its reply is not journaled."""
+        raise NotImplementedError
+
+    def read_token(self, reply: str) -> str:
+        """Raises ValueError, with the venue's reason, if the reply has none."""
+        raise NotImplementedError
+
+    def with_token(self, text: str, token: str) -> str:
+        """A frame of `requests` as it is sent. `secrets_in` must find the token there."""
         raise NotImplementedError
 
     def secrets_in(self, text: str) -> Iterable[str]:
