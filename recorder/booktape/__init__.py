@@ -24,8 +24,11 @@ __all__ = [
     "NoTrustedBook",
     "OpenInterest",
     "Option",
+    "Order",
     "Quote",
     "RecorderProcess",
+    "RestingOrder",
+    "RestingOrders",
     "Revoked",
     "Stream",
     "Tape",
@@ -41,6 +44,7 @@ if TYPE_CHECKING:
     from booktape.tape.api import Tape, open
     from booktape.tape.book import Book
     from booktape.tape.instant import NoTrustedBook
+    from booktape.tape.orders import RestingOrder, RestingOrders
     from booktape.tape.replay import BookUpdate, Event, Gap, Revoked
     from booktape.tape.row_events import (
         Candle,
@@ -50,6 +54,7 @@ if TYPE_CHECKING:
         Message,
         OpenInterest,
         Option,
+        Order,
         Quote,
         Ticker,
         Trade,
@@ -60,6 +65,8 @@ else:
     _HOMES = {
         "Book": "book",
         "NoTrustedBook": "instant",
+        "RestingOrder": "orders",
+        "RestingOrders": "orders",
         "Stream": "streaming.stream",
         "Tape": "api",
         "open": "api",

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from itertools import zip_longest
+from itertools import groupby, zip_longest
 
 from msgspec import structs
 
@@ -46,9 +46,9 @@ class Consumer:
 
 
 def channel_of(event):
-    if isinstance(event, Gap):
+    if isinstance(event, Gap | Revoked):
         return event.channel
-    return "book" if isinstance(event, BookUpdate | Revoked) else f"{type(event).__name__.lower()}s"
+    return "book" if isinstance(event, BookUpdate) else f"{type(event).__name__.lower()}s"
 
 
 def plain(event):
@@ -83,6 +83,25 @@ def assert_same_as_replay(streamed, replayed, in_order=True):
     if in_order:
         assert_equal(*([plain(e) for e in events if not isinstance(e, Gap)] for events in (kept, replayed)))
     return sum(not isinstance(event, Revoked) for event in streamed) - len(kept)
+
+
+def orders_after_each_instant(events):
+    """As a consumer of `Order` events keeps them: best first, in queue order, and none in a gap."""
+    books, book = {}, None
+    for ts, alike in groupby(events, lambda event: event.ts_recv):
+        for kind, orders in groupby(alike, lambda event: getattr(event, "kind", "gap")):
+            book = {"gap": None, "snapshot": {}}.get(kind, book)
+            for order in orders if kind != "gap" else ():
+                assert (book.pop(order.order_id, None) is None) == (kind in ("snapshot", "add"))
+                if order.size:
+                    book[order.order_id] = order
+        ranked = sorted(
+            (book or {}).values(),
+            key=lambda o: (o.side == "ask", o.price if o.side == "ask" else -o.price, o.priority),
+        )
+        if book is not None:
+            books[ts] = [(o.order_id, o.side, o.price, o.size) for o in ranked]
+    return books
 
 
 def assert_equal(streamed, replayed):

@@ -3,6 +3,7 @@
 import heapq
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from operator import itemgetter
 
 from booktape.captures.files import Entry
@@ -12,16 +13,15 @@ from booktape.captures.record_filter import NOTHING_SAVED, RecordFilter
 from booktape.captures.silence import idle_times
 from booktape.pipeline import Pipeline, SavedState
 from booktape.venues import NoDecoder, any_venue, get_venue
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK_CHANNELS
 from booktape_book.events import Reason
 from booktape_book.markets import split_market
+from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import UsageError
 from booktape_storage.journal.records import RecordKind, ending
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import UntrustedRange, read_timeline
-
-_REVOKED = ending(BOOK.name, Reason.CROSS_CHECK_FAILED)
 
 
 @dataclass(frozen=True)
@@ -30,8 +30,8 @@ class RecordedTraffic:
 
     venue: str
     journals: list[JournalPart]
-    doubted: dict[str, int]
-    """By symbol, when trust ends that evidence from after the range has revoked."""
+    doubted: dict[tuple[str, str], UntrustedRange]
+    """By symbol and channel, the time that evidence from after the range has revoked."""
 
     def between(self, start: int, end: int) -> "RecordedTraffic":
         return replace(self, journals=[journal.between(start, end) for journal in self.journals])
@@ -39,14 +39,17 @@ class RecordedTraffic:
     def entries(self, start: int, end: int) -> Iterator[Entry]:
         streams = [self._entries(journal, start, end) for journal in self.journals]
         ends = [
-            (ts, RecordKind.END, symbol, _REVOKED) for symbol, ts in self.doubted.items() if start <= ts < end
+            (gap.start, RecordKind.END, symbol, ending(channel, Reason(gap.reason)))
+            for (symbol, channel), gap in self.doubted.items()
+            if start <= gap.start < end
         ]
         return heapq.merge(*streams, sorted(ends), key=itemgetter(0))
 
     def _entries(self, journal: JournalPart, start: int, end: int) -> Iterator[Entry]:
         symbols = {split_market(market)[1] for market in journal.markets}
         prefix = f"{journal.source}/" if len(self.journals) > 1 else ""
-        record_filter = RecordFilter(any_venue(self.venue), symbols, self.doubted, prefix)
+        doubted = {book: gap.start for book, gap in self.doubted.items()}
+        record_filter = RecordFilter(any_venue(self.venue), symbols, doubted, prefix)
         last: int | None = None
         for ts, entries in self._steps(journal, record_filter, start, end):
             # Without the other markets' frames, a quiet market's would look like files that skip some time.
@@ -99,10 +102,10 @@ def find_traffic(store: Store, markets: Sequence[str], start: int, end: int) -> 
     if isinstance(any_venue(venues[0]), NoDecoder) and not all(map(_has_only_rows, journals)):
         get_venue(venues[0])  # It raises, since the plug-in that recorded them is not installed.
     doubted = {}
-    for market in markets if start < end < END_OF_TIME else ():
-        last = read_timeline(store, market, BOOK.name, end - 1, end).at(end - 1)
-        if isinstance(last, UntrustedRange) and last.reason == Reason.CROSS_CHECK_FAILED:
-            doubted[split_market(market)[1]] = max(last.start, start)
+    for market, channel in product(markets, BOOK_CHANNELS) if start < end < END_OF_TIME else ():
+        timeline = read_timeline(store, market, channel, end - 1, end)
+        if isinstance(last := timeline.at(end - 1), UntrustedRange) and last.start in timeline.revoked_from:
+            doubted[split_market(market)[1], channel] = last.clip(TimeRange(start, end))
     return RecordedTraffic(venues[0], journals, doubted)
 
 

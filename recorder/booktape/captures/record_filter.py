@@ -13,6 +13,7 @@ from booktape.pipeline.frames import frame_text, unpacks
 from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.state import SavedVenue, decode_saved_venue
 from booktape.venues.kit import Context, Decoded, Venue
+from booktape_book.channels import BOOK
 from booktape_book.events import Instrument, Reason
 from booktape_storage.journal.records import RecordKind
 
@@ -23,7 +24,9 @@ _REST = "rest"
 class RecordFilter:
     """It decodes each frame, as only that tells whose it is."""
 
-    def __init__(self, venue: Venue, symbols: set[str], doubted: Mapping[str, int], prefix: str) -> None:
+    def __init__(
+        self, venue: Venue, symbols: set[str], doubted: Mapping[tuple[str, str], int], prefix: str
+    ) -> None:
         """No book is resumed from its `doubted` time on. `prefix` keeps recorders' connections apart."""
         self._venue, self._symbols, self._doubted, self._prefix = venue, symbols, doubted, prefix
         self._recorded: set[str] = set()
@@ -40,13 +43,11 @@ class RecordFilter:
 
     def resume(self, ts: int, saved: SavedVenue) -> Iterator[Entry]:
         """Tell an import where things stand. Call it before any further record changes `saved`."""
-        markets = {
-            symbol: replace(market, sync=replace(market.sync, book=None), orders=None)
-            if ts >= self._doubted.get(symbol, ts + 1)
-            else market
-            for symbol, market in saved.markets.items()
-            if symbol in self._symbols
-        }
+        markets = {symbol: market for symbol, market in saved.markets.items() if symbol in self._symbols}
+        for (symbol, channel), since in self._doubted.items():
+            if ts >= since and (market := markets.get(symbol)):
+                without_book = replace(market, sync=replace(market.sync, book=None))
+                markets[symbol] = without_book if channel == BOOK.name else replace(market, orders=None)
         for symbol, market in markets.items():
             channels = [replace(trust, origin=self._name(trust.origin)) for trust in market.channels]
             markets[symbol] = replace(market, channels=channels)

@@ -21,6 +21,8 @@ CLEAR, OPENING, UPDATE, GAP, TRADE = range(5)
 """A book opens with CLEAR and its OPENING levels. GAP clears it too, and says that it is now unknown."""
 MESSAGE = TRADE + 1
 """On request, it ends the changes of an instant at which a message came, even one that changed nothing."""
+RESTING, ADD, MODIFY, CANCEL = range(MESSAGE + 1, MESSAGE + 5)
+"""For single orders. Their book opens with CLEAR and its RESTING orders."""
 BUY, SELL, NO_SIDE = BID, ASK, 2
 
 EVENTS = pa.schema(
@@ -33,6 +35,7 @@ EVENTS = pa.schema(
         "size": SIZE,
         "seq": INTEGER,
         "trade_id": TEXT,
+        "order_id": pa.uint64(),
     }
 )
 ZERO_SIZE = pa.scalar(0, SIZE)

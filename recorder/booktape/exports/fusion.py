@@ -264,5 +264,5 @@ def _quote_steps(market: str, piece: ExportPiece) -> Iterator[_QuoteStep]:
 
 
 def _as_events(rows: list[_Row]) -> pa.Table:
-    columns = [*zip(*rows, strict=True), *[[None] * len(rows)] * 2]
+    columns = [*zip(*rows, strict=True), *[[None] * len(rows)] * 3]
     return pa.table(list(map(pa.array, columns, EVENTS.types)), schema=EVENTS)

@@ -22,9 +22,9 @@ from booktape.exports.market_events import MarketEvents, plan_markets
 from booktape.exports.spooling import DEFLATE_LEVEL, SpooledPiece, copy, count_rows, spool
 from booktape.exports.summary import counted
 from booktape.tape.time_input import format_length
-from booktape_book.channels import BOOK, TRADES
+from booktape_book.channels import TRADES
 from booktape_book.times import MICROSECOND
-from booktape_storage.errors import BooktapeError
+from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.reading.arrays import Integers, times_of, to_floats
 
 SUFFIXES = (".npz",)
@@ -37,10 +37,15 @@ _EVENT = np.dtype(
 )
 _EXCHANGE, _LOCAL = np.uint64(1 << 31), np.uint64(1 << 30)
 # By our action: DEPTH_CLEAR, DEPTH_SNAPSHOT, DEPTH, DEPTH_CLEAR and TRADE. A clear of no side takes both.
-_ACTIONS = np.array([3, 4, 1, 3, 2], np.uint64)
+# MESSAGE is never written. Then come ADD_ORDER twice, MODIFY_ORDER and CANCEL_ORDER.
+_ACTIONS = np.array([3, 4, 1, 3, 2, 0, 10, 10, 12, 11], np.uint64)
 _SIDES = np.array([1 << 29, 1 << 28, 0], np.uint64)
 _LEAST_LATENCY = MICROSECOND
 _SPEED, _FUSING_SPEED = 8e6, 1e6
+_NO_FILLS = (
+    "use .l3_fifo_queue_model(). There are no fill events, because trades do not name the resting order, "
+    "so your resting order fills only when the other side's best price reaches it."
+)
 
 
 @dataclass(frozen=True)
@@ -54,9 +59,11 @@ class _Clocks:
 
 
 def write(job: ExportJob) -> None:
+    if job.options.orders and job.options.quotes:
+        raise UsageError("A quote names no order, so it cannot be fused with --orders. Leave out --quotes.")
     sources = plan_markets(
         job,
-        (BOOK.name, TRADES.name),
+        (job.options.book_channel, TRADES.name),
         needs_book=True,
         in_gaps="The book is cleared in each.",
         fuse_quotes=job.options.quotes,
@@ -69,13 +76,15 @@ def write(job: ExportJob) -> None:
         (partial(_write_piece, source, _set_clocks(shift, pieces, all_stats[source])), pieces)
         for source, pieces in sources.items()
     ]
-    speed = _FUSING_SPEED if job.options.quotes else _SPEED
+    speed = _FUSING_SPEED if job.options.quotes or job.options.orders else _SPEED
     for source, results in zip(sources, job.run("exporting", work, speed), strict=True):
         spooled, staged = [piece for piece, _ in results], job.out.staged(finals[source])
         _write_npz(staged, spooled)
         job.summary.wrote(finals[source], staged, [source.market], count_rows(spooled))
         terms = find_terms(job, source, all_stats[source])
         job.summary.tell(source.market, f"use .tick_size({terms.tick:f}).lot_size({terms.lot:f}).")
+        if job.options.orders:
+            job.summary.tell(source.market, _NO_FILLS)
         _tell_clocks(job, source.market, shift, sum(moved for _, moved in results), all_stats[source])
 
 
@@ -143,6 +152,7 @@ def _rows(events: pa.Table, is_trade: NDArray[np.bool_], times: Integers, shift:
     )
     rows["exch_ts"], rows["local_ts"] = times, times_of(events) + shift
     rows["px"], rows["qty"] = (to_floats(events[name]).fill_null(0).to_numpy() for name in ("price", "size"))
+    rows["order_id"] = events["order_id"].fill_null(0).to_numpy()
     if not len(trades := np.flatnonzero(is_trade)):
         return rows
     # A trade that overtook book changes, or fell behind them, is written twice: once for each clock.

@@ -11,6 +11,7 @@ from typing import TypeVar
 from booktape.exports.destination import Destination
 from booktape.exports.summary import ExportSummary
 from booktape.tape.market_summary import recordings
+from booktape_book.channels import BOOK, ORDERS
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
@@ -35,6 +36,11 @@ class ExportOptions:
     quotes: bool = False
     backfill: bool = False
     feed_latency: int | None = None
+    orders: bool = False
+
+    @property
+    def book_channel(self) -> str:
+        return ORDERS.name if self.orders else BOOK.name
 
 
 class ExportPiece(TimeRange, frozen=True):

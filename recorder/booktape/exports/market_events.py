@@ -11,11 +11,13 @@ import pyarrow.compute as pc
 from booktape.exports.changes import BUY, NO_SIDE, SELL, TRADE, ZERO_SIZE, book_changes, make_events
 from booktape.exports.fusion import fused_changes
 from booktape.exports.job import ExportJob, ExportPiece
+from booktape.exports.order_changes import order_changes
 from booktape.exports.quotes import usable_quotes
 from booktape.exports.summary import counted
 from booktape.tape.history.venue_clock import VENUE_TIME, VenueRows
+from booktape.tape.orders import queue_order
 from booktape.tape.tables.bars import trades_timeline
-from booktape_book.channels import BOOK, QUOTES, TRADES
+from booktape_book.channels import BOOK, ORDERS, QUOTES, TRADES
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, MAX_SKEW, format_time
@@ -25,6 +27,7 @@ from booktape_storage.reading.trust import NOT_BUILT, Timeline, read_timeline
 
 EVENTS_AT_ONCE = 100_000
 _RECORDING_ENDS = {Reason.SHUTDOWN, Reason.END_OF_IMPORT, Reason.DISCONNECT, Reason.CRASH, NOT_BUILT}
+_BOOKS = {BOOK.name: "trusted book", ORDERS.name: "trusted order-by-order book"}
 _TRADE_COLUMNS = ["ts_event", "trade_id", "side", "price", "size", "type"]
 
 
@@ -40,8 +43,12 @@ class MarketEvents:
     fuses_quotes: bool
     """They are part of the book changes in `events`."""
     has_backfill: bool
+    has_orders: bool
+    """The changes are of single orders, not of price levels."""
 
     def changes(self, piece: ExportPiece, spell_out: bool = False) -> Iterator[pa.Table]:
+        if self.has_orders:
+            return _regrouped(order_changes(self.market, piece, self.clear_before))
         return _regrouped(book_changes(self.market, piece, self.clear_before, spell_out))
 
     def trades(self, piece: ExportPiece, tally: Counter[str]) -> Iterator[pa.Table]:
@@ -55,6 +62,8 @@ class MarketEvents:
         """Changes and trades, in order of arrival. A frame's trades come before its changes."""
         if self.fuses_quotes:
             changes = fused_changes(self.market, piece, self.start, self.clear_before, tally)
+        elif self.has_orders:
+            changes = order_changes(self.market, piece, self.clear_before)
         else:
             changes = book_changes(self.market, piece, self.clear_before)
         return _regrouped(_merged(self._trades(piece, tally), changes))
@@ -95,22 +104,22 @@ def plan_markets(
     job: ExportJob, channels: tuple[str, ...], needs_book: bool, in_gaps: str, fuse_quotes: bool = False
 ) -> dict[MarketEvents, list[ExportPiece]]:
     """Each market that has data in the range, with its pieces. It reports gaps and partial spans."""
-    timelines, extents = {}, {}
+    timelines, extents, book_channel = {}, {}, job.options.book_channel
     for market in job.markets:
         found = {name: read_timeline(job.store, market, name, job.start, job.end) for name in channels}
         runs = {name: timeline.runs(job.start, job.end) for name, timeline in found.items()}
         if job.options.backfill and TRADES.name in channels:
             found[TRADES.name] = trades_timeline(job.store, market, TimeRange(job.start, job.end), "venue")
             runs[TRADES.name] += found[TRADES.name].runs(job.start, job.end)
-        if runs[BOOK.name] if needs_book else any(runs.values()):
+        if runs[book_channel] if needs_book else any(runs.values()):
             times = [ts for channel in runs.values() for run in channel for ts in (run.start, run.end)]
             timelines[market], extents[market] = found, (min(times), max(times))
-    wanted = ["trusted book" if name == BOOK.name else name for name in channels]
+    wanted = [_BOOKS.get(name, name) for name in channels]
     job.keep_markets(extents, wanted[0] if needs_book else " or ".join(wanted))
     horizon = max(last for _, last in extents.values())
     sources = {}
     for market, (start, last) in extents.items():
-        book = timelines[market].get(BOOK.name)
+        book = timelines[market].get(book_channel)
         stands = book is not None and _stands_at_the_end(book, horizon)
         clear_before = book.gaps[-1].start if book and stands else END_OF_TIME
         end, has_quotes = min(last + 1, job.end), QUOTES.name in channels
@@ -123,6 +132,7 @@ def plan_markets(
             has_quotes,
             fuse_quotes,
             job.options.backfill,
+            job.options.orders,
         )
         tables = (*channels, QUOTES.table) if fuse_quotes else channels
         sources[source] = job.cut(start, end, job.stored(market, tables, start, end))
@@ -169,7 +179,12 @@ def _tell_book(job: ExportJob, source: MarketEvents, book: Timeline, horizon: in
     runs = book.runs(source.start, source.end)
     if not runs:
         others = "trades or quotes" if source.has_quotes else "trades"
-        job.summary.tell(source.market, f"it has no trusted book in this range, only {others}.")
+        job.summary.tell(
+            source.market, f"it has no {_BOOKS[job.options.book_channel]} in this range, only {others}."
+        )
+    elif source.has_orders:
+        sureness = queue_order(source.market)
+        job.summary.tell(source.market, f"its queue order is {sureness}.", queue_order=sureness)
     # A last gap is told up to where trust comes back, or else to the end of the other data.
     comes_back = book.gaps[-1].start >= source.end
     end = min(

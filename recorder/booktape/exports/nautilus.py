@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from booktape.exports.changes import TRADE, UPDATE, ZERO_SIZE
+from booktape.exports.changes import CANCEL, RESTING, UPDATE, ZERO_SIZE
 from booktape.exports.destination import shortened
 from booktape.exports.event_stats import (
     InstrumentTerms,
@@ -28,7 +28,7 @@ from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, plan_markets
 from booktape.exports.summary import ExportSummary
 from booktape.tape.time_input import format_length
-from booktape_book.channels import BOOK, QUOTES, TRADES
+from booktape_book.channels import QUOTES, TRADES
 from booktape_book.markets import split_market
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.reading.arrays import one_array, times_of
@@ -67,7 +67,7 @@ class _Precisions:
 
 
 def write(job: ExportJob) -> None:
-    channels = (BOOK.name, TRADES.name, *([QUOTES.name] if job.options.quotes else []))
+    channels = (job.options.book_channel, TRADES.name, *([QUOTES.name] if job.options.quotes else []))
     kinds, shift = (*_STORED, QuoteTick) if job.options.quotes else _STORED, job.options.feed_latency or 0
     sources = plan_markets(job, channels, needs_book=False, in_gaps="The book is cleared in each.")
     ids = instrument_ids(job.store.markets())
@@ -140,12 +140,14 @@ def _deltas(instrument: _Precisions, events: pa.Table, shift: int) -> Iterator[A
     action, side = model.BookAction, model.OrderSide
     kinds = events["action"].to_numpy()
     removes = (kinds == UPDATE) & pa.compute.equal(events["size"].fill_null(ZERO_SIZE), ZERO_SIZE).to_numpy()
-    by_kind = [action.CLEAR, action.ADD, action.UPDATE, action.CLEAR, action.DELETE]
-    actions = _pick(by_kind, np.where(removes, TRADE, kinds))
+    by_kind = [action.CLEAR, action.ADD, action.UPDATE, action.CLEAR, None, None]
+    by_kind += [action.ADD, action.ADD, action.UPDATE, action.DELETE]
+    actions = _pick(by_kind, np.where(removes, CANCEL, kinds))
     sides = _pick([side.BUY, side.SELL, side.NO_ORDER_SIDE], events["side"].to_numpy())
-    orders = map(model.BookOrder, sides, *_prices_and_sizes(instrument, events), repeat(0))
+    order_ids = events["order_id"].fill_null(0).to_numpy().tolist()
+    orders = map(model.BookOrder, sides, *_prices_and_sizes(instrument, events), order_ids)
     is_last = np.diff(times_of(events), append=-1) != 0
-    flags = (is_last * _F_LAST | (kinds < UPDATE) * _F_SNAPSHOT).tolist()
+    flags = (is_last * _F_LAST | ((kinds < UPDATE) | (kinds == RESTING)) * _F_SNAPSHOT).tolist()
     seqs = events["seq"].fill_null(0).to_numpy().clip(0).tolist()
     ids = repeat(model.InstrumentId.from_str(instrument.id))
     return map(model.OrderBookDelta, ids, actions, orders, flags, seqs, *_times(events, shift))

@@ -10,6 +10,7 @@ from booktape.tape import instant, replay
 from booktape.tape.book import Book
 from booktape.tape.instruments import filter_markets, find_instrument
 from booktape.tape.notebook import markets_html
+from booktape.tape.orders import RestingOrders, find_orders
 from booktape.tape.present import PresentStore, present
 from booktape.tape.quality import measure_days, quality_table
 from booktape.tape.replay import DEFAULT_TABLES, Event
@@ -126,6 +127,13 @@ class Tape:
         chain = option_chain(self._store, underlying, None if is_now(at) else parse_time(at))
         return with_floats(chain) if floats else chain
 
+    def orders_at(self, market: str, at: Time, *, partial: bool = False) -> RestingOrders:
+        """The single orders at `at`, best first and in queue order, each with the size ahead of it.
+
+        It needs the `orders` channel. Gaps, `partial` and `"now"` are as for `book_at`.
+        """
+        return find_orders(self._store, market, at, partial)
+
     def replay(
         self,
         markets: str | Iterable[str],
@@ -177,7 +185,7 @@ class Tape:
     ) -> pa.Table:
         """A table's rows in `ts_recv` order, as exact decimals unless `floats` is set.
 
-        Of `book` it returns only trusted time, with an `invalid` row wherever trust ends, unless
+        Of `book` and `orders` it returns only trusted time, with an `invalid` row wherever trust ends, unless
         `untrusted` asks for the rows as they are stored. `replayed=False` leaves out the old trades that a
         venue sends on subscribing. `clock="venue"` adds the backfilled rows, and goes by the venue's time.
         """

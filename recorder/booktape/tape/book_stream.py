@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from booktape.tape.book import Book
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
@@ -87,7 +87,7 @@ class _BookStream:
                 yield from self._through(*here, runs[-1].end if following is None else _first(*following))
         for part in self._timeline.between(self._reached, self._end):
             if isinstance(part, TrustedRange):
-                raise _file_missing(self._store, self._market, part.start)
+                raise file_missing(self._store, self._market, part.start)
             yield part
 
     def _groups(self, start: int, end: int) -> Iterator[tuple[FileRange, RowGroup]]:
@@ -127,13 +127,13 @@ class _BookStream:
             span = part.clip(TimeRange(self._reached, until))
             restated = self._timeline.last_restated(span.end - 1)
             if restated >= _end(file_range, group):
-                raise _file_missing(self._store, self._market, restated)
+                raise file_missing(self._store, self._market, restated)
             if book_columns is None or span.start >= book_columns.end:
                 book_columns = BookColumns.read(group, self._columns)
             if not book_columns.holds_book(
                 book_columns.message_at(span.start), book_columns.message_at(span.end - 1)
             ):
-                raise _file_missing(self._store, self._market, span.start)
+                raise file_missing(self._store, self._market, span.start)
             opens = not self._in_run and (self._columns is None or "seq" in self._columns)
             header = self._last_header(book_columns, span.start) if opens else None
             if self._memory and not isinstance(book_columns, BookWindow):
@@ -164,18 +164,20 @@ class _BookStream:
             if times[0] <= since or (before := next(earlier, None)) is None:
                 return None
             if (restated := self._timeline.last_restated(int(times[0]) - 1)) >= _end(*before):
-                raise _file_missing(self._store, self._market, restated)
+                raise file_missing(self._store, self._market, restated)
             book_columns = BookColumns.read(before[1], _MESSAGE_COLUMNS)
 
 
-def require_book_file(store: Store, market: str, timeline: Timeline, ts: int) -> None:
+def require_book_file(
+    store: Store, market: str, timeline: Timeline, ts: int, table: str = BOOK.table
+) -> None:
     """Raise unless the file is there that holds the book at a trusted instant."""
-    found = next(store.groups_back_from(BOOK.table, market, ts), None)
+    found = next(store.groups_back_from(table, market, ts), None)
     if found is None or timeline.last_restated(ts) >= _end(*found):
-        raise _file_missing(store, market, ts)
+        raise file_missing(store, market, ts)
 
 
-def _file_missing(store: Store, market: str, ts: int) -> BooktapeError:
+def file_missing(store: Store, market: str, ts: int) -> BooktapeError:
     return BooktapeError(
         f"The book of {market} was trusted at {format_time(ts)}, but the file with its rows is missing "
         f"from {store}. If it was pruned, open the archive too. {REPAIR_HINT}"
@@ -192,10 +194,10 @@ def _end(file_range: FileRange, group: RowGroup) -> int:
 
 
 def trusted_book_rows(
-    store: Store, market: str, start: int, end: int, columns: Sequence[str]
+    store: Store, market: str, start: int, end: int, columns: Sequence[str], table: str = BOOK.table
 ) -> Iterator[pa.Table]:
     """The stored rows of trusted time, and an `invalid` row at each instant at which trust ends."""
-    timeline = read_timeline(store, market, BOOK.name, max(start - 1, 0), end)
+    timeline = read_timeline(store, market, CHANNEL_OF_TABLE[table].name, max(start - 1, 0), end)
 
     def trusted(rows: pa.Table, first: int, last: int) -> Iterator[pa.Table]:
         """`rows` are all that there are in this range."""
@@ -203,23 +205,23 @@ def trusted_book_rows(
         silent_until = int(times_of(rows)[0]) if len(rows) else last
         for ts in [*([start] if first == start else []), *timeline.restated_between(first, silent_until)]:
             if isinstance(timeline.at(ts), TrustedRange):
-                require_book_file(store, market, timeline, ts)
+                require_book_file(store, market, timeline, ts, table)
         for part in timeline.between(first, last):
             if isinstance(part, TrustedRange):
                 yield _without_invalid(rows_between(rows, part.start, part.end))
             elif part.start and isinstance(before := timeline.at(part.start - 1), TrustedRange):
                 row = {"ts_recv": part.start, "source": before.row.source, "kind": "invalid"}
-                yield pa.Table.from_pylist([row], SCHEMAS[BOOK.table])
+                yield pa.Table.from_pylist([row], SCHEMAS[table])
 
     reached = start
-    for rows in store.scan(BOOK.table, market, start, end, ["kind", *columns]):
+    for rows in store.scan(table, market, start, end, ["kind", *columns]):
         last = int(times_of(rows)[-1]) + 1
         # A row group can open at the instant at which the one before it ended.
         if times_of(rows)[0] < reached and isinstance(timeline.at(reached - 1), TrustedRange):
-            yield rows_between(rows, reached - 1, reached)
+            yield _without_invalid(rows_between(rows, reached - 1, reached))
         yield from trusted(rows, reached, last)
         reached = last
-    yield from trusted(SCHEMAS[BOOK.table].empty_table(), reached, end)
+    yield from trusted(SCHEMAS[table].empty_table(), reached, end)
 
 
 def _without_invalid(rows: pa.Table) -> pa.Table:

@@ -12,9 +12,10 @@ from typing import Literal, TypeAlias
 
 from booktape.tape.book import Book
 from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
+from booktape.tape.order_stream import order_stream
 from booktape.tape.replay_memory import DEFAULT_MEMORY, ReplayMemory, row_batches
 from booktape.tape.row_events import EVENT_TYPES, BaseEvent, RowEvent
-from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, TRADES
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, ORDERS, TRADES
 from booktape_book.ranges import TimeRange
 from booktape_book.times import SECOND
 from booktape_storage.reading.arrays import Integers, to_python
@@ -56,6 +57,8 @@ class Revoked(BaseEvent, frozen=True):
     revoked_from: int
     """The books from this time on may be wrong. A later replay has a gap there."""
     reason: str
+    channel: str = BOOK.name
+    """`book` or `orders`."""
 
 
 Event: TypeAlias = BookUpdate | Gap | Revoked | RowEvent
@@ -90,6 +93,8 @@ def replay_ranges(
         for table in tables:
             if table == BOOK.table:
                 streams.append(_book_events(store, market, start, end, share(table)))
+            elif table == ORDERS.table:
+                streams.append(_order_events(store, market, start, end, share(table)))
             else:
                 streams += (
                     gap_events(store, market, table, start, end),
@@ -124,6 +129,12 @@ def _book_events(store: Store, market: str, start: int, end: int, memory: int | 
             yield from _updates(market, part)
         else:
             yield _gap_event(market, BOOK.name, part, end)
+
+
+def _order_events(store: Store, market: str, start: int, end: int, memory: int | None) -> Iterator[Event]:
+    timeline = read_timeline(store, market, ORDERS.name, start, end)
+    for part in order_stream(store, market, start, end, timeline, memory):
+        yield _gap_event(market, ORDERS.name, part, end) if isinstance(part, UntrustedRange) else part
 
 
 def _updates(market: str, batch: BookBatch) -> Iterator[BookUpdate]:

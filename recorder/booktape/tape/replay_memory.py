@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, ORDERS
 from booktape_storage.reading.arrays import times_of
 from booktape_storage.reading.store import Store
 
@@ -44,7 +44,7 @@ class ReplayMemory(NamedTuple):
 
 
 def _shares(table: str) -> int:
-    return _BOOK_SHARES if table == BOOK.table else 1
+    return _BOOK_SHARES if table in (BOOK.table, ORDERS.table) else 1
 
 
 def row_batches(

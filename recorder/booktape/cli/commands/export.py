@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 # The options that each format takes.
 _FORMATS = {
-    "hftbacktest": ("off_book", "backfill", "quotes", "feed_latency"),
-    "nautilus": ("off_book", "backfill", "quotes", "feed_latency"),
+    "hftbacktest": ("off_book", "backfill", "quotes", "feed_latency", "orders"),
+    "nautilus": ("off_book", "backfill", "quotes", "feed_latency", "orders"),
     "tardis": ("off_book", "backfill", "table", "suffix"),
     "snapshots": ("every", "depth", "partial", "floats", "suffix", "no_limit"),
     "bars": ("every", "off_book", "backfill", "floats", "suffix", "no_limit"),
@@ -60,6 +60,7 @@ _MODULES = {"snapshots": "samples", "bars": "samples"}
     is_flag=True,
     help="Add quotes: fused with the depth for hftbacktest, as QuoteTicks for nautilus.",
 )
+@click.option("--orders", is_flag=True, help="Write single orders, not price levels, for a backtester.")
 @click.option(
     "--feed-latency",
     metavar="DURATION",

@@ -19,8 +19,9 @@ from booktape.tape.book import Levels
 from booktape.tape.event_json import event_fields, event_json
 from booktape.tape.present import PresentStore
 from booktape.tape.replay import BookUpdate, Event, Gap, Revoked
-from booktape.tape.row_events import Trade
+from booktape.tape.row_events import Order, Trade
 from booktape.tape.time_input import format_length
+from booktape_book.channels import ORDERS
 from booktape_book.markets import is_glob, matches_glob
 from booktape_book.times import MILLISECOND, SECOND, format_time
 from booktape_storage.errors import UsageError
@@ -101,11 +102,17 @@ def _describe(event: Event) -> tuple[str, str | None]:
         missing = f", {event.missing_trades:,} missing" if event.missing_trades else ""
         return f"{'GAP':8}  {event.channel}: {event.reason}{missing}", "yellow"
     if isinstance(event, Revoked):
-        return f"{'REVOKED':8}  the books since {_clock(event.revoked_from)}: {event.reason}", "yellow"
+        what = "orders" if event.channel == ORDERS.name else "books"
+        return f"{'REVOKED':8}  the {what} since {_clock(event.revoked_from)}: {event.reason}", "yellow"
     if isinstance(event, Trade):
         kind = "" if event.type == "ordinary" else f"  {event.type}"
         colour = {"buy": "green", "sell": "red", None: None}[event.side]
         return f"{'trade':8}  {event.side or 'unknown side'} {event.size:f} at {event.price:f}{kind}", colour
+    if isinstance(event, Order):
+        if event.order_id is None:
+            return f"{'order':8}  {event.kind}: the book is empty", None
+        size = f" {event.size:f}" if event.size else ""
+        return f"{'order':8}  {event.kind} {event.side}{size} at {event.price:f}  {event.order_id}", None
     fields = event_fields(event)
     pairs = (
         f"{name}={value:f}" if isinstance(value, Decimal) else f"{name}={value}"

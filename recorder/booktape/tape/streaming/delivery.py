@@ -3,21 +3,23 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, Literal
 
 import pyarrow as pa
 from msgspec import structs
 
 from booktape.tape.book import Book
+from booktape.tape.order_stream import NEWS_KINDS, opening_orders
 from booktape.tape.recorders import LiveRow, RecorderFolder
 from booktape.tape.replay import BookUpdate, Event, Gap, Revoked
-from booktape.tape.row_events import EVENT_TYPES
+from booktape.tape.row_events import EVENT_TYPES, Order
 from booktape.tape.streaming.live_book import LiveLevels, parse_levels
-from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS
+from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ORDERS
 from booktape_book.events import Reason
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_storage.reading.arrays import DECIMALS
+from booktape_storage.reading.order_columns import CHANGE_KINDS
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import NOT_RECORDED, QualityRow, UntrustedRange, read_timeline
 from booktape_storage.schemas import SCHEMAS, STATISTIC
@@ -25,7 +27,6 @@ from booktape_storage.writing.spool import PACKED_FIELDS
 
 TABLE_OF_EVENT: dict[type, str] = {
     BookUpdate: BOOK.table,
-    Revoked: BOOK.table,
     **{event: table for table, event in EVENT_TYPES.items()},
 }
 _CHANNEL_NAMES = {table: channel.name for table, channel in CHANNEL_OF_TABLE.items()}
@@ -35,7 +36,7 @@ Resumptions = Mapping[tuple[str, str, int], QualityRow]
 
 
 def table_of(event: Event) -> str:
-    return CHANNELS[event.channel].table if isinstance(event, Gap) else TABLE_OF_EVENT[type(event)]
+    return CHANNELS[event.channel].table if isinstance(event, Gap | Revoked) else TABLE_OF_EVENT[type(event)]
 
 
 @dataclass(slots=True)
@@ -57,6 +58,10 @@ class MarketDelivery:
         self._channels: dict[str, _ChannelDelivery] = {}
         self._levels: LiveLevels | None = None
         self._replayed_book: Book | None = None
+        self._has_orders = False
+        """Whether the consumer holds a whole order-by-order book."""
+        self._orders_restated = 0
+        """The instant whose changes were delivered as part of a whole book."""
 
     @property
     def replay_from(self) -> int:
@@ -76,6 +81,8 @@ class MarketDelivery:
                 # After a gap, a consumer needs the whole book.
                 yield structs.replace(event, kind="snapshot") if channel and channel.in_gap else event
                 self._delivered(BOOK.name, event.book.ts_recv)
+        elif isinstance(event, Order):
+            yield from self._replayed_order(event, store)
         elif event.ts_recv >= self._replayed_until:
             yield event
             self._delivered(_CHANNEL_NAMES.get(TABLE_OF_EVENT[type(event)]), event.ts_recv)
@@ -104,16 +111,20 @@ class MarketDelivery:
         """
         if self.folder not in (None, folder) and split_market(self.market)[1] != NO_SYMBOL:
             return False
-        if self._levels is not None or rows[0][2] < self._replayed_until:
+        if rows[0][2] < self._replayed_until:
             return True
-        return next((values[1] for table, _, _, values in rows if table == BOOK.table), None) != "delta"
+        if self._levels is None and _first_kind(rows, BOOK.table) == "delta":
+            return False
+        return self._has_orders or _first_kind(rows, ORDERS.table) not in CHANGE_KINDS
 
     def live(self, rows: Sequence[LiveRow], resumptions: Resumptions) -> list[Event]:
         """The events of the market's rows of one instant."""
         events: list[Event] = []
         messages: list[Any] = []
         ts = rows[0][2]
-        for table, _, _, values in sorted(rows, key=_follows_gaps) if len(rows) > 1 else rows:
+        for table, _, _, values in (
+            sorted(_without_lost_orders(rows), key=_follows_gaps) if len(rows) > 1 else rows
+        ):
             if table == "quality":
                 if (row := quality_row(ts, values)).end_reason != Reason.CONTINUES:
                     if row.channel == BOOK.name:
@@ -123,7 +134,8 @@ class MarketDelivery:
                 continue
             elif table == BOOK.table:
                 messages.append(values)
-            else:
+            elif table != ORDERS.table or values[1] in NEWS_KINDS:
+                self._has_orders |= table == ORDERS.table
                 if (channel := _CHANNEL_NAMES.get(table)) and channel not in self._channels:
                     events += self._first_gap(channel, ts)
                 events.append(EVENT_TYPES[table](self.market, ts, *_python_values(table, values)))
@@ -134,6 +146,19 @@ class MarketDelivery:
         """The recording has stopped, and all that it stored is delivered."""
         return [gap for channel in self._channels for gap in self._gap(channel, 0, reason)]
 
+    def _replayed_order(self, order: Order, store: Store) -> Iterator[Event]:
+        if (ts := order.ts_recv) < self._replayed_until or ts == self._orders_restated:
+            return
+        if self._has_orders or order.kind == "snapshot":
+            yield order
+        else:
+            # We told of a gap that the replay does not have, so the consumer needs the whole book.
+            timeline = read_timeline(store, self.market, ORDERS.name, ts, ts + 1)
+            yield from opening_orders(store, self.market, ts, timeline)
+            self._orders_restated = ts
+        self._has_orders = True
+        self._delivered(ORDERS.name, ts)
+
     def _replayed_gap(self, gap: Gap, first: int, store: Store) -> Iterator[Event]:
         start = gap.ts_recv
         if start == first and (first != self._start or gap.channel in self._channels):
@@ -143,7 +168,7 @@ class MarketDelivery:
                 start = whole.start
             # One that was noticed earlier has been delivered, and the books since then stand.
             if (noticed := timeline.revoked_from.get(start, 0)) > first:
-                yield from self._revoke(start, noticed, gap.reason)
+                yield from self._revoke(gap.channel, start, noticed, gap.reason)
         if start or self._start:
             yield from self._gap(gap.channel, start, gap.reason, gap.ts_end, gap.missing_trades)
 
@@ -156,18 +181,20 @@ class MarketDelivery:
         ):
             return []
         revoked = (
-            [] if row.revoked_from is None else self._revoke(row.revoked_from, row.ts_recv, row.end_reason)
+            []
+            if row.revoked_from is None
+            else self._revoke(row.channel, row.revoked_from, row.ts_recv, row.end_reason)
         )
         start = row.ts_end if row.revoked_from is None else row.revoked_from
         resumes = (following.ts_start, following.missing_trades) if following else (None, None)
         return revoked + self._gap(row.channel, start, row.end_reason, *resumes)
 
-    def _revoke(self, revoked_from: int, noticed: int, reason: str) -> list[Event]:
-        channel = self._channels.get(BOOK.name)
+    def _revoke(self, name: str, revoked_from: int, noticed: int, reason: str) -> list[Event]:
+        channel = self._channels.get(name)
         if channel is None or revoked_from >= channel.until:
             return []
         channel.until = revoked_from
-        return [Revoked(self.market, noticed, None, revoked_from, reason)]
+        return [Revoked(self.market, noticed, None, revoked_from, reason, name)]
 
     def _gap(
         self, name: str, start: int, reason: str, end: int | None = None, missing_trades: int | None = None
@@ -178,6 +205,8 @@ class MarketDelivery:
         channel.in_gap = True
         if name == BOOK.name:
             self._levels = self._replayed_book = None
+        elif name == ORDERS.name:
+            self._has_orders = False
         ts = max(start, channel.until, self._start)
         return [Gap(self.market, ts, None, name, reason, end, missing_trades)]
 
@@ -218,7 +247,18 @@ class MarketDelivery:
 
 def _follows_gaps(row: LiveRow) -> bool:
     """A loss within a frame ends trust before that frame, except in a book, which is checked as it goes."""
-    return row[0] not in ("quality", BOOK.table)
+    return row[0] not in ("quality", BOOK.table, ORDERS.table)
+
+
+def _first_kind(rows: Sequence[LiveRow], table: str) -> str | None:
+    return next((row[3][1] for row in rows if row[0] == table and row[3][1] != "checkpoint"), None)
+
+
+def _without_lost_orders(rows: Sequence[LiveRow]) -> Sequence[LiveRow]:
+    """As in a replay, a book that is lost and found again within one instant opens with its last snapshot."""
+    kinds = [(n, row[3][1]) for n, row in enumerate(rows) if row[0] == ORDERS.table]
+    found = max((n for (_, before), (n, _) in pairwise(kinds) if before == "invalid"), default=0)
+    return [row for n, row in enumerate(rows) if n >= found or row[0] != ORDERS.table] if found else rows
 
 
 def resumptions_in(rows: Sequence[LiveRow]) -> Resumptions:

@@ -11,7 +11,7 @@ from booktape.tape.tables.sampler import Clock
 from booktape.tape.tables.selection import ReadScope, names, parse_clock, require
 from booktape.tape.tables.units import SIZE_COLUMNS, Amounts, Units
 from booktape.tape.trades import ReplayedTrades
-from booktape_book.channels import BOOK, TRADES, table_name
+from booktape_book.channels import BOOK, ORDERS, TRADES, table_name
 from booktape_storage.errors import UsageError
 from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import require_files
@@ -31,7 +31,7 @@ class TableRead:
         clock: Clock = "recv",
     ) -> None:
         require("table", table := table_name(table), SCHEMAS)
-        if parse_clock(clock, replayed) == "venue" and table in (BOOK.table, "quality"):
+        if parse_clock(clock, replayed) == "venue" and table in (BOOK.table, ORDERS.table, "quality"):
             raise UsageError(
                 f"The rows of {table} mean something only in the order in which they arrived. "
                 "For the book by the venue's clock, use snapshots(clock='venue')."
@@ -46,7 +46,7 @@ class TableRead:
             raise UsageError(f"`units` converts the sizes in {', '.join(SIZE_COLUMNS)}, and not in {table}.")
         self._selection, self._table, self._floats, self._units = selection, table, floats, units
         self._is_checked, self._only_new = (
-            table == BOOK.table and not untrusted,
+            table in (BOOK.table, ORDERS.table) and not untrusted,
             table == TRADES.table and not replayed,
         )
         self._sizes = (
@@ -79,7 +79,7 @@ class TableRead:
         if self._time == VENUE_TIME:
             parts = VenueRows(store, self._table, market, self._selection.wanted).scan()
         elif self._is_checked:
-            parts = trusted_book_rows(store, market, start, end, self._needed)
+            parts = trusted_book_rows(store, market, start, end, self._needed, self._table)
         else:
             require_files(store, self._table, market, start, end)
             parts = store.scan(self._table, market, start, end, self._needed)

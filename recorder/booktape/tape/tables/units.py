@@ -20,6 +20,7 @@ Units: TypeAlias = Literal["base", "quote"]
 
 SIZE_COLUMNS = {
     "book": {"size": "price"},
+    "orders": {"size": "price"},
     "trades": {"size": "price"},
     "quotes": {"bid_size": "bid_price", "ask_size": "ask_price"},
     "options": {"bid_size": "bid_price", "ask_size": "ask_price"},
