@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from booktape.config.reader import load_config
 from booktape.venues import get_venue
 from support import naive
 from support.recording import feed, hurry, recording, status_of, write_config
@@ -152,3 +153,30 @@ def test_a_halt_ends_orders_and_levels_until_trading_resumes(root, monkeypatch):
     for channel in ("orders", "book"):
         reasons = naive.end_reasons(root, told.first, channel)
         assert [reason for reason, _ in groupby(reasons)] == ["halted", "shutdown"]
+
+
+def test_a_reload_switches_between_derived_levels_and_the_venues_own(root, monkeypatch):
+    async def reload(recorder, *channels):
+        config = write_config(root, feed(server, *server.working, channels=channels, **server.keys))
+        await recorder.reload(lambda: load_config(config))
+        await settle(server, recorder, set(channels) - {"trades"})
+
+    async def story(recorder):
+        await reload(recorder, "orders", "book", "trades")
+        [client] = server.subscribers("book", symbol := server.working[0])
+        await reload(recorder, "orders", "trades")
+        server.send(client, server.snapshot(symbol))  # As if it had been under way when the book was left.
+        await asyncio.sleep(5)
+        await settle(server, recorder)
+        await reload(recorder, "orders")
+        return await status_of(recorder)
+
+    told = record(root, monkeypatch, server := KrakenLevel3(), story)
+
+    assert naive.end_reasons(root, told.second) == ["unsubscribed", "unsubscribed", "shutdown"]
+    assert [(market.in_sync, market.gaps) for market in told.result.markets] == [(True, {})] * 2
+    for market in (told.first, told.second):
+        assert naive.end_reasons(root, market, "orders") == ["shutdown"]
+        *_, (_, orders), _ = naive.order_steps(root, market)
+        books = [step.book.copy() for step in naive.steps(root, market) if step.book]
+        assert books[-1] == levels_of(orders, None)
