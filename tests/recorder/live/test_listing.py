@@ -42,7 +42,7 @@ async def listing_of(pages):
 
 async def test_a_listing_beyond_the_manuals_page_limit_is_rejected_whole():
     manual = (PROJECT / "docs/reference/configuration.md").read_text()
-    limit = int(re.search(r"A listing \| (\d+) pages \| The whole listing is rejected", manual)[1])
+    limit = int(re.search(r"A listing \| (\d+) pages a request \| The whole listing is rejected", manual)[1])
 
     assert list((await listing_of(limit)).instruments) == [f"S{page + 1}" for page in range(limit)]
     with pytest.raises(RestError, match=f"more than {limit} pages"):
