@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 from websockets.asyncio.server import broadcast, serve
+from websockets.sync.client import connect
 
 import booktape
 from booktape import Gap, NoTrustedBook, Order, Revoked
@@ -19,15 +20,15 @@ from booktape.exports.order_changes import order_number
 from booktape.live import publishing
 from booktape.pipeline import orders as order_rows
 from booktape.tape import replay
-from booktape.tape.event_json import event_json
 from booktape.tape.streaming.delivery import MarketDelivery
-from booktape.venues.kit import Topic
+from booktape.venues.kit import Instrument, Topic
+from booktape.web.routes import serving_data
 from booktape_book.times import format_time
 from booktape_storage.reading.store import Store
 from support import commands, naive, npz
 from support.captures import MIDNIGHT
 from support.exported import export
-from support.orders import MARKET, STEP, OrderScript, Queues, checksum, installed, levels_of
+from support.orders import MARKET, STEP, OrderScript, Queues, checksum, exact, installed, levels_of
 from support.recording import hurry, recording, until, write_config
 from support.streams import Consumer, assert_same_as_replay, channel_of, orders_after_each_instant
 
@@ -124,7 +125,6 @@ def test_a_replay_opens_whole_and_has_only_trusted_news(recorded, start):
     assert {e.kind for e in events if isinstance(e, Order)} == {"snapshot", "add", "modify", "remove"}
     gaps = [(event.channel, event.ts_recv, event.ts_end) for event in events if isinstance(event, Gap)]
     assert gaps == [("orders", *gap) for gap in [*recorded.gaps, (recorded.end, None)]]
-    assert json.loads(event_json(events[0]))["event"] == "order"
 
 
 def test_a_replay_in_little_memory_is_the_same_and_the_default_has_no_orders(recorded):
@@ -140,8 +140,37 @@ def test_read_leaves_out_revoked_rows_and_marks_each_gap(recorded):
 
     assert [ts for ts, kind in times() if kind == "invalid"] == [*dict(recorded.gaps), recorded.end]
     assert recorded.doubted in dict(times(untrusted=True)).keys() - dict(times()).keys()
-    with pytest.raises(booktape.UsageError, match="no definition"):
-        recorded.tape.read("orders", MARKET, units="quote")
+
+
+def test_read_converts_the_sizes_of_orders(recorded, root, monkeypatch):
+    listed = Instrument("AAA", None, base="A", quote="USD", contract_size="10", contract_unit="A")
+    monkeypatch.setattr(Queues, "decode_reply", lambda *_: [listed])
+    script = OrderScript()
+    script.market.orders = [["a", "bid", "99", "2"]]
+    script.snapshot()
+    script.http("http://127.0.0.1/markets", "{}")
+    script.load(root)
+
+    assert booktape.open(root).read("orders", MARKET, units="quote")["size"].to_pylist() == [1980, None]
+
+
+def test_serve_replays_orders(recorded):
+    with (
+        serving_data(Store(recorded.root), ("127.0.0.1", 0), 1, [], None) as url,
+        connect(
+            f"ws{url.removeprefix('http').rstrip('/')}/replay?market={MARKET}&tables=orders", open_timeout=60
+        ) as socket,
+    ):
+        events = list(map(json.loads, socket))
+
+    true = recorded.truth[recorded.start]
+    assert (
+        exact(
+            [event[name] for name in ("order_id", "side", "price", "size")] for event in events[: len(true)]
+        )
+        == true
+    )
+    assert {event["event"] for event in events} == {"order", "gap"}
 
 
 def test_ls_and_quality_show_the_channel(recorded):
