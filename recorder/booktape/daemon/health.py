@@ -70,6 +70,7 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
                 f"{overdue:,} requests are overdue, because the REST limit of {venue_id} is used up; "
                 "choose a smaller depth, a longer refresh_every or fewer markets"
             )
+    yield from _beyond_address_limits(recorder)
     for collector in recorder.collectors.values():
         if collector.listing_problem:
             yield f"cannot fetch the listing of {collector.venue.id}: {collector.listing_problem}"
@@ -94,6 +95,22 @@ def warnings(status: Status, recorder: Recorder) -> Iterator[str]:
         yield f"frames were stamped up to {worst:.1f} s late in the last minute: {names}"
     if recorder.resources.stamper.behind:
         yield "the clock stepped back, and stamps run slow until it catches up"
+
+
+def _beyond_address_limits(recorder: Recorder) -> Iterator[str]:
+    """Only a warning, since a glob can outgrow a limit at any time, and what fits is still recorded."""
+    collectors = recorder.collectors.values()
+    for venue_id, limits in {c.venue.id: c.venue.limits for c in collectors}.items():
+        held = [each for c in collectors if c.venue.id == venue_id for each in c.subscriptions.connections]
+        for what, needed, allowed in (
+            ("connections", len(held), limits.connections_per_address),
+            ("subscriptions", sum(len(each.topics) for each in held), limits.topics_per_address),
+        ):
+            if allowed is not None and needed > allowed:
+                yield (
+                    f"the config needs {needed:,} {what}, but {venue_id} allows an address {allowed:,}; "
+                    "choose fewer markets or channels"
+                )
 
 
 def _stays_out_of_sync(market: MarketStatus) -> bool:

@@ -77,8 +77,10 @@ class VenuePipeline:
             self.on_frame(text)
 
     def on_reply(self, text: str) -> None:
+        notes = [context.memory for origin, context in self._contexts.items() if origin != "rest"]
+        context = Context(self._context("rest").memory, self._instruments, notes)
         try:
-            events = self.venue.decode_reply(self._arrival.origin, text, self._context("rest"))
+            events = self.venue.decode_reply(self._arrival.origin, text, context)
             lateness = self._lateness_of_reply(events)
         except Exception as error:
             self._reject(None, None, "undecodable", text, f"{type(error).__name__}: {error}")

@@ -54,8 +54,7 @@ _OLDER_PROTOCOLS = {
     r'"instType":\s*"(?i:sp|mc)"': "Bitget's obsolete protocol v1",
     r'"instType":\s*"(SPOT|[A-Z]+-FUTURES)",\s*"channel"': "Bitget's older protocol v2",
 }
-# As in BTCUSD_CM, and the future BTCCMZ26.
-_is_coin_margined = re.compile(r"(_CM|CM[FGHJKMNQUVXZ]\d\d)$").search
+_is_dated = re.compile(r"CM[FGHJKMNQUVXZ]\d\d$").search  # As in BTCCMZ26.
 
 
 def _book(symbol: str, frame: Any, memory: dict[str, Any]) -> BookMessage:
@@ -199,6 +198,9 @@ class _Bitget(Venue):
         """Under any other, Bitget accepts a subscription and never serves it."""
         return "spot"
 
+    def has_channel(self, symbol: str, channel: str) -> bool:
+        return channel != "funding" or not _is_dated(symbol)
+
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
         streams: dict[str, list[dict[str, str]]] = {
             "book": [{"topic": "books"}],
@@ -209,7 +211,7 @@ class _Bitget(Venue):
             "funding": [] if "ticker" in selection.channels else [{"topic": "ticker"}],
         }
         category = {"instType": self.category(symbol)}
-        for channel in selection.channels:
+        for channel in (each for each in selection.channels if self.has_channel(symbol, each)):
             if channel == "liquidations":  # One topic has those of the whole category.
                 yield Topic(dumps(category | {"topic": "liquidation"}), channel, None)
             for stream in streams.get(channel, ()):
@@ -297,6 +299,6 @@ class BitgetFutures(_Bitget):
     foreign_frames: ClassVar = _OLDER_PROTOCOLS | {r'"instType":\s*"spot"': "bitget-spot"}
 
     def category(self, symbol: str) -> str:
-        if _is_coin_margined(symbol):
+        if symbol.endswith("_CM") or _is_dated(symbol):
             return _COIN
         return "usdc-futures" if symbol.endswith(("PERP", "USDC")) else "usdt-futures"

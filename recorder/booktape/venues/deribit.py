@@ -230,12 +230,13 @@ class Deribit(Venue):
     rest_url = "https://www.deribit.com"
     channels = ("book", "trades", "quotes", "ticker", "candles", "funding", "liquidations", "options")
     default_channels = ("book", "trades", "ticker", "candles", "options")
-    # An address may subscribe about three times a second, and hold 32 connections.
+    # An address may subscribe about three times a second.
     limits = Limits(
         shared_send_interval=0.35,
         topics_per_connection=1000,
         books_per_connection=500,
         topics_per_request=500,
+        connections_per_address=32,
         rest_weight=20,
         ban_replies={rf'"code":\s*{_TOO_MANY_REQUESTS}\b': 60},
     )

@@ -57,6 +57,8 @@ _CANDLES_KEPT = 9990
 """Gate refuses to go back more than 10,000, and a request may have to wait."""
 _DIFF_DEPTH = 100
 """The most levels that `order_book_update` follows."""
+_FAST_DIFF_DEPTH = 20
+"""How many it follows at an interval of 20 ms."""
 _SETTLE = {"USDT": "usdt", "USD": "btc", "USD1": "usd1"}
 """By quote asset. Each has a socket of its own, which accepts the others' contracts and never serves them."""
 _V3 = {r'"method":\s*"(depth|trades|ticker)\.update"': "Gate's obsolete protocol v3"}
@@ -183,6 +185,10 @@ class _Gate(Venue):
         found = (re.fullmatch(r"ob\.(.+)\.(\d+)", str(name)) for name in request.get("payload") or ())
         streams = ((match[1], int(match[2])) for match in found if match)
         note_stream_request(context.memory, streams, request.get("event") == "subscribe")
+        if request.get("channel") == f"{self.family}.order_book_update" and request["event"] == "subscribe":
+            symbol, interval, *level = request["payload"]
+            implied = _FAST_DIFF_DEPTH if interval == "20ms" else _DIFF_DEPTH
+            context.memory[f"depth {symbol}"] = int(level[0]) if level else implied
 
     def decode(self, text: str, context: Context) -> Decoded:
         # Only `obu`, which is most of the traffic, never sends a size as a bare number.
@@ -198,7 +204,9 @@ class _Gate(Venue):
         match name:
             case "order_book_update":
                 bids, asks = _levels(d.get("b") or ()), _levels(d.get("a") or ())
-                message = _book(d["s"], d, bids, asks, int(d.get("l") or _DIFF_DEPTH))
+                if d.get("l"):
+                    context.memory[f"depth {d['s']}"] = int(d["l"])
+                message = _book(d["s"], d, bids, asks, context.memory.get(f"depth {d['s']}", _DIFF_DEPTH))
                 return follow_best_stream(context.memory, 0, message)
             case "book_ticker":
                 return (_quote(d),)
@@ -243,11 +251,13 @@ class _Gate(Venue):
             return super().decode_reply(url, text, context)
         number, limit = int(reply["id"]), int(asked.get("limit", 10))
         bids, asks = _levels(reply["bids"]), _levels(reply["asks"])
-        snapshot = BookSnapshot(asked[self.symbol_key], None, bids, asks, number, number, role=Role.FETCHED)
-        if limit < _DIFF_DEPTH:  # The diffs may follow more levels than it shows.
+        symbol = asked[self.symbol_key]
+        # Levels beyond those that the diffs follow would go stale.
+        depths = (notes.get(f"depth {symbol}", _DIFF_DEPTH) for notes in context.socket_notes)
+        depth = min(depths, default=_DIFF_DEPTH)
+        snapshot = BookSnapshot(symbol, None, bids, asks, number, number, role=Role.FETCHED, window=depth)
+        if limit < depth:
             snapshot.limit = limit
-        else:
-            snapshot.window = _DIFF_DEPTH
         return (snapshot,)
 
     def history_request(self, query: HistoryQuery) -> Request | str:

@@ -176,13 +176,15 @@ class Hyperliquid(Venue):
     base_sizes = True
     needs_listing = True
     history: ClassVar = {"candles": candle_periods, "funding": ("settled",)}
-    # An address may open 30 connections and send 2,000 messages a minute, and hold 1,000 subscriptions.
+    # An address may open 30 connections and send 2,000 messages a minute.
     limits = Limits(
         send_interval=0.035,
         shared_send_interval=0.035,
         connect_interval=2.1,
         topics_per_connection=250,
         books_per_connection=250,
+        connections_per_address=10,
+        topics_per_address=1000,
         rest_weight=1200,
         rest_window=60,
     )
@@ -202,6 +204,9 @@ class Hyperliquid(Venue):
     def spell(self, typed: str) -> str:
         dex, colon, coin = typed.rpartition(":")
         return dex.lower() + colon + (coin if re.match("k[A-Z]", coin) else coin.upper())
+
+    def has_channel(self, symbol: str, channel: str) -> bool:
+        return channel != "funding" or _is_perpetual(symbol)
 
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
         def topic(channel: str, kind: str, cadence: float | None = None, **more: object) -> Topic:

@@ -222,10 +222,13 @@ class KrakenFutures(Venue):
     channel_marks: ClassVar = {'"book': "book", '"trade': "trades", '"ticker': "ticker"}
     shared_frames: ClassVar = {"trades": ("liquidations",), "ticker": ("quotes", "funding")}
 
+    def has_channel(self, symbol: str, channel: str) -> bool:
+        return channel != "funding" or symbol.startswith("P")
+
     def topics(self, symbol: str, selection: Selection) -> Iterable[Topic]:
         topics: dict[str, Topic] = {}
         for channel, feed in _FEEDS.items():
-            if channel in selection.channels:
+            if channel in selection.channels and self.has_channel(symbol, channel):
                 topics.setdefault(feed, Topic(f"{feed} {symbol}", channel, symbol))
         return topics.values()
 

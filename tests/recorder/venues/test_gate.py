@@ -131,6 +131,36 @@ def test_obu_follows_diffs_without_sides_and_a_later_whole_book(root):
     assert naive.end_reasons(root, "gate-futures:ETH_USDT") == ["sequence-gap", "end-of-import"]
 
 
+@pytest.mark.parametrize(
+    ("payload", "stated", "limit", "depth"),
+    [
+        (["100ms", "50"], {}, 100, 50),
+        (["20ms"], {}, 100, 20),
+        (None, {"l": "20"}, 50, 20),
+        (["100ms"], {}, 100, 100),
+        (["100ms", "20"], {}, 10, 10),
+    ],
+)
+def test_a_rest_book_is_cut_to_the_levels_that_the_diffs_follow(root, payload, stated, limit, depth):
+    script, channel = Script("gate-futures"), "futures.order_book_update"
+    if payload:
+        script.add("sent", {"channel": channel, "event": "subscribe", "payload": ["ETH_USDT", *payload]})
+
+    def diff(number):
+        result = {"t": script.millis, "s": "ETH_USDT", "U": number, "u": number, **stated}
+        script.ws({"channel": channel, "event": "update", "result": result | {"b": [["500", str(number)]]}})
+
+    diff(10)
+    bids, asks = ([[str(best + step * n), "1"] for n in range(limit)] for best, step in ((500, -1), (501, 1)))
+    url = f"https://api.gateio.ws/api/v4/futures/usdt/order_book?contract=ETH_USDT&limit={limit}&with_id=true"
+    script.http(url, {"id": 10, "bids": bids, "asks": asks})
+    diff(11)
+    script.load(root)
+
+    books = [step.book.copy() for step in naive.steps(root, "gate-futures:ETH_USDT") if step.book]
+    assert [(len(book.bids), len(book.asks)) for book in books] == [(depth, depth)] * 2
+
+
 def test_a_contract_is_of_coins_unless_it_is_inverse():
     server, venue = GateFutures(), get_venue("gate-futures")
     listing = render([server.listed_as(symbol) for symbol in ("BTC_USDT", "BTC_USD", "BTC_USD1")])

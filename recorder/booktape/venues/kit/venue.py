@@ -188,6 +188,8 @@ class Limits:
     """Between two frames on any of the venue's connections, where it limits an address."""
     ban_replies: Mapping[str, float] = field(default_factory=dict)
     """As `ban_statuses`, for refusals under HTTP 200: patterns to find in a reply's first 200 characters."""
+    connections_per_address: int | None = None
+    topics_per_address: int | None = None
 
 
 @dataclass(slots=True)
@@ -197,6 +199,8 @@ class Context:
     memory: dict[str, Any]
     """The decoder's own notes on this connection: JSON values only."""
     instruments: Mapping[str, Instrument]
+    socket_notes: Sequence[Mapping[str, Any]] = ()
+    """In `decode_reply`, the `memory` of each open connection, to be read only."""
 
 
 class Venue(ABC):
