@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 from support import naive
+from support.captures import SECOND, Script
 from support.commands import PROJECT, booktape, booktape_process
 from support.pages import EXAMPLES, FENCED, blocks, check_commands, run_page
 
@@ -102,8 +103,23 @@ def test_what_the_demo_suggests_works(demo, after_the_demo):
     assert check_commands(f"$ {live.strip()}") == 1
 
 
+def record_orders(root):
+    """The demo has no single orders."""
+    script = Script("kraken", start=int(datetime(2026, 12, 24, 11, 59, 59, tzinfo=UTC).timestamp()) * SECOND)
+    for kind, letter, size in (("snapshot", "A", 0.5), ("update", "B", 0.25), ("update", "C", 1)):
+        when = f"{datetime.fromtimestamp(script.millis / 1000, UTC):%FT%T.%f}Z"
+        order = {"order_id": f"OTTMQS-H7NPQ-GTRTC{letter}", "limit_price": 81455, "order_qty": size}
+        order |= {"timestamp": when} | ({"event": "add"} if kind == "update" else {})
+        book = {"symbol": "BTC/USD", "checksum": 0, "timestamp": when, "bids": [order], "asks": []}
+        script.ws({"channel": "level3", "type": kind, "data": [book]})
+        script.now += SECOND // 2
+    script.load(root)
+
+
 @each(WITH_EXAMPLES)
 def test_the_examples_work(page, after_the_demo):
+    if page.name == "orders.md":
+        record_orders(Path("data"))
     run_page(page.read_text(), COMPUTED_ROWS)
 
 
