@@ -87,6 +87,8 @@ class BookDiff(BookMessage):
     """The `position` of the book that this diff applies to. None if positions only put diffs in order."""
     size_before: str | None = None
     """What the venue says that the diff's one level held until now."""
+    audit: bool = False
+    """It holds only a checksum, which covers the diffs since the last one."""
 
 
 @on_disk

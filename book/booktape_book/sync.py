@@ -142,7 +142,10 @@ class BookSync:
             return (self._lose_level(diff), *self.on_diff(diff))
         bids, asks = book.apply(diff.bids, diff.asks)
         if lost := self._verify(book, diff):
+            lost.revokes = diff.audit
             return (lost,)
+        if diff.audit:
+            return (BookConfirmed(True),)
         self._advance(diff)
         if self._followed_from is not None and len(book) >= MAX_LEVELS:
             self._followed_from = diff.position  # It may have dropped its deepest levels.

@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from contextlib import aclosing, suppress
+from dataclasses import replace
 
 import structlog
 from websockets.exceptions import ConnectionClosed
@@ -60,7 +61,8 @@ class Session:
         self._news, self._login_answered = asyncio.Event(), asyncio.Event()
         self._outbox = Outbox(self._venue, tuning.connect_timeout, last_data)
         self._topics: dict[Topic, None] = {}
-        self._replies: list[str] = []
+        self._replies = list(self._venue.greetings)
+        self._subscription_ids: dict[str, str | None] = {}
         self._frames = 0
         self._answered = False
         self._problem: str | None = None
@@ -149,6 +151,8 @@ class Session:
     def on_signal(self, signal: Signal) -> None:
         match signal:
             case Acknowledged():
+                if signal.topic is not None:
+                    self._subscription_ids[signal.topic] = signal.subscription_id
                 self._on_answer(None)
             case LoggedIn():
                 self.logged_in = True
@@ -286,7 +290,7 @@ class Session:
         urgency = outbox.urgency
         leave, join = outbox.take(time.monotonic())
         join = self._permitted(join)
-        texts = self._requests(leave, join)
+        texts = self._requests(list(map(self._as_subscribed, leave)), join)
         if leave and join:
             urgency = Urgency.RESUBSCRIPTION
         outbox.expect_answers(leave, join, len(texts), time.monotonic())
@@ -296,6 +300,10 @@ class Session:
             await self._send(self._venue.with_token(text, self._token) if self._token else text)
         outbox.start_timeout(time.monotonic())
         await self._wait_for_hourly_limit(len(texts) - paid)
+
+    def _as_subscribed(self, topic: Topic) -> Topic:
+        known = self._subscription_ids.pop(topic.name, None)
+        return topic if known is None else replace(topic, subscription_id=known)
 
     def _permitted(self, topics: Iterable[Topic]) -> list[Topic]:
         return [t for t in topics if self.logged_in or t.channel not in self._venue.private_channels]

@@ -60,13 +60,16 @@ def stored_trades(root, server):
     trades = stored(root, server, "trades", "ts_event", "trade_id", "price", "size", "side")
     assert [trade[0] for trade in trades] == sorted(trade[0] for trade in trades)
     if not has_ids(server):
-        trades = [(ts, None, *terms) for ts, _, *terms in trades]
+        unit = server.past_trade_unit * MS
+        trades = [(ts - ts % unit, None, *terms) for ts, _, *terms in trades]
     return sorted(trades)
 
 
 def true_trades(server, fills):
+    unit = server.past_trade_unit
     return sorted(
-        (fill.ms * MS, server.trade_id(fill.number) if has_ids(server) else None, *fill[2:]) for fill in fills
+        (fill.ms // unit * unit * MS, server.trade_id(fill.number) if has_ids(server) else None, *fill[2:])
+        for fill in fills
     )
 
 

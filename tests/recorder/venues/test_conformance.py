@@ -198,7 +198,7 @@ def test_a_loss_spares_other_markets_unless_the_venue_numbers_the_connection(tol
 @each(WITH_BOOKS)
 def test_quality_names_the_checks_that_ran(told):
     rows = naive.intervals(told.root, told.second)
-    assert {row["checks"] for row in rows} == {told.server.checks}
+    assert {row["checks"].removesuffix(told.server.audits) for row in rows} == {told.server.checks}
 
 
 @each(WITH_BOOKS)

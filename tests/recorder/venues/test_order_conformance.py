@@ -99,7 +99,8 @@ def test_a_loss_and_a_disconnect_end_trust_and_every_trusted_book_is_true(root, 
     for channel in ("orders", "book"):
         assert naive.end_reasons(root, told.first, channel) == [server.order_loss, "disconnect", "shutdown"]
         assert naive.end_reasons(root, told.second, channel) == [*shared, "disconnect", "shutdown"]
-    assert {row["checks"] for row in naive.intervals(root, told.second, "orders")} == {server.order_checks}
+    rows = naive.intervals(root, told.second, "orders")
+    assert {row["checks"].removesuffix(server.audits) for row in rows} == {server.order_checks}
     status = told.result.markets[0]
     assert (status.in_sync, status.gaps) == (True, {server.order_loss: 1, "disconnect": 1})
     assert {name: each.trusted for name, each in status.channels.items()} == {"orders": True, "book": True}

@@ -17,7 +17,7 @@ from support.stand_ins import STAND_INS, BinanceFutures, BinanceSpot, BybitSpot,
 from support.stand_ins.rest_limits import REST_LIMITS
 
 LIMITED = {kind.venue: kind for kind in STAND_INS if kind.venue in REST_LIMITS}
-LONGER_WINDOWS = {"opnx": 301, "oxfun": 301}
+LONGER_WINDOWS = {"bitstamp": 601, "opnx": 301, "oxfun": 301}
 
 
 def all_requests(venue):

@@ -50,7 +50,7 @@ async def bad_day(root, server):
                 (trade_without_moving_a_book, 40),
                 (lose_every_book, 10),
                 (server.disconnect, 20),
-                (move_every_market, 1),
+                (move_every_market, server.seconds_to_sync),
             ):
                 if not server.breaches:
                     mishap()

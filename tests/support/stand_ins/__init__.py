@@ -1,7 +1,9 @@
 """Exchanges on loopback, written from the venues' documents. They share no code with the decoders."""
 
 from support.stand_ins.binance import BinanceCoinFutures, BinanceFutures, BinanceSpot
+from support.stand_ins.bitfinex import Bitfinex, BitfinexOrders
 from support.stand_ins.bitget import BitgetFutures, BitgetSpot
+from support.stand_ins.bitstamp import Bitstamp, BitstampOrders
 from support.stand_ins.bybit import BybitInverse, BybitLinear, BybitSpot
 from support.stand_ins.coinbase import Coinbase
 from support.stand_ins.deribit import Deribit
@@ -21,8 +23,10 @@ STAND_INS = [
     BinanceSpot,
     BinanceFutures,
     BinanceCoinFutures,
+    Bitfinex,
     BitgetSpot,
     BitgetFutures,
+    Bitstamp,
     BybitSpot,
     BybitLinear,
     BybitInverse,
@@ -47,6 +51,8 @@ STAND_INS = [
     Upbit,
 ]
 ORDER_STAND_INS = [
+    BitfinexOrders,
+    BitstampOrders,
     KrakenLevel3,
 ]
 """Those with the channel `orders`."""

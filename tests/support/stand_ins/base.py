@@ -90,12 +90,18 @@ class StandIn:
     """By channel, the values that its row of `news` has instead."""
     word_for_trades = "trade"
     """Only a request to subscribe to them has it."""
+    audits = ""
+    """What `quality` adds to `checks` where a checksum has come in a frame of its own."""
+    seconds_to_sync = 1
+    """From a quiet market's first change until it has a book."""
     has_listing = True
     tick_size = Decimal("0.1")
     """As its listing gives it."""
     keep_alive = "protocol"
     candle_period = MINUTE
     trades_to_page_through = 2500
+    past_trade_unit = 1
+    """The milliseconds to which its REST rounds the time of a trade down."""
     forgets = ()
     """The tables of which its REST does not reach back 20 hours, or that many trades."""
     liquidations_are_trades = False
@@ -243,6 +249,10 @@ class StandIn:
     def reopen(self, symbol):
         self.statuses.pop(symbol, None)
         self.working.append(symbol)
+
+    def as_logged(self, frames):
+        """As a log would have them, where `send` would first complete them."""
+        return frames
 
     def greet(self, client):
         pass

@@ -115,6 +115,23 @@ class BinanceCoinFuturesRest(BinanceFuturesRest):
     of_the_past: ClassVar = {"aggTrades": 20, "klines": 5, "fundingRate": 1, "openInterest": 1}
 
 
+class BitfinexRest(RestLimits):
+    """Each endpoint allows between 10 and 90 a minute."""
+
+    def rules(self, path, query):
+        kind = path.split("/")[2]
+        return [(kind, 1, 90 if kind == "conf" else 10, 60)]
+
+    def refusal(self):
+        self.block(60)
+        return 429, {"error": "ERR_RATE_LIMIT"}, {}
+
+
+class BitstampRest(RestLimits):
+    def rules(self, path, query):
+        return [("the burst", 1, 400, 1), ("requests", 1, 10_000, 600)]
+
+
 class BitgetRest(RestLimits):
     """The lower figure for old candles is as its users measured it."""
 
@@ -216,8 +233,10 @@ REST_LIMITS = {
     "binance": BinanceSpotRest,
     "binance-coinm": BinanceCoinFuturesRest,
     "binance-usdm": BinanceFuturesRest,
+    "bitfinex": BitfinexRest,
     "bitget-futures": BitgetRest,
     "bitget-spot": BitgetRest,
+    "bitstamp": BitstampRest,
     "bybit-inverse": BybitRest,
     "bybit-linear": BybitRest,
     "bybit-spot": BybitRest,

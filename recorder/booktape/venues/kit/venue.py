@@ -24,6 +24,10 @@ class Signal(Struct):
 class Acknowledged(Signal):
     """A request to subscribe or unsubscribe was accepted."""
 
+    topic: str | None = None
+    subscription_id: str | None = None
+    """What the venue calls its subscription to the topic of that name, if leaving takes that."""
+
 
 class LoggedIn(Signal):
     """The login was accepted, so private channels may be subscribed to."""
@@ -92,6 +96,8 @@ class Topic:
     """The venue sends something at least this often, in seconds, however quiet the market is."""
     audit: bool = False
     """It only checks the book, and its silence means nothing."""
+    subscription_id: str | None = None
+    """In a request to unsubscribe, that of its latest `Acknowledged`."""
 
 
 @dataclass(frozen=True)
@@ -338,6 +344,8 @@ class Venue(ABC):
     limits: ClassVar[Limits] = Limits()
     headers: ClassVar[Mapping[str, str]] = {}
     """HTTP headers for every REST request, and for opening a socket. They are not journaled."""
+    greetings: ClassVar[tuple[str, ...]] = ()
+    """Frames to send on each connection, before the first request."""
     ping: ClassVar[str | None] = None
     """The keep-alive text, where protocol pings do not count."""
     ping_interval: ClassVar[float] = 20
