@@ -236,6 +236,7 @@ def recordings(tmp_path_factory):
         patch.setattr(backfills.BackgroundBackfills, "_run_worker", in_a_thread)
         patch.setattr(backfills, "LOOK_EVERY", 0.2)
         patch.setattr(backfills, "PAUSE", 0.1)
+        patch.setattr(backfills, "SECOND_RUN_AFTER", 1.5)  # Bitstamp must wait for a whole second to end.
         return at_once(story, tmp_path_factory, WITH_TRADES)
 
 
