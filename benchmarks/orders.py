@@ -23,7 +23,7 @@ def mended_lines():
     [reply] = (line for line in lines if line["kind"] == "http")
     snapshot = json.loads(reply["data"])
     snapshot["asks"] = [order for order in snapshot["asks"] if order[2] not in MISSED]
-    snapshot["microtimestamp"] = json.loads(lines[0]["data"])["data"]["microtimestamp"]
+    snapshot["microtimestamp"] = str(int(json.loads(lines[0]["data"])["data"]["microtimestamp"]) + 1000)
     reply["data"] = json.dumps(snapshot)
     return lines
 
