@@ -82,7 +82,7 @@ class OrderSide:
             order.order_id, order.side, order.price, order.size, priority
         )
         queue.total += scaled_size(order.size)
-        queue.last = max(queue.last, priority)
+        queue.last = max(queue.last, priority) if len(queue.orders) > 1 else priority
         self.count += 1
         return placed
 

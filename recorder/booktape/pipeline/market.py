@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from booktape.pipeline.market_trust import SILENT_ENDS, MarketTrust
+from booktape.pipeline.market_trust import SILENT_ENDS, MarketTrust, empty_row
 from booktape.pipeline.orders import MarketOrders
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedMarket
@@ -38,7 +38,7 @@ from booktape_book.order_book import BookSide, OrderBook
 from booktape_book.order_queues import OrderQueues
 from booktape_book.rules import FIRST_RULES
 from booktape_book.sync import UNSYNCED, BookConfirmed, BookLost, BookPublished, BookSync, Outcome
-from booktape_book.trust import PARTIAL, ChannelTrust, KnownRange
+from booktape_book.trust import PARTIAL, ChannelTrust, KnownRange, TrustRow
 
 CHECKPOINT_ROWS = 200_000
 """Deltas between checkpoints; for a very deep book, ten times its levels."""
@@ -160,6 +160,12 @@ class MarketPipeline(MarketTrust):
                 self._write_empty(ORDERS.name, Reason.NO_SNAPSHOT, self.orders.missed_since)
             self.orders.missed_since = 0
 
+    def open_rows(self) -> list[TrustRow]:
+        rows = super().open_rows()
+        if self.orders is not None and self.orders.missed_since and not self.halted:
+            rows.append(empty_row(ORDERS.name, Reason.NO_SNAPSHOT, self.orders.missed_since))
+        return rows
+
     def _mark_halt(self, channel: str) -> None:
         if channel == ORDERS.name and self.orders is not None and self.orders.trust.is_open:
             self.orders.discard(Reason.HALTED)
@@ -246,6 +252,8 @@ class MarketPipeline(MarketTrust):
     def rewind(self, history: MarketHistory) -> None:
         """The journal missed the latest messages, so they prove nothing to its readers."""
         self.history, self._missed_since = history, 0
+        if self.orders is not None:
+            self.orders.missed_since = 0
         for trust in self.channels.values():
             trust.close(Reason.RECORDER_OVERFLOW)
 

@@ -115,7 +115,7 @@ class MarketTrust(ABC):
         """What `carry_on` would say of the intervals in progress, for readers of the open segment."""
         rows = [trust.so_far() for trust in self.channels.values() if trust.is_open]
         if self._missed_since and not self.halted:
-            rows.append(_empty_row(BOOK.name, Reason.NO_SNAPSHOT, self._missed_since))
+            rows.append(empty_row(BOOK.name, Reason.NO_SNAPSHOT, self._missed_since))
         return rows
 
     def open_segment(self) -> None:
@@ -172,7 +172,7 @@ class MarketTrust(ABC):
             self._write_book("invalid", None, None, (), ())
 
     def _write_empty(self, channel: str, reason: Reason, ts: int, marks: int = 0) -> None:
-        self._write_quality(_empty_row(channel, reason, ts, marks))
+        self._write_quality(empty_row(channel, reason, ts, marks))
 
     def _write_quality(self, interval: TrustRow) -> None:
         self._arrival.write("quality", self.name, interval)
@@ -190,6 +190,6 @@ class MarketTrust(ABC):
             arrival.rows.add_book(self.name, arrival.ts, arrival.original, ts_event, kind, seq, bids, asks)
 
 
-def _empty_row(channel: str, reason: Reason, ts: int, marks: int = 0) -> TrustRow:
+def empty_row(channel: str, reason: Reason, ts: int, marks: int = 0) -> TrustRow:
     (empty := ChannelTrust(channel)).begin(ts, marks, KnownRange())
     return empty.close(reason)

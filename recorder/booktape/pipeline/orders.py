@@ -65,14 +65,15 @@ class MarketOrders:
         if not self._levels.has_own_book:
             self._levels.miss_book()
 
-    def discard(self, reason: Reason, detail: str = "") -> None:
-        self._lose(self.sync.invalidate(reason, detail))
+    def discard(self, reason: Reason, detail: str = "", revokes: bool = False) -> None:
+        self._lose(self.sync.invalidate(reason, detail, revokes))
 
     def restate(self) -> None:
         """So that the segment's file stands alone, or to go on after a loss in the journal."""
         if self.sync.book is None:
             return
         if not self.trust.is_open:
+            self.missed_since = 0
             self.trust.begin(self._arrival.ts, self._marks(), self._extent())
             self._write_whole("snapshot", None)
         else:

@@ -13,7 +13,7 @@ from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedVenue, decode_saved_venue, storable_notes
 from booktape.pipeline.vetting import vet_event, vet_symbol
 from booktape.venues.kit import ConnectionFault, Context, Decoded, Refused, Signal, Venue
-from booktape_book.channels import BOOK, QUOTES, OpenInterest, Quote
+from booktape_book.channels import BOOK, ORDERS, QUOTES, OpenInterest, Quote
 from booktape_book.events import (
     BookDiff,
     BookSnapshot,
@@ -308,7 +308,9 @@ class VenuePipeline:
         elif isinstance(event, Fault):
             if market is not None:
                 self._keep(market, Message(None, event.of_channel, event.reason.value, text, event.ts_event))
-                if event.revokes and market.is_trusted(BOOK.name):
+                if event.of_channel == ORDERS.name and market.orders and market.orders.trust.is_open:
+                    market.orders.discard(event.reason, revokes=event.revokes)
+                elif event.revokes and event.of_channel != ORDERS.name and market.is_trusted(BOOK.name):
                     market.revoke_book(event.reason)
                 else:
                     market.drop(event.of_channel, event.reason)

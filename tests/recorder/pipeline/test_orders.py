@@ -1,17 +1,23 @@
 """Order-by-order books, from frames to tables, against a market whose true orders are known."""
 
 from decimal import Decimal
+from unittest.mock import Mock
 
 import pyarrow.parquet as pq
 import pytest
 
 from booktape.pipeline import orders as order_rows
+from booktape.pipeline.market import MarketPipeline
+from booktape.pipeline.outputs import Arrival
+from booktape.pipeline.state import MarketHistory
+from booktape.venues.kit import Fault, OrderDiff, OrderSnapshot, OrderState, Reason
+from booktape_book.order_queues import OrderQueues
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
 from support import naive
 from support.captures import MIDNIGHT, SECOND
 from support.commands import booktape
-from support.orders import MARKET, OrderScript, checksum, exact, installed, levels_of, naive_orders
+from support.orders import MARKET, OrderScript, Queues, checksum, exact, installed, levels_of, naive_orders
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -189,3 +195,48 @@ def test_an_order_that_cannot_be_stored_ends_trust_and_is_kept(root, order, reas
     assert reasons(root) == [reason]
     assert [row["reason"] for row in naive.rows(root, "messages", MARKET)] == [reason]
     assert Decimal(2) not in {row["price"] for row in naive.rows(root, "orders")}
+
+
+def test_a_fault_that_revokes_orders_takes_their_price_levels_too(root, monkeypatch):
+    decode, fault = Queues.decode, Fault("AAA", None, Reason.BAD_CHECKSUM, "orders", revokes=True)
+    monkeypatch.setattr(Queues, "decode", lambda *given: [fault] if given[1] == "wrong" else decode(*given))
+    script = OrderScript()
+    first = script.snapshot()
+    script.steps(5)
+    script.ws("wrong")
+    script.steps(5)
+    script.load(root)
+
+    for channel in ("orders", "book"):
+        spans = read_timeline(Store(root), MARKET, channel, 0, script.now + 1).spans
+        assert [(span.start, span.end) for span in spans] == [(first, first + 1)]
+
+
+def test_a_restored_queue_keeps_priorities_below_zero():
+    book = OrderQueues()
+    for order_id, priority in (("a", -9), ("b", -5)):
+        book.apply(OrderState(order_id, "bid", "99", "1", priority))
+
+    assert list(OrderQueues(book)) == list(book)
+
+
+def orders_market():
+    arrival = Arrival(None, Mock(), {}, ts=MIDNIGHT)
+    return MarketPipeline(MARKET, arrival, None, None, MarketHistory())
+
+
+ONE_ORDER = [OrderState("a", "bid", "99", "1")]
+
+
+@pytest.mark.parametrize("then", ["overflow", "recovery"])
+def test_orders_are_reported_missing_when_their_price_levels_are(then):
+    market, synced = orders_market(), orders_market()
+    synced.on_order_snapshot(OrderSnapshot("AAA", None, ONE_ORDER))
+    market.on_order_diff(OrderDiff("AAA", None, ONE_ORDER))
+
+    def missing():
+        return {row.channel for row in market.open_rows() if row.end_reason == "no-snapshot"}
+
+    assert missing() == {"book", "orders"}
+    market.rewind(MarketHistory()) if then == "overflow" else market.recover(synced.save())
+    assert not missing()
