@@ -1,32 +1,27 @@
-"""One market's events become rows, and keep its book in sync."""
+"""Keeps one market's books in sync, and writes their rows."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from booktape.pipeline.market_trust import SILENT_ENDS, MarketTrust, empty_row
+from booktape.pipeline.market_rows import MarketRows
+from booktape.pipeline.market_trust import SILENT_ENDS, empty_row
 from booktape.pipeline.orders import MarketOrders
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedMarket
-from booktape.pipeline.vetting import vet_event, vet_trade
 from booktape_book.channels import (
     BOOK,
     BOOK_CHANNELS,
     CHANNELS,
-    FUNDING,
     ORDERS,
-    PLACEHOLDER_ID,
     QUOTES,
-    TRADES,
     Funding,
     Quote,
     Trade,
 )
 from booktape_book.cross_checks import SnapshotProof, add_proof, last_proof
 from booktape_book.events import (
-    SEQUENCE,
     BookDiff,
     BookSnapshot,
-    Event,
     OrderDiff,
     OrderSnapshot,
     Reason,
@@ -36,7 +31,6 @@ from booktape_book.kernel import vet_quote, vet_seq
 from booktape_book.numbers import Levels
 from booktape_book.order_book import BookSide, OrderBook
 from booktape_book.order_queues import OrderQueues
-from booktape_book.rules import FIRST_RULES
 from booktape_book.sync import UNSYNCED, BookConfirmed, BookLost, BookPublished, BookSync, Outcome
 from booktape_book.trust import PARTIAL, ChannelTrust, KnownRange, TrustRow
 
@@ -44,7 +38,7 @@ CHECKPOINT_ROWS = 200_000
 """Deltas between checkpoints; for a very deep book, ten times its levels."""
 
 
-class MarketPipeline(MarketTrust):
+class MarketPipeline(MarketRows):
     def __init__(
         self,
         name: str,
@@ -53,14 +47,13 @@ class MarketPipeline(MarketTrust):
         order_checksum: Callable[[OrderQueues], int],
         history: MarketHistory,
     ) -> None:
-        super().__init__(name, arrival, was_recorded=history.ts > 0)
+        super().__init__(name, arrival, history)
         self.sync = BookSync(checksum, lambda: arrival.rules)
         self.orders: MarketOrders | None = None
         """From the first message of its order-by-order book on."""
         self._order_checksum = order_checksum
         self.has_own_book = False
         """The venue's price levels are recorded, so none are derived from the orders."""
-        self.history = history
         self.proved_whole = 0
         """When the book was last confirmed by a snapshot or a full cross-check."""
         self._proofs: list[SnapshotProof] = []
@@ -180,67 +173,6 @@ class MarketPipeline(MarketTrust):
         self.prove(QUOTES.name)
         if quote.position is not None and self._book_trust.origin and (outcomes := self.sync.on_quote(quote)):
             self._settle(outcomes)
-
-    def on_trade(self, trade: Trade) -> None:
-        vet_trade(trade)
-        seen, latest_rules = self.history.trades, self._arrival.rules > FIRST_RULES
-        if latest_rules and trade.number == 0 and seen.has_series_of(trade):
-            has_new_id, missing = False, None  # It is a placeholder, and no new start.
-        else:
-            has_new_id, missing = seen.admit(trade, self._on_numbers_restart)
-        if not has_new_id and not (latest_rules and self._is_another_trade(trade)):
-            return
-        # An id that is used twice proves nothing.
-        checks = SEQUENCE if has_new_id and trade.number is not None else 0
-        if latest_rules and trade.trade_id is not None:
-            seen.terms.add(trade, not has_new_id or trade.trade_id == PLACEHOLDER_ID)
-            if missing is None and checks:
-                self._count_as_found(trade)
-        if missing:
-            trust = self.channels.get(TRADES.name)
-            if trust is not None and trust.missing_trades and trust.start == self._arrival.ts:
-                trust.missing_trades += missing  # One frame makes one gap.
-            else:
-                self.end(TRADES.name, Reason.MISSING_TRADES)
-        self._arrival.write(TRADES.table, self.name, trade)
-        trust = self.prove(TRADES.name, checks)
-        if trust.start == self._arrival.ts and trust.missing_trades is None:
-            trust.missing_trades = missing
-
-    def _on_numbers_restart(self) -> None:
-        if self._arrival.rules > FIRST_RULES:
-            self.end(TRADES.name, Reason.SEQUENCE_RESET)
-
-    def _is_another_trade(self, trade: Trade) -> bool:
-        """Though its id is known. Equal fills without ids are told apart only by sharing a frame."""
-        terms, trust = self.history.trades.terms, self.channels.get(TRADES.name)
-        frame_has_news = trust is not None and trust.end > self._arrival.ts
-        if frame_has_news and trade.trade_id == PLACEHOLDER_ID and (trade.ts_event or 0) >= terms.newer_until:
-            return True
-        return terms.rule_out_repeat(trade)
-
-    def _count_as_found(self, trade: Trade) -> None:
-        """A trade that comes out of order is not missing. Only the row in progress can still say so."""
-        trust = self.channels.get(TRADES.name)
-        if trust is not None and trust.missing_trades:
-            # The row counts the highest of the missing numbers.
-            counted = trust.missing_trades - self.history.trades.missing_after(trade)
-            trust.missing_trades -= max(min(trade.count, counted), 0)
-
-    def on_funding(self, funding: Funding) -> None:
-        vet_event(funding)
-        if funding.kind == "settled":
-            # Each poll of the history repeats the earlier settlements.
-            if (funding.ts_funding or 0) <= self.history.funded_until:
-                return
-            self.history.funded_until = funding.ts_funding or 0
-        self._arrival.write(FUNDING.table, self.name, funding)
-        self.prove(FUNDING.name)
-
-    def on_other(self, event: Event) -> None:
-        vet_event(event)
-        self._arrival.write(CHANNELS[event.channel].table, self.name, event)
-        self.prove(event.channel)
 
     def heartbeat(self, channel: str) -> object:
         """Changes whenever the channel delivers something new, or a snapshot confirms a quiet book."""
