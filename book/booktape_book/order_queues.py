@@ -29,14 +29,13 @@ class _Queue:
 
 
 class OrderSide:
-    """A price's key is lower the better the price is."""
+    """The bids or the asks. The better a price is, the lower its key."""
 
     def __init__(self, sign: int) -> None:
         self._sign = sign
         self._queues: SortedDict[int, _Queue] = SortedDict()
         self._keys = self._queues.keys()
-        self.count = 0
-        """Of its orders."""
+        self.order_count = 0
 
     def __len__(self) -> int:
         """The number of its prices."""
@@ -83,14 +82,14 @@ class OrderSide:
         )
         queue.total += scaled_size(order.size)
         queue.last = max(queue.last, priority) if len(queue.orders) > 1 else priority
-        self.count += 1
+        self.order_count += 1
         return placed
 
     def remove(self, order: OrderState, keep_queue: bool = False) -> None:
         queue = self._queues[key := self.key(order.price)]
         del queue.orders[order.priority or 0]
         queue.total -= scaled_size(order.size)
-        self.count -= 1
+        self.order_count -= 1
         if not (queue.orders or keep_queue):
             del self._queues[key]
         elif order.priority == queue.last:
@@ -108,7 +107,7 @@ class OrderQueues:
     """Every method raises ValueError for an order that could not be stored exactly."""
 
     def __init__(self, orders: Iterable[OrderState] = ()) -> None:
-        """Those of one price come in queue order."""
+        """The orders of one price must be given in queue order."""
         self.bids, self.asks = OrderSide(-1), OrderSide(1)
         self.sides = {"bid": self.bids, "ask": self.asks}
         self.by_id: dict[str, OrderState] = {}

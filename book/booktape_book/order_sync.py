@@ -147,7 +147,7 @@ class OrderSync:
         return (*lost, self._adopt(book, snapshot, []))
 
     def _join(self, buffer: OrderBuffer) -> Sequence[OrderOutcome]:
-        """Positions leave out numbers, so the only proof is that we were listening when it was taken."""
+        """Positions need not be consecutive, so a snapshot counts only if a diff came at or before it."""
         snapshot, diffs = buffer.snapshot, buffer.diffs
         assert snapshot is not None
         if not diffs:
@@ -161,9 +161,8 @@ class OrderSync:
             return (BookLost(Reason.SNAPSHOT_TOO_OLD, f"snapshot {at}, but the events start at {first}"),)
         if self.book is not None and last <= at:
             return ()
-        book, later = OrderQueues(snapshot.orders), [diff for diff in diffs if (diff.position or 0) > at]
-        for order in (order for diff in later for order in diff.orders):
-            book.apply(order)
+        later = [diff for diff in diffs if (diff.position or 0) > at]
+        book = _book_after(snapshot, later)
         if self.book is None and book.crossed and later and not _was_crossed_before(snapshot, later):
             return ()  # A match is under way.
         if self.book is None:
@@ -225,7 +224,7 @@ class OrderSync:
             if name in known:
                 if len(side) and not (len(side) - 1) // 2 <= side.count_to(known[name]) < len(side):
                     known[name] = _inside_edge(side)
-            elif limit is not None and side.count >= limit:
+            elif limit is not None and side.order_count >= limit:
                 known[name] = _inside_edge(side)
 
     def save(self) -> SavedOrderSync:
@@ -240,12 +239,17 @@ class OrderSync:
             self.expect_refresh()
 
 
-def _was_crossed_before(snapshot: OrderSnapshot, diffs: list[OrderDiff]) -> bool:
-    """Before the venue's time of the last diff."""
+def _book_after(snapshot: OrderSnapshot, diffs: list[OrderDiff]) -> OrderQueues:
     book = OrderQueues(snapshot.orders)
-    for order in (order for diff in diffs if diff.ts_event != diffs[-1].ts_event for order in diff.orders):
-        book.apply(order)
-    return book.crossed
+    for diff in diffs:
+        for order in diff.orders:
+            book.apply(order)
+    return book
+
+
+def _was_crossed_before(snapshot: OrderSnapshot, diffs: list[OrderDiff]) -> bool:
+    """Whether the book was crossed even before the venue's time of the last diff."""
+    return _book_after(snapshot, [diff for diff in diffs if diff.ts_event != diffs[-1].ts_event]).crossed
 
 
 def _inside_edge(side: OrderSide) -> str:

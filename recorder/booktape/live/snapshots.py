@@ -175,8 +175,8 @@ class SnapshotRequester:
 
     @property
     def _proved_whole(self) -> int:
-        keeper = self.market.keeper_of(self.topic.channel)
-        return 0 if keeper is None else keeper.proved_whole
+        pipeline = self.market.pipeline_of(self.topic.channel)
+        return 0 if pipeline is None else pipeline.proved_whole
 
     @property
     def _cut_off(self) -> bool:

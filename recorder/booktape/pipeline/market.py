@@ -96,16 +96,16 @@ class MarketPipeline(MarketRows):
             self.orders = MarketOrders(self.name, self._arrival, self._order_checksum, trust, self)
         return self.orders
 
-    def keeper_of(self, channel: str) -> "MarketPipeline | MarketOrders | None":
+    def pipeline_of(self, channel: str) -> "MarketPipeline | MarketOrders | None":
         """What keeps `book` or `orders` in sync."""
         return self.orders if channel == ORDERS.name else self
 
     def is_synced(self, channel: str) -> bool:
-        return (keeper := self.keeper_of(channel)) is not None and keeper.sync.book is not None
+        return (pipeline := self.pipeline_of(channel)) is not None and pipeline.sync.book is not None
 
     def expects_diffs(self, channel: str) -> bool:
-        keeper = self.keeper_of(channel)
-        return keeper is not None and (keeper.sync.book is not None or keeper.sync.holds_snapshot)
+        pipeline = self.pipeline_of(channel)
+        return pipeline is not None and (pipeline.sync.book is not None or pipeline.sync.holds_snapshot)
 
     def awaits_trading(self, channel: str) -> bool:
         """It is halted, and no diffs have come that need a snapshot."""

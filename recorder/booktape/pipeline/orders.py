@@ -69,7 +69,7 @@ class MarketOrders:
         self._lose(self.sync.invalidate(reason, detail, revokes))
 
     def restate(self) -> None:
-        """So that the segment's file stands alone, or to go on after a loss in the journal."""
+        """Write the whole book, so that a new file stands alone or trust resumes after journal damage."""
         if self.sync.book is None:
             return
         if not self.trust.is_open:
@@ -194,7 +194,7 @@ def _levels(side: OrderSide, prices: list[str], is_cut_off: bool) -> list[Level]
     """The sizes at these prices. A side that is cut off leaves out its last, where orders may be missing."""
     if not (is_cut_off and prices and len(side)):
         return [(price, side.size_at(price)) for price in dict.fromkeys(prices)]
-    # The price that was last before is among these.
+    # The level that was left out until now may have come into view, so look at the deepest ones too.
     prices = [*prices, *map(side.price_at, range(max(len(side) - len(prices) - 1, 0), len(side)))]
     last = side.key(prices[-1])
     return [

@@ -13,13 +13,12 @@ import pyarrow.compute as pc
 from booktape_book.channels import CHANNEL_OF_TABLE, ORDERS, PLACEHOLDER_ID, EachOnce
 from booktape_book.events import Reason
 from booktape_book.times import SECOND
-from booktape_storage.merging.output import restated
+from booktape_storage.merging.output import restated, restated_orders
 from booktape_storage.merging.planning import PlannedPiece
 from booktape_storage.merging.retiming import RetimedPiece, Retimer, after_moves, in_order
 from booktape_storage.merging.sources import MAX_SKEW, SourceTable
 from booktape_storage.reading.arrays import NULL, Integers, Mask, integers, times_of
 from booktape_storage.reading.fingerprints import Hashes, hash_rows, mix
-from booktape_storage.reading.order_columns import restated_orders
 from booktape_storage.reading.trust import TrustedRange
 from booktape_storage.schemas import SCHEMAS
 

@@ -18,7 +18,7 @@ from booktape_storage.files.roots import Root
 from booktape_storage.merging.sources import book_number
 from booktape_storage.reading.arrays import rows_between, times_of
 from booktape_storage.reading.book_columns import DELTA, BookColumns, opens_whole
-from booktape_storage.reading.order_columns import restated_orders, row_kinds, since_whole_book
+from booktape_storage.reading.order_columns import resting_orders, row_kinds, since_whole_book
 from booktape_storage.schemas import SCHEMAS
 from booktape_storage.writing.parquet import write_table_file
 from booktape_storage.writing.spool import ROW_GROUP_ROWS
@@ -119,12 +119,21 @@ def _first(rows: pa.Table) -> int:
     return first
 
 
-_BOOK = SCHEMAS[BOOK.table]
-
-
 def restated(book: BookColumns, message: int, kind: str, ts: int, seq_step: int) -> pa.Table:
     """The book after a message, as one message at `ts`."""
     levels, last = book.book_after(message), book.rows_of(message, message)[-1:]
+    return _as_one_message(BOOK.table, levels, last, kind, ts, seq=book_number(book, message, seq_step))
+
+
+def restated_orders(rows: pa.Table, kind: str, ts: int) -> pa.Table:
+    """The orders that rest after these rows, as one message at `ts`. The rows open with a whole book."""
+    return _as_one_message(ORDERS.table, resting_orders(rows), rows[-1:], kind, ts)
+
+
+def _as_one_message(
+    table: str, book: pa.Table, last: pa.Table, kind: str, ts: int, **more: object
+) -> pa.Table:
+    """`book` has the levels or orders, and `last` is the row that completed it."""
     is_that_message = last["ts_recv"][0].value == ts
     shared = {
         "ts_recv": ts,
@@ -132,16 +141,16 @@ def restated(book: BookColumns, message: int, kind: str, ts: int, seq_step: int)
         "ts_original": last["ts_original"][0] if is_that_message else None,
         "source": last["source"][0],
         "kind": kind,
-        "seq": book_number(book, message, seq_step),
+        **more,
     }
-    count = len(levels) or 1
+    count = len(book) or 1
     columns = [
-        levels[field.name]
-        if field.name not in shared and len(levels)
+        book[field.name]
+        if field.name not in shared and len(book)
         else pa.repeat(_scalar(shared.get(field.name), field.type), count)
-        for field in _BOOK
+        for field in SCHEMAS[table]
     ]
-    return pa.table(columns, schema=_BOOK)
+    return pa.table(columns, schema=SCHEMAS[table])
 
 
 def _scalar(value: object, column_type: pa.DataType) -> pa.Scalar:

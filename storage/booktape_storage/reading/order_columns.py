@@ -35,7 +35,7 @@ def row_kinds(rows: pa.Table) -> NDArray[np.int8]:
 
 
 def since_whole_book(backward: Iterable[pa.Table]) -> pa.Table | None:
-    """The rows from the last snapshot or checkpoint on, of parts that come latest first.
+    """The rows from the last snapshot or checkpoint on. `backward` gives the table's parts, latest first.
 
     None if there is no such book, or if it has been invalidated.
     """
@@ -75,23 +75,8 @@ def resting_orders(rows: pa.Table) -> pa.Table:
 
 
 def same_orders(ours: pa.Table, theirs: pa.Table) -> bool:
-    """Of two results of `resting_orders`. Recordings number their priorities differently."""
+    """Compares two results of `resting_orders`, without the priorities, which differ between recordings."""
     return bool(ours.select(_TERMS).equals(theirs.select(_TERMS)))
-
-
-def restated_orders(rows: pa.Table, kind: str, ts: int) -> pa.Table:
-    """The book after rows that open with a whole one, as one message at `ts`."""
-    orders, last = resting_orders(rows), rows.slice(len(rows) - 1)
-    is_that_message = times_of(last)[0] == ts
-    shared = {"ts_recv": ts, "source": last["source"][0].as_py(), "kind": kind}
-    shared |= {name: last[name][0].value if is_that_message else None for name in ("ts_event", "ts_original")}
-    columns = [
-        orders[field.name]
-        if field.name not in shared and len(orders)
-        else pa.repeat(pa.scalar(shared.get(field.name), field.type), len(orders) or 1)
-        for field in rows.schema
-    ]
-    return pa.table(columns, schema=rows.schema)
 
 
 def split_at_whole_books(parts: Iterable[pa.Table]) -> Iterator[pa.Table]:

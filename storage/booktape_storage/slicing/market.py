@@ -16,10 +16,10 @@ from booktape_storage.files import transfer
 from booktape_storage.files.backfill import manifest_folder
 from booktape_storage.files.manifest import FileEntry
 from booktape_storage.files.roots import Root
-from booktape_storage.merging.output import restated, write_table
+from booktape_storage.merging.output import restated, restated_orders, write_table
 from booktape_storage.reading.arrays import rows_between, times_of, within
 from booktape_storage.reading.book_columns import BookColumns, opens_whole
-from booktape_storage.reading.order_columns import restated_orders, since_whole_book
+from booktape_storage.reading.order_columns import since_whole_book
 from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.reading.trust import TrustedRange, quality_rows
