@@ -18,7 +18,8 @@ gc.set_threshold(50_000)
 loopback_only.install()
 # Processes that tests start get the same guard, through sitecustomize.
 os.environ["PYTHONPATH"] = str(Path(loopback_only.__file__).parent)
-os.environ.pop("BOOKTAPE_DATA", None)
+for name in ("BOOKTAPE_DATA", "DISPLAY", "WAYLAND_DISPLAY"):  # With a display, the demo opens a browser.
+    os.environ.pop(name, None)
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
 for name in [name for name in os.environ if name.lower().endswith("_proxy") or name == "NOTIFY_SOCKET"]:
     del os.environ[name]

@@ -97,9 +97,10 @@ def test_the_demo_catches_and_heals_its_faults(demo):
 
 
 def test_what_the_demo_suggests_works(demo, after_the_demo):
-    *here, live = demo[1].partition("Try next\n")[2].splitlines()
+    explore, *here, live = demo[1].partition("Try next\n")[2].splitlines()
 
     assert here and all(booktape(*shlex.split(line)[1:]).stdout for line in here)
+    assert explore == "  booktape demo --explore --data demo-data"
     assert check_commands(f"$ {live.strip()}") == 1
 
 

@@ -54,12 +54,12 @@ def wait_until(condition, what="the condition", timeout=60):
 class Daemon:
     """A booktape command that keeps running, in a process group of its own. Use it in a `with`."""
 
-    def __init__(self, folder, *args, env=None, **options):
+    def __init__(self, folder, *args, env=None, stdout=subprocess.DEVNULL, **options):
         self._log = Path(folder) / f"daemon-{time.monotonic_ns()}.log"
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
                 [*BOOKTAPE, *map(str, args)],
-                stdout=subprocess.DEVNULL,
+                stdout=stdout,
                 stderr=log,
                 env={**os.environ, **(env or {})},
                 start_new_session=True,

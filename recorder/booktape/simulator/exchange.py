@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import random
 import re
 import ssl
 import time
@@ -32,7 +33,7 @@ class SimulatedExchange:
         self.clients: dict[ServerConnection, set[str]] = {}
         """Each one's subscriptions."""
         self._interval = interval
-        self._mishaps: dict[str, Mishap] = {}
+        self._mishaps: dict[str, list[Mishap]] = {}
         self._fills: dict[str, deque[Fill]] = {}
 
     @asynccontextmanager
@@ -49,9 +50,9 @@ class SimulatedExchange:
             finally:
                 trading.cancel()
 
-    def spoil(self, symbol: str, mishap: Mishap) -> None:
-        """Do this to the market's next diff."""
-        self._mishaps[symbol] = mishap
+    def spoil(self, symbol: str, mishap: Mishap, count: int = 1) -> None:
+        """Do this to the market's next `count` diffs."""
+        self._mishaps[symbol] = [mishap] * count
 
     def disconnect(self) -> None:
         for client in self.clients:
@@ -76,15 +77,16 @@ class SimulatedExchange:
             (topics.add if request["op"] == "subscribe" else topics.discard)(topic)
             replies.append(dumps({"event": request["op"], "success": True, "channel": topic}))
             if table == "depthUpdate" and topic in topics:
-                replies.append(frames.snapshot(self.markets[symbol], _millis()))
+                replies.append(frames.snapshot(self.markets[symbol], self.timestamp()))
         return replies
 
     def advance(self, market: SimulatedMarket) -> None:
         """Move one market on by a step, and tell its subscribers."""
-        symbol, step, now = market.symbol, market.step(), _millis()
+        symbol, step, now = market.symbol, market.step(), self.timestamp()
         for fill in step.fills:
             self.publish(f"trade:{symbol}", frames.trade(symbol, fill, now))
-        for text in _spoiled(frames.diff(symbol, step, now), self._mishaps.pop(symbol, None)):
+        mishaps = self._mishaps.get(symbol)
+        for text in _spoiled(frames.diff(symbol, step, now), mishaps.pop() if mishaps else None):
             self.publish(f"depthUpdate:{symbol}", text)
         fills = self._fills.setdefault(symbol, deque(maxlen=200))
         fills += step.fills
@@ -101,6 +103,10 @@ class SimulatedExchange:
             elif table.startswith("candles") and fills and market.number % 5 == 0:
                 self.publish(topic, frames.candle(table, symbol, list(fills), now))
 
+    def timestamp(self) -> int:
+        """For the next messages, in milliseconds."""
+        return _millis()
+
     def reply_to(self, path: str) -> str | None:
         return frames.listing(list(self.markets.values())) if path == "/v3/markets" else None
 
@@ -115,7 +121,7 @@ class SimulatedExchange:
         try:
             with suppress(ConnectionClosed):
                 await client.send(
-                    dumps({"event": "Welcome", "nonce": "simulated", "timestamp": str(_millis())})
+                    dumps({"event": "Welcome", "nonce": "simulated", "timestamp": str(self.timestamp())})
                 )
                 async for text in client:
                     for reply in self.answer(client, str(text)):
@@ -128,6 +134,23 @@ class SimulatedExchange:
             return None
         reply = self.reply_to(request.path)
         return client.respond(HTTPStatus.NOT_FOUND if reply is None else HTTPStatus.OK, reply or "")
+
+
+class DistantExchange(SimulatedExchange):
+    """Dates its messages back, as if they had crossed a network with jitter and the odd queue."""
+
+    def __init__(self, markets: Iterable[SimulatedMarket], interval: float = 0.1, seed: int = 0) -> None:
+        super().__init__(markets, interval)
+        self._random = random.Random(seed)
+        self._queued, self._latest = 0.0, 0
+
+    def timestamp(self) -> int:
+        self._queued *= 0.95
+        if self._random.random() < 1 / 2000:
+            self._queued += self._random.uniform(60, 250)
+        delay = 8 + self._random.lognormvariate(1, 0.5) + self._queued
+        self._latest = max(self._latest, _millis() - round(delay))  # A venue's clock does not run backwards.
+        return self._latest
 
 
 def _spoiled(text: str, mishap: Mishap | None) -> list[str]:

@@ -63,8 +63,8 @@ def listing(markets: list[SimulatedMarket]) -> str:
         {
             "marketCode": market.symbol,
             "base": market.symbol.split("-")[0],
-            "counter": "USD",
-            "type": "FUTURE",
+            "counter": "USDT" if market.symbol.endswith("-USDT") else "USD",
+            "type": "SPOT" if market.symbol.endswith("-USDT") else "FUTURE",
             "tickSize": str(market.tick),
             "minSize": "0.001",
         }

@@ -65,7 +65,7 @@ class SimulatedMarket:
             if distance < 1:
                 self._trades += 1
                 fills.append(
-                    Fill(self._trades, "buy" if away > 0 else "sell", ticks * self.tick, _size(lots))
+                    Fill(self._trades, "buy" if away > 0 else "sell", ticks * self.tick, lots_to_size(lots))
                 )
             if not 1 <= distance <= self._depth:
                 changes[ticks] = 0
@@ -83,8 +83,8 @@ class SimulatedMarket:
         return self._random.randint(1, 400 + 150 * distance)
 
     def _levels(self, side: dict[int, int]) -> Levels:
-        return [(ticks * self.tick, _size(lots)) for ticks, lots in sorted(side.items())]
+        return [(ticks * self.tick, lots_to_size(lots)) for ticks, lots in sorted(side.items())]
 
 
-def _size(lots: int) -> Decimal:
+def lots_to_size(lots: int) -> Decimal:
     return Decimal(lots).scaleb(-3)
