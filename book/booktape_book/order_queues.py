@@ -1,7 +1,6 @@
 """An order-by-order book: at each price, a queue of orders."""
 
 from collections.abc import Iterable, Iterator
-from itertools import islice
 from operator import attrgetter
 
 from sortedcontainers import SortedDict
@@ -61,10 +60,6 @@ class OrderSide:
         """Best price first, and each in queue order."""
         for key in self._queues.islice(start, stop):
             yield sorted(self._queues[key].orders.values(), key=attrgetter("priority"))
-
-    def top(self, count: int) -> list[OrderState]:
-        """The first orders, best price first and in queue order."""
-        return list(islice((order for queue in self.queues() for order in queue), count))
 
     @property
     def best(self) -> int | None:

@@ -62,26 +62,29 @@ if TYPE_CHECKING:
     from booktape.tape.streaming.stream import Stream
     from booktape.tape.tables.liquidity import DepthArrays
 else:
-    _HOMES = {
-        "Book": "book",
-        "NoTrustedBook": "instant",
-        "RestingOrder": "orders",
-        "RestingOrders": "orders",
-        "Stream": "streaming.stream",
-        "Tape": "api",
-        "open": "api",
+    _MODULES = {
+        "Book": "tape.book",
+        "BookUpdate": "tape.replay",
+        "DepthArrays": "tape.tables.liquidity",
+        "Event": "tape.replay",
+        "Gap": "tape.replay",
+        "NoTrustedBook": "tape.instant",
+        "RecorderProcess": "daemon.embedding",
+        "RestingOrder": "tape.orders",
+        "RestingOrders": "tape.orders",
+        "Revoked": "tape.replay",
+        "Stream": "tape.streaming.stream",
+        "Tape": "tape.api",
+        "open": "tape.api",
+        "record": "daemon.embedding",
     }
-    _HOMES |= {"DepthArrays": "tables.liquidity"} | dict.fromkeys(
-        ("BookUpdate", "Event", "Gap", "Revoked"), "replay"
-    )
 
     def __getattr__(name):
         """Arrow and NumPy load on first use, so that the command starts quickly."""
         if name not in __all__:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        records = name in ("RecorderProcess", "record")
-        home = "daemon.embedding" if records else f"tape.{_HOMES.get(name, 'row_events')}"
-        value = globals()[name] = getattr(import_module(f"booktape.{home}"), name)
+        module = _MODULES.get(name, "tape.row_events")
+        value = globals()[name] = getattr(import_module(f"booktape.{module}"), name)
         return value
 
     def __dir__():

@@ -10,6 +10,12 @@ from booktape import venues
 from booktape.cli import main
 from booktape.venues import kit
 
+DOCUMENTED = {
+    kit.OrderBook: {"bids", "asks", "apply", "mark_cut_off", "known"},
+    kit.OrderQueues: {"bids", "asks"},
+}
+"""The engine's own books. A venue may use only these members, and the reference says so."""
+
 
 def arguments(name, function):
     """With their places, where they can be given by place."""
@@ -22,7 +28,8 @@ def arguments(name, function):
 
 def members(value):
     ours = [base for base in getattr(value, "__mro__", ()) if base.__module__.startswith("booktape")]
-    return {name for base in ours for name in (*vars(base), *inspect.get_annotations(base)) if name[0] != "_"}
+    found = {name for base in ours for name in (*vars(base), *inspect.get_annotations(base))}
+    return DOCUMENTED.get(value) or {name for name in found if name[0] != "_"}
 
 
 def python_names(module, without=()):

@@ -149,7 +149,7 @@ class Backfiller:
     async def _fetch(self, fetch: "_Fetch", share_per_nanosecond: float) -> None:
         first = self._venue.history_request(fetch.query)
         asked: set[Request] = set()
-        request, limit = (None, first) if isinstance(first, str) else (first, "")
+        request, shortfall = (None, first) if isinstance(first, str) else (first, "")
         while request is not None:
             if request in asked:
                 raise RestError(f"the venue's pages go in a circle at {request.path}")
@@ -162,15 +162,15 @@ class Backfiller:
                     f"{request.path} gave {text[:200]!r} ({type(error).__name__}: {error})"
                 ) from None
             if (lacked := fetch.lacked_trade(page)) is not None:
-                limit = "the venue's REST lacks a trade of that time that was recorded"
+                shortfall = "the venue's REST lacks a trade of that time that was recorded"
                 if lacked > fetch.query.now - _REST_MAY_LAG:
-                    raise RestError(f"{limit}, and may be behind")
+                    raise RestError(f"{shortfall}, and may be behind")
                 break
             fetch.add(FetchedPage(time.time_ns(), request, text), page)
             self._advance((fetch.complete.length - done) * share_per_nanosecond)
-            request, limit = page.next, page.limit
+            request, shortfall = page.next, page.shortfall
         self._advance((fetch.batch.length - fetch.complete.length) * share_per_nanosecond)
-        fetch.give_up_on_the_rest(limit or "the venue did not return it")
+        fetch.give_up_on_the_rest(shortfall or "the venue did not return it")
 
     async def _get(self, request: Request) -> str:
         budget, backoff = self._rest.budget, Backoff(0.5, 10)

@@ -17,7 +17,8 @@ from booktape.live.stamping import Stamper
 from booktape.pipeline.frames import frame_text
 from booktape.runtime.logs import redact
 from booktape.venues import get_venue
-from booktape.venues.kit import Closing, Signal, Topic
+from booktape.venues.kit import Closing, Topic
+from booktape.venues.kit.venue import Signal
 from booktape_book.channels import CHANNELS
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind

@@ -9,13 +9,14 @@ from booktape.config.settings import Feed
 from booktape.live.rest import RestClient, RestError
 from booktape.pipeline.vetting import vet_symbol
 from booktape.runtime.logs import redact
-from booktape.venues.kit import ALIAS_OF, Context, Request, Venue
+from booktape.venues.kit import Context, Request, Venue
 from booktape.venues.kit.venue import MarketState
 from booktape_book.events import Instrument
 from booktape_book.markets import is_glob, matches_glob
 from booktape_storage.errors import UsageError, suggestion
 
 _MAX_PAGES = 100
+_ALIAS_OF = "alias of "
 _USUAL_STATUSES: dict[str, MarketState] = {"trading": "open", "delisted": "final"}
 
 
@@ -157,7 +158,7 @@ def resolve(
 def _sent_as(symbol: str, listing: Listing | None) -> str | None:
     instrument = listing.instruments.get(symbol) if listing else None
     status = (instrument.status if instrument else None) or ""
-    return status.removeprefix(ALIAS_OF) if status.startswith(ALIAS_OF) else None
+    return status.removeprefix(_ALIAS_OF) if status.startswith(_ALIAS_OF) else None
 
 
 def _expand(

@@ -10,7 +10,7 @@ import structlog
 from booktape.live.collector import Collector
 from booktape.live.snapshots import SnapshotRequester
 from booktape.pipeline import Observer
-from booktape.venues.kit import Signal
+from booktape.venues.kit.venue import Signal
 from booktape_book.channels import BOOK, CANDLES, ORDERS, TRADES
 from booktape_book.events import Reason
 from booktape_book.times import SECOND

@@ -11,7 +11,8 @@ import msgspec
 from booktape.config.settings import Endpoint
 from booktape.runtime.logs import REDACTED, keep_secret_for_now
 from booktape.venues import get_venue
-from booktape.venues.kit import Context, Decoded, Refused, Signal
+from booktape.venues.kit import Context, Decoded, Refused
+from booktape.venues.kit.venue import Signal
 from booktape_book.events import Message
 
 _JSON_STRING = r'"(?:[^"\\]|\\.)*"'

@@ -23,7 +23,8 @@ from booktape.live.transport import Socket, open_socket
 from booktape.pipeline.frames import binary_data, frame_text, is_packed, unpacks
 from booktape.runtime.logs import keep_secret_for_now, redact
 from booktape.venues import get_venue
-from booktape.venues.kit import Acknowledged, Context, LoggedIn, Refused, Reply, Request, Signal, Topic
+from booktape.venues.kit import Acknowledged, Context, LoggedIn, Refused, Reply, Request, Topic
+from booktape.venues.kit.venue import Signal
 from booktape_storage.journal.records import RecordKind
 
 log = structlog.get_logger()

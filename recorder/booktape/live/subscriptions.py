@@ -18,7 +18,8 @@ from booktape.live.rest import RestClient
 from booktape.live.snapshots import SnapshotRequester
 from booktape.pipeline.market import MarketPipeline
 from booktape.venues import get_venue
-from booktape.venues.kit import ConnectionFault, Refused, Request, Signal, Topic
+from booktape.venues.kit import ConnectionFault, Refused, Request, Topic
+from booktape.venues.kit.venue import Signal
 from booktape_book.channels import BOOK, BOOK_CHANNELS, CHANNELS, ORDERS, TICKER, TRADES
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind

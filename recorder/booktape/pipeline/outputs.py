@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from booktape.venues.kit import Signal
+from booktape.venues.kit.venue import Signal
 from booktape_book.events import Reason
 from booktape_book.kernel import SortedLevels
 from booktape_book.numbers import Levels

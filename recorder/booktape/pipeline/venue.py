@@ -12,7 +12,8 @@ from booktape.pipeline.normalized import decode_normalized
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory, SavedVenue, decode_saved_venue, storable_notes
 from booktape.pipeline.vetting import vet_event, vet_symbol
-from booktape.venues.kit import ConnectionFault, Context, Decoded, Refused, Signal, Venue
+from booktape.venues.kit import ConnectionFault, Context, Decoded, Refused, Venue
+from booktape.venues.kit.venue import Signal
 from booktape_book.channels import BOOK, ORDERS, QUOTES, OpenInterest, Quote
 from booktape_book.events import (
     BookDiff,
@@ -77,8 +78,8 @@ class VenuePipeline:
             self.on_frame(text)
 
     def on_reply(self, text: str) -> None:
-        notes = [context.memory for origin, context in self._contexts.items() if origin != "rest"]
-        context = Context(self._context("rest").memory, self._instruments, notes)
+        memories = [context.memory for origin, context in self._contexts.items() if origin != "rest"]
+        context = Context(self._context("rest").memory, self._instruments, memories)
         try:
             events = self.venue.decode_reply(self._arrival.origin, text, context)
             lateness = self._lateness_of_reply(events)

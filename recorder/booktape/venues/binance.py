@@ -17,6 +17,8 @@ from msgspec.json import Decoder
 from orjson import loads
 
 from booktape.venues.kit import (
+    MILLISECOND,
+    SECOND,
     Acknowledged,
     BookDiff,
     BookSnapshot,
@@ -54,7 +56,7 @@ T = TypeVar("T")
 _PERIODS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "8h", "12h", "1d", "3d", "1w", "1M")
 _OFF_BOOK = ("INSURANCE_FUND", "ADL", "NA")
 _ZEROS = {f"{0:.{decimals}f}" for decimals in range(20)}
-_MS, _MINUTE = 1_000_000, 60_000_000_000
+_MINUTE = 60 * SECOND
 _NEVER_EXPIRES = 4133404800000  # The delivery date of perpetuals: 2100-12-25.
 # The frames of @depth5, @depth10, @depth20 and @rpiDepth look like diffs, but are not this book's.
 _is_diff_stream = re.compile(r"@depth(@|$)").search
@@ -111,7 +113,7 @@ def _diff(d: _Diff) -> BookDiff:
 
 
 def _quote(d: _BookTicker) -> Quote:
-    quote = Quote(d.s, d.E and d.E * 1_000_000, d.b, d.B, d.a, d.A, d.u, d.u)
+    quote = Quote(d.s, d.E and d.E * MILLISECOND, d.b, d.B, d.a, d.A, d.u, d.u)
     # An empty side is sent as zeros.
     if d.B in _ZEROS:
         quote.bid_price = quote.bid_size = None
@@ -355,8 +357,8 @@ class _Binance(Venue):
         return (BookSnapshot(symbol, ts_event, bids, asks, number, number, role=Role.FETCHED, limit=limit),)
 
     def history_request(self, query: HistoryQuery) -> Request | str:
-        start, limit = self._reached(query)
-        return self._by_time(query, start) if start < query.end else limit
+        start, shortfall = self._reached(query)
+        return self._by_time(query, start) if start < query.end else shortfall
 
     def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:
         rows, asked, past = (
@@ -364,7 +366,7 @@ class _Binance(Venue):
             dict(parse_qsl(urlsplit(request.path).query)),
             self.past[query.channel],
         )
-        (start, limit), events = self._reached(query), [_past_event(query, row) for row in rows]
+        (start, shortfall), events = self._reached(query), [_past_event(query, row) for row in rows]
         if query.series == "ordinary" and "startTime" in asked and rows:
             # Single trades are found only by id, which the first aggregate of the range tells.
             return HistoryPage((), (start, start), self._by_id(query, rows[0]["f"]))
@@ -372,11 +374,11 @@ class _Binance(Venue):
         if is_full and last < query.end:
             if isinstance(trade := events[-1], Trade):
                 return HistoryPage(events, (start, last), self._by_id(query, (trade.number or 0) + 1))
-            end = last + _MS
+            end = last + MILLISECOND
         else:
             end = millis(int(asked["endTime"]) + 1) if past.window and "endTime" in asked else query.end
         return HistoryPage(
-            events, (start, end), self._by_time(query, end) if end < query.end else None, limit
+            events, (start, end), self._by_time(query, end) if end < query.end else None, shortfall
         )
 
     def _reached(self, query: HistoryQuery) -> tuple[int, str]:
@@ -387,13 +389,13 @@ class _Binance(Venue):
         return max(query.start, oldest), f"Binance's REST has only the last {reach[1]}"
 
     def _by_time(self, query: HistoryQuery, start: int) -> Request:
-        past, first = self.past[query.channel], -(-start // _MS)
+        past, first = self.past[query.channel], -(-start // MILLISECOND)
         asked: dict[str, object] = {"symbol": query.symbol, "startTime": first}
         window, is_periodic = past.window, query.channel in ("candles", "open_interest")
         if window and is_periodic:  # Of more rows than fit a page, these would give the newest.
             window = min(window, (past.rows - 1) * period_length(query.series))
         if window or query.channel != "trades":
-            asked["endTime"] = max((min(query.end, start + (window or query.end)) - 1) // _MS, first)
+            asked["endTime"] = max((min(query.end, start + (window or query.end)) - 1) // MILLISECOND, first)
         if is_periodic:
             asked["interval" if query.channel == "candles" else "period"] = query.series
         asked["limit"] = 1 if query.series == "ordinary" else past.rows

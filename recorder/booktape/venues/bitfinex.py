@@ -12,6 +12,8 @@ from typing import Any, ClassVar
 from urllib.parse import quote, urlencode, urlsplit
 
 from booktape.venues.kit import (
+    MILLISECOND,
+    SECOND,
     SEQUENCE,
     Acknowledged,
     BookDiff,
@@ -60,8 +62,7 @@ _ALREADY_SO = ("10301", "10400", "10401")
 """Subscribed twice, or not subscribed at all."""
 _CHECKED = 25
 _PAGE = 10_000
-_MS = 1_000_000
-_REPLAYED_AFTER = 60_000 * _MS
+_REPLAYED_AFTER = 60 * SECOND
 
 
 def _is_perpetual(symbol: str) -> bool:
@@ -398,7 +399,12 @@ class Bitfinex(Venue):
         symbol = quote(query.symbol, safe=":")
         is_trades = query.channel == "trades"
         path = f"trades/{symbol}" if is_trades else f"candles/trade:{_TIMEFRAMES[query.series]}:{symbol}"
-        asked = {"start": start // _MS, "end": -(-query.end // _MS), "limit": _PAGE, "sort": 1}
+        asked = {
+            "start": start // MILLISECOND,
+            "end": -(-query.end // MILLISECOND),
+            "limit": _PAGE,
+            "sort": 1,
+        }
         return Request(f"/v2/{path}/hist?{urlencode(asked)}", weight=9)
 
     def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:

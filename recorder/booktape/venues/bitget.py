@@ -12,6 +12,7 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from orjson import loads
 
 from booktape.venues.kit import (
+    MILLISECOND,
     SIZE_SCALE,
     Acknowledged,
     BookDiff,
@@ -49,7 +50,7 @@ _INTERVALS = {"1m": "1m", "5m": "5m", "15m": "15m", "30m": "30m", "1h": "1H", "4
 _IS_SNAPSHOT = {"snapshot": True, "update": False}
 _COIN = "coin-futures"
 """The category whose sizes are dollars."""
-_DEPTH, _PAGE, _MS = 1000, 100, 1_000_000
+_DEPTH, _PAGE = 1000, 100
 _OLDER_PROTOCOLS = {
     r'"instType":\s*"(?i:sp|mc)"': "Bitget's obsolete protocol v1",
     r'"instType":\s*"(SPOT|[A-Z]+-FUTURES)",\s*"channel"': "Bitget's older protocol v2",
@@ -157,12 +158,12 @@ def _trades_page(query: HistoryQuery, rows: Any, now: int) -> HistoryPage:
     times = [trade.ts_event or 0 for trade in trades]
     # Trades of the oldest millisecond may be cut off, unless the recording has those that came before.
     is_joined = query.before and any(trade.trade_id == query.before.trade_id for trade in trades)
-    start = query.start if is_joined else min(times, default=query.end) + _MS
+    start = query.start if is_joined else min(times, default=query.end) + MILLISECOND
     resumed = query.after.ts_event or 0 if query.after else 0
     if times and max(times) < resumed < query.end:
         raise ValueError("Bitget's REST does not have the recorded trades that follow the hole yet")
-    limit = f"Bitget's REST has only the latest {_PAGE} trades"
-    return HistoryPage(trades, (start, max(now, resumed + 1, start)), None, limit)
+    shortfall = f"Bitget's REST has only the latest {_PAGE} trades"
+    return HistoryPage(trades, (start, max(now, resumed + 1, start)), None, shortfall)
 
 
 class _Bitget(Venue):
@@ -264,7 +265,7 @@ class _Bitget(Venue):
             return Request(f"/api/v3/market/fills?{asked}&limit={_PAGE}")
         # It gives the latest candles that have closed by `endTime`. Users have measured 5 requests a second.
         end = query.end + -query.end % period_length(query.series)
-        asked += f"&interval={_INTERVALS[query.series]}&endTime={end // _MS}&limit={_PAGE}"
+        asked += f"&interval={_INTERVALS[query.series]}&endTime={end // MILLISECOND}&limit={_PAGE}"
         return Request(f"/api/v3/market/history-candles?{asked}", weight=4)
 
     def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:

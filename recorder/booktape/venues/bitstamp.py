@@ -13,6 +13,7 @@ from urllib.parse import parse_qs, quote, urlencode, urlsplit
 from orjson import loads
 
 from booktape.venues.kit import (
+    SECOND,
     Acknowledged,
     BookDiff,
     BookSnapshot,
@@ -56,7 +57,6 @@ _STREAMS = {
 _SIDES: dict[int, Literal["bid", "ask"]] = {0: "bid", 1: "ask"}
 _TAKERS: dict[int, Literal["buy", "sell"]] = {0: "buy", 1: "sell"}
 _PERIODS = ("1m", "3m", "5m", "15m", "30m", "1h", "2h", "4h", "6h", "12h", "1d", "3d")
-_SECOND = seconds(1)
 _OVERTAKEN_BY, _DATED_FOR = 2_000_000, 30_000_000
 """In microseconds. One market's diff can overtake another's, which Bitstamp gathers for up to a second."""
 _ONLY_A_DAY = "Bitstamp's REST has only whole seconds of the last day's trades"
@@ -153,10 +153,10 @@ def _trades_page(query: HistoryQuery, reach: int, rows: Any) -> HistoryPage:
         for d in sorted(rows, key=lambda d: (int(d["date"]), int(d["tid"])))
     ]
     # Only whole seconds can be complete.
-    start, after = -(-max(query.start, query.now - reach) // _SECOND) * _SECOND, query.after
-    end = max(min(query.end, query.now) // _SECOND * _SECOND, start)
+    start, after = -(-max(query.start, query.now - reach) // SECOND) * SECOND, query.after
+    end = max(min(query.end, query.now) // SECOND * SECOND, start)
     awaited = int(after.trade_id or 0) if after and start <= (after.ts_event or 0) < query.end else 0
-    is_running = after is not None and query.end > end >= query.now - 2 * _SECOND
+    is_running = after is not None and query.end > end >= query.now - 2 * SECOND
     if awaited > max((int(d["tid"]) for d in rows), default=0) or is_running:
         raise ValueError("Bitstamp's REST does not have the recorded trades that follow the hole yet")
     return HistoryPage(trades, (start, end), None, _ONLY_A_DAY)
@@ -243,7 +243,7 @@ class Bitstamp(Venue):
     def history_request(self, query: HistoryQuery) -> Request | str:
         symbol = quote(query.symbol, safe="")
         if query.channel == "candles":
-            step, last = period_length(query.series) // _SECOND, (query.end - 1) // _SECOND
+            step, last = period_length(query.series) // SECOND, (query.end - 1) // SECOND
             return Request(f"/api/v2/ohlc/{symbol}/?{urlencode({'step': step, 'limit': 1000, 'end': last})}")
         if query.end <= query.now - _REACHES["day"]:
             return _ONLY_A_DAY
@@ -255,5 +255,5 @@ class Bitstamp(Venue):
         if query.channel == "trades":
             return _trades_page(query, _REACHES[asked["time"][0]], reply)
         candles = [_past_candle(query, d) for d in reply["data"]["ohlc"]]
-        until = seconds(asked["end"][0]) + _SECOND
+        until = seconds(asked["end"][0]) + SECOND
         return page_back(query, until, candles, self.history_request, "Bitstamp's REST has none that old")

@@ -11,6 +11,7 @@ from urllib.parse import parse_qsl, quote, unquote, urlencode, urlsplit
 from orjson import loads
 
 from booktape.venues.kit import (
+    MILLISECOND,
     Acknowledged,
     BookDiff,
     BookMessage,
@@ -56,7 +57,6 @@ _INTERVALS = {
     "1M": "M",
 }
 _PERIODS = {interval: period for period, interval in _INTERVALS.items()}
-_MS = 1_000_000
 _INVERSE = r"\w+USD([FGHJKMNQUVXZ]\d\d)?"
 """Such as BTCUSD, and the future BTCUSDH25."""
 _FUNDING_FIELDS = {"fundingRate", "nextFundingTime", "markPrice", "indexPrice"}
@@ -202,16 +202,16 @@ def _past_event(query: HistoryQuery, quote_volume: str, now: int, d: Any) -> Eve
     return _candle(query.symbol, quote_volume, fields)
 
 
-def _trades_page(query: HistoryQuery, trades: Sequence[Trade], now: int, limit: str) -> HistoryPage:
+def _trades_page(query: HistoryQuery, trades: Sequence[Trade], now: int, shortfall: str) -> HistoryPage:
     """The latest trades, oldest first. Bybit has no others."""
     times = [trade.ts_event or 0 for trade in trades]
     # Trades of the oldest millisecond may be cut off, unless the recording has those that came before.
     is_joined = query.before and any(trade.trade_id == query.before.trade_id for trade in trades)
-    start = query.start if is_joined else min(times, default=query.end) + _MS
+    start = query.start if is_joined else min(times, default=query.end) + MILLISECOND
     resumed = query.after.ts_event or 0 if query.after else 0
     if times and max(times) < resumed < query.end:
         raise ValueError("Bybit's REST does not have the recorded trades that follow the hole yet")
-    return HistoryPage(trades, (start, max(now, resumed + 1, start)), None, limit)
+    return HistoryPage(trades, (start, max(now, resumed + 1, start)), None, shortfall)
 
 
 class _Bybit(Venue):
@@ -335,7 +335,7 @@ class _Bybit(Venue):
         return reply
 
     def history_request(self, query: HistoryQuery) -> Request | str:
-        last = (query.end - 1) // _MS  # Bybit's bounds are inclusive.
+        last = (query.end - 1) // MILLISECOND  # Bybit's bounds are inclusive.
         if query.channel == "trades":
             return self._market_data("recent-trade", query, limit=self.recent_trades)
         if query.channel == "funding":
@@ -343,7 +343,7 @@ class _Bybit(Venue):
                 return "only a perpetual pays funding"
             return self._market_data("funding/history", query, endTime=last, limit=200)
         # With the row before the range, which shows that Bybit reaches back that far.
-        first = max(query.start - period_length(query.series), 0) // _MS
+        first = max(query.start - period_length(query.series), 0) // MILLISECOND
         if query.channel == "candles":
             interval = _INTERVALS[query.series]
             return self._market_data("kline", query, interval=interval, start=first, end=last, limit=1000)
@@ -359,9 +359,9 @@ class _Bybit(Venue):
         reply, asked = self._reply(text), dict(parse_qsl(urlsplit(request.path).query))
         rows, now = reply["result"]["list"], millis(reply["time"])
         if query.channel == "trades":
-            limit = f"Bybit's REST has only the latest {self.recent_trades:,} trades"
-            return _trades_page(query, [_past_trade(d) for d in reversed(rows)], now, limit)
-        until = millis(asked.get("end") or asked["endTime"]) + _MS
+            shortfall = f"Bybit's REST has only the latest {self.recent_trades:,} trades"
+            return _trades_page(query, [_past_trade(d) for d in reversed(rows)], now, shortfall)
+        until = millis(asked.get("end") or asked["endTime"]) + MILLISECOND
         events = [_past_event(query, self.quote_volume, now, d) for d in rows]
         return page_back(query, until, events, self.history_request, "Bybit's REST has none that old")
 

@@ -12,7 +12,7 @@ from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 from orjson import loads
 
 from booktape.venues.kit import (
-    ALIAS_OF,
+    SECOND,
     SEQUENCE,
     Acknowledged,
     BookDiff,
@@ -58,7 +58,7 @@ _GRANULARITIES = {
     "6h": ("SIX_HOUR", 21_600),
     "1d": ("ONE_DAY", 86_400),
 }
-_MICROSECOND, _SECOND, _DAY = 1000, seconds(1), seconds(86_400)
+_MICROSECOND, _DAY = 1000, 86_400 * SECOND
 
 
 def _books(events: Any, ts_event: int, number: int) -> Decoded:
@@ -128,7 +128,7 @@ def _instrument(d: Any) -> Instrument:
         d["product_id"],
         None,
         type=kind,
-        status=ALIAS_OF + d["alias"] if d.get("alias") else status,
+        status="alias of " + d["alias"] if d.get("alias") else status,
         base=base,
         quote=d.get("quote_currency_id"),
         tick_size=d.get("price_increment") or d.get("quote_increment") or None,
@@ -163,7 +163,7 @@ def _read(frame: Any, ts_event: int, number: int) -> Decoded:
 
 
 def _by_time(query: HistoryQuery, endpoint: str, start: int, end: int, **asked: object) -> Request:
-    asked |= {"start": max(start, 0) // _SECOND, "end": -(-end // _SECOND)}
+    asked |= {"start": max(start, 0) // SECOND, "end": -(-end // SECOND)}
     return Request(f"{_PRODUCTS}/{quote(query.symbol, safe='')}/{endpoint}?{urlencode(asked)}")
 
 
@@ -220,10 +220,10 @@ def _trades_page(query: HistoryQuery, request: Request, rows: Any) -> HistoryPag
         return HistoryPage(
             (),
             nothing,
-            limit="Coinbase Exchange does not have this market's trades under the ids of its socket",
+            shortfall="Coinbase Exchange does not have this market's trades under the ids of its socket",
         )
     if not trades:
-        return HistoryPage((), nothing, limit="Coinbase Exchange has no older trades")
+        return HistoryPage((), nothing, shortfall="Coinbase Exchange has no older trades")
     oldest, newest = trades[0], trades[-1]
     if notes and (newest.ts_event or 0) < query.end:
         if newest.number == below - 1:
@@ -333,4 +333,4 @@ class Coinbase(Venue):
         # How far back this search goes is not stated, so finding nothing does not prove that nothing traded.
         if known := _trade(reply["trades"][0]) if reply["trades"] else query.before:
             return HistoryPage((), nothing, _trades_around(query, known))
-        return HistoryPage((), nothing, limit="Coinbase finds no trade in that time or the day before it")
+        return HistoryPage((), nothing, shortfall="Coinbase finds no trade in that time or the day before it")

@@ -11,6 +11,8 @@ from typing import Any, ClassVar
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from booktape.venues.kit import (
+    MILLISECOND,
+    SECOND,
     Acknowledged,
     BookDiff,
     BookMessage,
@@ -53,7 +55,7 @@ _RESOLUTIONS = {
 }
 _PERIODS = {resolution: period for period, resolution in _RESOLUTIONS.items()}
 _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC")
-_MS, _HOUR = 1_000_000, seconds(3600)
+_HOUR = 3600 * SECOND
 _PAGE = 1000
 _TOO_MANY_REQUESTS = "10028"
 _ONLY_A_DAY = "Deribit's REST has only the last day's trades"
@@ -200,7 +202,7 @@ def _reply(text: str) -> Any:
 
 def _past(method: str, symbol: str, start: int, end: int, **asked: object) -> Request:
     """Deribit's bounds are inclusive."""
-    bounds = {"start_timestamp": start // _MS, "end_timestamp": (end - 1) // _MS}
+    bounds = {"start_timestamp": start // MILLISECOND, "end_timestamp": (end - 1) // MILLISECOND}
     return Request(f"/api/v2/public/{method}?{urlencode({'instrument_name': symbol, **bounds, **asked})}")
 
 
@@ -338,5 +340,5 @@ class Deribit(Venue):
             for at, tick in enumerate(() if result["status"] == "no_data" else result["ticks"])
         )
         candles = [_candle(query.symbol, query.series, d, now) for d in rows]
-        until = millis(asked["end_timestamp"]) + _MS
+        until = millis(asked["end_timestamp"]) + MILLISECOND
         return page_back(query, until, candles, self.history_request, "Deribit's REST has none that old")

@@ -13,6 +13,8 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from orjson import loads
 
 from booktape.venues.kit import (
+    MILLISECOND,
+    SECOND,
     Acknowledged,
     BookDiff,
     BookSnapshot,
@@ -51,7 +53,6 @@ from booktape.venues.kit import (
     step_of,
 )
 
-_MS, _SECOND = 1_000_000, 1_000_000_000
 _PAGE = 1000
 _CANDLES_KEPT = 9990
 """Gate refuses to go back more than 10,000, and a request may have to wait."""
@@ -178,7 +179,7 @@ class _Gate(Venue):
         return [dumps({"channel": name, "event": event, "payload": payload}) for name, *payload in names]
 
     def stamp(self, text: str, ws_url: str, now: int) -> str:
-        return dumps({"time": now // _SECOND, **loads(text)})
+        return dumps({"time": now // SECOND, **loads(text)})
 
     def note_sent(self, text: str, context: Context) -> None:
         request = loads(text)
@@ -253,7 +254,7 @@ class _Gate(Venue):
         bids, asks = _levels(reply["bids"]), _levels(reply["asks"])
         symbol = asked[self.symbol_key]
         # Levels beyond those that the diffs follow would go stale.
-        depths = (notes.get(f"depth {symbol}", _DIFF_DEPTH) for notes in context.socket_notes)
+        depths = (each.get(f"depth {symbol}", _DIFF_DEPTH) for each in context.socket_memories)
         depth = min(depths, default=_DIFF_DEPTH)
         snapshot = BookSnapshot(symbol, None, bids, asks, number, number, role=Role.FETCHED, window=depth)
         if limit < depth:
@@ -262,13 +263,13 @@ class _Gate(Venue):
 
     def history_request(self, query: HistoryQuery) -> Request | str:
         if query.channel == "trades":
-            return self._trades_until(query, query.end // _SECOND + 1, 0)
+            return self._trades_until(query, query.end // SECOND + 1, 0)
         period = period_length(query.series)
         last = (query.end - 1) // period
         first = max(query.start // period, last - _PAGE + 1, query.now // period - _CANDLES_KEPT)
         if first > last:
             return "Gate's REST has only the latest 10,000 candles"
-        bounds = {"from": first * period // _SECOND, "to": last * period // _SECOND}
+        bounds = {"from": first * period // SECOND, "to": last * period // SECOND}
         asked = {self.symbol_key: query.symbol, "interval": query.series, **bounds}
         return Request(f"{self.api(query.symbol)}/candlesticks?{urlencode(asked)}")
 
@@ -289,8 +290,8 @@ class _Gate(Venue):
             if (opened := seconds(d["t"])) < until:
                 about = {"n": f"{query.series}_{query.symbol}", "w": opened + period <= query.now}
                 candles.append(self._candle(opened, d | about))
-        limit = "Gate's REST has none that old, and at most the latest 10,000 candles"
-        return page_back(query, until, candles, self.history_request, limit)
+        shortfall = "Gate's REST has none that old, and at most the latest 10,000 candles"
+        return page_back(query, until, candles, self.history_request, shortfall)
 
     def _trades_page(self, query: HistoryQuery, rows: list[Any], to: int, pages: int) -> HistoryPage:
         trades = [self.read_trade(query.symbol, d) for d in sorted(rows, key=lambda d: int(d["id"]))]
@@ -303,11 +304,11 @@ class _Gate(Venue):
         is_joined = query.before and any(trade.trade_id == query.before.trade_id for trade in trades)
         if oldest < query.start or is_joined:
             return HistoryPage(trades, (query.start, query.end))
-        complete = min(oldest + _MS, query.end), query.end  # That millisecond may be cut.
+        complete = min(oldest + MILLISECOND, query.end), query.end  # That millisecond may be cut.
         if len(trades) < _PAGE:
             return HistoryPage(trades, complete, None, "Gate's REST has none that old")
         # `to` counts whole seconds, so a second of many trades needs page numbers.
-        until = oldest // _SECOND + 1
+        until = oldest // SECOND + 1
         following = (until, 0) if until < to else (to, pages + 1)
         return HistoryPage(trades, complete, self._trades_until(query, *following))
 

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 from orjson import loads
 
 from booktape.venues.kit import (
+    MILLISECOND,
     Acknowledged,
     BookSnapshot,
     Candle,
@@ -42,7 +43,6 @@ from booktape.venues.kit import (
     step_of,
 )
 
-_MS = millis(1)
 _FAST_DEPTH, _FULL_DEPTH = 5, 20
 _CANDLES_KEPT = 5000
 _FUNDINGS_PER_PAGE = 500
@@ -144,8 +144,8 @@ def _perpetuals(dex: Any) -> Decoded:
 
 
 def _fundings(query: HistoryQuery) -> Request:
-    last = (query.end - 1) // _MS  # Both bounds are inclusive.
-    asked = {"coin": query.symbol, "startTime": query.start // _MS, "endTime": last}
+    last = (query.end - 1) // MILLISECOND  # Both bounds are inclusive.
+    asked = {"coin": query.symbol, "startTime": query.start // MILLISECOND, "endTime": last}
     return _info(_FUNDINGS_PER_PAGE // 20, type="fundingHistory", **asked)
 
 
@@ -274,7 +274,7 @@ class Hyperliquid(Venue):
             return _fundings(query) if _is_perpetual(query.symbol) else "only a perpetual pays funding"
         # With the candle before the range, which shows that Hyperliquid reaches back that far.
         length = period_length(query.series)
-        first, last = max(query.start - length, 0) // _MS, (query.end - 1) // _MS
+        first, last = max(query.start - length, 0) // MILLISECOND, (query.end - 1) // MILLISECOND
         count = min((query.end - query.start) // length + 2, _CANDLES_KEPT)
         asked = {"coin": query.symbol, "interval": query.series, "startTime": first, "endTime": last}
         return _info(count // 60 + 1, type="candleSnapshot", req=asked)
@@ -286,5 +286,5 @@ class Hyperliquid(Venue):
             return _fundings_page(query, request, rows)
         until = millis(loads(request.body)["req"]["endTime"] + 1)
         candles = [_candle(d, closed=millis(d["T"] + 1) <= query.now) for d in rows]
-        limit = f"Hyperliquid keeps only the latest {_CANDLES_KEPT:,} candles, or had none then"
-        return page_back(query, until, candles, self.history_request, limit)
+        shortfall = f"Hyperliquid keeps only the latest {_CANDLES_KEPT:,} candles, or had none then"
+        return page_back(query, until, candles, self.history_request, shortfall)

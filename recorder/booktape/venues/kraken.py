@@ -16,7 +16,9 @@ from urllib.parse import parse_qsl, urlencode, urlsplit
 from zlib import crc32
 
 from booktape.venues.kit import (
+    MILLISECOND,
     PRICE_SCALE,
+    SECOND,
     SIZE_SCALE,
     Acknowledged,
     BookDiff,
@@ -77,7 +79,7 @@ _SOCKET_NAMES = {"XBT": "BTC", "XDG": "DOGE"}
 _PARAMETERS = {"book": "depth", "level3": "depth", "ohlc": "interval", "ticker": "event_trigger"}
 _TRADES_A_PAGE, _CANDLES_KEPT = 1000, 720
 _ONLY_THE_LATEST = f"Kraken's REST has only the latest {_CANDLES_KEPT} candles of each period"
-_ROUNDING = 1_000_000
+_ROUNDING = MILLISECOND
 """A trade's time is given rounded, but `since` is compared with the exact one."""
 
 
@@ -307,7 +309,9 @@ def _trades_page(query: HistoryQuery, request: Request, rows: Any, cursor: int) 
     # The page may end inside an instant, so the next one starts with that instant again.
     since, complete = cursor - 1, (query.start, max(last, query.start))
     if since <= int(dict(parse_qsl(urlsplit(request.path).query))["since"]):
-        return HistoryPage(trades, complete, limit="one instant has more trades than a page of Kraken holds")
+        return HistoryPage(
+            trades, complete, shortfall="one instant has more trades than a page of Kraken holds"
+        )
     return HistoryPage(trades, complete, _past_request(query, "Trades", since=since, count=_TRADES_A_PAGE))
 
 
@@ -322,11 +326,13 @@ def _past_candle(query: HistoryQuery, row: Any) -> Candle:
 def _candles_page(query: HistoryQuery, rows: Any) -> HistoryPage:
     """The last row is always the unfinished candle."""
     if not rows:
-        return HistoryPage((), (query.start, query.start), limit="Kraken has no candles of this market")
+        return HistoryPage((), (query.start, query.start), shortfall="Kraken has no candles of this market")
     unfinished, length = seconds(rows[-1][0]), seconds(60 * _MINUTES[query.series])
     oldest = min(seconds(rows[0][0]), unfinished - (_CANDLES_KEPT - 1) * length)
-    limit = _ONLY_THE_LATEST if oldest > query.start else "Kraken has not finished that candle yet"
-    return HistoryPage([_past_candle(query, row) for row in rows[:-1]], (oldest, unfinished), limit=limit)
+    shortfall = _ONLY_THE_LATEST if oldest > query.start else "Kraken has not finished that candle yet"
+    return HistoryPage(
+        [_past_candle(query, row) for row in rows[:-1]], (oldest, unfinished), shortfall=shortfall
+    )
 
 
 class Kraken(Venue):
@@ -500,7 +506,7 @@ class Kraken(Venue):
         minutes = _MINUTES[query.series]
         if query.end <= query.now - seconds(60 * minutes * (_CANDLES_KEPT + 1)):
             return _ONLY_THE_LATEST
-        since = max(query.start // seconds(1) - 60 * minutes, 0)
+        since = max(query.start // SECOND - 60 * minutes, 0)
         return _past_request(query, "OHLC", interval=minutes, since=since)
 
     def history_page(self, query: HistoryQuery, request: Request, text: str) -> HistoryPage:

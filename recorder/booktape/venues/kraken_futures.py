@@ -13,6 +13,8 @@ from typing import Any, ClassVar
 from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
 from booktape.venues.kit import (
+    MILLISECOND,
+    SECOND,
     Acknowledged,
     BookDiff,
     BookSnapshot,
@@ -59,7 +61,6 @@ _TYPES = {"P": "perpetual", "F": "future", "O": "option"}
 _ON_BOOK = ("fill", "liquidation")
 _NOTHING_TO_DO = ("Already subscribed to feed", "Not subscribed to feed")
 _ROWS = 1000
-_MS, _SECOND = millis(1), seconds(1)
 
 
 def _snapshot(symbol: str, d: Any) -> BookSnapshot:
@@ -163,7 +164,7 @@ def _instrument(d: Any) -> Instrument:
 
 def _trades_request(query: HistoryQuery, **token: str) -> Request:
     # A millisecond wider, because it is not said whether the bounds are inclusive.
-    bounds = {"since": max(query.start // _MS - 1, 0), "before": query.end // _MS + 1}
+    bounds = {"since": max(query.start // MILLISECOND - 1, 0), "before": query.end // MILLISECOND + 1}
     asked = urlencode({**bounds, "sort": "asc", "count": _ROWS, **token})
     return Request(f"/api/history/v3/market/{quote(query.symbol, safe='')}/executions?{asked}")
 
@@ -184,7 +185,7 @@ def _trades_page(query: HistoryQuery, reply: Any) -> HistoryPage:
 
 def _candles_request(query: HistoryQuery, start: int) -> Request:
     end = min(query.end, start + _ROWS * period_length(query.series))
-    asked = urlencode({"from": start // _SECOND, "to": -(-end // _SECOND)})
+    asked = urlencode({"from": start // SECOND, "to": -(-end // SECOND)})
     return Request(f"/api/charts/v1/trade/{quote(query.symbol, safe='')}/{query.series}?{asked}")
 
 

@@ -14,6 +14,7 @@ from zlib import crc32
 from orjson import loads
 
 from booktape.venues.kit import (
+    MILLISECOND,
     Acknowledged,
     BookDiff,
     BookMessage,
@@ -61,7 +62,6 @@ _BARS = {
     **{period: f"{period.upper()}utc" for period in ("6h", "12h", "1d", "1w", "1M", "3M")},
 }
 _PERIODS = {bar.removesuffix("utc"): period for period, bar in _BARS.items()}
-_MS = 1_000_000
 _CHECKSUM_DEPTH = 25
 _FUNDING_CADENCE = 90
 """It comes every 30 to 90 seconds."""
@@ -75,7 +75,7 @@ class _Series(NamedTuple):
     rows: int
     weight: int
     """2 where OKX allows half as many requests as `limits` says."""
-    limit: str
+    shortfall: str
     reach: str | None = None
     """It has nothing older than this."""
     cursor: str = "after"
@@ -251,7 +251,7 @@ def _trades_page(query: HistoryQuery, rows: Any, is_first: bool) -> HistoryPage:
     if oldest < query.start or number == 1:
         return HistoryPage(trades, (query.start, query.end))
     older = _history_request(query, type=1, after=number)
-    return HistoryPage(trades, (oldest + _MS, query.end), older)
+    return HistoryPage(trades, (oldest + MILLISECOND, query.end), older)
 
 
 _READERS: dict[str, Callable[[str, Any], Iterable[Event]]] = {
@@ -390,8 +390,8 @@ class Okx(Venue):
         if query.channel == "open_interest" and not _is_derivative(query.symbol):
             return "a spot market has no open interest"
         if series.reach and query.end <= query.now - period_length(series.reach):
-            return series.limit
-        asked: dict[str, object] = {series.cursor: -(-query.end // _MS)}
+            return series.shortfall
+        asked: dict[str, object] = {series.cursor: -(-query.end // MILLISECOND)}
         if query.channel == "trades":
             asked["type"] = 2  # By time.
         elif query.channel != "funding":
@@ -403,4 +403,4 @@ class Okx(Venue):
         if query.channel == "trades":
             return _trades_page(query, _data(text), is_first=asked["type"] == "2")
         events = [_past_event(query, d) for d in _data(text)]
-        return page_back(query, millis(asked[series.cursor]), events, self.history_request, series.limit)
+        return page_back(query, millis(asked[series.cursor]), events, self.history_request, series.shortfall)

@@ -14,6 +14,7 @@ from zlib import crc32
 
 from booktape.venues.kit import (
     CHECKSUM,
+    MILLISECOND,
     Acknowledged,
     BookDiff,
     BookSnapshot,
@@ -66,7 +67,7 @@ _SECONDS = {
 # The venue's document spells the table both ways.
 _PERIOD_OF_TABLE = {f"{word}{s}s": period for period, s in _SECONDS.items() for word in ("candles", "candle")}
 _PAST_PATHS = {"trades": "/v3/exchange-trades", "candles": "/v3/candles", "funding": "/v3/funding/rates"}
-_ROWS_A_PAGE, _MS, _LONGEST_RANGE_MS = 500, millis(1), 7 * 86_400_000
+_ROWS_A_PAGE, _LONGEST_RANGE_MS = 500, 7 * 86_400_000
 _FUNDING_WEIGHT = 5
 """That endpoint has a limit of its own, 20 a minute, which this weight keeps us under."""
 _TOO_FAST, _ALREADY_LOGGED_IN = "20007", "20005"
@@ -197,8 +198,8 @@ def _past_event(query: HistoryQuery, d: Any) -> Event:
 
 def _past_before(query: HistoryQuery, end: int) -> Request:
     """Both ends are in milliseconds, and included."""
-    last = (end - 1) // _MS
-    first = max(query.start // _MS, last - _LONGEST_RANGE_MS + 1)
+    last = (end - 1) // MILLISECOND
+    first = max(query.start // MILLISECOND, last - _LONGEST_RANGE_MS + 1)
     asked = {"marketCode": query.symbol, "limit": _ROWS_A_PAGE, "startTime": first, "endTime": last}
     if query.channel == "candles":
         asked["timeframe"] = f"{_SECONDS[query.series]}s"
@@ -284,7 +285,7 @@ class OxFun(Venue):
         return [dumps({"op": "subscribe" if subscribe else "unsubscribe", "args": [t.name for t in topics]})]
 
     def login(self, credentials: Credentials, now: int) -> str:
-        timestamp = str(now // 1_000_000)
+        timestamp = str(now // MILLISECOND)
         digest = hmac.digest(
             credentials.secret.encode(), f"{timestamp}GET/auth/self/verify".encode(), "sha256"
         )
@@ -364,10 +365,10 @@ class OxFun(Venue):
             if times != sorted(times):
                 raise ValueError("the rows are not newest first, so it is unknown which are missing")
             # The oldest instant may be cut. Only the next page gives it, since no ids tell copies apart.
-            start, events = times[0] + _MS, events[times.count(times[0]) :]
+            start, events = times[0] + MILLISECOND, events[times.count(times[0]) :]
             if times[0] >= millis(asked["endTime"]):
                 return HistoryPage(
-                    (), (start, query.end), limit="one millisecond has more rows than a page holds"
+                    (), (start, query.end), shortfall="one millisecond has more rows than a page holds"
                 )
         events.sort(key=lambda event: event.ts_event or 0)
         return HistoryPage(

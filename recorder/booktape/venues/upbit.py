@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 from urllib.parse import parse_qsl, urlencode, urlsplit
 
 from booktape.venues.kit import (
+    MILLISECOND,
+    SECOND,
     Acknowledged,
     BookSnapshot,
     Candle,
@@ -36,11 +38,10 @@ from booktape.venues.kit import (
     page_back,
     period_length,
     read_listing,
-    seconds,
     statistic,
 )
 
-_MS, _SECOND, _DAY = millis(1), seconds(1), seconds(86_400)
+_DAY = 86_400 * SECOND
 _MINUTES = {**{f"{minutes}m": minutes for minutes in (1, 3, 5, 10, 15, 30)}, "1h": 60, "4h": 240}
 _CANDLE_STREAMS = {"1s": "candle.1s", **{period: f"candle.{n}m" for period, n in _MINUTES.items()}}
 _PERIODS = {stream: period for period, stream in _CANDLE_STREAMS.items()}
@@ -143,7 +144,7 @@ def _instrument(d: Any) -> Instrument:
 
 def _next_second(ts: int) -> datetime:
     """REST takes whole seconds, and returns what came before them."""
-    return datetime.fromtimestamp(-(-ts // _SECOND), UTC)
+    return datetime.fromtimestamp(-(-ts // SECOND), UTC)
 
 
 def _trades_of_day(query: HistoryQuery, day: int, days_ago: int, cursor: str | None = None) -> Request | None:
@@ -155,7 +156,7 @@ def _trades_of_day(query: HistoryQuery, day: int, days_ago: int, cursor: str | N
         asked["days_ago"] = days_ago
     if cursor is not None:
         asked["cursor"] = cursor
-    elif query.end <= (day + 1) * _DAY - _SECOND:
+    elif query.end <= (day + 1) * _DAY - SECOND:
         asked["to"] = f"{_next_second(query.end):%H:%M:%S}"
     return Request(f"/v1/trades/ticks?{urlencode(asked)}#{day}")
 
@@ -164,13 +165,13 @@ def _trades_page(query: HistoryQuery, request: Request, rows: Any) -> HistoryPag
     """Upbit pages back through one UTC day at a time, and counts the days from the market's latest trade."""
     url, until = urlsplit(request.path), min(query.end, query.now)
     trades = [_trade(query.symbol, d["timestamp"], d) for d in reversed(rows)]
-    times, limit = [trade.ts_event or 0 for trade in trades], f"Upbit keeps trades for {_DAYS_KEPT} days"
+    times, shortfall = [trade.ts_event or 0 for trade in trades], f"Upbit keeps trades for {_DAYS_KEPT} days"
     if not url.fragment:
         if not trades:
             return HistoryPage((), (until, until), None, "Upbit has no trade of this market")
         day = min(times[-1], query.end - 1) // _DAY
         first = _trades_of_day(query, day, times[-1] // _DAY - day)
-        return HistoryPage((), (min(times[-1] + _MS, until), until), first, limit)
+        return HistoryPage((), (min(times[-1] + MILLISECOND, until), until), first, shortfall)
     day, days_ago = int(url.fragment), int(dict(parse_qsl(url.query)).get("days_ago", 0))
     if any(time // _DAY != day for time in times):
         raise ValueError("Upbit answered for another day, as it does when a new one begins; try again")
@@ -178,8 +179,8 @@ def _trades_page(query: HistoryQuery, request: Request, rows: Any) -> HistoryPag
         since, older = day * _DAY, _trades_of_day(query, day - 1, days_ago + 1)
     else:
         # Trades of the oldest millisecond may be cut off.
-        since, older = min(times) + _MS, _trades_of_day(query, day, days_ago, trades[0].trade_id)
-    return HistoryPage(trades, (min(since, until), until), older if since > query.start else None, limit)
+        since, older = min(times) + MILLISECOND, _trades_of_day(query, day, days_ago, trades[0].trade_id)
+    return HistoryPage(trades, (min(since, until), until), older if since > query.start else None, shortfall)
 
 
 class Upbit(Venue):

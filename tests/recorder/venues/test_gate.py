@@ -240,7 +240,7 @@ def test_candles_that_gate_would_refuse_are_not_asked_for(monkeypatch):
     [page] = pages(GateSpot(), query)
 
     assert (len(page.events), page.complete[1]) == (90, query.end)
-    assert "10,000" in page.limit
+    assert "10,000" in page.shortfall
 
 
 def test_a_capture_of_the_other_feed_is_refused(root):

@@ -64,7 +64,7 @@ def test_no_page_claims_an_instant_that_it_cuts(kind):
 def test_an_instant_that_overflows_a_page_is_given_up(kind):
     server = traded(kind, [START + 5] * 1100)
     _, last = fetch(server, query_of(server, START, START + 10))[-1]
-    assert "than a page" in last.limit
+    assert "than a page" in last.shortfall
     assert not last.complete[0] <= (START + 5) * MS < last.complete[1]
 
 
@@ -93,10 +93,11 @@ def test_kraken_has_only_its_latest_candles_and_the_last_is_unfinished():
     server, now = Kraken(("AAPLx/USD", "GONE/USD")), millis()
     ((_, page),) = fetch(server, query_of(server, now - DAY, now + DAY, "candles", "1m"))
 
-    assert len(page.events) == 719 and "latest 720" in page.limit
+    assert len(page.events) == 719 and "latest 720" in page.shortfall
     assert page.complete == (page.events[0].ts_open, page.events[-1].ts_open + MINUTE * MS)
     assert (
-        get_venue("kraken").history_request(query_of(server, START, now - DAY, "candles", "1m")) == page.limit
+        get_venue("kraken").history_request(query_of(server, START, now - DAY, "candles", "1m"))
+        == page.shortfall
     )
 
 
@@ -124,7 +125,7 @@ def test_coinbase_relies_on_no_ids_that_it_cannot_match():
     future, early = Coinbase(("BIT-28AUG26-CDE", "GONE-USD")), recorded(server, 2)
     del server.past.fills["BTC-USD"][2]
 
-    assert "ids of its socket" in other.limit and "finds no trade" in quiet.limit
+    assert "ids of its socket" in other.shortfall and "finds no trade" in quiet.shortfall
     assert all(not page.events and page.complete[0] == page.complete[1] for page in (other, quiet))
     assert "spot" in get_venue("coinbase").history_request(query_of(future, START, START + 9))
     with pytest.raises(ValueError, match="yet"):

@@ -104,8 +104,8 @@ def test_okx_says_what_it_has_forgotten(at_noon):
     *_, oldest = pages(server, query_of(server, "open_interest", NOON - 9 * DAY, NOON))
 
     assert first.complete[0] == (NOON - DAY + 1) * MS and not TimeRange(*last.complete).length
-    assert "3 months" in last.limit
-    assert oldest.complete[0] >= (NOON - 5 * DAY) * MS and "5 days" in oldest.limit
+    assert "3 months" in last.shortfall
+    assert oldest.complete[0] >= (NOON - 5 * DAY) * MS and "5 days" in oldest.shortfall
     assert "3 months" in venue.history_request(query_of(server, "funding", 0, NOON - 99 * DAY))
 
 
@@ -146,7 +146,7 @@ def test_bybit_fills_a_hole_as_far_as_its_reply_reaches_or_wholly_from_a_recorde
     trade = before and recorded(server, before, NOON - 5)
     (page,) = pages(server, query_of(server, "trades", NOON - 1000, NOON, before=trade))
 
-    assert page.complete[0] == start * MS and "latest 60 trades" in page.limit
+    assert page.complete[0] == start * MS and "latest 60 trades" in page.shortfall
     assert [trade.trade_id for trade in page.events] == list(map(server.trade_id, range(3, 63)))
 
 

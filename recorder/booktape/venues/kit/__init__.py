@@ -1,6 +1,7 @@
 """The public interface that every venue is written against, built in or plugged in.
 
 Start with `Venue`. The names in `__all__` are kept for good; the modules behind them are private.
+Of `OrderBook` and `OrderQueues`, only the members that docs/reference/venue-interface.md names are public.
 """
 
 from booktape.venues.kit.decoding import (
@@ -19,7 +20,6 @@ from booktape.venues.kit.decoding import (
 from booktape.venues.kit.history import HistoryQuery
 from booktape.venues.kit.paging import page_back, period_length
 from booktape.venues.kit.venue import (
-    ALIAS_OF,
     Acknowledged,
     Closing,
     ConnectionFault,
@@ -33,7 +33,6 @@ from booktape.venues.kit.venue import (
     Reply,
     Request,
     Selection,
-    Signal,
     Topic,
     Venue,
     request_body,
@@ -60,12 +59,14 @@ from booktape_book.kernel import vet_levels
 from booktape_book.numbers import PRICE_SCALE, SIZE_SCALE, Levels
 from booktape_book.order_book import OrderBook
 from booktape_book.order_queues import OrderQueues
+from booktape_book.times import MILLISECOND, SECOND
 
 __all__ = [
-    "ALIAS_OF",
     "CHECKSUM",
     "CROSS_CHECK",
+    "MILLISECOND",
     "PRICE_SCALE",
+    "SECOND",
     "SEQUENCE",
     "SIZE_SCALE",
     "Acknowledged",
@@ -103,7 +104,6 @@ __all__ = [
     "Request",
     "Role",
     "Selection",
-    "Signal",
     "Ticker",
     "Topic",
     "Trade",

@@ -12,10 +12,11 @@ import orjson
 
 from booktape.venues.kit.venue import Decoded
 from booktape_book.events import BookMessage, BookSnapshot, Event, Fault, Instrument, Message, Reason
+from booktape_book.times import MILLISECOND, SECOND
 
 MAX_UNPACKED_BYTES = 32_000_000
 """Not a setting, because a rebuild must refuse the same frames as the recording did."""
-_STREAM_ENDED_AFTER = 60 * 10**9
+_STREAM_ENDED_AFTER = 60 * SECOND
 
 _numbers_as_text = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str)
 _split_iso = re.compile(r"([^.]+)(?:\.(\d{1,9})\d*)?(.*)").fullmatch
@@ -46,12 +47,12 @@ def dumps(message: object) -> str:
 
 def millis(value: int | str) -> int:
     """Whole milliseconds, as nanoseconds."""
-    return int(value) * 1_000_000
+    return int(value) * MILLISECOND
 
 
 def seconds(value: int | str) -> int:
     """Whole seconds, as nanoseconds."""
-    return int(value) * 1_000_000_000
+    return int(value) * SECOND
 
 
 def iso_time(text: str) -> int:

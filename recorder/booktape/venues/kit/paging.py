@@ -24,7 +24,7 @@ def page_back(
     until: int,
     events: Sequence[Event],
     ask: Callable[[HistoryQuery], Request | str],
-    limit: str,
+    shortfall: str,
 ) -> HistoryPage:
     """The latest candles, settlements or figures before `until`. `ask` is the venue's `history_request`.
 
@@ -33,7 +33,7 @@ def page_back(
     """
     times = [venue_time(event) or 0 for event in events]
     if not times:
-        return HistoryPage((), (until, until), None, limit)
+        return HistoryPage((), (until, until), None, shortfall)
     oldest, unfinished = min(times), [e for e in events if isinstance(e, Candle) and not e.closed]
     if until >= query.end:
         # The venue may not have finished or published the latest rows yet.
@@ -44,4 +44,4 @@ def page_back(
     if oldest <= query.start:
         return HistoryPage(final, (oldest, until), None, "the venue has none for that time, or not yet")
     older = ask(structs.replace(query, end=oldest))
-    return HistoryPage(final, (oldest, until), None if isinstance(older, str) else older, limit)
+    return HistoryPage(final, (oldest, until), None if isinstance(older, str) else older, shortfall)

@@ -62,9 +62,6 @@ class ConnectionFault(Signal):
 Decoded: TypeAlias = Sequence[Event | Message | Signal]
 """What a decoder returns."""
 
-ALIAS_OF = "alias of "
-"""Starts the status of a listed symbol whose data the socket sends under the symbol that follows."""
-
 MarketState: TypeAlias = Literal["open", "cancel-only", "halted", "final"]
 """What a listed status means for recording. A cancel-only market is halted, but still has a book."""
 
@@ -137,7 +134,7 @@ class HistoryPage:
     It is joined to that of the pages before, if the two touch.
     """
     next: Request | None = None
-    limit: str = ""
+    shortfall: str = ""
     """On a last page that leaves some of the range incomplete, why. It ends a sentence "…, because"."""
 
 
@@ -205,7 +202,7 @@ class Context:
     memory: dict[str, Any]
     """The decoder's own notes on this connection: JSON values only."""
     instruments: Mapping[str, Instrument]
-    socket_notes: Sequence[Mapping[str, Any]] = ()
+    socket_memories: Sequence[Mapping[str, Any]] = ()
     """In `decode_reply`, the `memory` of each open connection, to be read only."""
 
 
@@ -277,7 +274,10 @@ class Venue(ABC):
     base_sizes: ClassVar[bool] = False
     """Every market's sizes are amounts of its base asset, and never contracts."""
     statuses: ClassVar[Mapping[str, MarketState]] = {}
-    """What its instruments' statuses mean. "trading" is open, "delisted" final, and any other halted."""
+    """What its instruments' statuses mean. "trading" is open, "delisted" final, and any other halted.
+
+    The status "alias of X" says that the socket sends a symbol's data under X.
+    """
 
     id_pattern: ClassVar[re.Pattern[str] | None] = None
     """Where symbols are mere ids, what one looks like. Users may then choose a market by its `base` too."""
