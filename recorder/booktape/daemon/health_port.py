@@ -109,7 +109,7 @@ class _HealthRoutes:
         await self._recorder.resources.stamper.validated()  # What waits may show that the book is lost.
         market = self._recorder.resources.pipeline.market(name)
         collectors = self._recorder.collectors.values()
-        if market is None or not any(collector.subscriptions.requesters_of(name) for collector in collectors):
+        if market is None or not any(collector.subscriptions.requesters.of(name) for collector in collectors):
             return None
         return copy_book(market, depth, partial)
 

@@ -72,8 +72,7 @@ def _market(
     recorder: Recorder, collector: Collector, symbol: str, gaps: _Counts, rejected: _Counts
 ) -> MarketStatus:
     name, now = f"{collector.venue.id}:{symbol}", recorder.resources.stamper.wall()
-    market, subscriptions = recorder.resources.pipeline.market(name), collector.subscriptions
-    assert market is not None
+    market, subscriptions = recorder.resources.market(name), collector.subscriptions
     channels, venue = {}, collector.venue
     for channel in collector.plan.stored_channels(symbol):
         is_market_data = channel in BOOK_CHANNELS or channel not in venue.private_channels
@@ -84,7 +83,7 @@ def _market(
                 age=_seconds(max(now - trust.end, 0)) if trust is not None and trust.end else None,
                 stalled=timer is not None and timer.stalled and not market.halted,
             )
-    requesters, book = subscriptions.requesters_of(name), market.sync.book
+    requesters, book = subscriptions.requesters.of(name), market.sync.book
     paused = bool(market.halted) and not market.is_trusted(BOOK.name)
     in_sync = all(market.is_synced(each.topic.channel) for each in requesters)
     return MarketStatus(

@@ -35,7 +35,7 @@ _MARKETS_PER_WATCH = 100
 
 class Collector:
     def __init__(self, resources: Resources, endpoint: Endpoint) -> None:
-        self._resources, self._endpoint = resources, endpoint
+        self._resources = resources
         self.venue = get_venue(endpoint.venue)
         self.rest = RestClient(endpoint, resources.config.tuning, resources.budget(self.venue))
         self.subscriptions = Subscriptions(resources, endpoint, self.rest)

@@ -65,7 +65,7 @@ class LiveObserver(Observer):
 
     def book_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:
         # Derived levels are lost with their orders, which is one gap.
-        if not any(collector.subscriptions.derives_book(market) for collector in self._collectors):
+        if not any(collector.subscriptions.requesters.derives_book(market) for collector in self._collectors):
             self._on_lost(market, BOOK.name, reason, detail, was_synced)
 
     def orders_lost(self, market: str, reason: Reason, detail: str, was_synced: bool) -> None:

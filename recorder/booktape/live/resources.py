@@ -12,6 +12,7 @@ from booktape.live.rest_budget import RestBudget, ban_file
 from booktape.live.send_budget import SendBudget
 from booktape.live.stamping import Stamper
 from booktape.pipeline import Pipeline
+from booktape.pipeline.market import MarketPipeline
 from booktape.venues.kit import Venue
 from booktape_storage.files.locks import MarketLocks
 
@@ -52,6 +53,12 @@ class Resources:
         """For a job that reads the pipeline: each slice waits until that has seen the records before it."""
         await self.stamper.validated()
         return Slices(self.stamper.validated)
+
+    def market(self, name: str) -> MarketPipeline:
+        """One that is being recorded."""
+        market = self.pipeline.market(name)
+        assert market is not None
+        return market
 
     def budget(self, venue: Venue) -> RestBudget:
         if venue.id not in self._budgets:

@@ -21,7 +21,7 @@ from booktape.live.rest_budget import Priority, Turn
 from booktape.live.stamping import Stamper
 from booktape.pipeline.market import MarketPipeline
 from booktape.venues.kit import Request, Selection, Topic, Venue
-from booktape_book.channels import BOOK, ORDERS
+from booktape_book.channels import BOOK, BOOK_CHANNELS, ORDERS
 from booktape_book.events import Reason
 from booktape_storage.journal.records import RecordKind
 
@@ -327,3 +327,13 @@ class SnapshotRequester:
     async def _wait(self, timeout: float | None) -> None:
         await wait_for_event(self._news, timeout)
         self._news.clear()
+
+
+class Requesters(dict[tuple[str, str], SnapshotRequester]):
+    """By market and channel."""
+
+    def of(self, market: str) -> list[SnapshotRequester]:
+        return [self[market, channel] for channel in BOOK_CHANNELS if (market, channel) in self]
+
+    def derives_book(self, market: str) -> bool:
+        return (market, ORDERS.name) in self and (market, BOOK.name) not in self
