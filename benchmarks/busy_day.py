@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from booktape.pipeline.market import CHECKPOINT_ROWS
+from booktape.pipeline.outputs import rows_between_checkpoints
 from booktape.runtime.progress import progress
 from booktape_book.times import DAY, MILLISECOND, SECOND
 from booktape_storage.files.layout import DEFAULT_SEGMENT, SegmentId, prepare_root
@@ -53,7 +53,7 @@ class _Market:
         restated_at = start
         while len(times):
             whole = self._whole(restated_at, "snapshot" if restated_at == START else "checkpoint")
-            count = -(-max(CHECKPOINT_ROWS, 10 * len(whole)) // (2 * _LEVELS_PER_SIDE))
+            count = -(-rows_between_checkpoints(len(whole)) // (2 * _LEVELS_PER_SIDE))
             yield pa.concat_tables([whole, self._deltas(times[:count])])
             restated_at, times = times[:count][-1], times[count:]
 

@@ -87,7 +87,7 @@ def record(root, seed=0, steps=700):
     exchange.outrun_the_snapshot()
     exchange.lose_a_message()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("booktape.pipeline.market.CHECKPOINT_ROWS", 10)
+        patch.setattr("booktape.pipeline.outputs.CHECKPOINT_ROWS", 10)
         patch.setattr("booktape_storage.writing.spool.ROW_GROUP_ROWS", 20)
         exchange.script.load(root, "--segment", "10s")
     return root

@@ -107,6 +107,7 @@ class Status(Struct):
         return "; ".join([f"{sum(books)} of {len(books)} books in sync", *self.problems])
 
 
-def short_list(names: Sequence[str], most: int = 5) -> str:
+def short_list(names: Sequence[str]) -> str:
     """A list that stays readable when hundreds of markets share a fault."""
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    shown, others = names[:5], names[5:]
+    return ", ".join(shown) + (f" and {len(others)} more" if others else "")

@@ -32,11 +32,9 @@ from booktape.exports.job import ExportPiece
 from booktape.exports.quotes import usable_quotes
 from booktape.tape.book_stream import BOOK_COLUMNS, BookBatch, book_stream
 from booktape.tape.tables.stretches import LEVEL_FIELDS
-from booktape.venues import get_venue
+from booktape.venues import venue_of
 from booktape_book.channels import BOOK
-from booktape_book.markets import split_market
 from booktape_book.times import END_OF_TIME, SECOND
-from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.arrays import times_of, to_python
 from booktape_storage.reading.book_columns import CHECKPOINT
 from booktape_storage.reading.trust import TrustedRange, read_timeline
@@ -177,7 +175,7 @@ def fused_changes(
 ) -> Iterator[pa.Table]:
     """As `book_changes`, without `seq`. `tally` counts the quotes that lead the book."""
     run_up = structs.replace(piece, start=_run_up_start(market, piece, export_start), follows_on=False)
-    by_number = _quotes_share_numbers(market)
+    by_number = venue_of(market).quotes_share_numbers
     book: _FusedBook | None = None
     rows: list[_Row] = []
     steps: tuple[Iterable[_DepthStep | _QuoteStep], ...] = (
@@ -208,13 +206,6 @@ def fused_changes(
         rows += [(ts, ts_event, action, *level) for level in levels]
     if rows:
         yield _as_events(rows)
-
-
-def _quotes_share_numbers(market: str) -> bool:
-    try:
-        return get_venue(split_market(market)[0]).quotes_share_numbers
-    except BooktapeError:  # Its plug-in is not installed here.
-        return False
 
 
 def _run_up_start(market: str, piece: ExportPiece, export_start: int) -> int:

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import TypeVar
 
 from booktape.exports.destination import Destination
 from booktape.exports.summary import ExportSummary
@@ -17,8 +16,6 @@ from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.store import Store
 from booktape_storage.tasks import R, Runner, Task
-
-P = TypeVar("P", bound="ExportPiece")
 
 PIECE_BYTES = 8 << 20
 """Of stored data: about two million book rows."""

@@ -15,8 +15,8 @@ from booktape.exports.order_changes import order_changes
 from booktape.exports.quotes import usable_quotes
 from booktape.exports.summary import counted
 from booktape.tape.history.venue_clock import VENUE_TIME, VenueRows
-from booktape.tape.orders import queue_order
 from booktape.tape.tables.bars import trades_timeline
+from booktape.venues import venue_of
 from booktape_book.channels import BOOK, ORDERS, QUOTES, TRADES
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange
@@ -183,7 +183,7 @@ def _tell_book(job: ExportJob, source: MarketEvents, book: Timeline, horizon: in
             source.market, f"it has no {_BOOKS[job.options.book_channel]} in this range, only {others}."
         )
     elif source.has_orders:
-        sureness = queue_order(source.market)
+        sureness = venue_of(source.market).queue_order
         job.summary.tell(source.market, f"its queue order is {sureness}.", queue_order=sureness)
     # A last gap is told up to where trust comes back, or else to the end of the other data.
     comes_back = book.gaps[-1].start >= source.end

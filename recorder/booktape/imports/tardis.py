@@ -24,6 +24,7 @@ from booktape.imports.unchecked_books import FollowedBook, TopLevels
 from booktape.pipeline.normalized import NormalizedEvents
 from booktape.runtime.escaping import unescape_formula
 from booktape.venues import NoDecoder, built_in_venues, get_venue
+from booktape.venues.kit import Venue
 from booktape_book.channels import (
     BOOK,
     LIQUIDATIONS,
@@ -304,7 +305,7 @@ class TardisCsv(TrafficFormat):
     def _is_ours(self, exchange: str, symbol: str) -> bool:
         """False for a market of a sister venue, which Tardis files under the same exchange."""
         venue = self._venue
-        if exchange == venue.id or (exchange in venue.tardis_ids and venue.tardis_symbols.fullmatch(symbol)):
+        if _belongs_to(venue, exchange, symbol):
             return True
         owners = _owners(exchange, symbol)
         if exchange in venue.tardis_ids:
@@ -387,8 +388,9 @@ def _type_by_name(path: str) -> str | None:
 
 def _owners(exchange: str, symbol: str) -> list[str]:
     """The venues that a row can be imported as."""
-    return [
-        venue.id
-        for venue in built_in_venues()
-        if exchange == venue.id or (exchange in venue.tardis_ids and venue.tardis_symbols.fullmatch(symbol))
-    ] or [exchange]
+    return [venue.id for venue in built_in_venues() if _belongs_to(venue, exchange, symbol)] or [exchange]
+
+
+def _belongs_to(venue: Venue, exchange: str, symbol: str) -> bool:
+    is_other_name = exchange in venue.tardis_ids and venue.tardis_symbols.fullmatch(symbol) is not None
+    return exchange == venue.id or is_other_name

@@ -19,16 +19,10 @@ _STEP = 250 * MILLISECOND
 
 
 class Stamper:
-    def __init__(
-        self,
-        appender: SegmentAppender,
-        wall: Callable[[], int] = time.time_ns,
-        monotonic: Callable[[], int] = time.monotonic_ns,
-    ) -> None:
+    def __init__(self, appender: SegmentAppender, wall: Callable[[], int] = time.time_ns) -> None:
         self._appender = appender
         self.wall = wall
-        self._monotonic = monotonic
-        self._offset = wall() - monotonic()
+        self._offset = wall() - time.monotonic_ns()
         self._slow_from: tuple[int, int] | None = None
         """The stamp and the monotonic time at which stamps began to run slow."""
         self._steady_from = self._steady_until = 0
@@ -68,18 +62,18 @@ class Stamper:
         self.add(RecordKind.END, venue, symbol, ending(channel, reason))
 
     def tick(self) -> None:
-        self.delays.tick(self._monotonic())
+        self.delays.tick(time.monotonic_ns())
         ts, reading = self._read()
         self._report_delays(ts, reading)
         self._appender.tick(ts)
 
     def _report_delays(self, ts: int, reading: int) -> None:
         """Ahead of the frame in hand, which after a stall has waited the longest."""
-        for venue, connection, waited in self.delays.delays(self._monotonic()):
+        for venue, connection, waited in self.delays.delays(time.monotonic_ns()):
             self._appender.add(ts, reading, RecordKind.LATE, venue, connection, str(waited))
 
     def _read(self) -> tuple[int, int]:
-        wall, monotonic = self.wall(), self._monotonic()
+        wall, monotonic = self.wall(), time.monotonic_ns()
         step, self._offset = wall - monotonic - self._offset, wall - monotonic
         if step > _STEP and self._slow_from is None:
             log.warning("the clock stepped forward", seconds=round(step / SECOND, 3))

@@ -6,7 +6,7 @@ from typing import Any
 from booktape.pipeline.market_rows import MarketRows
 from booktape.pipeline.market_trust import SILENT_ENDS, empty_row
 from booktape.pipeline.orders import MarketOrders
-from booktape.pipeline.outputs import Arrival
+from booktape.pipeline.outputs import Arrival, rows_between_checkpoints
 from booktape.pipeline.state import MarketHistory, SavedMarket
 from booktape_book.channels import (
     BOOK,
@@ -33,9 +33,6 @@ from booktape_book.order_book import BookSide, OrderBook
 from booktape_book.order_queues import OrderQueues
 from booktape_book.sync import UNSYNCED, BookConfirmed, BookLost, BookPublished, BookSync, Outcome
 from booktape_book.trust import PARTIAL, ChannelTrust, KnownRange, TrustRow
-
-CHECKPOINT_ROWS = 200_000
-"""Deltas between checkpoints; for a very deep book, ten times its levels."""
 
 
 class MarketPipeline(MarketRows):
@@ -284,8 +281,7 @@ class MarketPipeline(MarketRows):
         extent = _extent(book) if whole or book.known != known else None
         marks = arrival.marks | PARTIAL if book.partial else arrival.marks
         if arrival.late_by or trust.late:
-            for ended in trust.set_lateness(arrival.ts, arrival.late_by, message.checks):
-                self._write_quality(ended)
+            arrival.note_lateness(self.name, trust, message.checks)
         if finished := trust.prove(arrival.ts, message.checks, marks, extent):
             self._write_quality(finished)
         if whole:
@@ -338,10 +334,10 @@ class MarketPipeline(MarketRows):
     def _write_whole(self, book: OrderBook, kind: str, ts_event: int | None = None) -> None:
         if self._arrival.rows is not None:
             self._write_book(kind, ts_event, self.sync.seq, book.bids, book.asks)
-            self._rows_to_checkpoint = max(CHECKPOINT_ROWS, 10 * len(book))
+            self._rows_to_checkpoint = rows_between_checkpoints(len(book))
 
     def _restated(self, book: OrderBook) -> None:
-        self._rows_to_checkpoint, self._missed_since = max(CHECKPOINT_ROWS, 10 * len(book)), 0
+        self._rows_to_checkpoint, self._missed_since = rows_between_checkpoints(len(book)), 0
         cut_off = book.known != (None, None)
         self._refresh_margins = (book.bids.margin / 2, book.asks.margin / 2) if cut_off else None
 

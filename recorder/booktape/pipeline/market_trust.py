@@ -45,8 +45,7 @@ class MarketTrust(ABC):
         if trust.end <= arrival.ts:
             trust.end_before = trust.end
         if arrival.late_by or trust.late:
-            for ended in trust.set_lateness(arrival.ts, arrival.late_by, checks):
-                self._write_quality(ended)
+            arrival.note_lateness(self.name, trust, checks)
         if not trust.is_open and (trust.end or self._was_recorded):
             arrival.observer.channel_resumed(self.name, channel)
         if finished := trust.prove(arrival.ts, checks, arrival.marks):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Literal, Protocol
 
-from booktape.pipeline.outputs import Arrival
+from booktape.pipeline.outputs import Arrival, rows_between_checkpoints
 from booktape.pipeline.state import SavedOrders
 from booktape_book.channels import ORDERS, Order
 from booktape_book.events import BookDiff, BookSnapshot, OrderDiff, OrderSnapshot, Reason, Role
@@ -14,9 +14,6 @@ from booktape_book.order_queues import OrderQueues, OrderSide
 from booktape_book.order_sync import OrderChange, OrderOutcome, OrdersPublished, OrderSync
 from booktape_book.sync import BookConfirmed, BookLost, BookSync
 from booktape_book.trust import PARTIAL, ChannelTrust, KnownRange, TrustRow
-
-CHECKPOINT_ROWS = 200_000
-"""Changes between checkpoints; for a very deep book, ten times its orders."""
 
 
 class PriceLevels(Protocol):
@@ -101,8 +98,7 @@ class MarketOrders:
     def _publish(self, message: OrdersPublished) -> None:
         arrival, trust, was_synced = self._arrival, self.trust, self.trust.is_open
         if arrival.late_by or trust.late:
-            for ended in trust.set_lateness(arrival.ts, arrival.late_by, message.checks):
-                self._write_quality(ended)
+            arrival.note_lateness(self._name, trust, message.checks)
         changes = message.changes if was_synced else None
         extent = self._extent() if changes is None or self.sync.progress.known else None
         if finished := trust.prove(arrival.ts, message.checks, arrival.marks | self._marks(), extent):
@@ -114,7 +110,7 @@ class MarketOrders:
         elif arrival.rows is not None:
             self._write_changes(changes, message.ts_event)
         if not self._levels.has_own_book:
-            self._derive_levels(message, changes)
+            self._levels.derive(self._as_levels(message, changes), trust.origin)
         if not was_synced:
             arrival.observer.orders_synced(self._name)
 
@@ -128,11 +124,14 @@ class MarketOrders:
         self._derive(lost)
         self._arrival.observer.orders_lost(self._name, lost.reason, lost.detail, was_synced)
 
-    def _derive(self, outcome: BookSnapshot | BookDiff | BookConfirmed | BookLost) -> None:
+    def _derive(self, outcome: BookConfirmed | BookLost) -> None:
         if not self._levels.has_own_book:
             self._levels.derive(outcome, self.trust.origin)
 
-    def _derive_levels(self, message: OrdersPublished, changes: list[OrderChange] | None) -> None:
+    def _as_levels(
+        self, message: OrdersPublished, changes: list[OrderChange] | None
+    ) -> BookSnapshot | BookDiff:
+        """It also gives the price-level book the known range of the orders."""
         book, progress, levels = self.sync.book, self.sync.progress, self._levels.sync.book
         assert book is not None
         known = progress.known.get("bid"), progress.known.get("ask")
@@ -143,8 +142,7 @@ class MarketOrders:
             )
             snapshot = BookSnapshot("", message.ts_event, bids, asks, window=progress.window, known=known)
             snapshot.checks = message.checks
-            self._derive(snapshot)
-            return
+            return snapshot
         prices: dict[str, list[str]] = {"bid": [], "ask": []}
         for change in changes:
             prices[change.order.side].append(change.order.price)
@@ -155,7 +153,7 @@ class MarketOrders:
             levels.asks.limit_to(known[1])
         bids = _changed(_levels(book.bids, prices["bid"], known[0] is not None), levels.bids)
         asks = _changed(_levels(book.asks, prices["ask"], known[1] is not None), levels.asks)
-        self._derive(BookDiff("", message.ts_event, bids, asks, checks=message.checks))
+        return BookDiff("", message.ts_event, bids, asks, checks=message.checks)
 
     def _marks(self) -> int:
         return PARTIAL if self.sync.progress.known and self.sync.partial else 0
@@ -184,7 +182,7 @@ class MarketOrders:
         ]
         for row in rows or [Order("", ts_event, kind)]:
             self._arrival.write(ORDERS.table, self._name, row)
-        self._rows_to_checkpoint = max(CHECKPOINT_ROWS, 10 * len(rows))
+        self._rows_to_checkpoint = rows_between_checkpoints(len(rows))
 
     def _write_quality(self, interval: TrustRow) -> None:
         self._arrival.write("quality", self._name, interval)

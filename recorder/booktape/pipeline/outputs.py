@@ -9,6 +9,14 @@ from booktape_book.events import Reason
 from booktape_book.kernel import SortedLevels
 from booktape_book.numbers import Levels
 from booktape_book.rules import RULES
+from booktape_book.trust import ChannelTrust
+
+CHECKPOINT_ROWS = 200_000
+
+
+def rows_between_checkpoints(book_size: int) -> int:
+    """A very deep book, of that many levels or orders, is restated less often."""
+    return max(CHECKPOINT_ROWS, 10 * book_size)
 
 
 class RowSink(Protocol):
@@ -77,3 +85,8 @@ class Arrival:
     def write(self, table: str, market: str, event: object) -> None:
         if self.rows is not None:
             self.rows.add(table, market, self.ts, self.original, event)
+
+    def note_lateness(self, market: str, trust: ChannelTrust, checks: int) -> None:
+        """Before a message is proved, if it or the one before is late: write the intervals that this ends."""
+        for ended in trust.set_lateness(self.ts, self.late_by, checks):
+            self.write("quality", market, ended)

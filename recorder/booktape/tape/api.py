@@ -189,12 +189,9 @@ class Tape:
         `untrusted` asks for the rows as they are stored. `replayed=False` leaves out the old trades that a
         venue sends on subscribing. `clock="venue"` adds the backfilled rows, and goes by the venue's time.
         """
-        selection = ReadScope.of(self._store, market, start, end)
-        return (
-            TableRead(selection, table, columns, floats, untrusted, units, replayed, clock)
-            .batches()
-            .read_all()
-        )
+        scope = ReadScope.of(self._store, market, start, end)
+        rows = TableRead(scope, table, columns, floats, untrusted, units, replayed, clock)
+        return rows.batches().read_all()
 
     def batches(
         self,
@@ -211,8 +208,8 @@ class Tape:
         clock: Clock = "recv",
     ) -> pa.RecordBatchReader:
         """The rows of `read` as an iterator of record batches, in bounded memory."""
-        selection = ReadScope.of(self._store, market, start, end)
-        return TableRead(selection, table, columns, floats, untrusted, units, replayed, clock).batches()
+        scope = ReadScope.of(self._store, market, start, end)
+        return TableRead(scope, table, columns, floats, untrusted, units, replayed, clock).batches()
 
     def snapshots(
         self,
@@ -345,16 +342,16 @@ class Tape:
         A markout is the move of the mid in bp, and is positive if it goes the aggressor's way.
         """
         lengths = dict(map(parse_horizon, names(horizons, "horizon")))
-        selection = ReadScope.of(self._store, market, start, end)
+        scope = ReadScope.of(self._store, market, start, end)
 
         def table_of(sampler: Sampler) -> pa.Table:
-            parts = markout_tables(sampler, selection.wanted, lengths, replayed)
+            parts = markout_tables(sampler, scope.wanted, lengths, replayed)
             rows = pa.concat_tables([markout_schema(lengths).empty_table(), *parts])
-            if amounts := selection.amounts(sampler.market, units):
+            if amounts := scope.amounts(sampler.market, units):
                 rows = amounts.convert_columns(rows, SIZE_COLUMNS[TRADES.table])
             return with_floats(rows) if floats else rows
 
-        return selection.combine(map(table_of, selection.make_samplers(1, source, clock)), "ts_recv")
+        return scope.combine(map(table_of, scope.make_samplers(1, source, clock)), "ts_recv")
 
     def bars(
         self,

@@ -11,7 +11,7 @@ from msgspec import structs
 from booktape.segments.playing import opening_state
 from booktape.tape.replay import row_events
 from booktape.tape.row_events import Instrument
-from booktape.venues import get_venue, venue_ids
+from booktape.venues import venue_ids
 from booktape_book import events
 from booktape_book.fields import ColumnType, columns_of
 from booktape_book.markets import split_market
@@ -85,14 +85,6 @@ def filter_markets(
         and (quote is None or _asset(quote) == _asset(found.quote or ""))
         and (kind is None or kind.lower() == (found.type or "").lower())
     ]
-
-
-def has_base_sizes(market: str) -> bool:
-    """Whether that is certain even without a definition."""
-    try:
-        return get_venue(split_market(market)[0]).base_sizes
-    except BooktapeError:  # Its plug-in is not installed here.
-        return False
 
 
 def _in_force(store: Store, market: str, at: int | None) -> Instrument | None:

@@ -11,12 +11,10 @@ from msgspec import Struct
 from booktape.tape.instant import find_instant, trusted_span
 from booktape.tape.order_stream import last_change, rows_of_book
 from booktape.tape.time_input import Time
-from booktape.venues import get_venue
+from booktape.venues import venue_of
 from booktape_book.channels import ORDERS
-from booktape_book.markets import split_market
 from booktape_book.numbers import EXACT
 from booktape_book.times import format_time
-from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.arrays import to_python
 from booktape_storage.reading.order_columns import resting_orders
 from booktape_storage.reading.store import Store
@@ -73,7 +71,7 @@ def find_orders(store: Store, market: str, at: Time, partial: bool) -> RestingOr
         *last_change(store, market, ts, timeline),
         bids=tuple(_queued(resting, "bid")),
         asks=tuple(_queued(resting, "ask")),
-        queue_order=queue_order(market),
+        queue_order=venue_of(market).queue_order,
         checks=() if quality.checks == "none" else tuple(quality.checks.split(",")),
         depth=quality.depth,
         known_min_bid=quality.known_min_bid,
@@ -81,13 +79,6 @@ def find_orders(store: Store, market: str, at: Time, partial: bool) -> RestingOr
         partial=span.partial,
         late=span.late,
     )
-
-
-def queue_order(market: str) -> Literal["proved", "assumed", "unknown"]:
-    try:
-        return get_venue(split_market(market)[0]).queue_order
-    except BooktapeError:  # Its plug-in is not installed here.
-        return "unknown"
 
 
 def _queued(resting: pa.Table, side: str) -> Iterator[RestingOrder]:

@@ -32,6 +32,7 @@ from booktape.venues.kit import (
     Trade,
     Venue,
 )
+from booktape_book.markets import split_market
 from booktape_storage.errors import BooktapeError, UsageError, suggestion
 
 __all__ = [
@@ -133,6 +134,14 @@ def any_venue(venue_id: str) -> Venue:
     """For stored or imported rows. Whatever connects to a venue must use `get_venue`."""
     wanted = venue_id.strip().lower()
     return get_venue(wanted) if wanted in _BUILT_IN or wanted in venue_ids() else NoDecoder(wanted)
+
+
+def venue_of(market: str) -> Venue:
+    """For what readers ask of a stored market's venue. Without its plug-in, they get the defaults."""
+    try:
+        return get_venue(split_market(market)[0])
+    except BooktapeError:
+        return NoDecoder("unknown")
 
 
 def _load_plug_in(entry: EntryPoint) -> Venue:

@@ -16,7 +16,7 @@ from booktape_book.times import SECOND
 from booktape_storage.merging.output import restated, restated_orders
 from booktape_storage.merging.planning import PlannedPiece
 from booktape_storage.merging.retiming import RetimedPiece, Retimer, after_moves, in_order
-from booktape_storage.merging.sources import MAX_SKEW, SourceTable
+from booktape_storage.merging.sources import MAX_SOURCE_SKEW, SourceTable
 from booktape_storage.reading.arrays import NULL, Integers, Mask, integers, times_of
 from booktape_storage.reading.fingerprints import Hashes, hash_rows, mix
 from booktape_storage.reading.trust import TrustedRange
@@ -65,7 +65,7 @@ def _snapshot_at(source_table: SourceTable, ts: int) -> pa.Table:
     return restated(*source_table.book_at(ts), "snapshot", ts, source_table.seq_step)
 
 
-_WINDOW = 15 * MAX_SKEW
+_WINDOW = 15 * MAX_SOURCE_SKEW
 _REMEMBERED = 100_000
 """Ids kept from earlier windows, for a venue that replays old trades to a site that reconnects."""
 _NOT_CONTENT = ("ts_recv", "ts_original", "source")
@@ -123,7 +123,7 @@ class EachOnceMerge:
             united, rows = reduce(_interleave, each), pa.concat_tables(waiting)
             opens = _message_opens(united, offsets)
             retimed = in_order(united.ts[opens], self.retimer.last)[np.cumsum(opens) - 1]
-            ready = retimed < loaded - 2 * MAX_SKEW if unread else np.ones(len(retimed), bool)
+            ready = retimed < loaded - 2 * MAX_SOURCE_SKEW if unread else np.ones(len(retimed), bool)
             self._note_edges(each, united.key[ready], retimed[ready])
             waiting = [
                 w.filter(~np.isin(e.key, united.key[ready])) for w, e in zip(waiting, each, strict=True)
@@ -201,7 +201,7 @@ def _events(table: str, rows: pa.Table, offset: int, reused: Hashes) -> _Events:
     repeat = np.zeros(len(keys), np.uint64)
     repeat[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
     ts, ts_event = times_of(rows), integers(rows["ts_event"])
-    due = np.where(ts_event == NULL, ts, np.clip(ts_event, ts - MAX_SKEW, ts + MAX_SKEW))
+    due = np.where(ts_event == NULL, ts, np.clip(ts_event, ts - MAX_SOURCE_SKEW, ts + MAX_SOURCE_SKEW))
     return _Events(np.arange(len(rows)) + offset, mix(keys, repeat), ts, np.maximum.accumulate(due))
 
 
@@ -209,7 +209,7 @@ def _interleave(first: _Events, second: _Events) -> _Events:
     """All of `first`, with what only `second` has put after the last event that they share."""
     _, in_first, in_second = np.intersect1d(first.key, second.key, assume_unique=True, return_indices=True)
     later_by = first.ts[in_first] - second.ts[in_second]
-    usual = np.clip(np.median(later_by), -MAX_SKEW, MAX_SKEW) if len(later_by) else 0
+    usual = np.clip(np.median(later_by), -MAX_SOURCE_SKEW, MAX_SOURCE_SKEW) if len(later_by) else 0
     if (replayed := later_by > usual + SECOND).any():
         # The first source got these only when it reconnected, and the second as they happened.
         return _interleave(first.where(~np.isin(first.row, first.row[in_first[replayed]])), second)

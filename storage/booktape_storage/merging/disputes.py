@@ -13,7 +13,7 @@ from msgspec import structs
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange, union
 from booktape_book.times import END_OF_TIME
-from booktape_storage.merging.sources import MAX_SKEW, CommonLevels, SourceRun
+from booktape_storage.merging.sources import MAX_SOURCE_SKEW, CommonLevels, SourceRun
 from booktape_storage.reading.arrays import NULL, Integers, Mask
 from booktape_storage.reading.book_columns import DELTA, SNAPSHOT, BookColumns
 from booktape_storage.reading.fingerprints import hash_rows
@@ -84,7 +84,7 @@ class ErrorReach:
             yield from sent.ts[sent.kind == SNAPSHOT].tolist()
 
 
-_WINDOW = 10 * MAX_SKEW
+_WINDOW = 10 * MAX_SOURCE_SKEW
 
 
 class Disagreement(TimeRange, frozen=True):
@@ -168,10 +168,10 @@ def _near_each_other(
 ) -> Iterator[tuple[SourceRun, SourceRun]]:
     low = 0
     for ours in first:
-        while low < len(second) and second[low].end < ours.start - MAX_SKEW:
+        while low < len(second) and second[low].end < ours.start - MAX_SOURCE_SKEW:
             low += 1
         for index in range(low, len(second)):
-            if second[index].start > ours.end + MAX_SKEW:
+            if second[index].start > ours.end + MAX_SOURCE_SKEW:
                 break
             yield ours, second[index]
 
@@ -180,7 +180,7 @@ def _outcomes(ours: SourceRun, theirs: SourceRun) -> tuple[int, list[_Outcome]]:
     """With the number of books that were compared."""
     outcomes: list[_Outcome] = []
     compared = same_messages = 0
-    near = TimeRange(theirs.start - MAX_SKEW, theirs.end + MAX_SKEW).clip(ours)
+    near = TimeRange(theirs.start - MAX_SOURCE_SKEW, theirs.end + MAX_SOURCE_SKEW).clip(ours)
     for start in range(near.start, near.end, _WINDOW):
         pairs = _pairs(ours, theirs, start, min(start + _WINDOW, near.end))
         if not len(pairs.seq):
@@ -199,7 +199,7 @@ def _outcomes(ours: SourceRun, theirs: SourceRun) -> tuple[int, list[_Outcome]]:
 
 
 def _pairs(ours: SourceRun, theirs: SourceRun, start: int, end: int) -> _Pairs:
-    wider = start - MAX_SKEW, end + MAX_SKEW
+    wider = start - MAX_SOURCE_SKEW, end + MAX_SOURCE_SKEW
     common = CommonLevels.by_all([*ours.spans_between(start, end), *theirs.spans_between(*wider)])
     a, b = _states(ours, start, end, common), _states(theirs, *wider, common)
     _, in_a, in_b = np.intersect1d(a["key"], b["key"], assume_unique=True, return_indices=True)

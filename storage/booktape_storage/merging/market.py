@@ -30,7 +30,7 @@ from booktape_storage.merging.disputes import Disagreement, compare
 from booktape_storage.merging.output import write_table
 from booktape_storage.merging.planning import plan
 from booktape_storage.merging.retiming import empty_rows, quality_rows
-from booktape_storage.merging.sources import MAX_SKEW, SourceTable, runs_of
+from booktape_storage.merging.sources import MAX_SOURCE_SKEW, SourceTable, runs_of
 from booktape_storage.reading import trust
 from booktape_storage.reading.coverage import ChannelRecord, Coverage, measure
 from booktape_storage.reading.file_ranges import FileRange
@@ -152,10 +152,10 @@ class _Merger:
         known = sorted(
             (lag, str(store)) for lag, store in zip(lags, self._stores, strict=True) if lag is not None
         )
-        if known and (apart := known[-1][0] - known[0][0]) > MAX_SKEW:
+        if known and (apart := known[-1][0] - known[0][0]) > MAX_SOURCE_SKEW:
             raise BooktapeError(
                 f"For {self._market}, the clock of {known[-1][1]} is {apart / SECOND:.0f} s ahead of that of "
-                f"{known[0][1]}. Merging allows for {MAX_SKEW // SECOND} s; leave out the wrong one."
+                f"{known[0][1]}. Merging allows for {MAX_SOURCE_SKEW // SECOND} s; leave out the wrong one."
             )
 
     def _quality(self, store: Store) -> dict[str, list[QualityRow]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from operator import attrgetter
 
 from booktape_book.ranges import TimeRange
-from booktape_storage.merging.sources import MAX_SKEW, SourceRun
+from booktape_storage.merging.sources import MAX_SOURCE_SKEW, SourceRun
 
 
 class PlannedPiece(TimeRange, frozen=True):
@@ -52,9 +52,9 @@ class _Planner:
     def _around(self, start: int, end: int) -> Iterator[SourceRun]:
         """Every source's runs that may touch this time, and its next one."""
         for runs in self._sources:
-            for index in range(bisect_right(runs, start - MAX_SKEW, key=attrgetter("end")), len(runs)):
+            for index in range(bisect_right(runs, start - MAX_SOURCE_SKEW, key=attrgetter("end")), len(runs)):
                 yield runs[index]
-                if runs[index].start > end + MAX_SKEW:
+                if runs[index].start > end + MAX_SOURCE_SKEW:
                     break
 
     def _better_within(self, entry: _Entry) -> tuple[int, _Entry] | None:

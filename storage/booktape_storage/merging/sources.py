@@ -144,7 +144,7 @@ def _load(file_range: FileRange, group: RowGroup, table: str) -> MessageColumns:
     return {BOOK.table: BookColumns, ORDERS.table: OrderColumns}.get(table, MessageColumns)(rows)
 
 
-MAX_SKEW = 60 * SECOND
+MAX_SOURCE_SKEW = 60 * SECOND
 """The most by which two sources may date one message differently."""
 _MAX_CANDIDATES = 12
 _ARRIVAL_COLUMNS = ["ts_recv", "ts_event", "ts_original", "source"]
@@ -249,7 +249,7 @@ class SourceRun(TimeRange, frozen=True, eq=False, dict=True):
         """Where this run stood when `other` stood at `ts`. None if all of it is later."""
         target, near = (
             other._messages(ts, ts + 1).where(slice(-1, None)),
-            self._messages(ts - MAX_SKEW, ts + MAX_SKEW),
+            self._messages(ts - MAX_SOURCE_SKEW, ts + MAX_SOURCE_SKEW),
         )
         if self.source_table is None or not len(target.ts):
             return Counterpart(min(ts, self.end - 1), False) if self.start <= ts else None
@@ -259,7 +259,11 @@ class SourceRun(TimeRange, frozen=True, eq=False, dict=True):
                 return Counterpart(candidate, True)
         if len(earlier := near.ts[_not_after(near, target)]):
             return Counterpart(int(earlier[-1]), False)
-        return Counterpart(min(ts - MAX_SKEW, self.end - 1), False) if self.start < ts - MAX_SKEW else None
+        return (
+            Counterpart(min(ts - MAX_SOURCE_SKEW, self.end - 1), False)
+            if self.start < ts - MAX_SOURCE_SKEW
+            else None
+        )
 
     def _messages(self, start: int, end: int) -> MessageHeaders:
         """With the run's opening book among them, though that may be a checkpoint or be in no row."""

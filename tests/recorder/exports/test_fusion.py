@@ -88,7 +88,7 @@ def busy(tmp_path_factory):
                 if choose.random() < 0.15:
                     script.snapshot(last, sorted(then.bids.items(), reverse=True), sorted(then.asks.items()))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("booktape.pipeline.market.CHECKPOINT_ROWS", 40)
+        patch.setattr("booktape.pipeline.outputs.CHECKPOINT_ROWS", 40)
         patch.setattr("booktape_storage.writing.spool.ROW_GROUP_ROWS", 200)
         script.load(root := tmp_path_factory.mktemp("busy") / "data", "--segment", "10s")
     return root, truth

@@ -6,7 +6,6 @@ from unittest.mock import Mock
 import pyarrow.parquet as pq
 import pytest
 
-from booktape.pipeline import orders as order_rows
 from booktape.pipeline.market import MarketPipeline
 from booktape.pipeline.outputs import Arrival
 from booktape.pipeline.state import MarketHistory
@@ -52,7 +51,7 @@ def assert_true(root, script, least):
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_orders_keep_their_queue_order_across_files_and_a_loss(root, monkeypatch, seed):
-    monkeypatch.setattr(order_rows, "CHECKPOINT_ROWS", 0)
+    monkeypatch.setattr("booktape.pipeline.outputs.CHECKPOINT_ROWS", 0)
     script = OrderScript(seed, count=12, delay=10**6)
     script.snapshot()
     script.steps(250)

@@ -18,7 +18,6 @@ from booktape.cli.views.tail import print_event
 from booktape.daemon.status import running_lock_file
 from booktape.exports.order_changes import order_number
 from booktape.live import publishing
-from booktape.pipeline import orders as order_rows
 from booktape.tape import replay
 from booktape.tape.streaming.delivery import MarketDelivery
 from booktape.venues.kit import Instrument, Topic
@@ -57,7 +56,7 @@ def recorded(tmp_path_factory):
     root = tmp_path_factory.mktemp("orders") / "data"
     with installed(tmp_path_factory.mktemp("site")):
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(order_rows, "CHECKPOINT_ROWS", 0)
+            patch.setattr("booktape.pipeline.outputs.CHECKPOINT_ROWS", 0)
             script.load(root, "--segment", "5s")
         yield SimpleNamespace(
             root=root,

@@ -180,7 +180,7 @@ def test_a_damaged_source_is_not_archived_until_it_is_repaired(root, archive):
 
 def test_another_build_of_an_archived_day_is_not_pruned(root, archive, monkeypatch):
     booktape("archive", recorded(root, 30), archive)
-    monkeypatch.setattr("booktape.pipeline.market.CHECKPOINT_ROWS", 1)
+    monkeypatch.setattr("booktape.pipeline.outputs.CHECKPOINT_ROWS", 1)
     monkeypatch.setattr("booktape_book.order_book.OrderBook.__len__", lambda book: 0)
     booktape("build", "--data", root, "--out", new := root.with_name("new"))
     assert "another build" in booktape("archive", new, archive, *PRUNE_ALL, code=1).stderr

@@ -222,7 +222,7 @@ def test_the_size_of_the_spools_chunks_changes_no_row(alts, root, monkeypatch):
 
 
 def test_every_row_group_of_a_book_starts_with_the_whole_book(root, monkeypatch):
-    monkeypatch.setattr("booktape.pipeline.market.CHECKPOINT_ROWS", 40)
+    monkeypatch.setattr("booktape.pipeline.outputs.CHECKPOINT_ROWS", 40)
     monkeypatch.setattr("booktape_storage.writing.spool.ROW_GROUP_ROWS", 40)
     script = BinanceScript()
     script.start()

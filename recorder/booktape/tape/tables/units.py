@@ -8,8 +8,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 import pyarrow as pa
 
-from booktape.tape.instruments import LISTING_DELAY, definitions, has_base_sizes
+from booktape.tape.instruments import LISTING_DELAY, definitions
 from booktape.tape.row_events import Instrument
+from booktape.venues import venue_of
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.errors import UsageError
@@ -92,7 +93,7 @@ class Amounts:
 
     def _contract(self, number: int, units: Units, ts: int) -> tuple[Fraction, Units]:
         """How much one contract is, and of which asset."""
-        if number < 0 and self._for_value and has_base_sizes(self._market):
+        if number < 0 and self._for_value and venue_of(self._market).base_sizes:
             return Fraction(1), "base"
         if number < 0:
             raise self._refusal(units, f"no definition of it had been recorded by {format_time(ts)}")
