@@ -12,6 +12,14 @@ from booktape.cli.streams import closed_outputs, echo, quiet_on_closed_pipe
 from booktape_book.kernel import describe_kernel
 from booktape_storage.errors import BooktapeError, UsageError, suggestion
 
+# The sections of --help. Each has its commands in the order in which a user meets them.
+_SECTIONS = {
+    "Get started": ("demo", "markets", "init", "doctor", "completion"),
+    "Collect data": ("record", "status", "import", "backfill"),
+    "Read data": ("ls", "book", "trades", "tail", "quality", "report", "export", "serve"),
+    "Manage data": ("verify", "build", "archive", "merge", "slice"),
+}
+
 
 class _Commands(click.Group):
     """Loads only the subcommand that is asked for, which keeps start-up quick."""
@@ -23,8 +31,17 @@ class _Commands(click.Group):
         if (module := self._modules().get(cmd_name)) is None:
             return None
         command: click.Command = import_module(f"{commands.__name__}.{module}").command
-        command.short_help = command.get_short_help_str(limit=200)  # Wrapped in the list, not cut off.
         return command
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        width = max(map(len, self._modules()))
+        for title, names in _SECTIONS.items():
+            found = ((name, self.get_command(ctx, name)) for name in names)
+            with formatter.section(title):
+                # With this limit a long summary is wrapped, and not cut off.
+                formatter.write_dl(
+                    [(name.ljust(width), each.get_short_help_str(limit=200)) for name, each in found if each]
+                )
 
     def resolve_command(
         self, ctx: click.Context, args: list[str]

@@ -43,7 +43,7 @@ def log_level_from(default: str) -> Callable[[Callable[..., Any]], Callable[...,
         envvar="BOOKTAPE_LOG_LEVEL",
         expose_value=False,
         callback=_start_logging,
-        help=f"The least that is logged: debug, info, warning or error.  [default: {default}]",
+        help=f"One of debug, info, warning and error.  [default: {default}]",
     )
 
 
@@ -74,6 +74,11 @@ class Seconds(click.FloatRange):
         return float(super().convert(seconds, param, ctx))
 
 
+def split_list(text: str) -> list[str]:
+    """The names in an option such as `--tables book,trades`. Spaces separate them too."""
+    return text.replace(",", " ").split()
+
+
 LOCAL_FOLDER = _LocalFolder(file_okay=False, path_type=Path)
 DATA_DEFAULT = f"[default: ${DATA_VARIABLE}, or data]"
 local_data = click.option(
@@ -85,6 +90,15 @@ local_data = click.option(
     help=f"The data folder.  {DATA_DEFAULT}",
 )
 
+channels = click.option(
+    "--channels",
+    metavar="LIST",
+    help="What to record, separated by commas.  "
+    "[default: book,trades,ticker,candles,options, as far as the venue has them]",
+)
+ws_url = click.option("--ws-url", metavar="URL", help="Connect to this websocket, and not the venue's own.")
+rest_url = click.option("--rest-url", metavar="URL", help="Send REST requests here, and not to the venue.")
+
 _FEED_OPTIONS = (
     click.argument("markets", metavar="[MARKET]...", nargs=-1),
     click.option(
@@ -92,22 +106,29 @@ _FEED_OPTIONS = (
         "file",
         type=click.Path(path_type=Path),
         metavar="FILE",
-        help="A TOML file, instead of markets.",
+        help="Read the markets and settings from this TOML file.",
     ),
     click.option(
         "--data", "root", type=LOCAL_FOLDER, metavar="DIR", help=f"The data folder.  {DATA_DEFAULT}"
     ),
     click.option(
-        "--name", metavar="NAME", help="This recorder's name, stored as `source`.  [default: the host's]"
+        "--name", metavar="NAME", help="This recorder's name, stored as `source`.  [default: the host name]"
     ),
-    click.option("--shard", metavar="N/M", help="Take only the Nth of M shares of the markets."),
-    click.option("--segment", metavar="DURATION", help="The time that a file covers.  [default: 15m]"),
+    click.option("--shard", metavar="N/M", help="Split the markets into M shares, and take only the Nth."),
+    click.option("--segment", metavar="DURATION", help="Write Parquet files this often.  [default: 15m]"),
     click.option("--health", metavar="[HOST:]PORT", help="Serve /healthz, /status and /metrics here."),
-    click.option("--channels", metavar="LIST", help="With commas.  [default: book,trades,ticker,candles]"),
-    click.option("--depth", type=int, metavar="N", help="Levels a side.  [default: the venue's deepest]"),
-    click.option("--cross-check", is_flag=True, default=None, help="Audit books against a second channel."),
-    click.option("--ws-url", metavar="URL", help="Instead of the venue's own."),
-    click.option("--rest-url", metavar="URL", help="Instead of the venue's own."),
+    channels,
+    click.option(
+        "--depth", type=int, metavar="N", help="Levels on each side.  [default: the venue's deepest]"
+    ),
+    click.option(
+        "--cross-check",
+        is_flag=True,
+        default=None,
+        help="Compare each book with a second channel, if the venue has one.",
+    ),
+    ws_url,
+    rest_url,
 )
 
 
@@ -132,7 +153,7 @@ def read_feeds(
     from booktape.config import reader
     from booktape.config.settings import parse_segment_length
 
-    settings["channels"] = channels and channels.split(",")
+    settings["channels"] = channels and split_list(channels)
     if bool(markets) == (file is not None):
         raise UsageError("Name either markets, like binance:BTCUSDT, or a file with --config.")
     if file is not None and (given := [key for key, value in settings.items() if value]):
@@ -172,13 +193,14 @@ data_roots = click.option(
 """Gives `roots`, for `open_store`."""
 
 
-TIME_HELP = "ISO 8601, in UTC unless it has a zone; or now, today, yesterday, -1h."
+TIME_HELP = "Like 2026-12-24T12:00 (UTC unless it has a zone), now, today, yesterday or -1h."
+END_HELP = "Stop just before this time, which is written like --start."
 
 
 def time_range(command: F) -> F:
     """Gives `start` and `end` as typed, for `booktape.tape.time_input.parse_range`."""
-    start = click.option("--start", metavar="TIME", help=f"{TIME_HELP} Included.")
-    end = click.option("--end", metavar="TIME", help="Written like --start. Not included.")
+    start = click.option("--start", metavar="TIME", help=f"The first instant. {TIME_HELP}")
+    end = click.option("--end", metavar="TIME", help=END_HELP)
     return start(end(command))
 
 

@@ -134,7 +134,9 @@ def test_it_says_which_markets_it_waits_for(running, root):
 
     assert first.notices == ["No running recorder has binance:OLD. Waiting for one."]
     assert "Did you mean" in booktape("tail", "binance:AA", "--data", root, code=2).stderr
-    assert "Did you mean 'trades'" in booktape("tail", A, "--tables", "trade", "--data", root, code=2).stderr
+    assert "called 'trade'. Did you mean 'trades'" in (
+        booktape("tail", A, "--tables", "book, trade", "--data", root, code=2).stderr
+    )
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import re
 import subprocess
 
 import click
@@ -44,8 +45,14 @@ def test_logs_are_readable_on_a_terminal_and_json_elsewhere(root, tmp_path):
     assert b'"event": "skipped a broken line"' in piped
 
 
-def test_the_list_of_commands_is_not_cut_off_and_a_typo_gets_the_nearest():
-    assert "..." not in booktape("--help").stdout.partition("Commands:")[2]
+def test_the_help_lists_every_command_once_and_whole():
+    sections = booktape("--help").stdout.partition("Get started:")[2]
+
+    assert sorted(re.findall(r"^  (\w+) ", sections, re.MULTILINE)) == sorted(main.list_commands(None))
+    assert "..." not in sections
+
+
+def test_a_mistyped_command_gets_the_nearest():
     assert "Did you mean 'quality'" in booktape("qualty", code=2).stderr
 
 

@@ -18,7 +18,7 @@ _KEEP_DAYS = 7
 @click.argument("source", metavar="SRC")
 @click.argument("destination", metavar="DEST")
 @click.option("--journal", is_flag=True, help="Archive the journal too, and with --prune delete it from SRC.")
-@click.option("--prune", is_flag=True, help="Delete from SRC what reads back intact from DEST.")
+@click.option("--prune", is_flag=True, help="Delete old days from SRC, once their copies are verified.")
 @click.option(
     "--keep-days",
     type=click.IntRange(0),
@@ -42,7 +42,7 @@ def command(
     scheduler: str | None,
     as_json: bool,
 ) -> None:
-    """Compact the days before today into few files in DEST.
+    """Copy finished days from SRC to DEST, compacted into a few large files.
 
     SRC and DEST are folders or s3://bucket/prefix. After a kill or an outage, run it again to go on.
     """

@@ -15,9 +15,16 @@ if TYPE_CHECKING:
 @click.command("backfill")
 @click.argument("patterns", metavar="[MARKET]...", nargs=-1)
 @options.time_range
-@click.option("--channels", metavar="LIST", help="With commas.  [default: all that the venue's REST has]")
-@click.option("--candles", metavar="LIST", help="Their periods, with commas.  [default: as recorded, or 1m]")
-@click.option("--rest-url", metavar="URL", help="Instead of the venue's own.")
+@click.option(
+    "--channels",
+    metavar="LIST",
+    help="What to fetch, separated by commas: trades, candles, funding or open_interest.  "
+    "[default: all that the venue has]",
+)
+@click.option(
+    "--candles", metavar="LIST", help="Candle periods, like 1m,1h.  [default: those recorded, or 1m]"
+)
+@options.rest_url
 @click.option(
     "--config",
     "file",
@@ -65,7 +72,7 @@ def command(
         raise UsageError("With --config, set rest_url in the file's [[feed]], not on the command line.")
     config = load_config(file) if file else None
     root = require_local(root or (config.root if config else default_root()))
-    lists = (given.replace(",", " ").split() if given else None for given in (channels, candles))
+    lists = (options.split_list(given) if given else None for given in (channels, candles))
     wish = BackfillWish(TimeRange(*parse_range(start, end)), start is None, *lists)
     work = choose_work(root, patterns, wish, config, rest_url)
     prepare_root(root)

@@ -7,7 +7,7 @@ from booktape.cli import options
 @click.argument("market")
 @click.option("--at", metavar="TIME", help=f"{options.TIME_HELP}  [default: the last trusted instant]")
 @click.option(
-    "--depth", type=click.IntRange(1), default=10, show_default=True, metavar="N", help="Levels a side."
+    "--depth", type=click.IntRange(1), default=10, show_default=True, metavar="N", help="Levels on each side."
 )
 @click.option("--partial", is_flag=True, help="Show the book even where its true best price is unknown.")
 @options.data_roots

@@ -17,9 +17,10 @@ from booktape_storage.tasks import Runner
     multiple=True,
     default=lambda: [default_data()],
     metavar="DIR",
-    help=f"The data folder. With --out, s3://bucket/prefix or several will do.  {options.DATA_DEFAULT}",
+    help="The data folder. With --out, it can be repeated, and can be s3://bucket/prefix.  "
+    + options.DATA_DEFAULT,
 )
-@click.option("--out", metavar="NEW", help="Derive all of history again, into this folder or s3:// prefix.")
+@click.option("--out", metavar="NEW", help="Rebuild everything into this new folder or s3:// prefix.")
 @options.workers
 @options.as_json
 @options.log_level
@@ -28,7 +29,7 @@ def command(
 ) -> None:
     """Build Parquet from every finished journal segment that has none yet.
 
-    It also brings the index up to date, which makes old days quick to read.
+    It also updates the folder's index, a cache that makes old days quick to read.
 
     With --out, every segment is decoded again from the venue's own snapshots, so that a decoder fix repairs
     the past. What is in --data stays as it is.

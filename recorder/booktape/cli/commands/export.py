@@ -30,41 +30,49 @@ _MODULES = {"snapshots": "samples", "bars": "samples"}
 
 @click.command("export")
 @click.argument("patterns", metavar="MARKET...", nargs=-1, required=True)
-@click.option("--format", "name", required=True, type=click.Choice(list(_FORMATS), case_sensitive=False))
+@click.option(
+    "--format",
+    "name",
+    required=True,
+    type=click.Choice(list(_FORMATS), case_sensitive=False),
+    metavar="FORMAT",
+    help=f"One of {', '.join(_FORMATS)}.",
+)
 @click.option(
     "--out",
     required=True,
     metavar="PATH",
-    help="A folder, or for one market a file: .npz; .csv, .csv.gz or .parquet; .jsonl or .jsonl.gz. "
-    "With -, standard output.",
+    help="A folder, or a file for one market: .npz for hftbacktest, .jsonl or .jsonl.gz for capture, and "
+    ".csv, .csv.gz or .parquet for tardis, snapshots and bars. With -, standard output.",
 )
 @options.time_range
 @click.option("--overwrite", is_flag=True, help="Replace what an earlier export wrote there.")
+@click.option("--suffix", metavar="SUFFIX", help="The file type, such as csv.gz, if --out is a folder or -.")
 @click.option(
-    "--suffix", metavar="SUFFIX", help="The kind of the files in a folder, or of --out -, such as csv.gz."
+    "--every", metavar="DURATION", help="The time between rows.  [default: 1s for snapshots, 1m for bars]"
 )
-@click.option("--every", metavar="DURATION", help="For snapshots and bars.  [default: 1s and 1m]")
 @click.option(
     "--depth",
     type=click.IntRange(1, MAX_LEVELS),
     metavar="N",
-    help="Levels a side of snapshots.  [default: 10]",
+    help="Levels on each side, for snapshots.  [default: 10]",
 )
 @click.option("--partial", is_flag=True, help="Fill in snapshots where the true best price is unknown.")
 @click.option("--floats", is_flag=True, help="Write snapshots and bars as floats, not exact decimals.")
-@click.option("--no-limit", is_flag=True, help="Write snapshots or bars however many and deep they are.")
+@click.option("--no-limit", is_flag=True, help="Lift the limit on the size of snapshots and bars.")
 @click.option("--off-book", is_flag=True, help="Keep the trades that did not go through the book.")
 @click.option("--backfill", is_flag=True, help="Add the backfilled trades, dated by the venue's time.")
 @click.option(
     "--quotes",
     is_flag=True,
-    help="Add quotes: fused with the depth for hftbacktest, as QuoteTicks for nautilus.",
+    help="Add quotes: applied to the book for hftbacktest, as QuoteTicks for nautilus.",
 )
 @click.option("--orders", is_flag=True, help="Write single orders, not price levels, for a backtester.")
 @click.option(
     "--feed-latency",
     metavar="DURATION",
-    help="Add exactly this to each time of arrival.  [default: for hftbacktest, what makes latency positive]",
+    help="Add this to every receive time, for a backtester.  "
+    "[default: for hftbacktest, the least that makes every latency positive]",
 )
 @click.option(
     "--table",

@@ -24,7 +24,7 @@ _MOST_MESSAGE = 500_000_000
 @click.option(
     "--venue", "venue_id", required=True, metavar="ID", help="The venue that the traffic came from."
 )
-@click.option("--symbol", metavar="SYMBOL", help="The market of files whose rows and names do not give it.")
+@click.option("--symbol", metavar="SYMBOL", help="The market, if a file does not name it.")
 @click.option(
     "--snapshot",
     type=click.Path(exists=True, dir_okay=False, path_type=Path),
@@ -32,7 +32,11 @@ _MOST_MESSAGE = 500_000_000
     help="The REST snapshot that a plain log of diffs starts from.",
 )
 @click.option(
-    "--segment", default="15m", show_default=True, metavar="DURATION", help="The time that a file covers."
+    "--segment",
+    default="15m",
+    show_default=True,
+    metavar="DURATION",
+    help="The time that each Parquet file covers.",
 )
 @click.option(
     "--skip-broken", is_flag=True, help="Keep broken lines in `messages` instead of stopping at them."
@@ -42,7 +46,7 @@ _MOST_MESSAGE = 500_000_000
     default=format_size(MAX_MESSAGE),
     show_default=True,
     metavar="SIZE",
-    help="The largest line, or message of several lines.",
+    help="Refuse a line, or a message of several lines, that is larger than this.",
 )
 @options.local_data
 @options.as_json

@@ -14,12 +14,20 @@ _EXAMPLE = "binance:BTCUSDT"
 
 @click.command("init")
 @click.argument("markets", metavar="[MARKET]...", nargs=-1)
-@click.option("--out", default=_FILE, show_default=True, metavar="FILE", help="Where to write. - prints it.")
+@click.option(
+    "--out",
+    default=_FILE,
+    show_default=True,
+    metavar="FILE",
+    help="The file to write. With -, standard output.",
+)
 @click.option("--overwrite", is_flag=True, help="Replace the file if it exists.")
-@click.option("--data", "root", type=options.LOCAL_FOLDER, metavar="DIR", help="Put this data folder in it.")
-@click.option("--channels", metavar="LIST", help="With commas.  [default: book,trades,ticker,candles]")
-@click.option("--ws-url", metavar="URL", help="Instead of the venue's own.")
-@click.option("--rest-url", metavar="URL", help="Instead of the venue's own.")
+@click.option(
+    "--data", "root", type=options.LOCAL_FOLDER, metavar="DIR", help="The data folder to record into."
+)
+@options.channels
+@options.ws_url
+@options.rest_url
 @options.log_level
 def command(
     markets: tuple[str, ...],
@@ -31,14 +39,15 @@ def command(
 ) -> None:
     """Write a commented config for some markets, by default binance:BTCUSDT.
 
-    It asks no venue. `booktape doctor` then checks that the markets exist.
+    It does not connect to the venue. Run `booktape doctor` afterwards to check that the markets exist.
     """
     from booktape.config.reader import planned_feeds, private_channels
     from booktape.config.starter import login_variables, starter_config
 
     if files := [market for market in markets if market.endswith(".toml") and ":" not in market]:
         raise UsageError(f"{files[0]!r} is not a market. To write that file, use --out {files[0]}.")
-    feeds = planned_feeds(markets or [_EXAMPLE], {"channels": channels and channels.split(","), **urls})
+    settings = {"channels": channels and options.split_list(channels), **urls}
+    feeds = planned_feeds(markets or [_EXAMPLE], settings)
     path = Path(_FILE) if out == "-" else local_path(out)
     logins = (name for feed in feeds if private_channels(feed) for name in login_variables(feed).values())
     commands = [f"export {name}=..." for name in logins]

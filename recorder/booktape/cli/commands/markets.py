@@ -34,7 +34,7 @@ _COLUMNS = {
     metavar="FILE",
     help="Use the URL and proxy of the file's first feed of this venue.",
 )
-@click.option("--rest-url", metavar="URL", help="Instead of the venue's own.")
+@options.rest_url
 @click.option(
     "--data",
     "root",

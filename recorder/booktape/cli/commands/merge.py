@@ -24,8 +24,9 @@ def command(
 ) -> None:
     """Fill one recording's gaps from others of the same markets.
 
-    Books come from one source at a time, the first named if it is trusted. Trades are united by id. Where two
-    sources' books differ at the same sequence number, neither is trusted, and it is reported.
+    Name the SRC that you prefer first. Its book is used wherever it is trusted, and another's in its gaps.
+    Trades come from all sources, each once. If two books differ at the same sequence number, the command
+    reports it and leaves a gap.
     """
     load_arrow_without_pandas()
 

@@ -28,13 +28,15 @@ def _share(context: click.Context, parameter: click.Parameter, text: str | None)
 @click.option(
     "--channel",
     type=_ChannelChoice(list(CHANNELS)),
-    help="[default: book; for a market without one, all that it has]",
+    metavar="NAME",
+    help=f"The channel to measure: {', '.join(CHANNELS)}.  "
+    "[default: book, or every channel of a market without one]",
 )
 @click.option(
     "--min-coverage",
     metavar="SHARE",
     callback=_share,
-    help="Exit with 1 if a market's day has less, like 99.5% or 0.995.",
+    help="Exit with 1 if any market's coverage on any day is below this, like 99.5% or 0.995.",
 )
 @click.option(
     "--min-usable",
@@ -45,7 +47,7 @@ def _share(context: click.Context, parameter: click.Parameter, text: str | None)
 @click.option(
     "--skip-first-day",
     is_flag=True,
-    help="Apply no minimum up to the day on which the folder's recording began.",
+    help="Apply the minimums only from the day after the recording began.",
 )
 @options.data_roots
 @options.as_json

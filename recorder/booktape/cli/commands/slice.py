@@ -11,8 +11,8 @@ from booktape_storage.errors import UsageError
 
 @click.command("slice")
 @click.argument("patterns", metavar="[MARKET]...", nargs=-1)
-@click.option("--start", required=True, metavar="TIME", help=f"{options.TIME_HELP} Included.")
-@click.option("--end", required=True, metavar="TIME", help="Not included.")
+@click.option("--start", required=True, metavar="TIME", help=f"The first instant. {options.TIME_HELP}")
+@click.option("--end", required=True, metavar="TIME", help=options.END_HELP)
 @click.option("--out", required=True, metavar="DIR", help="An empty folder or s3:// prefix for the result.")
 @options.data_roots
 @options.as_json

@@ -15,11 +15,16 @@ _DEPTH = 10
 
 @click.command("tail")
 @click.argument("patterns", metavar="MARKET...", nargs=-1, required=True)
-@click.option("--start", metavar="TIME", help=f"{options.TIME_HELP}  [default: now]")
-@click.option("--tables", metavar="LIST", help="With commas.  [default: book,trades]")
+@click.option(
+    "--start", metavar="TIME", help=f"Replay from this time first. {options.TIME_HELP}  [default: now]"
+)
+@click.option("--tables", metavar="LIST", help="What to print, separated by commas.  [default: book,trades]")
 @click.option("--ladder", is_flag=True, help="Show one market's live book instead, on a terminal.")
 @click.option(
-    "--depth", type=click.IntRange(1), metavar="N", help=f"Levels a side of the ladder.  [default: {_DEPTH}]"
+    "--depth",
+    type=click.IntRange(1),
+    metavar="N",
+    help=f"Levels on each side of the ladder.  [default: {_DEPTH}]",
 )
 @options.data_roots
 @click.option("--json", "as_json", is_flag=True, help="Print JSON lines even on a terminal.")
@@ -72,7 +77,7 @@ def _tail(
     from booktape.tape.streaming.stream import open_stream
     from booktape.tape.time_input import parse_time
 
-    names = tables_to_replay(DEFAULT_TABLES if tables is None else tables.split(","))
+    names = tables_to_replay(DEFAULT_TABLES if tables is None else options.split_list(tables))
     first = parse_time("now" if start is None else start)
     with open_stream(store, patterns, [BOOK.table] if ladder_depth else names, first) as stream:
         news = watch(store, patterns, stream._batches)

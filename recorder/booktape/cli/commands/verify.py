@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     help=f"A data folder or s3://bucket/prefix.  {options.DATA_DEFAULT}",
 )
 @options.time_range
-@click.option("--quick", is_flag=True, help="Do not derive the Parquet again from the journal.")
+@click.option("--quick", is_flag=True, help="Do not decode the journal again.")
 @options.workers
 @options.as_json
 @options.log_level
@@ -36,9 +36,10 @@ def command(
     scheduler: str | None,
     as_json: bool,
 ) -> None:
-    """Check every file's hash and format, and derive the Parquet again from the journal.
+    """Find damaged or missing files, and say how to repair them.
 
-    It names each damaged file and how to repair it, and changes nothing. A recorder may be running.
+    It checks every file's hash and format, and that decoding the journal again gives the same rows.
+    It changes nothing, and is safe to run beside a recorder.
     """
     load_arrow_without_pandas()
 
