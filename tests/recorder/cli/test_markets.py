@@ -120,7 +120,7 @@ def test_the_example_config_has_every_venue_without_a_file_of_its_own(monkeypatc
     }
 
 
-def test_the_docs_give_each_venues_depths_and_keys():
+def test_the_docs_give_each_venues_depths_and_candles():
     lines = (PROJECT / "docs/reference/venues.md").read_text().partition("## Config keys")[2].splitlines()
     for venue in map(get_venue, venue_ids()):
         name = "bybit-*" if venue.id.startswith("bybit") else venue.id
@@ -129,6 +129,4 @@ def test_the_docs_give_each_venues_depths_and_keys():
         )
 
         assert tuple(map(int, re.findall(r"\d+", cells[2]))) == venue.depths
-        assert all(
-            f"`{word}`" in cells[4] for key, choices in venue.options.items() for word in (key, *choices)
-        )
+        assert tuple(re.findall(r"\d+\w", cells[3])) == venue.candle_periods
