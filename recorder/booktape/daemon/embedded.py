@@ -87,8 +87,8 @@ def main() -> None:
     link = socket.socket(fileno=sys.stdin.fileno())
     link.setblocking(True)
     try:
-        with link.makefile("rb") as orders:
-            config, log_level, secrets, pid = pickle.load(orders)
+        with link.makefile("rb") as settings:
+            config, log_level, secrets, pid = pickle.load(settings)
     except (EOFError, pickle.UnpicklingError):
         return  # The host was interrupted before it had sent them.
     logs.keep_secret(secrets)

@@ -173,8 +173,8 @@ class _Child:
                     process_group=0,
                 )
             with suppress(ConnectionError):  # It has died already, which the wait for it will say.
-                orders = config, log_level, logs.kept_secrets(), self._host
-                self._socket.sendall(pickle.dumps(orders), socket.MSG_NOSIGNAL)
+                settings = config, log_level, logs.kept_secrets(), self._host
+                self._socket.sendall(pickle.dumps(settings), socket.MSG_NOSIGNAL)
         except BaseException as error:
             self._socket.close()
             if isinstance(error, OSError):

@@ -9,7 +9,6 @@ from collections.abc import Iterable, Sequence
 from booktape.captures.files import Entry
 from booktape.captures.lines import DEFAULT_CONNECTION
 from booktape.imports.downloads import (
-    MICROSECOND,
     cells_of,
     first_cells,
     named_period,
@@ -24,7 +23,7 @@ from booktape.runtime.units import parse_duration
 from booktape.venues.binance import BinanceCoinFutures, BinanceFutures, BinanceSpot, is_coin_margined
 from booktape_book.channels import Candle, Quote, Trade
 from booktape_book.kernel import vet_level
-from booktape_book.times import DAY, SECOND
+from booktape_book.times import DAY, MICROSECOND, SECOND
 from booktape_storage.errors import BooktapeError
 from booktape_storage.journal.records import RecordKind
 

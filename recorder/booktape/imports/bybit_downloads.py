@@ -8,7 +8,6 @@ import msgspec
 from booktape.captures.files import Entry
 from booktape.captures.lines import DEFAULT_CONNECTION
 from booktape.imports.downloads import (
-    MILLISECOND,
     NamedColumns,
     aggressor,
     cells_of,
@@ -20,7 +19,7 @@ from booktape.imports.downloads import (
 from booktape.imports.formats import FileStart, HistoryFormat, TrafficFormat
 from booktape.venues.bybit import BybitInverse, BybitLinear, BybitSpot
 from booktape_book.channels import Trade
-from booktape_book.times import DAY
+from booktape_book.times import DAY, MILLISECOND
 from booktape_storage.journal.records import RecordKind
 
 _book_topic = re.compile(rb'\{\s*"topic":\s*"orderbook\.\d+\.([^"]+)"').match

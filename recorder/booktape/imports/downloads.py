@@ -7,10 +7,8 @@ from typing import Literal
 
 from booktape.imports.formats import FileStart
 from booktape_book.ranges import TimeRange
-from booktape_book.times import SECOND
+from booktape_book.times import MICROSECOND, MILLISECOND, SECOND
 from booktape_storage.errors import UsageError
-
-MILLISECOND, MICROSECOND = 1_000_000, 1000
 
 _UNITS = {13: MILLISECOND, 16: MICROSECOND}
 _AGGRESSORS: dict[str, Literal["buy", "sell"]] = {"buy": "buy", "sell": "sell"}

@@ -1,4 +1,4 @@
-"""The worker process that a recorder starts to fill its recent holes. Its orders come on standard input."""
+"""The worker process that a recorder starts to fill its recent holes. It is instructed on standard input."""
 
 import asyncio
 import os

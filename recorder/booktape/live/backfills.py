@@ -66,9 +66,11 @@ class BackgroundBackfills:
         return work
 
     async def _run_worker(self, work: dict[Endpoint, list[str]]) -> int:
-        """Its orders hold proxies' passwords, so they go neither into its arguments nor onto the disk."""
+        """Its instructions hold proxies' passwords, so they go neither into arguments nor onto the disk."""
         config = self._resources.config
-        orders = pickle.dumps(
+        instructions = pickle.dumps(
             (os.getpid(), config.root, config.tuning, work, logs.level(), logs.kept_secrets())
         )
-        return await run_worker([sys.executable, "-P", "-m", "booktape.live.backfill_worker"], orders=orders)
+        return await run_worker(
+            [sys.executable, "-P", "-m", "booktape.live.backfill_worker"], instructions=instructions
+        )

@@ -68,19 +68,19 @@ class BackgroundBuilds:
 
 
 async def run_worker(
-    command: Sequence[str], descriptors: Sequence[int] = (), orders: bytes | None = None
+    command: Sequence[str], descriptors: Sequence[int] = (), instructions: bytes | None = None
 ) -> int:
-    """Returns its exit code. `orders` go to its standard input. If we are cancelled, it gets a SIGTERM."""
+    """Returns its exit code. `instructions` are its standard input. Cancelling sends it a SIGTERM."""
     try:
         # Not through uvloop, whose fork stops us for longer the more memory we have.
         # In a group of its own, a Ctrl-C meant for the recorder does not reach it. Not in a session of
         # its own, to which Linux would give a full share of the CPU whatever its niceness.
-        stdin = None if orders is None else subprocess.PIPE
+        stdin = None if instructions is None else subprocess.PIPE
         worker = subprocess.Popen(command, stdin=stdin, process_group=0, pass_fds=descriptors)
     except OSError as error:
         log.error("cannot start a worker", error=str(error))
         return 1
-    threading.Thread(target=worker.communicate, args=[orders], name="worker", daemon=True).start()
+    threading.Thread(target=worker.communicate, args=[instructions], name="worker", daemon=True).start()
     try:
         while worker.returncode is None:
             await asyncio.sleep(_LOOK_AT_WORKER_EVERY)

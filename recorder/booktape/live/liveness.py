@@ -152,8 +152,8 @@ class Liveness:
             ):
                 timer.restart(now)
                 continue
-            if witness := self.timers.get((name, TICKER.name if channel == TRADES.name else TRADES.name)):
-                timer.note_trade(witness.heard)
+            if other_timer := self.timers.get((name, TICKER.name if channel == TRADES.name else TRADES.name)):
+                timer.note_trade(other_timer.heard)
             if timer.check(market.heartbeat(channel), now):
                 self._probe(market, timer, connection, now)
 

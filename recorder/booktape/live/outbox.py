@@ -140,7 +140,7 @@ class Outbox:
     def refused_symbols(self, text: str) -> set[str]:
         """Of those that await an answer, the ones that a refusal names. If it names none, all of them."""
         asked = {topic.symbol for topic in self._round.sent if topic.symbol} if self._round else set()
-        return {symbol for symbol in asked if names(text, symbol)} or asked
+        return {symbol for symbol in asked if mentions(text, symbol)} or asked
 
     def review(self, now: float) -> list[Topic]:
         """Queue the repeats that are due, and return their topics."""
@@ -189,7 +189,7 @@ class Outbox:
                 joined.setdefault(topic.symbol, []).append(topic)
         refused: set[str | None] = set()
         for text in set(ended.refusals):
-            refused.update([symbol for symbol in joined if symbol and names(text, symbol)] or joined)
+            refused.update([symbol for symbol in joined if symbol and mentions(text, symbol)] or joined)
         # Each market has a delay of its own, because one bad symbol can fail a whole request.
         for symbol in refused:
             self._retry_later(ended, joined[symbol], now + self._answer_timeout)
@@ -203,6 +203,6 @@ class Outbox:
             sent.retry_at = earliest + delay
 
 
-def names(text: str, symbol: str) -> bool:
-    """BTC-USD is not named by a text about BTC-USDT or BTC-USD-SWAP."""
+def mentions(text: str, symbol: str) -> bool:
+    """BTC-USD is not mentioned by a text about BTC-USDT or BTC-USD-SWAP."""
     return re.search(rf"(?<![\w/-]){re.escape(symbol)}(?![\w/-])", text, re.IGNORECASE) is not None

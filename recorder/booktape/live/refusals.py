@@ -5,7 +5,7 @@ import asyncio
 import structlog
 
 from booktape.live.connection import Connection
-from booktape.live.outbox import names
+from booktape.live.outbox import mentions
 from booktape.live.pacing import Slices
 from booktape.live.resources import Resources
 from booktape.live.snapshots import Requesters
@@ -37,7 +37,7 @@ class Refusals:
     def on_refusal(self, connection: Connection, text: str) -> None:
         self._listing_doubted.set()
         symbols = list(dict.fromkeys(topic.symbol for topic in connection.topics if topic.symbol))
-        named = [symbol for symbol in symbols if names(text, symbol)]
+        named = [symbol for symbol in symbols if mentions(text, symbol)]
         for symbol in named:
             self._note(f"{self._venue_id}:{symbol}", text)
         if not named and len(symbols) > 1 and self._singly.get(connection, (0,))[0] != connection.generation:
