@@ -58,6 +58,14 @@ def paths_of(batch):
     return {"file": batch.files[1].path, "journal": batch.journal.path, "manifest": batch.batch.manifest_path}
 
 
+def test_a_manifest_that_has_lost_its_format_is_damaged_and_not_of_a_later_release(root, batch):
+    path = root / batch.batch.manifest_path
+    path.write_text(path.read_text().replace('"format"', '"fxrmat"'))
+
+    assert follow_advice(root) == {batch.batch.manifest_path}
+    assert ids(root) == ALL
+
+
 def test_verify_derives_a_batch_again_and_goes_by_the_venues_days(root, batch):
     add_candles(root, at(-86_400 * 3), at(-86_400 * 3) + MINUTE)
     add_unavailable(root, at(-9), at(-3))

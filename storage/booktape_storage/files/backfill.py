@@ -22,9 +22,8 @@ from booktape_storage.files.layout import (
     JOURNAL,
     MANIFESTS,
     market_folder,
-    require_known_format,
 )
-from booktape_storage.files.manifest import DamagedManifest, FileEntry, MadeBy, SegmentEntry
+from booktape_storage.files.manifest import DamagedManifest, FileEntry, MadeBy, SegmentEntry, decode_as
 from booktape_storage.files.roots import Root
 
 _batch_name = re.compile(r"(\d{8}T\d{6}\.\d{9}Z)-(\d{8}T\d{6}\.\d{9}Z)-(\w+)-[0-9a-f]+").fullmatch
@@ -113,7 +112,7 @@ def read_batch_manifests(
             and wanted.overlaps(TimeRange(*map(parse_stamp, match.groups()[:2])))
         ):
             path = f"{folder}/{name}"
-            yield decode_batch_manifest(root.read_bytes(path) or b"", root.describe(path))
+            yield decode_as(BatchManifest, root.read_bytes(path) or b"", root.describe(path))
 
 
 def batch_manifest_paths(root: Root, market: str) -> list[str]:
@@ -174,20 +173,10 @@ def batch_files(root: Root) -> tuple[dict[str, BatchFiles], list[str]]:
 def load_batch_manifest(root: Root, path: str) -> BatchManifest | None:
     if (content := root.read_bytes(path)) is None:
         return None
-    manifest = decode_batch_manifest(content, root.describe(path))
+    manifest = decode_as(BatchManifest, content, root.describe(path))
     if manifest.batch.manifest_path != path:
         raise DamagedManifest(
             f"{root.describe(path)} is damaged (it describes another batch). "
             "`booktape verify` says how to repair it."
         )
     return manifest
-
-
-def decode_batch_manifest(content: bytes, where: object) -> BatchManifest:
-    try:
-        require_known_format(msgspec.json.decode(content, type=dict).get("format"), where)
-        return msgspec.json.decode(content, type=BatchManifest)
-    except (msgspec.DecodeError, UnicodeDecodeError) as error:
-        raise DamagedManifest(
-            f"{where} is damaged ({error}). `booktape verify` says how to repair it."
-        ) from None

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Final, TypeAlias
+from typing import Final, TypeAlias, TypeVar
 
 import msgspec
 
@@ -13,6 +13,8 @@ from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
 from booktape_storage.files.layout import FORMAT_VERSION, MANIFESTS, require_known_format
+
+T = TypeVar("T")
 
 
 @on_disk
@@ -168,9 +170,14 @@ class _Version(msgspec.Struct):
 
 
 def decode_manifest(content: bytes, where: object) -> Manifest:
+    return decode_as(Manifest, content, where)
+
+
+def decode_as(kind: type[T], content: bytes, where: object) -> T:
+    """A segment's manifest or a batch's. A later format is refused before it can pass for damage."""
     try:
         require_known_format(msgspec.json.decode(content, type=_Version).format, where)
-        return msgspec.json.decode(content, type=Manifest)
+        return msgspec.json.decode(content, type=kind)
     except (msgspec.DecodeError, UnicodeDecodeError) as error:
         raise DamagedManifest(
             f"{where} is damaged ({error}). `booktape verify` says how to repair it."
