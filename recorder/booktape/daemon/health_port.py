@@ -52,7 +52,7 @@ def serving_health(
         AccessPolicy(names, "add the name to allow_hosts under [health]", programs_use_any_name=True),
     )
     app.middlewares.append(routes.throttle)
-    return serving("health", app, address, "--health, or with listen under [health]")
+    return serving("health", app, address, "--health, listen under [health], or in Python health=")
 
 
 class _HealthRoutes:

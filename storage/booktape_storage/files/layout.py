@@ -92,7 +92,7 @@ def prepare_root(root: Path) -> None:
     except OSError as error:
         raise BooktapeError(
             f"Cannot use {with_origin(root)} as the data folder: {error.strerror}. "
-            "Name a writable folder with --data."
+            "Name a writable folder with --data, or in Python with data=."
         ) from error
 
 
@@ -134,7 +134,8 @@ def require_local(root: Path) -> Path:
     if is_from_variable(root):
         if "://" in (typed := default_data()):
             raise UsageError(
-                f"{DATA_VARIABLE} is {typed}, but this needs a local folder. Name one with --data."
+                f"{DATA_VARIABLE} is {typed}, but this needs a local folder. "
+                "Name one with --data, or in Python with data=."
             )
         local_path(typed)
     return root

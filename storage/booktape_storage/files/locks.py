@@ -55,7 +55,7 @@ class MarketLocks:
             except (BlockingIOError, PermissionError):
                 raise BooktapeError(
                     f"Another booktape process is already recording {market} into {self._root}. "
-                    "Stop it first, or use another --data folder and combine the two with `booktape merge`."
+                    "Stop it first, or use another data folder and combine the two with `booktape merge`."
                 ) from None
             self._held.add(market)
 
