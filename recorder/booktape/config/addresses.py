@@ -16,10 +16,12 @@ from booktape.runtime.logs import keep_secret
 from booktape_storage.errors import UsageError
 
 _ENCODE = "In a password, percent-encode # / ? and @, like %23 for #."
+_TOKEN = re.compile(r"(?<=[/=])(?=[^/?&=]*\d)[^/?&=]{16,}")
+"""A long part of a path or query that has a digit. Gateways often take their key there."""
 
 
 def vet_url(url: str, schemes: Sequence[str]) -> SplitResult:
-    """Raises UsageError. The password is kept secret from now on."""
+    """Raises UsageError. The password, and what looks like a token, are kept secret from now on."""
     if not url.isprintable():
         raise UsageError("The URL holds a tab, a line break or another invisible character. Type it again.")
     if not url.lower().startswith(tuple(f"{scheme}://" for scheme in schemes)):
@@ -36,7 +38,7 @@ def vet_url(url: str, schemes: Sequence[str]) -> SplitResult:
         raise UsageError(f"The URL's host, port or login is malformed. {_ENCODE}")
     if parts.username is not None and parts.password is None:
         raise UsageError("The URL has a user but no password. Write user:password@ before the host.")
-    keep_secret([parts.password or "", password])
+    keep_secret([parts.password or "", password, *_TOKEN.findall(f"{parts.path}?{parts.query}")])
     return parts
 
 

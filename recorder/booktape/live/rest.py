@@ -25,6 +25,9 @@ class RestError(Exception):
     is_final = False
     """The venue has refused the request itself, so it would again."""
 
+    def __init__(self, problem: str) -> None:
+        super().__init__(redact(problem))
+
 
 class RestClient:
     def __init__(self, endpoint: Endpoint, tuning: Tuning, budget: RestBudget) -> None:
@@ -71,7 +74,7 @@ class RestClient:
         except RestError:
             raise
         except Exception as error:  # Each proxy library has exceptions of its own.
-            raise RestError(redact(f"{shown}: {describe(error)}")) from None
+            raise RestError(f"{shown}: {describe(error)}") from None
         text = body.decode(errors="replace")
         if response.status_code != 200 or await self.budget.observe_text(response, text):
             refusal = RestError(f"{shown}: HTTP {response.status_code} {redact(text)[:200]}")

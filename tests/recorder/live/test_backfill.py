@@ -352,6 +352,18 @@ def test_a_mistake_is_named_before_anything_is_made(root, arguments, says):
     assert not root.exists()
 
 
+async def test_a_token_in_the_url_stays_out_of_errors(root):
+    async with BinanceSpot().running() as server:
+        arguments = "binance:BTCUSDT", "--data", root, "--start", "-1h", "--channels", "candles", "--json"
+        url = f"{server.rest_url}/gateway/k3yOfTheGateway00"
+        refused = await asyncio.to_thread(
+            commands.booktape, "backfill", *arguments, "--rest-url", url, code=1
+        )
+
+    for text in (refused.stdout, refused.stderr):
+        assert "/gateway/[redacted]/api/v3/klines" in text and "k3yOf" not in text
+
+
 async def test_a_market_that_the_venue_refuses_is_named(root):
     async with BinanceSpot().running() as server:
         server.working.remove("BTCUSDT")
