@@ -14,7 +14,7 @@ from booktape_book.sync import BookConfirmed, BookLost
 
 MAX_BUFFERED_DIFFS = 100_000
 MAX_CROSSED_DIFFS = 50_000
-"""No one match takes so many."""
+"""A book that stays crossed for longer is wrong, since no single match takes so many diffs."""
 
 ChangeKind: TypeAlias = Literal["add", "modify", "remove", "evict"]
 

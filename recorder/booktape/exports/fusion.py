@@ -136,7 +136,7 @@ class _FusedBook:
         return self._apply_again(step.levels)
 
     def leads(self, quote: _QuoteStep) -> bool:
-        """A quote that cannot be compared with the book does not."""
+        """Whether the quote is newer than the book. One that cannot be compared with it is not."""
         if self._by_number and quote.seq is not None and self._last.seq is not None:
             return quote.seq > self._last.seq
         if quote.ts_event is None or self._last.ts_event is None:

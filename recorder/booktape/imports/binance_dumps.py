@@ -122,7 +122,7 @@ class BinanceKlines(_Dump):
         if (cells := cells_of(line, self._width)) == self._header:
             return ()
         ts, (first, high, low, last) = nanoseconds(cells[0]), cells[1:5]
-        # A candle that an outage cut short closes early, so the name is the better witness.
+        # A candle that an outage cut short closes early, so the file's name is more reliable.
         self._period = self._period or _PERIODS.get(-((ts - nanoseconds(cells[6])) // SECOND) * SECOND)
         if self._period is None:
             raise ValueError("its open and close times are none of Binance's intervals apart")

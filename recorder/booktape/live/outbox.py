@@ -21,7 +21,7 @@ LastData = Callable[[Topic], int | None]
 
 _LONGEST_BACKOFF = 600
 _TIMEOUTS_WHILE_BUSY = 6
-"""A socket that never stops sending has to draw the line at some point."""
+"""Each request puts the deadline off, but only to this many timeouts after the round began."""
 
 
 @dataclass

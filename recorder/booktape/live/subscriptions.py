@@ -64,7 +64,7 @@ class Subscriptions:
         async for symbol, channel in slices.over(snapshots):
             is_new = (symbol, BOOK.name) not in staying or (symbol, channel) not in staying
             if channel == ORDERS.name and (symbol, BOOK.name) in snapshots and is_new:
-                # Or levels would be derived until the venue's own come, and end in a gap.
+                # Otherwise levels would be derived until the venue's own come, and end in a gap.
                 stamper.add_at_once(RecordKind.REFRESH, self._venue.id, symbol, BOOK.name)
         new = [topic for topic, is_running in wanted.items() if not is_running]
         await self._placement.place_all(new, slices)

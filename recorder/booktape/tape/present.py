@@ -22,7 +22,7 @@ from booktape_storage.writing.spool import BrokenSpool, GroupIndex
 from booktape_storage.writing.tables import unpack
 
 MAX_DERIVED_BYTES = 100_000_000
-"""Of a journal, which take about a minute. Rather than wait longer, a reader is told to build the segment."""
+"""So many bytes of journal take about a minute to play. For more, a reader is told to build the segment."""
 
 
 class SpooledFile(TableFile, frozen=True):

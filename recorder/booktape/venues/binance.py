@@ -408,7 +408,7 @@ class _Binance(Venue):
 
 
 _SINGLE_TRADES = _Past("/api/v3/historicalTrades", 25)
-"""Of spot. Those of futures need a key."""
+"""Single past trades, which only spot gives without a key."""
 
 
 class BinanceSpot(_Binance):

@@ -70,7 +70,7 @@ def _is_perpetual(symbol: str) -> bool:
 
 
 def _unsigned(amount: str) -> tuple[bool, str]:
-    """Whether it is negative, as an ask's and a sale's are, and the rest."""
+    """Whether the amount is negative, as an ask's and a sale's are, and the amount without its sign."""
     return amount.startswith("-"), amount.removeprefix("-")
 
 

@@ -196,7 +196,7 @@ class _Bitget(Venue):
     shared_frames: ClassVar = {"ticker": ("funding",)}
 
     def category(self, symbol: str) -> str:
-        """Under any other, Bitget accepts a subscription and never serves it."""
+        """Under any other category, Bitget accepts a subscription and never serves it."""
         return "spot"
 
     def has_channel(self, symbol: str, channel: str) -> bool:

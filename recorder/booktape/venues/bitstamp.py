@@ -172,7 +172,8 @@ class Bitstamp(Venue):
     channels = tuple(_STREAMS)
     queue_order = "assumed"
     history: ClassVar = {"trades": ("ordinary",), "candles": _PERIODS}
-    history_has_ids = False  # It has, but its times are whole seconds, so whole seconds must be replaced.
+    # Its past trades have ids, but are dated only to the second, so whole seconds must be replaced.
+    history_has_ids = False
     ping = '{"event":"bts:heartbeat"}'
     answers = "request"
     symbol_pattern = re.compile(r'"channel":\s*"[^"]*_([^"_]+)"')

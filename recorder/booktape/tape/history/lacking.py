@@ -22,7 +22,7 @@ _PUBLISHED_AFTER = 600 * SECOND
 _SETTLED_AFTER = 5 * SECOND
 """By then a trade or a candle is taken to be final, and to have been sent."""
 _FUNDING_EVERY = 3600 * SECOND
-"""The shortest interval in use."""
+"""The shortest funding interval in use."""
 _MONTHS = ("M", "mo")
 
 

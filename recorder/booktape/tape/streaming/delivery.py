@@ -1,4 +1,4 @@
-"""Remembers what a stream has delivered of a market, so that replays and live rows join without a seam."""
+"""Remembers what a stream has delivered of a market, so that replays and live rows fit together."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass

@@ -205,7 +205,7 @@ def _in_order(
 
 @contextmanager
 def _receiving(subscriptions: Sequence[RecorderConnection], most: int) -> Iterator[None]:
-    """Keeps taking live rows meanwhile. Otherwise a replay of many markets would never be soon enough."""
+    """Keeps taking live rows meanwhile. Otherwise the recorder would drop us during a long replay."""
     done = threading.Event()
 
     def receive() -> None:

@@ -69,7 +69,7 @@ def _whole_seconds(text: str) -> int:
 
 
 def step_of(decimals: int | str) -> str:
-    """2 gives 0.01."""
+    """The smallest step of a number with so many decimals: 2 gives 0.01."""
     return "1" if int(decimals) == 0 else f"0.{'1'.rjust(int(decimals), '0')}"
 
 

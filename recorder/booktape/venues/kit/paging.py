@@ -14,7 +14,7 @@ _UNITS = {"s": SECOND, "m": 60 * SECOND, "h": 3600 * SECOND, "d": DAY, "w": 7 * 
 
 
 def period_length(period: str) -> int:
-    """A month counts as 31 days."""
+    """A period such as 5m, in nanoseconds. A month counts as 31 days."""
     unit = period.lstrip("0123456789")
     return int(period.removesuffix(unit) or 1) * _UNITS.get(unit, 31 * DAY)
 
