@@ -39,8 +39,8 @@ _SHORT_SCRIPT: list[tuple[float, str, _Fault]] = [
 ]
 # The same with pauses in seconds. It starts again at its end.
 _LONG_SCRIPT: list[tuple[float, str, _Fault]] = [
-    (25, _BTC, "outage"),
-    (20, _ETH, "corrupt"),
+    (29, _BTC, "outage"),
+    (16, _ETH, "corrupt"),
     (15, _SOL, "repeat"),
     (25, _BTC, "drop"),
     (30, _SPOT, "drop"),

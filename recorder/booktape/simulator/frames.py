@@ -21,8 +21,8 @@ def _book(table: str, symbol: str, number: int, bids: Levels, asks: Levels, mill
 
 def snapshot(market: SimulatedMarket, millis: int, table: str = "depthUpdate") -> str:
     depth = int(table.removeprefix("depthL")) if table.startswith("depthL") else None
-    bids, asks = market.book()
-    return _book(table, market.symbol, market.number, bids[:depth], asks[:depth], millis)
+    bids, asks = market.book(depth)
+    return _book(table, market.symbol, market.number, bids, asks, millis)
 
 
 def diff(symbol: str, step: Step, millis: int) -> str:
@@ -41,7 +41,7 @@ def trade(symbol: str, fill: Fill, millis: int) -> str:
 
 
 def quote(market: SimulatedMarket, millis: int) -> str:
-    bid, ask = ([float(number) for number in side[0]] if side else [] for side in market.book())
+    bid, ask = ([float(number) for number in side[0]] if side else [] for side in market.book(1))
     data = {"ask": ask, "checksum": 0, "marketCode": market.symbol, "bid": bid, "timestamp": str(millis)}
     return dumps({"table": "bestBidAsk", "data": data})
 

@@ -47,9 +47,10 @@ class SimulatedMarket:
             self._bids[self._centre - distance] = self._lots(distance)
             self._asks[self._centre + distance] = self._lots(distance)
 
-    def book(self) -> tuple[Levels, Levels]:
+    def book(self, depth: int | None = None) -> tuple[Levels, Levels]:
         """Bids and asks, best first."""
-        return self._levels(self._bids)[::-1], self._levels(self._asks)
+        bids, asks = sorted(self._bids.items(), reverse=True)[:depth], sorted(self._asks.items())[:depth]
+        return self._levels(dict(bids))[::-1], self._levels(dict(asks))
 
     def step(self) -> Step:
         self._centre += self._random.choice((-1, 0, 0, 0, 1))
