@@ -38,7 +38,7 @@ _REGIMES = _CALM, _TREND, _BURST
 
 
 @dataclass(eq=False)
-class _RestingOrder:
+class _LimitOrder:
     side: int
     ticks: int
     lots: int
@@ -52,7 +52,7 @@ class _Maker:
     side: int
     distance: int
     lots: int
-    orders: list[_RestingOrder] = field(default_factory=list)
+    orders: list[_LimitOrder] = field(default_factory=list)
 
 
 class OrderFlowMarket(SimulatedMarket):
@@ -72,8 +72,8 @@ class OrderFlowMarket(SimulatedMarket):
         self._regime, self._direction, self._regime_ends = _CALM, 1, number + 40
         self._stress = 0.0
         self._totals = {_BID: self._bids, _ASK: self._asks}
-        self._queues: defaultdict[tuple[int, int], list[_RestingOrder]] = defaultdict(list)
-        self._expiries: defaultdict[int, list[_RestingOrder]] = defaultdict(list)
+        self._queues: defaultdict[tuple[int, int], list[_LimitOrder]] = defaultdict(list)
+        self._expiries: defaultdict[int, list[_LimitOrder]] = defaultdict(list)
         self._changed: set[tuple[int, int]] = set()
         self._makers = [
             _Maker(side, distance, lots)
@@ -150,7 +150,7 @@ class OrderFlowMarket(SimulatedMarket):
             for order in maker.orders:
                 self._reduce(order, order.lots)
             maker.orders = [
-                self._add(_RestingOrder(maker.side, wanted + maker.side * level, self._about(maker.lots)))
+                self._add(_LimitOrder(maker.side, wanted + maker.side * level, self._about(maker.lots)))
                 for level in range(2)
             ]
 
@@ -166,7 +166,7 @@ class OrderFlowMarket(SimulatedMarket):
     def _add_orders(self, side: int) -> None:
         for _ in range(self._random.randint(1, 2)):
             ticks = self._price_at(side, int(self._random.expovariate(1 / 12)))
-            self._add(_RestingOrder(side, ticks, self._heavy_tailed(50, 2)), lifetime=50)
+            self._add(_LimitOrder(side, ticks, self._heavy_tailed(50, 2)), lifetime=50)
         if self._random.random() < 0.45 or len(self._totals[side]) < 0.8 * _DEPTH:
             self._add_patient_order(side)
         if self._random.random() < 1 / 350:
@@ -174,15 +174,13 @@ class OrderFlowMarket(SimulatedMarket):
 
     def _add_patient_order(self, side: int) -> None:
         distance = int(_DEPTH * self._random.random() ** 1.4)
-        order = _RestingOrder(
-            side, self._price_at(side, distance), self._heavy_tailed(120 + distance / 2, 1.6)
-        )
+        order = _LimitOrder(side, self._price_at(side, distance), self._heavy_tailed(120 + distance / 2, 1.6))
         self._add(order, lifetime=1600)
 
     def _add_wall(self, side: int) -> None:
         near = self._price_at(side, int(self._random.triangular(_ROUND, 7 * _ROUND, _ROUND)))
         lots = 1000 * self._random.randint(10, 35)
-        self._add(_RestingOrder(side, _ROUND * round(near / _ROUND), lots, is_wall=True), lifetime=1400)
+        self._add(_LimitOrder(side, _ROUND * round(near / _ROUND), lots, is_wall=True), lifetime=1400)
 
     def _price_at(self, side: int, distance: int) -> int:
         """That far behind the best price at which one would now quote. It never crosses the book."""
@@ -200,7 +198,7 @@ class OrderFlowMarket(SimulatedMarket):
     def _heavy_tailed(self, least: float, exponent: float) -> int:
         return self._about(least * min(self._random.paretovariate(exponent), 100))
 
-    def _add(self, order: _RestingOrder, lifetime: int | None = None) -> _RestingOrder:
+    def _add(self, order: _LimitOrder, lifetime: int | None = None) -> _LimitOrder:
         """`lifetime` is a mean. Without one, the order stays until it is filled or cancelled."""
         totals, level = self._totals[order.side], (order.side, order.ticks)
         totals[order.ticks] = totals.get(order.ticks, 0) + order.lots
@@ -210,7 +208,7 @@ class OrderFlowMarket(SimulatedMarket):
             self._expiries[self.number + 1 + int(self._random.expovariate(1 / lifetime))].append(order)
         return order
 
-    def _reduce(self, order: _RestingOrder, lots: int) -> None:
+    def _reduce(self, order: _LimitOrder, lots: int) -> None:
         if not lots:  # The order has gone already.
             return
         totals, level = self._totals[order.side], (order.side, order.ticks)
