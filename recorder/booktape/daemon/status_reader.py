@@ -1,6 +1,8 @@
 """Finds out from another process how recorders are doing."""
 
+import os
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import msgspec
@@ -10,6 +12,7 @@ from booktape_book.times import SECOND, format_time
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files.layout import JOURNAL, with_origin
 from booktape_storage.files.locks import is_locked
+from booktape_storage.files.roots import Root
 
 STALE_AFTER = 5 * REFRESH
 
@@ -22,14 +25,29 @@ class StatusReport(msgspec.Struct):
 
 
 def from_folder(root: Path, name: str | None = None) -> StatusReport:
-    # Not a glob, which would pass off a folder that we may not read as an empty one.
-    folders = sorted((root / JOURNAL).iterdir()) if (root / JOURNAL).is_dir() else []
-    found = [_read_status(root, f.name) for f in folders if f.is_dir() and name in (None, f.name)]
-    if not any(found):
+    if not (found := _read_statuses(root, name)):
         who = f"The recorder {name}" if name else "booktape"
         missing = "" if root.is_dir() else " There is no such folder; name it with --data."
         return _report([], [f"{who} is not running in {with_origin(root)}.{missing}"])
+    return _report_on(found)
+
+
+def from_roots(roots: Sequence[Root]) -> StatusReport:
+    """For a reader, to whom it is no problem that no recorder is running, or that the journal is closed."""
+    folders = [Path(root.base) for root in roots if not root.is_remote]
+    readable = [folder for folder in folders if os.access(folder / JOURNAL, os.R_OK)]
+    return _report_on([found for folder in readable for found in _read_statuses(folder)])
+
+
+def _report_on(found: Sequence[Status | str]) -> StatusReport:
     return _report([f for f in found if isinstance(f, Status)], [f for f in found if isinstance(f, str)])
+
+
+def _read_statuses(root: Path, name: str | None = None) -> list[Status | str]:
+    # Not a glob, which would pass off a folder that we may not read as an empty one.
+    folders = sorted((root / JOURNAL).iterdir()) if (root / JOURNAL).is_dir() else []
+    found = (_read_status(root, f.name) for f in folders if f.is_dir() and name in (None, f.name))
+    return [each for each in found if each is not None]
 
 
 def _read_status(root: Path, name: str) -> Status | str | None:

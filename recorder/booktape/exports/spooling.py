@@ -86,7 +86,7 @@ def spool_rows(piece: ExportPiece, batches: Iterable[pa.RecordBatch], suffix: st
 def join_rows(path: Path, pieces: Sequence[SpooledPiece], schema: pa.Schema, suffix: str) -> None:
     if suffix != PARQUET:
         with text_file(path, suffix) as file:
-            file.write(",".join(schema.names).encode() + b"\n")
+            file.write(_csv_header(schema))
             copy(pieces, file.write)
         return
     messages = (message for source in opened(pieces) for message in pa.ipc.MessageReader.open_stream(source))
@@ -94,6 +94,16 @@ def join_rows(path: Path, pieces: Sequence[SpooledPiece], schema: pa.Schema, suf
     with pq.ParquetWriter(path, schema, compression="zstd", write_page_checksum=True) as writer:
         for batch in _gathered(batches, ROW_GROUP_BYTES):
             writer.write_batch(batch)
+
+
+def csv_chunks(schema: pa.Schema, batches: Iterable[pa.RecordBatch]) -> Iterator[bytes]:
+    """A whole CSV file, with its header."""
+    yield _csv_header(schema)
+    yield from (_csv_lines(batch).to_pybytes() for batch in _gathered(batches, _BATCH_BYTES))
+
+
+def _csv_header(schema: pa.Schema) -> bytes:
+    return ",".join(schema.names).encode() + b"\n"
 
 
 def _gathered(batches: Iterable[pa.RecordBatch], size: int) -> Iterator[pa.RecordBatch]:

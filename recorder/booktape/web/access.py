@@ -35,7 +35,9 @@ class AccessPolicy:
         site = headers.get("Sec-Fetch-Site", "none")
         if origin not in (f"http://{host}", f"https://{host}") or site not in ("none", "same-origin"):
             raise RequestError(
-                HTTPStatus.FORBIDDEN, "Web pages may not read this server. Send no Origin header."
+                HTTPStatus.FORBIDDEN,
+                "Web pages may not read this server. Send no Origin header. "
+                "To open a link from another site, paste it into the address bar.",
             )
 
     def _is_ours(self, host: str) -> bool:

@@ -65,6 +65,8 @@ class HttpConnection(web.RequestHandler):
         self._head = b""
         self._timer: asyncio.TimerHandle | None = None
         self.has_request = self.is_websocket = False
+        self.has_hung_up = False
+        """It has closed at least its sending side, as a browser does to cancel a request."""
         self.writable = asyncio.Event()
         """Clear while the client is behind with its reading."""
         self.writable.set()
@@ -100,6 +102,7 @@ class HttpConnection(web.RequestHandler):
             self.start_idle_timer()
 
     def connection_lost(self, exc: BaseException | None) -> None:
+        self.has_hung_up = True
         self._open_connections.discard(self)
         self.stop_idle_timer()
         self.writable.set()
@@ -117,6 +120,7 @@ class HttpConnection(web.RequestHandler):
 
     def eof_received(self) -> bool:  # type: ignore[override]
         """A probe such as netcat closes its sending side, and then waits for the reply."""
+        self.has_hung_up = True
         return self.has_request and not self.is_websocket
 
     def pause_writing(self) -> None:

@@ -2,7 +2,11 @@
 
 import math
 import re
+from contextlib import suppress
+from typing import Self
 from urllib.parse import parse_qs
+
+from aiohttp import web
 
 from booktape_storage.errors import UsageError, suggestion
 
@@ -17,6 +21,15 @@ class Query:
         for name in self._values:
             if name not in valid:
                 raise UsageError(f"There is no parameter {name!r} here. {suggestion(name, valid)}")
+
+    @classmethod
+    def of(cls, request: web.Request, *valid: str) -> Self:
+        return cls(request.rel_url.raw_query_string, *valid)
+
+    def required(self, name: str) -> str:
+        if not (text := self.text(name)):
+            raise UsageError(f"The parameter {name} is missing.")
+        return text
 
     def text(self, name: str) -> str | None:
         values = self._values.get(name, [])
@@ -37,10 +50,21 @@ class Query:
             raise UsageError(f"{name} must be {' or '.join((default, *others))}, not {text!r}.")
         return text or default
 
+    def flag(self, name: str) -> bool:
+        return self.choice(name, "false", "true") == "true"
+
     def count(self, name: str) -> int | None:
         if (text := self.text(name)) is not None and not re.fullmatch(r"[1-9][0-9]{0,8}", text):
             raise UsageError(f"{name} must be a whole number from 1 up, not {text!r}.")
         return int(text) if text else None
+
+    def number(self, name: str) -> float | None:
+        if (text := self.text(name)) is None:
+            return None
+        with suppress(ValueError):
+            if abs(number := float(text)) < 1e30:
+                return number
+        raise UsageError(f"{name} must be a number, not {text!r}.")
 
     def speed(self) -> float:
         if (text := self.text("speed")) in (None, "max"):

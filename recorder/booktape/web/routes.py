@@ -23,6 +23,7 @@ from booktape.tape.time_input import is_now, parse_range, parse_time
 from booktape.web import replays
 from booktape.web.access import AccessPolicy
 from booktape.web.connection import RequestError, error_response, json_response
+from booktape.web.explorer.routes import ExplorerRoutes
 from booktape.web.query import Query
 from booktape.web.server import MAX_CLIENTS, application, market_in_path, serving
 from booktape.web.websocket import Outgoing, WebSocketSender
@@ -35,6 +36,7 @@ log = structlog.get_logger()
 
 _LOOKUPS = 4
 """At once. Each holds a row group in memory, so further ones wait their turn."""
+_CHARTS = 2
 _STOP_GRACE = 10.0
 
 
@@ -45,11 +47,16 @@ def serving_data(
     max_replays: int,
     hosts: Collection[str] = (),
     replay_memory: int | None = None,
+    health: Callable[[], object] = lambda: None,
 ) -> Iterator[str]:
-    """Yields the URL. `hosts` are further names by which clients may call this machine."""
+    """Yields the URL. `hosts` are further names by which clients may call this machine.
+
+    `health` gives the recorders' status, for the explorer.
+    """
     access = AccessPolicy((address[0], *hosts), "start it with --allow-host NAME")
     # Leaving the pool waits for its threads. One that is inside Arrow at exit can abort the process.
-    with ThreadPoolExecutor(_LOOKUPS, "lookup") as lookups:
+    with ThreadPoolExecutor(_LOOKUPS, "lookup") as lookups, ThreadPoolExecutor(_CHARTS, "chart") as charts:
+        explorer = ExplorerRoutes(store, lookups, charts, health)
         routes = _DataRoutes(store, lookups, max_replays, replay_memory or process_memory() // 2)
         app = application(
             {
@@ -58,7 +65,9 @@ def serving_data(
                 "/replay?market=<market>&speed=N": routes.replay,
             },
             access,
+            explorer.file,
         )
+        app.add_routes(web.get(path, handler) for path, handler in explorer.routes().items())
         app.middlewares.append(_reading_errors)
         with serving("data", app, address, "--listen", MAX_CLIENTS + max_replays, _STOP_GRACE) as url:
             yield url
@@ -83,16 +92,16 @@ class _DataRoutes:
         self._max_replays, self._replays = max_replays, asyncio.Semaphore(max_replays)
 
     async def markets(self, request: web.Request) -> web.Response:
-        _query(request)
+        Query.of(request)
         return await self._look_up(lambda: {"markets": present(self._store).markets()})
 
     async def book(self, request: web.Request) -> web.Response:
-        market, query = market_in_path(request), _query(request, "at", "depth", "partial")
+        market, query = market_in_path(request), Query.of(request, "at", "depth", "partial")
         return await self._look_up(lambda: self._book(market, query))
 
     async def replay(self, request: web.Request) -> web.StreamResponse:
-        query = _query(request, "market", "start", "end", "speed", "tables", "format", "follow")
-        speed, follows = query.speed(), query.choice("follow", "false", "true") == "true"
+        query = Query.of(request, "market", "start", "end", "speed", "tables", "format", "follow")
+        speed, follows = query.speed(), query.flag("follow")
         if not query.texts("market"):
             raise UsageError("Name at least one market, like /replay?market=binance:BTCUSDT.")
         if self._replays.locked():
@@ -121,7 +130,7 @@ class _DataRoutes:
 
     def _book(self, market: str, query: Query) -> object:
         at, depth = query.time("at"), query.count("depth")
-        partial = query.choice("partial", "false", "true") == "true"
+        partial = query.flag("partial")
         if is_now(at):
             with _not_found():
                 return book_json(find_book(self._store, market, at, partial), depth)
@@ -178,10 +187,6 @@ class _DataRoutes:
 def _tables(query: Query) -> list[str]:
     text = query.text("tables")
     return tables_to_replay(DEFAULT_TABLES if text is None else text.split(","))
-
-
-def _query(request: web.Request, *valid: str) -> Query:
-    return Query(request.rel_url.raw_query_string, *valid)
 
 
 @contextmanager

@@ -29,10 +29,17 @@ STOPPING = web.AppKey("stopping", asyncio.Event)
 """Set when the server is told to stop. A route that runs for long must then end."""
 
 
-def application(routes: Mapping[str, Handler], access: AccessPolicy) -> web.Application:
-    """A route is written as users are told it, like `/book/<market>?depth=N`. `/` lists them."""
+def application(
+    routes: Mapping[str, Handler], access: AccessPolicy, page: Handler | None = None
+) -> web.Application:
+    """A route is written as users are told it, like `/book/<market>?depth=N`.
 
-    async def index(request: web.Request) -> web.Response:
+    `/` lists them for programs, and gives a browser the `page`.
+    """
+
+    async def index(request: web.Request) -> web.StreamResponse:
+        if page is not None and "text/html" in request.headers.get("Accept", ""):
+            return await page(request)
         return json_response({"routes": list(routes)})
 
     app = web.Application(middlewares=[_checks_and_errors(routes, access)])

@@ -56,7 +56,7 @@ def to_floats(column: pa.Array | pa.ChunkedArray) -> pa.Array:
     return coded.dictionary.cast(pa.string()).cast(pa.float64()).take(coded.indices)
 
 
-def float_values(column: pa.ChunkedArray) -> Floats:
+def float_values(column: pa.Array | pa.ChunkedArray) -> Floats:
     """Decimals or floats, with NaN for a null."""
     floats = to_floats(column) if pa.types.is_decimal(column.type) else column
     values: Floats = floats.to_numpy(zero_copy_only=False)

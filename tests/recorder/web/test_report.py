@@ -6,6 +6,7 @@ import re
 import shutil
 from bisect import bisect_right
 from html.parser import HTMLParser
+from itertools import pairwise
 from xml.etree.ElementTree import TreeBuilder
 
 import numpy as np
@@ -13,7 +14,9 @@ import pytest
 from PIL import Image
 
 from booktape.web import report
-from booktape.web.report import chart_data, heatmap, page
+from booktape.web.charts import chart_data, heatmap
+from booktape.web.charts.axes import TimeAxis
+from booktape.web.report import figures, page
 from booktape_storage.reading.coverage import ChannelRecord
 from booktape_storage.reading.store import Store
 from support import naive
@@ -67,7 +70,9 @@ def points(path):
 
 def measured(root, market):
     store = Store(root)
-    return chart_data.read_chart_data(store, ChannelRecord(store, market).whole(), lambda amount: None)
+    record = ChannelRecord(store, market)
+    axis = TimeAxis(record.bounds.start, record.bounds.end, figures.COLUMNS)
+    return chart_data.read_chart_data(store, record.timeline, record.whole(), axis, lambda share: True)
 
 
 def true_books(root, market):
@@ -77,16 +82,22 @@ def true_books(root, market):
     return lambda ts: steps[bisect_right(times, ts) - 1][1] if naive.is_trusted(quality, ts) else None
 
 
-def assert_true_columns(found, book_at):
-    for column, ts in enumerate(found.axis.edges[:-1].tolist()):
+def instants(found, recording):
+    """Each column shows its start, or the end of the gap if that is in it."""
+    lost, healed = recording.gap
+    return [healed if lost <= ts < healed < end else ts for ts, end in pairwise(found.axis.edges.tolist())]
+
+
+def assert_true_columns(found, recording):
+    book_at = true_books(recording.root, recording.market)
+    for column, ts in enumerate(instants(found, recording)):
         book = book_at(ts)
         assert (column in found.books) == (book is not None)
         for side, levels in zip(
             found.books.get(column, ()), (book.bids, book.asks) if book else (), strict=True
         ):
-            assert dict(zip(side.prices, side.sizes, strict=True)) == {
-                float(p): float(s) for p, s in levels.items()
-            }
+            expected = {float(price): float(size) for price, size in levels.items()}
+            assert dict(zip(side.prices, side.sizes, strict=True)) == pytest.approx(expected, rel=1e-15)
 
 
 @pytest.fixture(scope="module")
@@ -142,14 +153,14 @@ def test_no_line_crosses_a_gap_and_no_spread_is_drawn_where_it_is_unknown(record
 
 def test_the_picture_shows_the_true_levels_and_nothing_in_a_gap(recording, html):
     found, book_at = measured(recording.root, recording.market), true_books(recording.root, recording.market)
-    prices, bands = heatmap.price_bands(found)
+    prices, bands = heatmap.bands_for(found, heatmap.price_range(found), figures.BANDS)
     image = Image.open(io.BytesIO(base64.b64decode(next(html.iter("img")).get("src").partition(",")[2])))
     pixels = np.array(image.convert("RGBA"), int)[::-1]
 
-    assert_true_columns(found, book_at)
+    assert_true_columns(found, recording)
     assert bands == prices.high - prices.low, "a band for each tick"
     seen = set()
-    for column, ts in enumerate(found.axis.edges[:-1].tolist()):
+    for column, ts in enumerate(instants(found, recording)):
         book = book_at(ts)
         for band, (red, green, blue, alpha) in enumerate(pixels[:, column]):
             price = round(prices.low + band + 0.5)
@@ -217,11 +228,12 @@ def test_latency_is_from_the_venues_time_and_may_be_negative(root, tmp_path):
 
 
 def test_a_long_range_is_sampled_and_still_shows_true_books(recording, monkeypatch, tmp_path):
-    monkeypatch.setattr("booktape.web.report.axes.COLUMNS", 2)
-    monkeypatch.setattr(chart_data, "READ_WHOLE", 0)
+    monkeypatch.setattr(figures, "COLUMNS", 2)
+    monkeypatch.setattr(chart_data, "MESSAGES_READ_WHOLE", 0)
+    monkeypatch.setattr(chart_data, "TRADES_READ_WHOLE", 0)
     found = measured(recording.root, recording.market)
 
-    assert_true_columns(found, true_books(recording.root, recording.market))
+    assert_true_columns(found, recording)
     assert 0 < sum(each.size for each in found.trades) < 0.5 * len(naive.rows(recording.root, "trades"))
     assert "from a sample" in text(write(recording.root, tmp_path))
 

@@ -41,9 +41,10 @@ from booktape.runtime.units import parse_size
 def command(
     listen: str, hosts: tuple[str, ...], max_replays: int, replay_memory: str | None, roots: tuple[str, ...]
 ) -> None:
-    """Serve books over HTTP and replays over websocket, until SIGTERM or Ctrl-C.
+    """Serve the explorer to a browser, and books and replays to programs, until SIGTERM or Ctrl-C.
 
     \b
+      /    (the explorer)
       /markets
       /book/MARKET?at=TIME&depth=N
       /replay?market=MARKET&start=TIME&end=TIME&speed=N&format=json|raw|capture
@@ -57,9 +58,12 @@ def command(
     store = options.open_store(roots)
 
     from booktape.config.reader import parse_address
+    from booktape.daemon.status_reader import from_roots
     from booktape.web.routes import serving_data
 
-    with serving_data(store, parse_address(listen), max_replays, hosts, memory):
+    with serving_data(
+        store, parse_address(listen), max_replays, hosts, memory, lambda: from_roots(store.roots)
+    ):
         while True:
             # Not signal.pause(): a signal that another thread takes would not wake this one.
             time.sleep(0.2)

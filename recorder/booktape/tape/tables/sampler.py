@@ -1,6 +1,6 @@
 """The one sampler: it pairs instants with the stretches that they fall in, in one pass and in bounded memory.
 
-Snapshots, markouts, sweeps, order flow and depth arrays all get their levels from it.
+Snapshots, markouts, sweeps, order flow, depth arrays and charts all get their levels from it.
 """
 
 from collections.abc import Callable, Iterator
@@ -54,6 +54,10 @@ class Sampler:
     @cached_property
     def timeline(self) -> Timeline:
         return self._timeline_of(self._wanted)
+
+    def stretches(self, bounds: TimeRange, timeline: Timeline) -> Iterator[Stretch]:
+        """For a caller that picks its instants stretch by stretch. The timeline must cover the bounds."""
+        return self._stretches(bounds, timeline, self._with_messages)
 
     def on_grid(self, bounds: TimeRange, every: int) -> Samples:
         for stretch in self._stretches(bounds, self.timeline, self._with_messages):

@@ -1,8 +1,9 @@
 """A market's best levels over time, from its book or its quotes, cut into stretches of one status."""
 
 from collections.abc import Callable, Iterator
+from decimal import Decimal
 from itertools import chain, groupby, islice
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -40,6 +41,19 @@ class MessageTimes(NamedTuple):
     """NULL where the venue gives none."""
 
 
+class SideDepth(NamedTuple):
+    """Best first, for drawing: a number may be a float's last digit off."""
+
+    prices: Floats
+    sizes: Floats
+    known_to: float | None
+    """Beyond this price, levels may be missing."""
+
+
+BookDepth: TypeAlias = tuple[SideDepth, SideDepth]
+"""Bids and asks."""
+
+
 class Stretch:
     """This one is a gap, and has neither levels nor messages."""
 
@@ -59,6 +73,14 @@ class Stretch:
 
         Levels beyond the known range are null unless `partial` is set.
         """
+        raise NotImplementedError
+
+    def arrivals(self) -> Integers:
+        """The times of the messages that came during it."""
+        return self.times[slice(*self.times.searchsorted([self.start, self.end]))]
+
+    def depths(self, times: Integers, most: int) -> list[BookDepth]:
+        """The whole book at each of the times, up to `most` levels a side."""
         raise NotImplementedError
 
     def numbers(self, times: Integers, depth: int) -> Floats:
@@ -106,6 +128,32 @@ class _BookStretch(Stretch):
             columns += [side_prices, take(sizes, rows)]
         return columns
 
+    def arrivals(self) -> Integers:
+        whole = structs.replace(self._batches[0], end=self.end, opening=None)
+        return np.unique(whole.book_columns.times[whole.messages()])
+
+    def depths(self, times: Integers, most: int) -> list[BookDepth]:
+        book_columns = self._batches[0].book_columns
+        prices, sizes = (_rough_floats(book_columns.rows[name]) for name in ("price", "size"))
+
+        def side_depth(rows: Integers, bound: Decimal | None, depth: int | None, side: int) -> SideDepth:
+            rows, limits = rows[:most], [] if bound is None else [float(bound)]
+            if len(rows) == min(depth or most, most):
+                limits.append(float(prices(rows[-1:])[0]))
+            return SideDepth(prices(rows), sizes(rows), (max if side == BID else min)(limits, default=None))
+
+        made: dict[tuple[int, int], BookDepth] = {}
+        messages = book_columns.times.searchsorted(times, "right") - 1
+        owners = np.searchsorted([batch.start for batch in self._batches], times, "right") - 1
+        keys = list(zip(messages.tolist(), owners.tolist(), strict=True))
+        for message, owner in dict.fromkeys(keys):
+            (bids, asks), row = book_columns.index.all_rows(message), self._batches[owner].row
+            made[message, owner] = (
+                side_depth(bids, row.known_min_bid, row.depth, BID),
+                side_depth(asks, row.known_max_ask, row.depth, ASK),
+            )
+        return [made[key] for key in keys]
+
     def _beyond_known_range(self, times: Integers, side: int, prices: pa.Array) -> pa.Array | None:
         """For each of the prices. None if all are within it."""
         bounds = [each.row.known_min_bid if side == BID else each.row.known_max_ask for each in self._batches]
@@ -121,6 +169,13 @@ class _BookStretch(Stretch):
 
 def _floats_at(column: pa.ChunkedArray, rows: Integers | pa.Array) -> pa.Array:
     return to_floats(one_array(column).take(rows))
+
+
+def _rough_floats(column: pa.ChunkedArray) -> Callable[[Integers], Floats]:
+    """Gives the values of some rows. Converting exactly would take longer than all else that a chart does."""
+    coded = one_array(column).dictionary_encode()
+    values, places = coded.dictionary.cast(pa.float64()).to_numpy(), coded.indices.fill_null(0).to_numpy()
+    return lambda rows: values.take(places.take(rows))
 
 
 def book_stretches(

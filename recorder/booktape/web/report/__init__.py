@@ -1,17 +1,21 @@
 """`booktape report`: coverage, depth, spread and latency as one HTML page that needs nothing else."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
 from booktape.runtime.progress import progress
 from booktape.tape.market_summary import recorded_until
-from booktape.web.report import page
-from booktape.web.report.chart_data import read_chart_data
+from booktape.web.charts.axes import TimeAxis
+from booktape.web.charts.chart_data import read_chart_data
+from booktape.web.charts.marks import trade_coverage
+from booktape.web.report import figures, page
+from booktape.web.report.markup import Markup
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
 from booktape_storage.reading.coverage import Coverage, read_records, worst_first
 from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import read_timeline
 
 CHARTED = 12
 """The worst this many markets get charts. It bounds the page's size and the time that it takes."""
@@ -50,7 +54,16 @@ def render_report(store: Store, markets: Sequence[str], start: int, end: int, *,
     coverages.sort(key=worst_first)
     charted = [coverage for coverage in coverages if coverage.trusted][:CHARTED]
     with progress("drawing charts", len(charted)) as advance:
-        sections = [
-            page.market_section(coverage, read_chart_data(store, coverage, advance)) for coverage in charted
-        ]
+        sections = [_market_section(store, coverage, advance) for coverage in charted]
     return page.document(coverages, charted, sections).encode(errors="replace")
+
+
+def _market_section(store: Store, coverage: Coverage, advance: Callable[[float], None]) -> Markup:
+    def may_read(share: float) -> bool:
+        advance(share)
+        return True
+
+    axis = TimeAxis(coverage.start, coverage.end, figures.COLUMNS, tuple(coverage.breaks))
+    timeline = read_timeline(store, coverage.market, coverage.channel, axis.start, axis.end)
+    data = read_chart_data(store, timeline, coverage, axis, may_read)
+    return page.market_section(coverage, trade_coverage(store, coverage), data)

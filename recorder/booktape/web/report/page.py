@@ -7,12 +7,13 @@ import numpy as np
 from msgspec import structs
 
 from booktape.tape.time_input import format_length
-from booktape.web.report import charts
-from booktape.web.report.axes import COLUMNS, TimeAxis
-from booktape.web.report.chart_data import ChartData
-from booktape.web.report.charts import causes, coverage_bar, short_time, time_labels
+from booktape.web.charts.axes import TimeAxis
+from booktape.web.charts.chart_data import ChartData
+from booktape.web.charts.marks import causes
+from booktape.web.report import figures
+from booktape.web.report.figures import COLUMNS, coverage_bar, short_time, time_labels
 from booktape.web.report.markup import Content, Markup, tag
-from booktape_book.channels import BOOK
+from booktape_book.channels import BOOK, TRADES
 from booktape_book.markets import encode_symbol
 from booktape_book.ranges import TimeRange, extent, total
 from booktape_book.times import DAY, SECOND
@@ -27,7 +28,8 @@ _GAPS_LISTED = 20
 def document(coverages: Sequence[Coverage], charted: Sequence[Coverage], sections: Sequence[Markup]) -> str:
     recorded = [part for each in coverages for part in TimeRange(each.start, each.end).subtract(each.breaks)]
     whole = extent(recorded)
-    axis = TimeAxis(whole.start, whole.end, tuple(r for r in whole.subtract(recorded) if r.length >= DAY))
+    breaks = tuple(part for part in whole.subtract(recorded) if part.length >= DAY)
+    axis = TimeAxis(whole.start, whole.end, COLUMNS, breaks)
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -93,7 +95,7 @@ def _overview(coverages: Sequence[Coverage], charted: Sequence[Coverage], axis: 
     note = f"Charts follow for the worst {len(charted)}. To chart others, name them: booktape report MARKET"
     return tag(
         "section.coverage",
-        tag("div.heading", tag("h2", "Coverage, worst first"), charts.legend(keys)),
+        tag("div.heading", tag("h2", "Coverage, worst first"), figures.legend(keys)),
         tag("p.note", note) if len(charted) < sum(coverage.trusted > 0 for coverage in coverages) else None,
         tag("div.lane.axis", time_labels(axis)),
         rows,
@@ -110,8 +112,8 @@ def _remarks(coverage: Coverage) -> str:
     return ", ".join(filter(None, remarks)) if coverage.length else "not recorded"
 
 
-def market_section(coverage: Coverage, data: ChartData) -> Markup:
-    axis, coverages = data.axis, [coverage, *filter(None, [data.trade_coverage])]
+def market_section(coverage: Coverage, trade_coverage: Coverage | None, data: ChartData) -> Markup:
+    axis, coverages = data.axis, [coverage, *filter(None, [trade_coverage])]
     # The time of a message is known even where the best price is not.
     whole = structs.replace(coverage, partials=[])
     bars = (
@@ -125,9 +127,9 @@ def market_section(coverage: Coverage, data: ChartData) -> Markup:
             tag("span.note", _percentage(coverage), _checks(coverage)),
         ),
         bars,
-        charts.depth_chart(coverage, data),
-        charts.series_chart("Spread", "", data.spread, coverage, axis) if data.spread else None,
-        charts.series_chart("Latency", " ms", data.latency, whole, axis) if data.latency else None,
+        figures.depth_chart(coverage, data),
+        figures.series_chart("Spread", "", data.spread, coverage, axis) if data.spread else None,
+        figures.series_chart("Latency", " ms", data.latency, whole, axis) if data.latency else None,
         tag("figure", time_labels(axis)),
         (tag("p.note", note) for note in _notes(coverage, data)),
         _gap_table(coverages),
@@ -159,7 +161,8 @@ def _notes(coverage: Coverage, data: ChartData) -> Iterable[str]:
     elif np.nanmedian(data.latency.median) < 0:
         yield "Latency is negative because the recorder's clock was behind the venue's."
     if data.sampled:
-        yield "Trades, spread and latency are from a sample of the messages. A shorter range reads them all."
+        what = "Trades, spread and latency" if TRADES.table in data.sampled else "Spread and latency"
+        yield f"{what} are from a sample of the messages. A shorter range reads them all."
 
 
 def _gap_table(coverages: Sequence[Coverage]) -> Content:

@@ -3,35 +3,47 @@
 Plots stretch to the page's width, and labels keep their size.
 """
 
+import struct
+import zlib
 from base64 import b64encode
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from itertools import groupby
 
 import numpy as np
+from numpy.typing import NDArray
 
 from booktape.tape.time_input import format_length
-from booktape.web.report import heatmap
-from booktape.web.report.axes import COLUMNS, Floats, Tick, TimeAxis, ValueAxis
-from booktape.web.report.chart_data import ChartData, ColumnQuantiles
+from booktape.web.charts import heatmap
+from booktape.web.charts.axes import Tick, TimeAxis, ValueAxis
+from booktape.web.charts.chart_data import ChartData, Series
+from booktape.web.charts.marks import marks_of
 from booktape.web.report.markup import Content, Markup, tag
-from booktape_book.ranges import TimeRange, total
 from booktape_book.times import MILLISECOND, format_time
-from booktape_storage.reading.arrays import Integers
+from booktape_storage.reading.arrays import Floats
 from booktape_storage.reading.coverage import Coverage
-from booktape_storage.reading.trust import UntrustedRange
 
+COLUMNS = 480
+BANDS = 180
 _HEIGHT = 1000
 _DOTS = 300
 _DOT_SIZES = 4
 
+_PLAIN = [(0, 0, 0), (10, 14, 22)]
+_RAMPS = (
+    [(13, 28, 54), (30, 110, 200), (190, 235, 255)],
+    [(44, 26, 14), (196, 108, 24), (255, 236, 180)],
+    [(40, 43, 50), (104, 109, 120), (215, 218, 224)],
+)
+"""The heatmap's palette."""
+
 
 def depth_chart(coverage: Coverage, data: ChartData) -> Markup | None:
-    if (bands := heatmap.price_bands(data)) is None:
+    if (wanted := heatmap.price_range(data)) is None:
         return None
-    prices, picture = bands[0], None
+    bands = heatmap.bands_for(data, wanted, BANDS)
+    prices, picture = bands.prices, None
     if data.books:
-        encoded = b64encode(heatmap.png(heatmap.paint(data, *bands))).decode()
+        encoded = b64encode(_png(heatmap.paint(data, bands))).decode()
         picture = tag("img", src=f"data:image/png;base64,{encoded}", alt="Resting size by time and price")
     keys = [("bids", "bids"), ("asks", "asks"), ("unknown", "may lack levels")] if picture else []
     keys += [("buy", "buys"), ("sell", "sells")] if data.trades else []
@@ -40,19 +52,11 @@ def depth_chart(coverage: Coverage, data: ChartData) -> Markup | None:
     return _figure("depth", "Depth" if picture else "Trades", legend(keys), prices.ticks(7), layers)
 
 
-def series_chart(
-    title: str, unit: str, series: ColumnQuantiles, coverage: Coverage, axis: TimeAxis
-) -> Markup:
+def series_chart(title: str, unit: str, series: Series, coverage: Coverage, axis: TimeAxis) -> Markup:
     """The line breaks at gaps, halts and partial spans."""
     low, high = np.nanmin(series.low), np.nanmax(series.high)
-    floor = min(np.nanquantile(series.low, 0.02), 0)
-    # One spike must not flatten the rest. It runs off the chart, and the caption has its value.
-    reach = min(high - floor, 2 * (np.nanquantile(series.high, 0.98) - floor)) or high - floor or 1
-    values = ValueAxis(floor - reach * (0.15 if floor else 0), floor + reach * 1.15)
-    band, line = [], []
-    for columns in _runs(
-        series, axis, [*coverage.gaps, *coverage.partials, *coverage.halts, *coverage.breaks]
-    ):
+    values, band, line = ValueAxis(*series.scale()), [], []
+    for columns in series.runs([*coverage.gaps, *coverage.partials, *coverage.halts, *coverage.breaks]):
         least, median, greatest = (
             values.positions(v[columns]) for v in (series.low, series.median, series.high)
         )
@@ -85,12 +89,25 @@ def _drawing(axis: TimeAxis, paths: Content) -> Markup:
     return tag("svg", paths, viewBox=f"0 0 {axis.columns} {_HEIGHT}", preserveAspectRatio="none")
 
 
-def _runs(series: ColumnQuantiles, axis: TimeAxis, breaks: Sequence[TimeRange]) -> list[Integers]:
-    """The columns that have values, split so that no line joins two across a break."""
-    columns = np.flatnonzero(~np.isnan(series.median))
-    broken = axis.column(np.array([span.start for span in breaks], np.int64))
-    cuts = np.unique(columns.searchsorted(broken, "right"))
-    return [run for run in np.split(columns, cuts) if len(run)]
+def _png(cells: NDArray[np.uint8]) -> bytes:
+    height, width = cells.shape
+    places = np.linspace(0, 1, heatmap.SHADES)
+    ramps = [
+        np.transpose([np.interp(places, [0, 0.55, 1], part) for part in np.transpose(r)]) for r in _RAMPS
+    ]
+    # Each line opens with its filter type, 0 for none.
+    lines = np.pad(cells[::-1], ((0, 0), (1, 0)))
+    chunks = {
+        b"IHDR": struct.pack(">IIBBBBB", width, height, 8, 3, 0, 0, 0),  # 8 bits a pixel, from a palette.
+        b"PLTE": np.concatenate([_PLAIN, *ramps]).astype(np.uint8).tobytes(),
+        b"tRNS": b"\0",
+        b"IDAT": zlib.compress(lines.tobytes(), 9),
+        b"IEND": b"",
+    }
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        struct.pack(">I", len(data)) + kind + data + struct.pack(">I", zlib.crc32(kind + data))
+        for kind, data in chunks.items()
+    )
 
 
 def _dots(data: ChartData, prices: ValueAxis) -> Iterator[Markup]:
@@ -122,31 +139,14 @@ def coverage_bar(coverage: Coverage, axis: TimeAxis, most: int = COLUMNS) -> Mar
 
 def marks(coverage: Coverage, axis: TimeAxis, most: int = COLUMNS) -> list[Markup]:
     """To lay over a bar or a chart. The stylesheet keeps even the shortest gap wide enough to see."""
-    named = (
-        ("late", "late", coverage.lates),
-        ("partial", "partial", coverage.partials),
-        ("halt", "halted", coverage.halts),
-        ("break", "not recorded", coverage.breaks),
-    )
-    kinds = {kind: [UntrustedRange(r.start, r.end, name) for r in ranges] for kind, name, ranges in named}
-    kinds["gap"] = coverage.gaps
-    return [mark for kind, ranges in kinds.items() for mark in _marks(kind, ranges, axis, most)]
-
-
-def _marks(kind: str, spans: Sequence[UntrustedRange], axis: TimeAxis, most: int) -> Iterator[Markup]:
-    def cell(span: UntrustedRange) -> int:
-        is_alone = len(spans) <= most or span.length * most >= axis.shown
-        return -span.start if is_alone else int(axis.position(span.start) * most)
-
-    for _, grouped in groupby(spans, cell):
-        first, *others = together = list(grouped)
-        length = format_length(total(together))
-        what = causes(together) if others else first.cause
-        yield tag(
-            f"i.{kind}.several" if others else f"i.{kind}",
-            style=_style(first.start, together[-1].end, axis),
-            title=f"{what}: {length} from {short_time(first.start)}",
+    return [
+        tag(
+            f"i.{mark.kind}.several" if len(mark.spans) > 1 else f"i.{mark.kind}",
+            style=_style(mark.start, mark.end, axis),
+            title=f"{mark.cause}: {format_length(mark.marked)} from {short_time(mark.start)}",
         )
+        for mark in marks_of(coverage, axis, most)
+    ]
 
 
 def _style(start: int, end: int, axis: TimeAxis) -> str:
@@ -158,11 +158,6 @@ def time_labels(axis: TimeAxis) -> Markup:
     ticks = [(position, text) for position, text in axis.ticks() if position < 0.93]
     labels = (tag("span.last" if at > 0.8 else "span", text, style=f"left:{at:.2%}") for at, text in ticks)
     return tag("div.times", labels)
-
-
-def causes(gaps: Sequence[UntrustedRange]) -> str:
-    counts = Counter(gap.reason for gap in gaps).most_common()
-    return ", ".join(reason if count == 1 else f"{count:,} {reason}" for reason, count in counts)
 
 
 def short_time(ts: int) -> str:

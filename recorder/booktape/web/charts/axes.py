@@ -7,17 +7,14 @@ from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from booktape_book.ranges import TimeRange
 from booktape_book.times import DAY, MILLISECOND, SECOND, date_of, format_time
-from booktape_storage.reading.arrays import Integers
+from booktape_storage.reading.arrays import Floats, Integers
 
-Floats: TypeAlias = NDArray[np.float64]
 Tick: TypeAlias = tuple[float, str]
 """A fraction of the axis, from its left or lower end, and the label there."""
 
-COLUMNS = 480
 _LABEL_WIDTH = 0.11
 """As a fraction of the axis."""
 
@@ -32,7 +29,15 @@ _TIME_STEPS = (
 class TimeAxis(TimeRange, frozen=True, dict=True):
     """A range in columns of equal length. Its breaks take no room."""
 
+    most_columns: int
     breaks: tuple[TimeRange, ...] = ()
+
+    @classmethod
+    def on_grid(cls, wanted: TimeRange, most_columns: int) -> "TimeAxis":
+        """One that covers `wanted`. Its columns are powers of two, so each lies within any wider one."""
+        step = 1 << ((wanted.length - 1) // most_columns).bit_length()
+        start, end = wanted.start - wanted.start % step, wanted.end + -wanted.end % step
+        return cls(start, end, (end - start) // step)
 
     @cached_property
     def parts(self) -> list[TimeRange]:
@@ -50,7 +55,12 @@ class TimeAxis(TimeRange, frozen=True, dict=True):
 
     @property
     def columns(self) -> int:
-        return min(COLUMNS, self.shown)
+        return min(self.most_columns, self.shown)
+
+    @property
+    def step(self) -> int:
+        """The length of a column."""
+        return self.shown // self.columns
 
     @cached_property
     def edges(self) -> Integers:
@@ -68,9 +78,6 @@ class TimeAxis(TimeRange, frozen=True, dict=True):
 
     def column(self, times: Integers) -> Integers:
         return np.maximum(self.edges.searchsorted(times, "right") - 1, 0)
-
-    def next_edge(self, ts: int) -> int:
-        return int(self.edges[self.edges.searchsorted(ts, "right")])
 
     def ticks(self) -> list[Tick]:
         step = _TIME_STEPS[bisect_left(_TIME_STEPS, self.shown / 8)]

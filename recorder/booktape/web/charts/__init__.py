@@ -1,0 +1,1 @@
+"""The measures that the report and the explorer both draw."""

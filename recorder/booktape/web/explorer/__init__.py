@@ -1,0 +1,1 @@
+"""The explorer: the page in `static/`, and what it asks the server."""

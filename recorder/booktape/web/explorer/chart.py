@@ -1,0 +1,115 @@
+"""One market's charts over a range, reduced to the columns and bands that the page has room for."""
+
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from msgspec import structs
+
+from booktape.web.charts import heatmap
+from booktape.web.charts.axes import TimeAxis, ValueAxis
+from booktape.web.charts.chart_data import ChartData, Series, read_chart_data
+from booktape.web.charts.digests import DigestCache
+from booktape.web.charts.marks import Mark, marks_of, trade_coverage
+from booktape.web.explorer.gaps import EXPLANATIONS, gaps_of, is_outside_recording
+from booktape_book.ranges import TimeRange, intersection
+from booktape_book.times import format_time
+from booktape_storage.reading.coverage import main_channels, measure
+from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import read_timeline
+
+
+def chart_json(
+    store: Store,
+    market: str,
+    axis: TimeAxis,
+    prices: ValueAxis | None,
+    most_bands: int,
+    cache: DigestCache,
+    seconds: float,
+) -> dict[str, object]:
+    """It reads row groups for about `seconds`. While some are `unread`, asking again gives more detail."""
+    channel = main_channels(store, market)[0]
+    timeline = read_timeline(store, market, channel, axis.start, axis.end)
+    coverage = measure(market, channel, timeline, axis)
+    data = read_chart_data(store.listed_once(), timeline, coverage, axis, _for_at_most(seconds), cache)
+
+    outside = intersection(list(filter(is_outside_recording, gaps_of(timeline))), axis)
+    faults = structs.replace(coverage, gaps=[gap for gap in coverage.gaps if gap not in outside])
+    marks = marks_of(faults, axis, axis.columns) + [Mark(g.start, g.end, "outside", [g]) for g in outside]
+    trades = trade_coverage(store, coverage)
+    untrusted = [*coverage.gaps, *coverage.halts]
+    return {
+        "market": market,
+        "channel": channel,
+        "start": format_time(axis.start),
+        "step": axis.step,
+        "columns": axis.columns,
+        "unread": data.unread,
+        "sampled": sorted(data.sampled),
+        "marks": list(map(_mark_json, marks)),
+        "trade_marks": list(map(_mark_json, marks_of(trades, axis, axis.columns))) if trades else [],
+        **_heatmap_json(data, prices, most_bands),
+        **{
+            name: _series_json(getattr(data, name), [*untrusted, *coverage.partials])
+            for name in ("bid", "ask", "spread")
+        },
+        "latency": _series_json(data.latency, untrusted),
+        "messages": data.messages.count.tolist(),
+        "trades": data.trades,
+    }
+
+
+def _for_at_most(seconds: float) -> Callable[[float], bool]:
+    """The time starts with the first row group, so that each request gets somewhere."""
+    deadline = None
+
+    def may_read(share: float) -> bool:
+        nonlocal deadline
+        now = time.monotonic()
+        deadline = deadline or now + seconds
+        return now <= deadline
+
+    return may_read
+
+
+def _heatmap_json(data: ChartData, wanted: ValueAxis | None, most_bands: int) -> dict[str, object]:
+    if (wanted := wanted or _steady(heatmap.price_range(data))) is None:
+        return {"prices": None, "heatmap": None}
+    bands = heatmap.bands_for(data, wanted, most_bands)
+    # From the top row down, as a picture is. Bytes go into JSON as base64.
+    cells = {
+        "bands": bands.number,
+        "shades": heatmap.SHADES,
+        "cells": heatmap.paint(data, bands)[::-1].tobytes(),
+    }
+    return {"prices": vars(wanted), "heatmap": {**vars(bands.prices), **cells} if data.books else None}
+
+
+def _steady(prices: ValueAxis | None) -> ValueAxis | None:
+    """Rounded outward, so that the axis of a live chart does not move with every message."""
+    if prices is None:
+        return None
+    step = 2.0 ** math.floor(math.log2((prices.high - prices.low) / 10))
+    return ValueAxis(math.floor(prices.low / step) * step, math.ceil(prices.high / step) * step)
+
+
+def _series_json(series: Series, breaks: Sequence[TimeRange]) -> dict[str, object] | None:
+    """Each run is a line of points: column, least, median, greatest."""
+    if not series:
+        return None
+    points = np.stack([np.arange(len(series.low)), series.low, series.median, series.high], axis=1)
+    low, high = series.scale()
+    return {"low": low, "high": high, "runs": [points[run].tolist() for run in series.runs(breaks)]}
+
+
+def _mark_json(mark: Mark) -> dict[str, object]:
+    return {
+        "kind": mark.kind,
+        "start": format_time(mark.start),
+        "end": format_time(mark.end),
+        "count": len(mark.spans),
+        "cause": mark.cause,
+        "explanation": EXPLANATIONS.get(mark.cause.partition(" ")[0], "") if len(mark.spans) == 1 else "",
+    }
