@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import click
@@ -80,6 +81,7 @@ def command(root: Path, duration: float | None, explore: bool) -> None:
 @contextmanager
 def _serving(root: Path) -> Iterator[str]:
     """Yields the URL. If the usual port is taken, any free one will do."""
+    from booktape.daemon.status_reader import from_roots
     from booktape.web.routes import serving_data
     from booktape_storage.errors import BooktapeError
     from booktape_storage.files.layout import prepare_root
@@ -90,7 +92,8 @@ def _serving(root: Path) -> Iterator[str]:
     with ExitStack() as stack:
 
         def serve(port: int) -> str:
-            return stack.enter_context(serving_data(store, ("127.0.0.1", port), _MAX_REPLAYS))
+            health = partial(from_roots, store.roots)
+            return stack.enter_context(serving_data(store, ("127.0.0.1", port), _MAX_REPLAYS, health=health))
 
         try:
             url = serve(_PORT)

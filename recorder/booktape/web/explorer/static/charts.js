@@ -159,11 +159,11 @@ function groupTrades(pane, chart, spacing) {
 function drawTrades(pane, chart) {
   const [{ pen }, { left, step }] = [pane, pane.columns(chart)];
   const totals = groupTrades(pane, chart, TRADE_SPACING).totals.sort((a, b) => b.size - a.size);
-  const isSparse = totals.length < 60;
-  Object.assign(pen, { strokeStyle: colour("plot"), lineWidth: 1.5 });
+  const isSparse = totals.length < 60 || showsEveryMessage(chart);
+  Object.assign(pen, { strokeStyle: colour("plot"), lineWidth: 1.2 });
   for (const { column, side, price, low, high, size } of totals) {
     const [x, y] = [left + (column + 0.5) * step, pane.y(price)];
-    const radius = (isSparse ? 3.5 : 1.5) + 7.5 * Math.sqrt(size / (totals[0]?.size ?? size));
+    const radius = (isSparse ? 4 : 2.2) + 7 * Math.sqrt(size / (totals[0]?.size ?? size));
     const [name, towards] = side === "buy" ? ["buy", -1] : side === "sell" ? ["sell", 1] : ["faint", 0];
     if (isSparse) pane.fill(name, x - 0.5, pane.y(high), 1, pane.y(low) - pane.y(high));
     pen.beginPath();

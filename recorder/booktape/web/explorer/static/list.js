@@ -165,7 +165,8 @@ export class MarketList {
 
 /** @param {string} date */
 function dateHead(date) {
-  return Object.assign(tag("span", tag("span.wide", date.slice(5, 8)), date.slice(8)), { title: date });
+  const parts = [tag("span.wider", date.slice(0, 5)), tag("span.wide", date.slice(5, 8)), date.slice(8)];
+  return Object.assign(tag("span", ...parts), { title: date });
 }
 
 /** @param {number | undefined} share */

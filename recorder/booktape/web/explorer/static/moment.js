@@ -93,7 +93,7 @@ function proofOf(book) {
   const latency = book.ts_event && formatLength(Number(parseTime(book.ts_recv) - parseTime(book.ts_event)));
   const message = book.age_ns
     ? `Last message ${formatLength(book.age_ns)} earlier`
-    : "A message arrived just now";
+    : "A message at this instant";
   const limits = [
     book.known_min_bid && `down to ${book.known_min_bid}`,
     book.known_max_ask && `up to ${book.known_max_ask}`,

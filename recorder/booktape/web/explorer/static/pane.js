@@ -49,7 +49,7 @@ export class Pane {
   plot() {
     const { pen, values, width, height } = this;
     this.fill("plot", 0, 0, width, height);
-    for (const [value, label] of values ? valueTicks(values, Math.max(height / 45, 2.5)) : []) {
+    for (const [value, label] of values ? valueTicks(values, Math.max(height / 45, 3.5)) : []) {
       this.fill("edge", width, Math.round(this.y(value)), 4, 1);
       pen.fillStyle = colour("faint");
       pen.fillText(label, width + 7, Math.min(Math.max(this.y(value), 6), height - 5), AXIS_WIDTH - 8);
