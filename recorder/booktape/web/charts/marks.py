@@ -7,12 +7,14 @@ from itertools import groupby
 from msgspec import structs
 
 from booktape.web.charts.axes import TimeAxis
-from booktape_book.channels import BOOK, TRADES
+from booktape_book.channels import TRADES
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange, total
 from booktape_storage.reading.coverage import Coverage, measure
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import NOT_BUILT, NOT_RECORDED, UntrustedRange, read_timeline
+
+_ENDINGS = NOT_BUILT, Reason.SHUTDOWN, Reason.END_OF_IMPORT
 
 
 class Mark(TimeRange, frozen=True):
@@ -55,16 +57,16 @@ def _grouped(kind: str, spans: Sequence[UntrustedRange], axis: TimeAxis, most: i
         yield Mark(together[0].start, together[-1].end, kind, together)
 
 
-def trade_coverage(store: Store, book: Coverage) -> Coverage | None:
-    """Over the time of the book. The wait for a recording's first trade, and after its last, is no gap."""
-    if book.table != BOOK.table or not store.dates(TRADES.table, book.market):
+def trade_coverage(store: Store, main: Coverage) -> Coverage | None:
+    """Beside another channel. The wait for a recording's first trade, and after its last, is no gap."""
+    if main.channel == TRADES.name or not store.dates(TRADES.table, main.market):
         return None
-    timeline = read_timeline(store, book.market, TRADES.name, book.start, book.end)
-    trades = measure(book.market, TRADES.name, timeline, book, book.breaks)
+    timeline = read_timeline(store, main.market, TRADES.name, main.start, main.end)
+    trades = measure(main.market, TRADES.name, timeline, main, main.breaks)
     start, end, gaps = trades.start, trades.end, list(trades.gaps)
     if gaps and gaps[0].reason == NOT_RECORDED:
         start = gaps.pop(0).end
-    if gaps and gaps[-1].end == end and gaps[-1].reason in (NOT_BUILT, Reason.SHUTDOWN, Reason.END_OF_IMPORT):
+    if gaps and gaps[-1].start >= timeline.recorded.end and gaps[-1].reason in _ENDINGS:
         end = gaps.pop().start
     return structs.replace(trades, start=start, end=end, gaps=gaps)
 

@@ -13,11 +13,13 @@ from booktape.web.charts.chart_data import ChartData, Series, read_chart_data
 from booktape.web.charts.digests import DigestCache
 from booktape.web.charts.marks import Mark, marks_of, trade_coverage
 from booktape.web.explorer.gaps import EXPLANATIONS, gaps_of, is_outside_recording
+from booktape.web.explorer.overview import recording_end
+from booktape_book.channels import TRADES
 from booktape_book.ranges import TimeRange, intersection
-from booktape_book.times import format_time
-from booktape_storage.reading.coverage import main_channels, measure
+from booktape_book.times import END_OF_TIME, format_time
+from booktape_storage.reading.coverage import Coverage, main_channels, measure
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.trust import read_timeline
+from booktape_storage.reading.trust import NOT_BUILT, UntrustedRange, read_timeline
 
 
 def chart_json(
@@ -35,10 +37,17 @@ def chart_json(
     coverage = measure(market, channel, timeline, axis)
     data = read_chart_data(store.listed_once(), timeline, coverage, axis, _for_at_most(seconds), cache)
 
-    outside = intersection(list(filter(is_outside_recording, gaps_of(timeline))), axis)
-    faults = structs.replace(coverage, gaps=[gap for gap in coverage.gaps if gap not in outside])
-    marks = marks_of(faults, axis, axis.columns) + [Mark(g.start, g.end, "outside", [g]) for g in outside]
-    trades = trade_coverage(store, coverage)
+    # A fault that was never healed lasts for as long as the market was recorded, and not for ever.
+    outside = list(filter(is_outside_recording, gaps_of(timeline)))
+    if (last := timeline.gaps[-1]).start < axis.end and not any(END_OF_TIME - 1 in gap for gap in outside):
+        outside.append(UntrustedRange(max(last.start + 1, recording_end(store, market)), last.end, NOT_BUILT))
+    outside = intersection(outside, axis)
+
+    def marks(marked: Coverage | None) -> list[dict[str, object]]:
+        gaps = [part for gap in marked.gaps for part in gap.subtract(outside)] if marked else []
+        faults = marks_of(structs.replace(marked, gaps=gaps), axis, axis.columns) if marked else []
+        return list(map(_mark_json, [*(Mark(g.start, g.end, "outside", [g]) for g in outside), *faults]))
+
     untrusted = [*coverage.gaps, *coverage.halts]
     return {
         "market": market,
@@ -48,8 +57,8 @@ def chart_json(
         "columns": axis.columns,
         "unread": data.unread,
         "sampled": sorted(data.sampled),
-        "marks": list(map(_mark_json, marks)),
-        "trade_marks": list(map(_mark_json, marks_of(trades, axis, axis.columns))) if trades else [],
+        "marks": marks(coverage),
+        "trade_marks": marks(coverage if channel == TRADES.name else trade_coverage(store, coverage)),
         **_heatmap_json(data, prices, most_bands),
         **{
             name: _series_json(getattr(data, name), [*untrusted, *coverage.partials])

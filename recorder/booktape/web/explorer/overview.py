@@ -1,15 +1,17 @@
 """What there is to look at: the markets, their days, and each day's coverage."""
 
 import time
+from collections import Counter
 from collections.abc import Sequence
-from itertools import islice, pairwise
+from itertools import pairwise
 
 from booktape.tape.market_summary import recorded_until
 from booktape.tape.present import PresentStore
 from booktape.tape.time_input import parse_time
-from booktape.web.charts.marks import causes
+from booktape.web.charts.axes import TimeAxis
+from booktape.web.charts.marks import causes, marks_of
 from booktape_book.channels import TRADES
-from booktape_book.ranges import TimeRange
+from booktape_book.ranges import TimeRange, extent
 from booktape_book.times import DAY, END_OF_TIME, date_of, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.coverage import (
@@ -20,38 +22,47 @@ from booktape_storage.reading.coverage import (
     market_start,
 )
 from booktape_storage.reading.store import Store
+from booktape_storage.reading.trust import read_timeline
 
+_MARKS_PER_DAY = 24
 _LONGEST_OUTAGE = 31 * DAY
 """Days on which nothing was recorded are listed, unless they part two recordings by more than this."""
 
 
 def markets_json(store: PresentStore) -> dict[str, object]:
+    """`dates` has the number of markets that were recorded on each."""
     markets = store.markets()
-    days = sorted(map(parse_time, {date for market in markets for date in store.dates("quality", market)}))
+    counts = Counter(date for market in markets for date in store.dates("quality", market))
+    days = sorted(map(parse_time, counts))
     lost = [range(a + DAY, b, DAY) for a, b in pairwise(days) if b - a <= _LONGEST_OUTAGE]
-    return {"markets": markets, "dates": list(map(date_of, sorted(set(days).union(*lost))))}
+    dates = map(date_of, sorted(set(days).union(*lost)))
+    return {"markets": markets, "dates": {date: counts[date] for date in dates}}
 
 
 def market_json(store: PresentStore, market: str) -> dict[str, object]:
     """`latest` is its last day of recording, which is what the page opens on."""
-    last = (group.last for _, group in store.groups_back_from("quality", market, END_OF_TIME - 1))
-    recorded = latest = None
-    for end in islice(last, 1):
-        # A segment's last row is dated at its end, however long before that the recording stopped.
-        day = ChannelRecord(store, market, main_channels(store, market)[0], max(end - DAY, 1)).bounds
-        end = day.end if day.length else end + 1
-        start, first = market_start(store, market, max(end - DAY, 0)), market_start(store, market)
-        recorded = _range_json(TimeRange(min(first, end - 1), end))
-        latest = _range_json(TimeRange(min(max(start, end - DAY), end - 1), end))
+    channel, recorded, latest = main_channels(store, market)[0], None, None
+    if end := recording_end(store, market):
+        day = TimeRange(max(end - DAY, 1), end)
+        runs = read_timeline(store, market, channel, day.start, day.end).runs(day.start, day.end)
+        day = extent(runs) if runs else day.clip(TimeRange(market_start(store, market, day.start), end))
+        latest = _range_json(day) if day.length else None
+        recorded = _range_json(TimeRange(min(market_start(store, market), day.start), day.end))
     return {
         "market": market,
-        "channel": main_channels(store, market)[0],
+        "channel": channel,
         "has_trades": bool(store.dates(TRADES.table, market)),
         "is_live": store.recording(market) is not None,
         "recorded": recorded,
         "latest": latest,
         "roots": [root.location if root.is_remote else root.base for root in store.roots],
     }
+
+
+def recording_end(store: Store, market: str) -> int:
+    """When the recorder last told of the market. It is 0 if it never did."""
+    rows = (group.last + 1 for _, group in store.groups_back_from("quality", market, END_OF_TIME - 1))
+    return max(next(rows, 0), recorded_until(store, [market]).get(market, 0))
 
 
 def coverage_json(store: Store, markets: Sequence[str], days: TimeRange, seconds: float) -> list[object]:
@@ -79,8 +90,17 @@ def _market_coverage(store: Store, market: str, days: TimeRange) -> dict[str, ob
     return {
         "channel": record.channel,
         **_shares(measured),
-        "days": [{"date": day.date, **_range_json(day), **_shares([day])} for day in measured],
+        "days": list(map(_day_json, measured)),
     }
+
+
+def _day_json(day: Coverage) -> dict[str, object]:
+    """A mark is its kind, and where in the day it starts and ends, from 0 to 1."""
+    axis = TimeAxis(day.start, day.end, _MARKS_PER_DAY)
+    marks = [
+        (m.kind, axis.position(m.start), axis.position(m.end)) for m in marks_of(day, axis, axis.columns)
+    ]
+    return {"date": day.date, **_range_json(day), **_shares([day]), "marks": marks}
 
 
 def _shares(days: Sequence[Coverage]) -> dict[str, object]:

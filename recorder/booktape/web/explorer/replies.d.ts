@@ -3,7 +3,7 @@
 type TextRange = { start: string; end: string };
 type PriceRange = { low: number; high: number };
 
-type Listing = { markets: string[]; dates: string[] };
+type Listing = { markets: string[]; dates: Record<string, number> };
 
 type Shares = {
   coverage: number;
@@ -12,7 +12,7 @@ type Shares = {
   usable_text: string;
   causes: string;
 };
-type DayCoverage = Shares & TextRange & { date: string };
+type DayCoverage = Shares & TextRange & { date: string; marks: [kind: string, start: number, end: number][] };
 type MarketCoverage = Partial<Shares> & {
   market: string;
   channel?: string;

@@ -2,7 +2,7 @@
 
 import { find, tag } from "./dom.js";
 import { colour, formatNumber, Pane } from "./pane.js";
-import { clock, dateOf, formatLength, parseTime, SECOND, timeTicks } from "./time.js";
+import { clock, dateOf, formatLength, parseTime, plus, SECOND, timeTicks } from "./time.js";
 import { lengthOf } from "./view.js";
 
 /** In pixels. Trades that are closer together than this are drawn as one. */
@@ -65,7 +65,7 @@ export class Charts {
     line.dataset.time = clock(pointer.at, Math.min(lengthOf(this.times.range) / this.times.width, SECOND));
     const own = this.#charts[Math.max(this.depths.indexOf(pointer.pane), 0)];
     const marks = this.times.marksAt(
-      own ? (pointer.pane === this.volume ? tradeMarks(own) : own.marks) : [],
+      own ? (pointer.pane === this.volume ? own.trade_marks : own.marks) : [],
       x,
     );
     const faults = marks.filter((mark) => mark.kind !== "outside");
@@ -178,12 +178,6 @@ function drawTrades(pane, chart) {
   }
 }
 
-/** @param {Chart} chart */
-const tradeMarks = (chart) =>
-  chart.channel === "book"
-    ? [...chart.marks.filter((mark) => mark.kind === "outside"), ...chart.trade_marks]
-    : chart.marks;
-
 /** @param {Pane} pane @param {import("./view.js").View} view @param {Chart | null} chart */
 function drawVolume(pane, view, chart) {
   pane.begin(view, null);
@@ -195,7 +189,7 @@ function drawVolume(pane, view, chart) {
   const most = Math.max(...totals.map((total) => total.size), 0) * 1.05;
   pane.values = most ? { low: -most, high: most } : null;
   pane.plot();
-  pane.marks(tradeMarks(chart));
+  pane.marks(chart.trade_marks);
   const middle = Math.round(pane.height / 2);
   for (const { column, side, size } of totals) {
     const height = Math.max((size / most) * middle, 1);
@@ -245,9 +239,18 @@ function describeVolume(pane, chart, column) {
       return size || side ? [`${formatNumber(size)} ${word}`] : [];
     },
   );
+  const start = plus(parseTime(chart.start), firstOf(column ?? 0) * chart.step);
+  const isInBar = (/** @type {Mark} */ mark) =>
+    parseTime(mark.start) < plus(start, width * chart.step) && parseTime(mark.end) > start;
+  const hasGap = chart.trade_marks.some((mark) =>
+    column === null ? mark.kind === "gap" : mark.kind !== "late" && isInBar(mark),
+  );
+  if (hasGap && !chosen.length) return "Not known";
+  const amount = `${hasGap || isSample ? "At least " : ""}${sums.join(", ")}`;
   const length = formatLength(width * chart.step);
-  const sample = isSample ? ", in a sample of the trades" : "";
-  return `${sums.join(", ")}${column === null ? `${sample}; a bar is` : `${sample} in`} ${length}`;
+  return column === null
+    ? `${amount}${isSample ? " (a sample)" : ""}; a bar is ${length}`
+    : `${amount} in ${length}`;
 }
 
 /** @param {Mark} mark */

@@ -54,14 +54,18 @@ export class MarketList {
     this.#healthJobs.cancel();
   }
 
+  get #allDates() {
+    return Object.keys(this.#listing?.dates ?? {});
+  }
+
   get #dates() {
-    const dates = this.#listing?.dates.filter((date) => date <= (this.#lastDate ?? date)) ?? [];
+    const dates = this.#allDates.filter((date) => date <= (this.#lastDate ?? date));
     return dates.slice(-Number(this.#dayCount.value));
   }
 
   /** @param {number} pages */
   #moveDays(pages) {
-    const [all, count] = [this.#listing?.dates ?? [], Number(this.#dayCount.value)];
+    const [all, count] = [this.#allDates, Number(this.#dayCount.value)];
     const last = Math.max(all.indexOf(this.#dates.at(-1) ?? "") + pages * count, count - 1);
     this.#lastDate = last < all.length - 1 ? all[last] : undefined;
     this.#coverage.clear();
@@ -73,7 +77,8 @@ export class MarketList {
     for (;;) {
       /** @type {Listing} */
       const listing = await ask("markets", {}, signal);
-      const days = [30, 7].find((count) => count * listing.markets.length <= MARKET_DAYS) ?? 1;
+      const counts = Object.values(listing.dates);
+      const days = [30, 7].find((n) => counts.slice(-n).reduce((a, b) => a + b, 0) <= MARKET_DAYS) ?? 1;
       if (!this.#listing) this.#dayCount.value = String(days);
       this.#listing = listing;
       this.#render();
@@ -128,7 +133,7 @@ export class MarketList {
 
   #render() {
     if (!this.#listing) return;
-    const [dates, matches, { markets, dates: allDates }] = [this.#dates, this.#matches(), this.#listing];
+    const [dates, matches, { markets }] = [this.#dates, this.#matches(), this.#listing];
     /** @param {string} market @param {"coverage" | "usable"} share */
     const rank = (market, share) => {
       const found = this.#coverage.get(market);
@@ -146,8 +151,8 @@ export class MarketList {
     if (focused) [...find("#markets").querySelectorAll("a")].find((each) => each.hash === focused)?.focus();
     find("#dates").replaceChildren(...dates.map(dateHead));
     find("#more-markets").hidden = matches.length <= this.#rows;
-    findAs("#earlier", HTMLButtonElement).disabled = dates[0] === allDates[0];
-    findAs("#later", HTMLButtonElement).disabled = dates.at(-1) === allDates.at(-1);
+    findAs("#earlier", HTMLButtonElement).disabled = dates[0] === this.#allDates[0];
+    findAs("#later", HTMLButtonElement).disabled = dates.at(-1) === this.#allDates.at(-1);
 
     const unread = dates.length ? markets.filter((market) => !this.#coverage.has(market)).length : 0;
     const counted =
@@ -182,8 +187,15 @@ function marketRow(market, found, state, dates) {
     if (!day) return tag("span");
     const hash = marketHash(market, { start: day.start, end: day.end });
     const title = `${date}: ${day.coverage_text} trusted, ${day.usable_text} usable. ${day.causes}`;
-    const cell = link(`a.${grade(day.usable)}`, hash, tag("span.wide", day.usable_text));
-    return Object.assign(cell, { title, ariaLabel: title });
+    const marks = day.marks.map(([kind, start, end]) => {
+      const mark = tag(`i.${kind}`);
+      Object.assign(mark.style, {
+        left: `min(${start * 100}%, 100% - 2px)`,
+        width: `${(end - start) * 100}%`,
+      });
+      return mark;
+    });
+    return Object.assign(link("a", hash, ...marks), { title, ariaLabel: title });
   });
   const name = link(
     "a",

@@ -137,7 +137,7 @@ export class MarketPage {
       if (!gap?.start) return toast(`There is no ${direction === "next" ? "later" : "earlier"} gap.`);
       const start = parseTime(gap.start);
       const length = gap.end ? Number(parseTime(gap.end) - start) : 10 * SECOND;
-      this.change(rangeAround(plus(start, length / 2), 0.5, Math.max(6 * length, 2 * SECOND)));
+      this.change(rangeAround(plus(start, length / 2), 0.5, Math.max(4 * length, 2 * SECOND)));
       this.pin(start);
     });
   }

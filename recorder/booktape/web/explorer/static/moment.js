@@ -42,7 +42,9 @@ export class MomentPanel {
     const levels = book ? [...book.bids, ...book.asks] : [];
     const [price, size] = [padder(levels.map((level) => level[0])), padder(levels.map((level) => level[1]))];
     const near = book ? [...book.bids.slice(0, 15), ...book.asks.slice(0, 15)] : [];
-    const largest = Math.max(...near.map((level) => Number(level[1])));
+    const sizes = near.map((level) => Number(level[1])).sort((a, b) => b - a);
+    // One wall must not shrink the other bars to nothing.
+    const largest = Math.min(sizes[0] ?? 1, 3 * (sizes[2] ?? Infinity));
     for (const side of /** @type {const} */ (["bids", "asks"])) {
       const earlier = before && new Map(before[side]);
       const rows = (book?.[side] ?? []).map((level, rank) => {

@@ -114,10 +114,7 @@ export class Pane {
   /** Gaps cover what lies under them. @param {Mark[]} marks @param {boolean} labelled */
   marks(marks, labelled = false) {
     const { pen, height } = this;
-    // A fault is drawn last, so that even the shortest shows beside the end of the recording.
-    for (const mark of marks.toSorted(
-      (a, b) => Number(b.kind === "outside") - Number(a.kind === "outside"),
-    )) {
+    for (const mark of marks) {
       const [x, width] = this.#place(mark);
       if (mark.kind === "outside") this.fill("card", x, 0, width, height);
       if (mark.kind === "halt") this.#pattern(x, width, "card", "faint", (tile) => tile.fillRect(0, 0, 8, 1));
