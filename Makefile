@@ -8,7 +8,7 @@ INSTALL := $(call pinned,constraints.txt) $(BIN)/python -m $(PIP_INSTALL)
 INSTALL_LOWEST := $(call pinned,.venv-lowest/constraints.txt) .venv-lowest/bin/python -m $(PIP_INSTALL)
 KERNEL := hatch_build.py $(shell find book storage recorder -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: demo test test-install test-lowest test-systemd lint stubs extras benchmark
+.PHONY: demo test test-install test-lowest test-systemd lint lint-explorer stubs extras benchmark
 
 demo: .venv/.installed
 	@PATH="$(CURDIR)/$(BIN):$$PATH" booktape demo
@@ -48,6 +48,11 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The explorer's JavaScript. Only this needs Node.
+lint-explorer: node_modules/.installed
+	node_modules/.bin/tsc
+	node_modules/.bin/biome check --error-on-warnings
+
 # After a change to an event's fields.
 stubs: .venv/.dev
 	$(BIN)/python tests/recorder/tape/test_row_events.py
@@ -72,6 +77,10 @@ $(BIN)/python:
 
 .venv/.extras: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[hftbacktest,nautilus,dask]'
+	@touch $@
+
+node_modules/.installed: package.json
+	npm install --silent --no-package-lock --no-audit --no-fund
 	@touch $@
 
 .venv-lowest/.created: pyproject.toml constraints.txt .ci/lowest-versions | $(BIN)/python

@@ -19,6 +19,7 @@ USUAL = (
     "delay",
     "streaming",
     "research",
+    "exploring",
     "orders",
     "growth",
 )

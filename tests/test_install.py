@@ -72,6 +72,10 @@ def install_and_run_the_demo(source, folder):
     assert naive.rows(folder / "demo-data", "book")
     assert (site / "bin" / "booktape").exists()
     assert len(list(site.glob("*/py.typed"))) == 3
+    static = "booktape/web/explorer/static"
+    assert {file.name for file in (site / static).iterdir()} == {
+        file.name for file in (PROJECT / "recorder" / static).iterdir()
+    }
     return run_booktape([site], "--version").stdout
 
 

@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 from pathlib import Path
+from urllib.parse import urlencode
 
 import orjson
 import pytest
@@ -91,7 +92,8 @@ class BinanceScript(Script):
 
     def snapshot(self, number, bids, asks, limit=1000, **fields):
         reply = {"lastUpdateId": number, "bids": _texts(bids), "asks": _texts(asks)}
-        return self.http(f"http://127.0.0.1/api/v3/depth?symbol={self.symbol}&limit={limit}", reply, **fields)
+        query = urlencode({"symbol": self.symbol, "limit": limit})
+        return self.http(f"http://127.0.0.1/api/v3/depth?{query}", reply, **fields)
 
     def diff(self, number, bids=(), asks=(), first=None, **fields):
         data = {"U": first or number, "u": number, "b": _texts(bids), "a": _texts(asks)}

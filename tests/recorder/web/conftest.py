@@ -3,7 +3,13 @@ from types import SimpleNamespace
 
 import pytest
 
+from support import stormy
 from support.captures import MIDNIGHT, SECOND, BinanceScript
+
+
+@pytest.fixture(scope="session")
+def stormy_root(tmp_path_factory):
+    return stormy.record(tmp_path_factory.mktemp("stormy") / "data", steps=400)
 
 
 @pytest.fixture(scope="session")

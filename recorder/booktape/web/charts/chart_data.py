@@ -65,7 +65,8 @@ class Series:
 
     def runs(self, breaks: Sequence[TimeRange]) -> list[Integers]:
         """The columns that have values, split so that no line joins two across a break."""
-        broken = self._axis.column(np.array([span.start for span in breaks], np.int64))
+        starts = [span.start for span in breaks if span.start > self._axis.start]
+        broken = self._axis.column(np.array(starts, np.int64))
         cuts = np.unique(self.columns.searchsorted(broken, "right"))
         return [run for run in np.split(self.columns, cuts) if len(run)]
 

@@ -18,6 +18,8 @@ NOT_DRAWN, EMPTY, BIDS, ASKS, UNKNOWN = 0, 1, 2, 2 + SHADES, 2 + 2 * SHADES
 _LEVELS_SHOWN = 40
 _BOOKS_MEASURED = 32
 _CELLS_RANKED = 4096
+_DIGITS = 13
+"""Of a float, which are sure to be those of the price."""
 
 
 class Bands(NamedTuple):
@@ -42,11 +44,19 @@ def price_range(data: ChartData) -> ValueAxis | None:
 def bands_for(data: ChartData, wanted: ValueAxis, most: int) -> Bands:
     """Bands of whole ticks, with the prices in their middle. Any other height would draw false stripes."""
     length = wanted.high - wanted.low
-    steps = [np.abs(np.diff(prices)).min() for prices in _some_sides(data) if len(prices) > 1]
-    tick = float(f"{min(steps, default=0):.6g}") or length / most
+    tick = _tick(data) or length / most
     band = tick * math.ceil(length / most / tick)
     first, last = (math.floor((price + tick / 2) / band) for price in (wanted.low, wanted.high))
     return Bands(ValueAxis(first * band - tick / 2, (last + 1) * band - tick / 2), last + 1 - first)
+
+
+def _tick(data: ChartData) -> float | None:
+    """The greatest divisor of the best prices, since not every market has a definition that tells."""
+    prices = np.unique(np.concatenate([[], *(prices[:_LEVELS_SHOWN] for prices in _some_sides(data))]))
+    if len(prices) < 2:
+        return None
+    power = math.ceil(math.log10(np.abs(prices).max())) - _DIGITS
+    return float(f"{np.gcd.reduce(np.rint(prices / 10.0**power).astype(np.int64))}e{power}")
 
 
 def _some_sides(data: ChartData) -> list[Floats]:

@@ -251,8 +251,10 @@ export class MarketPage {
       ...view.prices[index],
     };
     for (let unread = Infinity; ; ) {
+      // Only an answer to a gesture is in a hurry.
+      const more = String(unread < Infinity || !this.#loaded[index]);
       /** @type {Chart} */
-      const chart = await ask("chart", { ...question, more: String(unread < Infinity) }, signal);
+      const chart = await ask("chart", { ...question, more }, signal);
       // If the server's cache is too busy to keep what it read, asking again gets nowhere.
       const isDone = chart.unread === 0 || chart.unread >= unread;
       [this.#loaded[index], this.#isDone[index], unread] = [chart, isDone, chart.unread];
