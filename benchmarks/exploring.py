@@ -98,8 +98,8 @@ def main():
             ("A quiet month", month, f"market={history.MARKET}&start=2024-01-01&end=2024-02-01", 8),
         )
         rows = [row for case in cases for row in measure(browser, *case)]
-    title = f"The targets for a busy day are {MAX_FIRST_VIEW:g} s for the first view, and {MAX_ZOOM:g} s for a zoom"
-    print_table(title, ["Work", "Measured"], rows)
+    targets = f"a busy day's first view in {MAX_FIRST_VIEW:g} s, and a zoom in {MAX_ZOOM:g} s"
+    print_table(f"The explorer. The targets are {targets}.", ["Work", "Measured"], rows)
 
 
 if __name__ == "__main__":

@@ -88,7 +88,7 @@ export class MarketPage {
     if (!this.facts.length) return;
     if ("start" in changes) this.#widens = false;
     this.#update(changes, "replace");
-    if (!this.view.live && !this.isPlaying) this.#loadMoment();
+    if (!this.view.live && !this.isPlaying && this.#instant !== this.#shown) this.#loadMoment();
   }
 
   /** @param {number} factor @param {number} share The place in the view that stays where it is. */
