@@ -127,7 +127,7 @@ def _find_decimals(
     levels = [*best[0], *best[1]]
     likely = [[max((len(level[i].partition(".")[2]) for level in levels), default=0) for i in (0, 1)]]
     if listed is not None and listed.price_decimals is not None and listed.size_decimals is not None:
-        likely.insert(0, [listed.price_decimals, listed.size_decimals])
+        likely.insert(0, [min(listed.price_decimals, PRICE_SCALE), min(listed.size_decimals, SIZE_SCALE)])
     for decimals in (*likely, *product(range(PRICE_SCALE + 1), range(SIZE_SCALE + 1))):
         if claimed in (None, _checksum(_padded(best[0], decimals), _padded(best[1], decimals))):
             return list(decimals)
@@ -175,6 +175,7 @@ def _order_states(d: Any, decimals: Sequence[int] | None) -> list[OrderState]:
             is_gone = {"add": False, "modify": False, "delete": True}[order.get("event", "add")]
             price, size = order["limit_price"], "0" if is_gone else order["order_qty"]
             if decimals and not is_gone:
+                vet_levels([(price, size)], [])  # Padding would spell out any exponent.
                 price, size = _pad(price, decimals[0]), _pad(size, decimals[1])
             # An order that comes back into view is added anew, and only its time tells its place.
             orders.append(OrderState(order["order_id"], side, price, size, iso_time(order["timestamp"])))

@@ -8,7 +8,6 @@ https://docs.kraken.com/api-reference/candles/market-candles
 
 import re
 from collections.abc import Iterable, Sequence
-from decimal import Decimal
 from typing import Any, ClassVar
 from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
@@ -143,7 +142,7 @@ def _instrument(d: Any) -> Instrument:
     symbol, is_inverse = d["symbol"].upper(), d["type"] == "futures_inverse"
     pair, decimals = symbol.split("_")[1].replace("XBT", "BTC"), d.get("contractValueTradePrecision")
     base, quoted_in = d.get("base") or pair[:-3], d.get("quote") or pair[-3:]
-    step = None if decimals is None else f"{Decimal(f'1e{-int(decimals)}'):f}"
+    step = None if decimals is None else f"1e{-int(decimals)}"
     return Instrument(
         symbol,
         None,

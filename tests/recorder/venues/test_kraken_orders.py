@@ -2,6 +2,7 @@
 
 import asyncio
 import json
+import re
 from decimal import Decimal
 
 import pytest
@@ -61,6 +62,19 @@ def test_without_any_one_message_no_wrong_orders_are_published(root):
     for removed, (symbol, expected) in enumerate(true.items()):
         stored = [orders for _, orders in naive.order_steps(root, f"kraken:{symbol}") if orders]
         assert len(stored) >= removed and all(orders in expected for orders in stored)
+
+
+def test_an_absurd_exponent_is_refused_before_it_is_spelled_out(root):
+    script, (snapshot, update, *_) = Script("kraken"), read_lines(real_capture(CAPTURE))
+    script.ws(snapshot["data"])
+    script.ws(
+        re.sub(r'"limit_price":[\d.]+', '"limit_price":"1e99999999999"', update["data"]).replace(
+            "delete", "add"
+        )
+    )
+    script.load(root, "--log-level", "error")
+
+    assert naive.end_reasons(root, MARKET, "orders") == ["undecodable"]
 
 
 def test_orders_have_a_host_of_their_own_and_one_of_its_depths():
