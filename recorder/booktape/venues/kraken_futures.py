@@ -8,6 +8,7 @@ https://docs.kraken.com/api-reference/candles/market-candles
 
 import re
 from collections.abc import Iterable, Sequence
+from decimal import Decimal
 from typing import Any, ClassVar
 from urllib.parse import parse_qsl, quote, urlencode, urlsplit
 
@@ -142,7 +143,7 @@ def _instrument(d: Any) -> Instrument:
     symbol, is_inverse = d["symbol"].upper(), d["type"] == "futures_inverse"
     pair, decimals = symbol.split("_")[1].replace("XBT", "BTC"), d.get("contractValueTradePrecision")
     base, quoted_in = d.get("base") or pair[:-3], d.get("quote") or pair[-3:]
-    step = None if decimals is None else f"1e{-int(decimals)}"
+    step = None if decimals is None else f"{Decimal(1).scaleb(-int(decimals)):f}"
     return Instrument(
         symbol,
         None,

@@ -138,6 +138,9 @@ def test_replayed_trades_can_be_left_out_and_make_no_complete_bar(root):
     assert tape.bars(script.market, replayed=False)["low"].to_pylist() == [100]
     assert tape.bars(script.market, trades=1)["complete"].to_pylist() == [False, True]
     assert tape.bars(script.market, trades=1, replayed=False)["open"].to_pylist() == [100]
+    for replayed in (True, False):
+        by_second = tape.bars(script.market, every="1s", replayed=replayed)
+        assert by_second["complete"].to_pylist()[:2] == [not replayed, True]
 
 
 def test_several_markets(real_root):

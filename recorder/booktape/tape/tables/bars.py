@@ -21,6 +21,7 @@ from booktape_book.ranges import TimeRange
 from booktape_storage.errors import UsageError
 from booktape_storage.reading.arrays import (
     Integers,
+    Mask,
     float_values,
     nulls_for_nan,
     times_of,
@@ -221,18 +222,21 @@ def _by_time(trades: _BarTrades, timeline: Timeline, bounds: TimeRange, every: i
         return
     require_files(trades.store, TRADES.table, trades.market, bounds.start, bounds.end)
     none = trades.as_bars(SCHEMAS[TRADES.table].empty_table(), np.empty(0, np.int64))
+    may_be_old = trades.replayed and trades.clock == "recv"
+    old = ReplayedTrades(trades.store, trades.market, bounds.start, bounds.end) if may_be_old else None
     for opens in grid(bounds.start - bounds.start % every, bounds.end, every, _BARS_AT_ONCE):
         covered = TimeRange(int(opens[0]), int(opens[-1]) + every).clip(bounds)
-        parts = [
-            _fold(trades.as_bars(rows, times_of(rows) // every * every))
-            for rows in trades.scan(covered.start, covered.end)
-        ]
+        parts, with_replayed = [], np.zeros(len(opens), bool)
+        for rows in trades.scan(covered.start, covered.end):
+            parts.append(_fold(trades.as_bars(rows, starts := times_of(rows) // every * every)))
+            if old is not None:
+                with_replayed[opens.searchsorted(starts[old.among(rows)])] = True
         bars = _fold(pa.concat_tables(parts or [none]))
         figures = _figures(bars.take(pc.index_in(pa.array(opens), bars["bar"])))
         columns = {
             "ts_open": pa.array(opens).view(TIME),
             **figures,
-            **_trust(timeline, opens, every, covered),
+            **_trust(timeline, opens, every, covered, with_replayed),
         }
         yield pa.table(columns, _schema(trades.amounts is not None, by_threshold=False))
 
@@ -326,11 +330,14 @@ def _figures(bars: pa.Table) -> dict[str, pa.Array]:
     }
 
 
-def _trust(timeline: Timeline, opens: Integers, every: int, covered: TimeRange) -> dict[str, pa.Array]:
+def _trust(
+    timeline: Timeline, opens: Integers, every: int, covered: TimeRange, doubtful: Mask
+) -> dict[str, pa.Array]:
     """Trades that are known to be missing count in the bar in which the next trade showed their loss."""
     complete, missing = np.zeros(len(opens), bool), np.zeros(len(opens), np.int64)
     for run in timeline.runs(covered.start, covered.end):
         complete[opens.searchsorted(run.start) : opens.searchsorted(run.end - every, "right")] = True
+    complete &= ~doubtful
     for gap in timeline.gaps:
         if gap.missing_trades and gap.end in covered:
             bar = opens.searchsorted(gap.end, "right") - 1
