@@ -28,7 +28,7 @@ from booktape_storage.reading.arrays import with_floats
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import NOT_BUILT, Timeline, read_timeline
 
-Sampler: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
+SampleReader: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
 MarketRange: TypeAlias = tuple[str, Timeline, int, int]
 """A market, its trust, and the start and end of its export."""
 
@@ -92,7 +92,7 @@ def _find_ranges(job: ExportJob, table: str, every: int, columns: int) -> list[M
 
 
 def _write_samples(
-    job: ExportJob, found: list[MarketRange], table: str, every: int, sample: Sampler, schema: pa.Schema
+    job: ExportJob, found: list[MarketRange], table: str, every: int, sample: SampleReader, schema: pa.Schema
 ) -> None:
     finals, work = {}, []
     for market, _, start, end in found:
@@ -115,5 +115,5 @@ def _written(start: int, end: int, every: int, columns: int) -> list[tuple[int, 
     return [(start + (end - start) * number // count, values // count) for number in range(count)]
 
 
-def _write_piece(sample: Sampler, market: str, suffix: str, piece: ExportPiece) -> SpooledPiece:
+def _write_piece(sample: SampleReader, market: str, suffix: str, piece: ExportPiece) -> SpooledPiece:
     return spool_rows(piece, sample(piece.store, market, piece.start, piece.end), suffix)

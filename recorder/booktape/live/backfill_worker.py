@@ -22,12 +22,12 @@ async def fill_holes(root: Path, tuning: Tuning, work: dict[Endpoint, list[str]]
     """Returns whether all went well."""
     import structlog
 
-    from booktape.live.backfilling import Backfiller
-    from booktape.tape.history.lacking import BackfillWish
+    from booktape.live.backfiller import Backfiller
+    from booktape.tape.history.lacking import BackfillScope
 
-    log, wish = structlog.get_logger(), BackfillWish(TimeRange(time.time_ns() - REACH, END_OF_TIME), True)
+    log, scope = structlog.get_logger(), BackfillScope(TimeRange(time.time_ns() - REACH, END_OF_TIME), True)
     runs = (
-        Backfiller(root, endpoint, tuning).run(markets, wish, unattended=True)
+        Backfiller(root, endpoint, tuning).run(markets, scope, unattended=True)
         for endpoint, markets in work.items()
     )
     results = [result for of_endpoint in await asyncio.gather(*runs) for result in of_endpoint]

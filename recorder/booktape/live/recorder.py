@@ -10,7 +10,7 @@ from contextlib import closing, contextmanager
 import structlog
 
 from booktape.config.settings import Config, Endpoint, Feed
-from booktape.live.backfills import BackgroundBackfills
+from booktape.live.background_backfills import BackgroundBackfills
 from booktape.live.builds import BackgroundBuilds
 from booktape.live.collector import Collector
 from booktape.live.observer import LiveObserver

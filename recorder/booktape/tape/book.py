@@ -37,7 +37,7 @@ class LevelSource(Protocol):
     def changes(self, message: int) -> Sides: ...
 
 
-class Levels(Sequence[Level]):
+class SideLevels(Sequence[Level]):
     """One side of a book: (price, size) pairs, best first. Only those that are asked for are made."""
 
     __slots__ = ("_message", "_side", "_source", "_whole")
@@ -125,8 +125,8 @@ class Book:
         seq: int | None,
     ) -> None:
         self._source, self._message, self._quality = source, message, quality
-        self._bids: Levels | None = None
-        self._asks: Levels | None = None
+        self._bids: SideLevels | None = None
+        self._asks: SideLevels | None = None
         self.market = market
         self.at = at
         """The instant that the book is for."""
@@ -136,15 +136,15 @@ class Book:
         self.seq = seq
 
     @property
-    def bids(self) -> Levels:
+    def bids(self) -> SideLevels:
         if self._bids is None:
-            self._bids = Levels(self._source, BID, self._message)
+            self._bids = SideLevels(self._source, BID, self._message)
         return self._bids
 
     @property
-    def asks(self) -> Levels:
+    def asks(self) -> SideLevels:
         if self._asks is None:
-            self._asks = Levels(self._source, ASK, self._message)
+            self._asks = SideLevels(self._source, ASK, self._message)
         return self._asks
 
     @property

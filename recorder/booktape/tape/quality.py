@@ -12,7 +12,7 @@ from booktape_book.channels import BOOK, TRADES
 from booktape_book.ranges import TimeRange
 from booktape_book.times import MAX_SKEW, MILLISECOND, SECOND, format_time
 from booktape_storage.reading.backfilled import stored_batches
-from booktape_storage.reading.coverage import ChannelRecord, Coverage, read_records, worst_first
+from booktape_storage.reading.coverage import Coverage, RecordedChannel, recorded_channels, worst_first
 from booktape_storage.reading.store import Store
 from booktape_storage.schemas import FLAG, INTEGER, STATISTIC, TEXT, TIME
 
@@ -63,20 +63,20 @@ def measure_days(
 ) -> list[MarketDay]:
     """Worst first. `advance` is told of each further part of a market that is done."""
     days, until = [], recorded_until(store, markets)
-    for records in read_records(store, markets, channel, start, end, named=named, until=until):
-        coverages = [(record, day) for record in records for day in record.days()]
-        for record, day in coverages:
-            days.append(_measure_day(store, record, day))
+    for channels in recorded_channels(store, markets, channel, start, end, named=named, until=until):
+        coverages = [(recorded, day) for recorded in channels for day in recorded.days()]
+        for recorded, day in coverages:
+            days.append(_measure_day(store, recorded, day))
             advance(1 / len(coverages))
         advance(0 if coverages else 1)
     return sorted(days, key=lambda day: worst_first(day.coverage))
 
 
-def _measure_day(store: Store, record: ChannelRecord, day: Coverage) -> MarketDay:
-    is_recorded = record.is_recorded(day)
+def _measure_day(store: Store, recorded: RecordedChannel, day: Coverage) -> MarketDay:
+    is_recorded = recorded.is_recorded(day)
     delay = latency(store, day.market, day.table, day.start, day.end) if is_recorded else None
     holes = _holes(store, day) if is_recorded else []
-    return MarketDay(day, is_recorded, delay, venue_lengths(store, record.timeline, day), holes)
+    return MarketDay(day, is_recorded, delay, venue_lengths(store, recorded.timeline, day), holes)
 
 
 def _holes(store: Store, day: Coverage) -> list[tuple[Hole, Filling]]:

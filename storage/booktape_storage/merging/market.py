@@ -32,7 +32,7 @@ from booktape_storage.merging.planning import plan
 from booktape_storage.merging.retiming import empty_rows, quality_rows
 from booktape_storage.merging.sources import MAX_SOURCE_SKEW, SourceTable, runs_of
 from booktape_storage.reading import trust
-from booktape_storage.reading.coverage import ChannelRecord, Coverage, measure
+from booktape_storage.reading.coverage import Coverage, RecordedChannel, measure
 from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import REPAIR_HINT
@@ -133,7 +133,7 @@ class _Merger:
 
     def _measure(self, channel: str, timelines: list[Timeline]) -> None:
         """The result is read back as `booktape quality` reads it, so the two cannot differ."""
-        after = ChannelRecord(Store(self._out.location), self._market, channel).whole()
+        after = RecordedChannel(Store(self._out.location), self._market, channel).whole()
         if after.length:
             bounds = TimeRange(after.start, after.end)
             before = [measure(self._market, channel, each, bounds, after.breaks) for each in timelines]

@@ -141,7 +141,7 @@ def _add_up(
     )
 
 
-class ChannelRecord:
+class RecordedChannel:
     """What was recorded of a channel in a range, and over which time it is measured.
 
     With both ends given, all of the range counts, up to a delisting. An open end is where the recording
@@ -244,7 +244,7 @@ def first_date(store: Store) -> str | None:
     return min(dates, default=None)
 
 
-def read_records(
+def recorded_channels(
     store: Store,
     markets: Sequence[str],
     channel: str | None,
@@ -253,7 +253,7 @@ def read_records(
     *,
     named: bool,
     until: Mapping[str, int] | None = None,
-) -> Iterator[list[ChannelRecord]]:
+) -> Iterator[list[RecordedChannel]]:
     """For each market, the channel or else its main ones.
 
     Markets that were not `named` count only while they were to be recorded. Otherwise every new listing
@@ -267,10 +267,10 @@ def read_records(
             continue
         first = min(starts.get(market, start), end)
         names = [channel] if channel else main_channels(store, market)
-        records = [
-            ChannelRecord(store, market, name, first, end, (until or {}).get(market)) for name in names
+        channels = [
+            RecordedChannel(store, market, name, first, end, (until or {}).get(market)) for name in names
         ]
-        yield records if named or not all(record.ended_on_purpose() for record in records) else []
+        yield channels if named or not all(each.ended_on_purpose() for each in channels) else []
 
 
 def _late_starts(store: Store, markets: Sequence[str], start: int) -> dict[str, int]:

@@ -11,10 +11,10 @@ import uvloop
 
 import booktape
 from booktape.config.settings import Endpoint, Tuning
-from booktape.live import backfill_worker, backfilling, backfills
+from booktape.live import backfill_worker, backfiller, background_backfills
 from booktape.live.rest_budget import Priority, ban_file
 from booktape.tape.history.holes import filling_of, trade_holes
-from booktape.tape.history.lacking import BackfillWish
+from booktape.tape.history.lacking import BackfillScope
 from booktape.tape.present import present
 from booktape.venues import get_venue
 from booktape.venues.kit import Request
@@ -118,12 +118,12 @@ def ranges(tmp_path_factory):
     async def fetch(server, root):
         server.past.invent(server.working[0], server.trades_to_page_through, end - HOUR, end + MINUTE)
         prepare_root(root)
-        backfiller = backfilling.Backfiller(root, Endpoint(server.venue, "", server.rest_url), Tuning())
-        wish = BackfillWish(wanted, only_holes=False, candles=[f"{server.candle_period // MINUTE}m"])
-        (server.result,) = await backfiller.run([market_of(server)], wish)
+        fetcher = backfiller.Backfiller(root, Endpoint(server.venue, "", server.rest_url), Tuning())
+        scope = BackfillScope(wanted, only_holes=False, candles=[f"{server.candle_period // MINUTE}m"])
+        (server.result,) = await fetcher.run([market_of(server)], scope)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(backfilling, "SAVE_AFTER_PAGES", 2)
+        patch.setattr(backfiller, "SAVE_AFTER_PAGES", 2)
         found = at_once(lambda roots: asyncio.gather(*map(fetch, roots, roots.values())), tmp_path_factory)
     return found, end - 20 * HOUR, end
 
@@ -233,10 +233,12 @@ def recordings(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         for kind in KINDS:
             hurry(patch, kind.venue, rest_weight=10**6)
-        patch.setattr(backfills.BackgroundBackfills, "_run_worker", in_a_thread)
-        patch.setattr(backfills, "LOOK_EVERY", 0.2)
-        patch.setattr(backfills, "PAUSE", 0.1)
-        patch.setattr(backfills, "SECOND_RUN_AFTER", 1.5)  # Bitstamp must wait for a whole second to end.
+        patch.setattr(background_backfills.BackgroundBackfills, "_run_worker", in_a_thread)
+        patch.setattr(background_backfills, "LOOK_EVERY", 0.2)
+        patch.setattr(background_backfills, "PAUSE", 0.1)
+        patch.setattr(
+            background_backfills, "SECOND_RUN_AFTER", 1.5
+        )  # Bitstamp must wait for a whole second to end.
         return at_once(story, tmp_path_factory, WITH_TRADES)
 
 
@@ -268,7 +270,7 @@ def test_a_recorder_that_loses_trades_and_candles_ends_with_the_venues_series(re
 
 
 async def test_the_command_adds_nothing_twice_goes_on_after_a_kill_and_says_what_is_gone(root, monkeypatch):
-    monkeypatch.setattr(backfilling, "SAVE_AFTER_PAGES", 1)
+    monkeypatch.setattr(backfiller, "SAVE_AFTER_PAGES", 1)
     async with BinanceFutures().running() as server:
         now = millis() // HOUR * HOUR
         server.past.invent("BTCUSDT", 5, now - 3 * DAY, now - 3 * DAY + 10)
@@ -296,7 +298,7 @@ async def test_the_command_adds_nothing_twice_goes_on_after_a_kill_and_says_what
 
 async def test_a_real_worker_fills_a_hole_unless_the_config_says_no(tmp_path, monkeypatch):
     hurry(monkeypatch, "binance")
-    monkeypatch.setattr(backfills, "LOOK_EVERY", 0.1)
+    monkeypatch.setattr(background_backfills, "LOOK_EVERY", 0.1)
     async with BinanceSpot().running() as server, AsyncExitStack() as stack:
         for name, wanted in (("on", {"backfill": True}), ("off", {})):
             config = write_config(tmp_path / name, feed(server, "BTCUSDT", channels=["trades"]), **wanted)

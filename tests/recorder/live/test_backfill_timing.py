@@ -12,11 +12,11 @@ import pytest
 
 from booktape.config.reader import load_config
 from booktape.config.settings import Endpoint, Tuning
-from booktape.live import backfilling, backfills
-from booktape.live.backfill_work import choose_work
+from booktape.live import backfiller, background_backfills
+from booktape.live.backfill_command import choose_work
 from booktape.live.rest_budget import ban_file
 from booktape.segments.batches import writing_batches
-from booktape.tape.history.lacking import BackfillWish, history_queries
+from booktape.tape.history.lacking import BackfillScope, history_queries
 from booktape.tape.time_input import parse_time
 from booktape.venues import get_venue
 from booktape_book.ranges import TimeRange
@@ -29,12 +29,12 @@ from support.recording import until, write_config
 from support.stand_ins import BinanceSpot
 
 MARKET, MS = "binance:BTCUSDT", 10**6
-HOLES = BackfillWish(TimeRange(0, END_OF_TIME), only_holes=True)
-A_MINUTE = BackfillWish(TimeRange(T0, T0 + 60 * SECOND), only_holes=False, channels=["candles"])
+HOLES = BackfillScope(TimeRange(0, END_OF_TIME), only_holes=True)
+A_MINUTE = BackfillScope(TimeRange(T0, T0 + 60 * SECOND), only_holes=False, channels=["candles"])
 
 
-def queries(root, wish, now):
-    return list(history_queries(Store(root), get_venue("binance"), MARKET, wish, now))
+def queries(root, scope, now):
+    return list(history_queries(Store(root), get_venue("binance"), MARKET, scope, now))
 
 
 @pytest.mark.parametrize(
@@ -52,27 +52,27 @@ def test_a_candle_that_closes_as_a_gap_ends_is_asked_for_by_the_second_run(root,
     def is_asked(seconds_later):
         return any(q.start <= opens < q.end for q in queries(root, HOLES, resumed + seconds_later * SECOND))
 
-    assert not is_asked(2) and is_asked(int(backfills.SECOND_RUN_AFTER))
+    assert not is_asked(2) and is_asked(int(background_backfills.SECOND_RUN_AFTER))
 
 
 def test_a_clock_that_is_a_little_ahead_claims_none_of_the_venues_future(root):
     prepare_root(root)
-    wish = BackfillWish(TimeRange(T0 - 60 * SECOND, END_OF_TIME), only_holes=False, channels=["trades"])
+    scope = BackfillScope(TimeRange(T0 - 60 * SECOND, END_OF_TIME), only_holes=False, channels=["trades"])
 
-    assert [query.end <= T0 for query in queries(root, wish, T0 + 4 * SECOND)] == [True]
+    assert [query.end <= T0 for query in queries(root, scope, T0 + 4 * SECOND)] == [True]
 
 
 async def test_each_gap_gets_a_second_run_and_a_failing_market_delays_no_other(monkeypatch):
     for name in ("LOOK_EVERY", "PAUSE", "SECOND_RUN_AFTER"):
-        monkeypatch.setattr(backfills, name, 0.001)
-    monkeypatch.setattr(backfills.Backoff, "next_delay", lambda self: 900)
+        monkeypatch.setattr(background_backfills, name, 0.001)
+    monkeypatch.setattr(background_backfills.Backoff, "next_delay", lambda self: 900)
     runs, resumed = [], {"bad"}
 
     async def run_worker(markets):
         runs.append(markets)
         return int("bad" in markets)
 
-    background = backfills.BackgroundBackfills(
+    background = background_backfills.BackgroundBackfills(
         SimpleNamespace(config=SimpleNamespace(backfill=True)), {}, resumed
     )
     background._by_endpoint, background._run_worker = sorted, run_worker
@@ -91,8 +91,8 @@ async def fetching(root):
     async with BinanceSpot().running() as server:
 
         def run(**options):
-            backfiller = backfilling.Backfiller(root, Endpoint("binance", "", server.rest_url), Tuning())
-            return backfiller.run([MARKET], A_MINUTE, **options)
+            fetcher = backfiller.Backfiller(root, Endpoint("binance", "", server.rest_url), Tuning())
+            return fetcher.run([MARKET], A_MINUTE, **options)
 
         yield SimpleNamespace(run=run, served=server.rest_limits.served)
 
@@ -104,7 +104,7 @@ async def test_only_the_command_asks_again_for_what_was_unavailable(root):
                 Batch(T0, T0 + 60 * SECOND, MARKET, "candles", "1m", "backfill", unavailable="it is too old")
             )
 
-        assert await venue.run(unattended=True) == [backfilling.BackfillResult(MARKET)] and not venue.served
+        assert await venue.run(unattended=True) == [backfiller.BackfillResult(MARKET)] and not venue.served
         assert (await venue.run())[0].rows == {"candles": 1}
 
 
@@ -112,7 +112,7 @@ async def test_waiting_for_another_process_says_so_and_can_be_interrupted(root, 
     async with fetching(root) as venue:
         said = []
         monkeypatch.setattr(
-            backfilling, "log", SimpleNamespace(warning=lambda text, market: said.append(market))
+            backfiller, "log", SimpleNamespace(warning=lambda text, market: said.append(market))
         )
         with writing_batches(root, MARKET):
             assert "is at work on" in (await venue.run(unattended=True))[0].problems[0]
@@ -133,8 +133,8 @@ async def test_a_ban_ends_the_wait_for_a_recorders_budget(root, monkeypatch):
             ban_file(root, "binance").write_text(str(time.time() + 1000))
             return False
 
-        monkeypatch.setattr(backfilling, "recorder_folders", lambda store: ["a recorder"])
-        monkeypatch.setattr(backfilling, "_may_send", banned)
+        monkeypatch.setattr(backfiller, "recorder_folders", lambda store: ["a recorder"])
+        monkeypatch.setattr(backfiller, "_may_send", banned)
 
         assert "has banned this address" in (await venue.run())[0].problems[0]
 
@@ -176,8 +176,8 @@ async def test_a_venue_that_lacks_the_recorded_trades_around_a_hole_does_not_fil
     script.trade(5)
     script.load(root)
     async with BinanceSpot().running() as server:
-        backfiller = backfilling.Backfiller(root, Endpoint("binance", "", server.rest_url), Tuning())
-        (result,) = await backfiller.run([MARKET], HOLES)
+        fetcher = backfiller.Backfiller(root, Endpoint("binance", "", server.rest_url), Tuning())
+        (result,) = await fetcher.run([MARKET], HOLES)
 
     assert result.rows == {}
     assert (len(result.problems), len(result.unavailable)) == ((1, 0) if minutes_ago == 1 else (0, 1))

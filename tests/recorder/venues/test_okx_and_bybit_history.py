@@ -7,8 +7,8 @@ import pytest
 
 import booktape
 from booktape.config.settings import Endpoint, Tuning
-from booktape.live.backfilling import Backfiller
-from booktape.tape.history.lacking import BackfillWish
+from booktape.live.backfiller import Backfiller
+from booktape.tape.history.lacking import BackfillScope
 from booktape.venues import get_venue
 from booktape.venues.kit import HistoryQuery, Trade
 from booktape_book.ranges import TimeRange
@@ -58,9 +58,9 @@ def recorded(server, number, ms):
     return Trade(server.working[0], ms * MS, server.trade_id(number), "sell", "100.1", "0.5", number=number)
 
 
-async def fetch(root, server, wish):
+async def fetch(root, server, scope):
     backfiller = Backfiller(root, Endpoint(server.venue, "", server.rest_url), Tuning())
-    (result,) = await backfiller.run([f"{server.venue}:{server.working[0]}"], wish)
+    (result,) = await backfiller.run([f"{server.venue}:{server.working[0]}"], scope)
     assert result.problems == []
     return result
 
@@ -76,7 +76,7 @@ async def test_okx_fills_replace_merged_trades_and_no_volume_counts_twice(root, 
             for first in (1, 4, 10, 13):
                 server.publish("trades", symbol, server.merged(symbol, range(first, first + 3)))
             await server.delivered()
-        await fetch(root, server, BackfillWish(TimeRange(0, END_OF_TIME), True, ["trades"]))
+        await fetch(root, server, BackfillScope(TimeRange(0, END_OF_TIME), True, ["trades"]))
 
     tape, market, whole = booktape.open(root), f"okx:{symbol}", Decimal("1.5")
     rows = naive.records(tape.read("trades", market, clock="venue"))
@@ -157,7 +157,7 @@ async def test_an_unfinished_candle_is_left_out_when_our_clock_is_ahead(root, mo
     prepare_root(root)
     async with kind().running() as server:
         wanted = TimeRange((now - 1010 * MINUTE) * MS, (now + 9 * MINUTE) * MS)
-        result = await fetch(root, server, BackfillWish(wanted, False, ["candles"]))
+        result = await fetch(root, server, BackfillScope(wanted, False, ["candles"]))
 
     assert result.rows == {"candles": 1010}
     assert [(batch.start, batch.end) for batch in result.unavailable] == [(now * MS, wanted.end)]

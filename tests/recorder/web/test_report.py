@@ -17,7 +17,7 @@ from booktape.web import report
 from booktape.web.charts import chart_data, heatmap
 from booktape.web.charts.axes import TimeAxis
 from booktape.web.report import figures, page
-from booktape_storage.reading.coverage import ChannelRecord
+from booktape_storage.reading.coverage import RecordedChannel
 from booktape_storage.reading.store import Store
 from support import naive
 from support.captures import SECOND, T0, BinanceScript
@@ -70,7 +70,7 @@ def points(path):
 
 def measured(root, market):
     store = Store(root)
-    record = ChannelRecord(store, market)
+    record = RecordedChannel(store, market)
     axis = TimeAxis(record.bounds.start, record.bounds.end, figures.COLUMNS)
     return chart_data.read_chart_data(store, record.timeline, record.whole(), axis, lambda share: True)
 

@@ -9,7 +9,7 @@ from booktape.runtime.startup import load_arrow_without_pandas
 from booktape_storage.errors import BooktapeError, UsageError
 
 if TYPE_CHECKING:
-    from booktape.live.backfilling import BackfillResult
+    from booktape.live.backfiller import BackfillResult
 
 
 @click.command("backfill")
@@ -62,8 +62,8 @@ def command(
 
     from booktape.config.reader import load_config
     from booktape.config.settings import Tuning
-    from booktape.live.backfill_work import choose_work, run_work
-    from booktape.tape.history.lacking import BackfillWish
+    from booktape.live.backfill_command import choose_work, run_work
+    from booktape.tape.history.lacking import BackfillScope
     from booktape.tape.time_input import parse_range
     from booktape_book.ranges import TimeRange
     from booktape_storage.files.layout import default_root, prepare_root, require_local
@@ -73,10 +73,10 @@ def command(
     config = load_config(file) if file else None
     root = require_local(root or (config.root if config else default_root()))
     lists = (options.split_list(given) if given else None for given in (channels, candles))
-    wish = BackfillWish(TimeRange(*parse_range(start, end)), start is None, *lists)
-    work = choose_work(root, patterns, wish, config, rest_url)
+    scope = BackfillScope(TimeRange(*parse_range(start, end)), start is None, *lists)
+    work = choose_work(root, patterns, scope, config, rest_url)
     prepare_root(root)
-    results = asyncio.run(run_work(root, work, wish, config.tuning if config else Tuning()))
+    results = asyncio.run(run_work(root, work, scope, config.tuning if config else Tuning()))
     _print(results, as_json)
     if problems := [problem for result in results for problem in result.problems]:
         raise BooktapeError(

@@ -15,7 +15,7 @@ from booktape.cli.output import Screen, print_encoded_json
 from booktape.cli.streams import closed_outputs, echo
 from booktape.cli.views.ladder import ladder
 from booktape.runtime.escaping import printable
-from booktape.tape.book import Levels
+from booktape.tape.book import SideLevels
 from booktape.tape.event_json import event_fields, event_json
 from booktape.tape.present import PresentStore
 from booktape.tape.replay import BookUpdate, Event, Gap, Revoked
@@ -122,7 +122,7 @@ def _describe(event: Event) -> tuple[str, str | None]:
     return f"{fields['event']:8}  {' '.join(pairs)}", None
 
 
-def _touch(bids: Levels, asks: Levels) -> str:
+def _touch(bids: SideLevels, asks: SideLevels) -> str:
     return "  ".join(
         f"{name} {side[0][1]:f} at {side[0][0]:f}" if side else f"no {name}"
         for name, side in (("bid", bids), ("ask", asks))

@@ -26,7 +26,7 @@ _FUNDING_EVERY = 3600 * SECOND
 _MONTHS = ("M", "mo")
 
 
-class BackfillWish(NamedTuple):
+class BackfillScope(NamedTuple):
     within: TimeRange
     only_holes: bool
     """Only what lies between two parts of the recording."""
@@ -37,32 +37,34 @@ class BackfillWish(NamedTuple):
 
 
 def history_queries(
-    store: Store, venue: Venue, market: str, wish: BackfillWish, now: int
+    store: Store, venue: Venue, market: str, scope: BackfillScope, now: int
 ) -> Iterator[HistoryQuery]:
     """They may cover time that is backfilled already."""
     symbol = split_market(market)[1]
-    for channel in (name for name in venue.history if wish.channels is None or name in wish.channels):
+    for channel in (name for name in venue.history if scope.channels is None or name in scope.channels):
         if channel == TRADES.name:
-            yield from _trade_queries(store, venue, market, wish, now)
+            yield from _trade_queries(store, venue, market, scope, now)
             continue
-        for series in _series(store, venue, market, channel, wish):
+        for series in _series(store, venue, market, channel, scope):
             known_by = now - (_SETTLED_AFTER if channel == CANDLES.name else _PUBLISHED_AFTER)
             final = TimeRange(0, _dated(channel, series, known_by))
-            ranges = _gaps(store, market, channel, series, wish.within) if wish.only_holes else [wish.within]
+            ranges = (
+                _gaps(store, market, channel, series, scope.within) if scope.only_holes else [scope.within]
+            )
             for each in union(each.clip(final) for each in ranges):
                 yield HistoryQuery(symbol, channel, series, each.start, each.end, now)
 
 
 def _trade_queries(
-    store: Store, venue: Venue, market: str, wish: BackfillWish, now: int
+    store: Store, venue: Venue, market: str, scope: BackfillScope, now: int
 ) -> Iterator[HistoryQuery]:
     offered = venue.history[TRADES.name]
-    for hole in trade_holes(store, market, wish.within):
-        if wish.only_holes and not (hole.gap.start and hole.gap.end < END_OF_TIME):
+    for hole in trade_holes(store, market, scope.within):
+        if scope.only_holes and not (hole.gap.start and hole.gap.end < END_OF_TIME):
             continue
         # The venue's clock may be behind ours or ahead of it, but a trade that we have received has happened.
         latest = max(now - SECOND, hole.end) if hole.after else now - _SETTLED_AFTER
-        part = hole.in_whole_seconds.clip(wish.within).clip(TimeRange(0, latest))
+        part = hole.in_whole_seconds.clip(scope.within).clip(TimeRange(0, latest))
         recorded = (trade.type for trade in (hole.after, hole.before) if trade and trade.type in offered)
         if part.length:
             asked = (
@@ -79,13 +81,13 @@ def _trade_queries(
             )
 
 
-def _series(store: Store, venue: Venue, market: str, channel: str, wish: BackfillWish) -> Sequence[str]:
+def _series(store: Store, venue: Venue, market: str, channel: str, scope: BackfillScope) -> Sequence[str]:
     offered = venue.history[channel]
     if channel != CANDLES.name:
         return offered[:1]
-    if wish.candles is not None:
-        return [period for period in wish.candles if period in offered]
-    latest = islice(store.groups_back_from(CANDLES.table, market, wish.within.end - 1), 3)
+    if scope.candles is not None:
+        return [period for period in scope.candles if period in offered]
+    latest = islice(store.groups_back_from(CANDLES.table, market, scope.within.end - 1), 3)
     recorded = {period for _, group in latest for period in group.read(["period"])["period"].to_pylist()}
     return [period for period in offered if period in (recorded or {"1m"})]
 

@@ -15,8 +15,8 @@ from booktape_book.ranges import TimeRange, extent
 from booktape_book.times import DAY, END_OF_TIME, date_of, format_time
 from booktape_storage.errors import BooktapeError
 from booktape_storage.reading.coverage import (
-    ChannelRecord,
     Coverage,
+    RecordedChannel,
     format_coverage,
     main_channels,
     market_start,
@@ -85,10 +85,10 @@ def _market_coverage(store: Store, market: str, days: TimeRange) -> dict[str, ob
         return {"days": []}
     start = days.start if dates[0] < date_of(days.start) else 0
     end = days.end if dates[-1] > date_of(days.end - 1) else END_OF_TIME
-    record = ChannelRecord(store, market, main_channels(store, market)[0], start, end, until)
-    measured = [day for day in record.days() if day.overlaps(days)]
+    recorded = RecordedChannel(store, market, main_channels(store, market)[0], start, end, until)
+    measured = [day for day in recorded.days() if day.overlaps(days)]
     return {
-        "channel": record.channel,
+        "channel": recorded.channel,
         **_shares(measured),
         "days": list(map(_day_json, measured)),
     }

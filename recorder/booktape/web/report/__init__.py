@@ -13,7 +13,7 @@ from booktape.web.report.markup import Markup
 from booktape_book.times import END_OF_TIME
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import durable
-from booktape_storage.reading.coverage import Coverage, read_records, worst_first
+from booktape_storage.reading.coverage import Coverage, recorded_channels, worst_first
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
 
@@ -43,8 +43,8 @@ def render_report(store: Store, markets: Sequence[str], start: int, end: int, *,
     coverages: list[Coverage] = []
     until = recorded_until(store, markets)
     with progress("reading coverage", len(markets)) as advance:
-        for records in read_records(store, markets, None, start, end, named=named, until=until):
-            coverages += (record.whole() for record in records[:1])
+        for channels in recorded_channels(store, markets, None, start, end, named=named, until=until):
+            coverages += (channel.whole() for channel in channels[:1])
             advance(1)
     if not any(coverage.length for coverage in coverages):
         raise BooktapeError(

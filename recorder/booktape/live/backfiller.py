@@ -16,7 +16,7 @@ from booktape.live.rest import RestClient, RestError
 from booktape.live.rest_budget import Priority, RestBudget, ban_file
 from booktape.segments.batches import BatchWriter, FetchedPage, MarketInUse, writing_batches
 from booktape.segments.sharing import VERSION, Question
-from booktape.tape.history.lacking import BackfillWish, history_queries
+from booktape.tape.history.lacking import BackfillScope, history_queries
 from booktape.tape.present import present
 from booktape.tape.recorders import RecorderConnection, RecorderFolder, recorder_folders
 from booktape.venues import get_venue
@@ -70,7 +70,7 @@ class Backfiller:
         )
 
     async def run(
-        self, markets: Sequence[str], wish: BackfillWish, unattended: bool = False
+        self, markets: Sequence[str], scope: BackfillScope, unattended: bool = False
     ) -> list[BackfillResult]:
         """A market that fails holds up no other.
 
@@ -81,15 +81,15 @@ class Backfiller:
         async with aclosing(self._rest):
             for result in results:
                 try:
-                    await self._fill(result, wish, unattended)
+                    await self._fill(result, scope, unattended)
                 except BooktapeError as error:
                     result.problems.append(str(error))
         return results
 
-    async def _fill(self, result: BackfillResult, wish: BackfillWish, unattended: bool) -> None:
+    async def _fill(self, result: BackfillResult, scope: BackfillScope, unattended: bool) -> None:
         store = present(Store(self._root))
         queries = await asyncio.to_thread(
-            lambda: list(history_queries(store, self._venue, result.market, wish, time.time_ns()))
+            lambda: list(history_queries(store, self._venue, result.market, scope, time.time_ns()))
         )
         if not queries:
             self._advance(1)

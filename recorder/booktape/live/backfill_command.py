@@ -7,10 +7,10 @@ from pathlib import Path
 
 from booktape.config.reader import config_for_markets
 from booktape.config.settings import Config, Endpoint, Tuning
-from booktape.live.backfilling import Backfiller, BackfillResult
+from booktape.live.backfiller import Backfiller, BackfillResult
 from booktape.pipeline.vetting import vet_symbol
 from booktape.runtime.progress import progress
-from booktape.tape.history.lacking import BackfillWish
+from booktape.tape.history.lacking import BackfillScope
 from booktape.tape.present import present
 from booktape.venues import get_venue, venue_ids
 from booktape_book.channels import CANDLES
@@ -20,20 +20,20 @@ from booktape_storage.reading.store import Store
 
 
 def choose_work(
-    root: Path, patterns: Sequence[str], wish: BackfillWish, config: Config | None, rest_url: str | None
+    root: Path, patterns: Sequence[str], scope: BackfillScope, config: Config | None, rest_url: str | None
 ) -> dict[Endpoint, list[str]]:
-    """A market that is named must have all that is wished. Of others, each gives what its venue has."""
+    """A market that is named must have all that is asked for. Of others, each gives what its venue has."""
     is_named = bool(patterns) and not any(map(is_glob, patterns))
-    if is_named and not wish.only_holes:
+    if is_named and not scope.only_holes:
         markets = list(dict.fromkeys(_spell(root, name) for name in patterns))
     else:
         markets = _recorded_markets(root, patterns)
     venues = list(dict.fromkeys(split_market(market)[0] for market in markets))
     if is_named:
         for venue in venues:
-            _require_history([venue], wish)
+            _require_history([venue], scope)
     elif venues := [venue for venue in venues if venue in venue_ids() and get_venue(venue).history]:
-        _require_history(venues, wish)
+        _require_history(venues, scope)
     else:
         raise UsageError(f"None of those markets in {root} is of a venue whose history booktape can fetch.")
     if rest_url is not None and len(venues) > 1:
@@ -46,12 +46,12 @@ def choose_work(
 
 
 async def run_work(
-    root: Path, work: dict[Endpoint, list[str]], wish: BackfillWish, tuning: Tuning
+    root: Path, work: dict[Endpoint, list[str]], scope: BackfillScope, tuning: Tuning
 ) -> list[BackfillResult]:
     """All endpoints at once."""
     with progress("backfilling", sum(map(len, work.values()))) as advance:
         runs = (
-            Backfiller(root, endpoint, tuning, advance).run(markets, wish)
+            Backfiller(root, endpoint, tuning, advance).run(markets, scope)
             for endpoint, markets in work.items()
         )
         return [result for results in await asyncio.gather(*runs) for result in results]
@@ -77,14 +77,14 @@ def _spell(root: Path, name: str) -> str:
     return market
 
 
-def _require_history(venues: Sequence[str], wish: BackfillWish) -> None:
+def _require_history(venues: Sequence[str], scope: BackfillScope) -> None:
     """One of the venues is enough for each channel and period."""
     histories, who = [get_venue(venue).history for venue in venues], " or ".join(venues)
     if not any(histories):
         raise UsageError(f"booktape cannot fetch the history of {who}. If you have it in files, import them.")
     channels = [channel for history in histories for channel in history]
     periods = [period for history in histories for period in history.get(CANDLES.name, ())]
-    for what, asked, offered in (("", wish.channels, channels), (" candles", wish.candles, periods)):
+    for what, asked, offered in (("", scope.channels, channels), (" candles", scope.candles, periods)):
         for name in (name for name in asked or () if name not in offered):
             raise UsageError(
                 f"{who} has no history of {name!r}{what}. {suggestion(name, dict.fromkeys(offered))}"
