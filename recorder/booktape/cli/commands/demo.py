@@ -11,6 +11,7 @@ import click
 
 from booktape.cli import options
 from booktape.cli.streams import echo
+from booktape.runtime.startup import load_arrow_without_pandas
 
 _DURATION = 10
 _PORT = 8470
@@ -37,6 +38,8 @@ _MAX_REPLAYS = 16
 @options.log_level
 def command(root: Path, duration: float | None, explore: bool) -> None:
     """Record a simulated exchange that misbehaves, and show what came of it."""
+    load_arrow_without_pandas()
+
     import uvloop
 
     from booktape.cli.views.demo import print_closing, print_summary
