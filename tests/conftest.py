@@ -9,7 +9,7 @@ import uvloop
 
 from support.guard import loopback_only
 
-pytest_plugins = ["support.fixtures", "support.no_skips_in_ci", "support.plug_in"]
+pytest_plugins = ["support.fixtures", "support.no_skips_in_ci", "support.plug_in", "support.speed"]
 
 MEMORY_FOLDER = "/dev/shm"
 

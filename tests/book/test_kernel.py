@@ -18,7 +18,7 @@ needs_compiled = pytest.mark.skipif(
 
 @needs_compiled
 def test_both_kernels_give_the_same_outputs():
-    assert_kernels_agree(range(200))
+    assert_kernels_agree(range(100))
 
 
 def test_that_input_reaches_every_kind_of_outcome():

@@ -98,6 +98,8 @@ async def test_only_a_real_outage_raises_an_alarm(root, monkeypatch, logged):
         monkeypatch.setattr(module, "time", SimpleNamespace(**vars(time) | {"time_ns": clock}))
     # Segments are built each night in this process, which spares dozens of workers.
     monkeypatch.setattr(BackgroundBuilds, "run", lambda _: asyncio.sleep(0))
+    # The nightly jobs block the recorder's loop, so they get no answer from it, and read its journal.
+    monkeypatch.setattr("booktape.tape.recorders.ANSWER_TIMEOUT", 0.05)
     for venue in ("binance", "okx"):
         hurry(monkeypatch, venue, rest_weight=100_000, rest_window=1)
     binance, okx = BinanceSpot(("PAUSEDUSDT", "NEWUSDT", "NONE")), OkxWithOutages()

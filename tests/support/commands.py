@@ -52,13 +52,17 @@ def wait_until(condition, what="the condition", timeout=60):
 
 
 class Daemon:
-    """A booktape command that keeps running, in a process group of its own. Use it in a `with`."""
+    """A booktape command that keeps running, in a process group of its own. Use it in a `with`.
 
-    def __init__(self, folder, *args, env=None, stdout=subprocess.DEVNULL, **options):
+    `prelude` is Python code that the process runs first.
+    """
+
+    def __init__(self, folder, *args, env=None, stdout=subprocess.DEVNULL, prelude=None, **options):
+        program = [sys.executable, "-c", f"{prelude}; from booktape.cli import main; main()"]
         self._log = Path(folder) / f"daemon-{time.monotonic_ns()}.log"
         with self._log.open("w") as log:
             self.process = subprocess.Popen(
-                [*BOOKTAPE, *map(str, args)],
+                [*(program if prelude else BOOKTAPE), *map(str, args)],
                 stdout=stdout,
                 stderr=log,
                 env={**os.environ, **(env or {})},

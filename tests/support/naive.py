@@ -17,6 +17,10 @@ def canonical(text):
     return sys.intern(f"{Decimal(text).normalize():f}")
 
 
+_parsed = cache(Decimal)
+"""A Decimal is slow to hash the first time."""
+
+
 class NaiveBook:
     """Two dicts of Decimals."""
 
@@ -27,17 +31,20 @@ class NaiveBook:
     def apply(self, bids, asks):
         for side, levels in ((self.bids, bids), (self.asks, asks)):
             for price, size, *_ in levels:
+                price = _parsed(price) if isinstance(price, str) else Decimal(price)
                 if size := Decimal(size):
-                    side[Decimal(price)] = size
+                    side[price] = size
                 else:
-                    side.pop(Decimal(price), None)
+                    side.pop(price, None)
 
     def trim(self, depth):
         self.bids = dict(sorted(self.bids.items(), reverse=True)[:depth])
         self.asks = dict(sorted(self.asks.items())[:depth])
 
     def copy(self):
-        return NaiveBook(self.bids.items(), self.asks.items())
+        book = NaiveBook()
+        book.bids, book.asks = dict(self.bids), dict(self.asks)
+        return book
 
     def __eq__(self, other):
         return isinstance(other, NaiveBook) and (self.bids, self.asks) == (other.bids, other.asks)

@@ -35,11 +35,11 @@ def assert_backtester_sees(path, facts, prices, books):
         [asset.tick_size(float(tick)).lot_size(float(facts["lot_size"]))]
     )
     backtest.elapse(0)
-    depth = backtest.depth(0)
+    depth, ticks = backtest.depth(0), {price: int(price / tick) for price in prices}
     for ts, seen in books.items():
         backtest.elapse(ts + facts["clock_shift_ns"] - backtest.current_timestamp)
         bids, asks = (
-            {price: Decimal(repr(size)) for price in prices if (size := at_tick(int(price / tick)))}
+            {price: Decimal(repr(size)) for price, n in ticks.items() if (size := at_tick(n))}
             for at_tick in (depth.bid_qty_at_tick, depth.ask_qty_at_tick)
         )
         assert (bids, asks) == sides(seen)

@@ -4,6 +4,7 @@ import io
 import json
 import os
 import re
+import runpy
 import shlex
 import subprocess
 import sys
@@ -77,13 +78,26 @@ def run_python(code, namespace):
 
 
 def run_shell(script):
-    """booktape's own lines run in this process, which saves seconds."""
+    """booktape's own lines and Python scripts run in this process, which saves seconds."""
     lines = [shlex.split(line, comments=True) for line in script.replace("\\\n", " ").splitlines()]
-    if re.search(r"[|$>`]", script) or any(words and words[0] != "booktape" for words in lines):
+    if re.search(r"[|$>`]", script) or not all(map(runs_here, filter(None, lines))):
         path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         command = ["bash", "-euo", "pipefail", "-c", script]
         return subprocess.check_output(command, text=True, env={**os.environ, "PATH": path})
-    return "".join(booktape(*words[1:]).stdout for words in filter(None, lines))
+    return "".join(
+        booktape(*arguments).stdout if program == "booktape" else run_script(*arguments)
+        for program, *arguments in filter(None, lines)
+    )
+
+
+def runs_here(words):
+    return words[0] == "booktape" or (words[0] == "python" and words[1].endswith(".py"))
+
+
+def run_script(path, *arguments):
+    with mock.patch.object(sys, "argv", [path, *arguments]), redirect_stdout(io.StringIO()) as printed:
+        runpy.run_path(path, run_name="__main__")
+    return printed.getvalue()
 
 
 def check_output(printed, shown):

@@ -30,8 +30,9 @@ def levels(book):
 
 
 class Watcher(Actor):
-    def __init__(self, instrument_id):
+    def __init__(self, instrument_id, books_from):
         super().__init__()
+        self._books_from = books_from
         self.instrument_id, self.books, self.trades = instrument_id, {}, []
 
     def on_start(self):
@@ -40,15 +41,16 @@ class Watcher(Actor):
 
     def on_order_book_deltas(self, deltas):
         assert deltas.ts_init not in self.books
-        self.books[deltas.ts_init] = levels(self.cache.order_book(self.instrument_id))
+        is_wanted = deltas.ts_init >= self._books_from
+        self.books[deltas.ts_init] = levels(self.cache.order_book(self.instrument_id)) if is_wanted else None
 
     def on_trade_tick(self, tick):
         side = "buy" if tick.aggressor_side == AggressorSide.BUYER else "sell"
         self.trades.append((tick.ts_init, str(tick.trade_id), side, tick.price, tick.size))
 
 
-def backtest(path, instrument_id):
-    """Returns what a strategy saw."""
+def backtest(path, instrument_id, every_book=True):
+    """Returns what a strategy saw. Copying a deep book is slow, so it can keep to the last one."""
     catalog = ParquetDataCatalog(path)
     (instrument,) = catalog.instruments(instrument_ids=[instrument_id])
     engine = BacktestEngine(
@@ -59,10 +61,10 @@ def backtest(path, instrument_id):
         instrument.id.venue, OmsType.NETTING, AccountType.MARGIN, money, book_type=BookType.L2_MBP
     )
     engine.add_instrument(instrument)
-    engine.add_data(catalog.order_book_deltas([instrument_id], batched=True))
+    engine.add_data(batches := catalog.order_book_deltas([instrument_id], batched=True))
     if trades := catalog.trade_ticks([instrument_id]):
         engine.add_data(trades)
-    engine.add_actor(watcher := Watcher(instrument.id))
+    engine.add_actor(watcher := Watcher(instrument.id, 0 if every_book else batches[-1].ts_init))
     engine.run()
     engine.dispose()
     return watcher
@@ -92,7 +94,7 @@ def test_a_real_capture_ends_on_our_book(real_root, tmp_path):
     for market, facts in report["markets"].items():
         oracle = Oracle(real_root, market)
         ours = sides(*oracle.books([last_trusted(oracle)]).values())
-        assert last_book(backtest(tmp_path / "catalog", facts["instrument_id"])) == ours
+        assert last_book(backtest(tmp_path / "catalog", facts["instrument_id"], every_book=False)) == ours
 
 
 def test_one_precision_holds_a_changed_tick_and_sizes_finer_than_the_listed_step(root, tmp_path):

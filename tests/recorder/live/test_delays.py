@@ -21,13 +21,15 @@ from support.serving import in_background
 from support.truth import TrueMarket
 
 WARNING = "s late in the last minute: binance#1"
+# With the usual room, a flood would need some 200,000 more frames to back up into the socket.
+LITTLE_ROOM = "from booktape.segments import appending; appending.MAX_WAITING >>= 6"
 
 
 @contextmanager
-def recorder(root, server, *channels):
+def recorder(root, server, *channels, prelude=None):
     """Yields the process, and the address of its health port."""
     config = write_config(root, feed(server, "A", channels=channels), min_free="1MB")
-    with Daemon(root.parent, "record", "--config", config, "--health", 0) as daemon:
+    with Daemon(root.parent, "record", "--config", config, "--health", 0, prelude=prelude) as daemon:
         daemon.wait_for("connected")
         yield daemon, daemon.wait_for("serving health")[0]["url"]
         daemon.stop()
@@ -94,7 +96,10 @@ async def flood(server, done):
 
 def test_a_backlog_is_flagged_and_warned_of_though_the_venue_gives_no_times(root):
     server, done = Binance([TrueMarket("A")], interval=3600), []
-    with in_background(server.running()) as call, recorder(root, server, "quotes") as (daemon, url):
+    with (
+        in_background(server.running()) as call,
+        recorder(root, server, "quotes", prelude=LITTLE_ROOM) as (daemon, url),
+    ):
         call(send_quote, server, 0)
         flooding = call(asyncio.create_task, flood(server, done))
         daemon.wait_for("frames are stamped late")

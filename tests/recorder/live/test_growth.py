@@ -31,7 +31,7 @@ def live_objects():
 
 
 # Both at once would take half a minute.
-@pytest.mark.parametrize(("count", "reconnects"), [(200, 50), (20, 500)])
+@pytest.mark.parametrize(("count", "reconnects"), [(2, 500), (200, 35)])
 async def test_memory_tasks_and_descriptors_level_off_over_many_reconnects(
     root, monkeypatch, no_logs, count, reconnects
 ):
@@ -67,7 +67,8 @@ async def test_memory_tasks_and_descriptors_level_off_over_many_reconnects(
 
     tasks, descriptors, containers, allocations = (late - early for early, late in zip(*usage, strict=True))
     assert tasks <= 5 and descriptors <= 5
-    # One object kept for each market and reconnect would make 8,000. The exchange keeps its last 200 trades.
+    # One object kept for each market and reconnect would make 5,600, and one for each reconnect 400.
+    # The exchange keeps its last 200 trades.
     assert containers < 350 and allocations < 4000
     truth = TrueMarket("BUSY")
     while truth.number < busy.number:

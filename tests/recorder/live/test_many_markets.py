@@ -24,9 +24,14 @@ def lines_run(work):
 
     def trace(frame, event, arg):
         counts[-1] += 1
-        return trace if any(part in frame.f_code.co_filename for part in ("/live/", "/daemon/")) else None
+        return trace
 
-    sys.settrace(trace)
+    def on_call(frame, event, arg):
+        counts[-1] += 1
+        path = frame.f_code.co_filename
+        return trace if "/live/" in path or "/daemon/" in path else None
+
+    sys.settrace(on_call)
     try:
         with suppress(StopIteration):
             while work.send(None) is None:

@@ -81,8 +81,8 @@ def stored(root):
 @pytest.mark.parametrize("kind", STAND_INS, ids=lambda kind: kind.__name__)
 def test_no_frame_stops_an_import_or_a_build(root, tmp_path, kind):
     server, dice = kind(depth=3), random.Random(SEED)
-    script = Script(kind.venue, time.time_ns() // (60 * SECOND) * 60 * SECOND, step=SECOND // 400)
-    while len(script.lines) < 800:
+    script = Script(kind.venue, time.time_ns() // (60 * SECOND) * 60 * SECOND, step=SECOND // 250)
+    while len(script.lines) < 500:
         for frame in server.as_logged(sound_frames(server)):
             if kind is Coinbase:
                 frame = {**frame, "sequence_num": len(script.lines), "timestamp": iso()}

@@ -8,6 +8,7 @@ from itertools import groupby, islice
 from operator import itemgetter
 from urllib.parse import parse_qs, urlsplit
 
+import orjson
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -35,7 +36,7 @@ def split_by_symbol(lines):
         if "/depth" in line.get("url", "") and line["kind"] == "http":
             snapshots[parse_qs(urlsplit(line["url"]).query)["symbol"][0].upper()] = json.loads(line["data"])
         elif "depthUpdate" in line["data"]:
-            frame = json.loads(line["data"])
+            frame = orjson.loads(line["data"])
             diffs[frame.get("data", frame)["s"]].append(frame.get("data", frame))
     return snapshots, diffs
 

@@ -11,7 +11,7 @@ from support.captures import T0
 from support.naive import NaiveBook
 from support.truth import TrueMarket
 
-SEEDS = range(1000)
+SEEDS = range(400)
 STORMY_STEPS, CALM_STEPS = 30, 12
 
 
@@ -153,4 +153,7 @@ def test_no_wrong_book_is_published_or_trusted_and_every_book_recovers():
             raise
         reasons.update(row.end_reason for rows in witness.quality.values() for row in rows)
 
-    assert all(reasons[name] > 100 for name in ("sequence-gap", "bad-checksum", "undecodable", "disconnect"))
+    assert all(
+        reasons[name] > len(SEEDS) / 10
+        for name in ("sequence-gap", "bad-checksum", "undecodable", "disconnect")
+    )

@@ -63,7 +63,7 @@ def record(root, lines, dice=None):
 def test_records_that_come_between_the_steps_give_the_same_rows(tmp_path, monkeypatch, seed):
     monkeypatch.setattr(appending, "STATE_INTERVAL", SECOND // 2)
     monkeypatch.setattr(appending, "STATE_SHARE", seed)
-    lines = busy_lines()
+    lines = busy_lines(markets=10)
 
     assert record(tmp_path / "at-once", lines) == 0
     assert record(tmp_path / "in-steps", lines, random.Random(seed)) > 50

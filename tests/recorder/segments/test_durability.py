@@ -194,13 +194,14 @@ def small_journal(root, monkeypatch):
 def test_a_journal_cut_at_any_byte_keeps_every_whole_block(small_journal):
     content, blocks = small_journal.read_bytes(), list(read_blocks(small_journal))
     ends = [block.offset for block in blocks[1:]] + [len(content)]
+    records = [block.records() for block in blocks]
     for length in range(len(content)):
         small_journal.write_bytes(content[:length])
 
         play(small_journal, Pipeline(books := Books()))
 
-        whole = [block for block, end in zip(blocks, ends, strict=True) if end <= length]
-        assert list(read_records(small_journal)) == [record for block in whole for record in block.records()]
+        whole = [of_block for of_block, end in zip(records, ends, strict=True) if end <= length]
+        assert list(read_records(small_journal)) == [record for of_block in whole for record in of_block]
         assert books.reasons == (["crash"] if books.steps else [])
 
 

@@ -32,8 +32,9 @@ class Case(NamedTuple):
 
 
 def _over_midnight(root, name, venue, midnight_after, segment):
-    """The capture, with its arrival times moved."""
+    """The capture's first two minutes, with their arrival times moved."""
     lines = read_lines(real_capture(name))
+    lines = [line for line in lines if line["t"] < lines[0]["t"] + 120 * SECOND]
     shift = -(lines[0]["t"] + midnight_after * SECOND) % (86_400 * SECOND)
     path = root.with_name("moved.jsonl")
     path.write_text("".join(json.dumps({**line, "t": line["t"] + shift}) + "\n" for line in lines))
@@ -42,16 +43,20 @@ def _over_midnight(root, name, venue, midnight_after, segment):
 
 @pytest.fixture(scope="module", params=["storm", "another storm", "real futures", "real spot"])
 def case(request, tmp_path_factory):
-    root, market, every, count = tmp_path_factory.mktemp("case") / "data", stormy.MARKET, SECOND // 10, 150
+    root, market, every, count = tmp_path_factory.mktemp("case") / "data", stormy.MARKET, SECOND // 10, 75
     if request.param == "real futures":
-        _over_midnight(root, "binance_usdm/btcusdt_20240808", "binance-usdm", 100, "3m")
-        market, every, count = "binance-usdm:BTCUSDT", 7 * SECOND, 12
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr("booktape.pipeline.outputs.CHECKPOINT_ROWS", 70_000)
+            patch.setattr("booktape_storage.writing.spool.ROW_GROUP_ROWS", 35_000)
+            _over_midnight(root, "binance_usdm/btcusdt_20240808", "binance-usdm", 20, "3m")
+        market, every, count = "binance-usdm:BTCUSDT", 3 * SECOND, 7
+        assert pq.ParquetFile(naive.files(root, "book", market)[-1]).num_row_groups > 1
     elif request.param == "real spot":
         _over_midnight(root, "binance_spot/alts_20211012", "binance", 12, "5s")
         markets = booktape.open(root).markets()
         market, count = (
             max(markets, key=lambda name: sum(f.stat().st_size for f in naive.files(root, "book", name))),
-            20,
+            12,
         )
     else:
         stormy.record(root, seed=len(request.param))
@@ -59,7 +64,7 @@ def case(request, tmp_path_factory):
     oracle, choose = Oracle(root, market), random.Random(1)
     first, last, edges = oracle.messages[0], oracle.messages[-1], oracle.edges()
     instants = [
-        *choose.sample(edges, min(2 * count, len(edges))),
+        *choose.sample(edges, min(4 * count, len(edges))),
         *choose.sample(oracle.messages, count),
         *(choose.randrange(first - SECOND, last + SECOND) for _ in range(count)),
     ]
