@@ -56,7 +56,9 @@ class LevelIndex:
     def all_rows(self, message: int) -> tuple[Integers, Integers]:
         """Every bid and every ask after a message, best first."""
         held = self._held_after(message)
-        bids, asks = (side[has_size(side)].astype(np.int64) >> 1 for side in held[:-1].reshape(2, -1))
+        bids, asks = (
+            side.compress(has_size(side)).astype(np.int64) >> 1 for side in held[:-1].reshape(2, -1)
+        )
         self._last_book = [_HeldBook(message, held)]
         return bids, asks
 

@@ -139,8 +139,9 @@ class _BookStretch(Stretch):
         def side_depth(rows: Integers, bound: Decimal | None, depth: int | None, side: int) -> SideDepth:
             rows, limits = rows[:most], [] if bound is None else [float(bound)]
             if len(rows) == min(depth or most, most):
-                limits.append(float(prices(rows[-1:])[0]))
-            return SideDepth(prices(rows), sizes(rows), (max if side == BID else min)(limits, default=None))
+                limits.append(float(prices[rows[-1]]))
+            nearest = (max if side == BID else min)(limits, default=None)
+            return SideDepth(prices.take(rows), sizes.take(rows), nearest)
 
         made: dict[tuple[int, int], BookDepth] = {}
         messages = book_columns.times.searchsorted(times, "right") - 1
@@ -171,11 +172,11 @@ def _floats_at(column: pa.ChunkedArray, rows: Integers | pa.Array) -> pa.Array:
     return to_floats(one_array(column).take(rows))
 
 
-def _rough_floats(column: pa.ChunkedArray) -> Callable[[Integers], Floats]:
-    """Gives the values of some rows. Converting exactly would take longer than all else that a chart does."""
+def _rough_floats(column: pa.ChunkedArray) -> Floats:
+    """Converting exactly would take longer than all else that a chart does."""
     coded = one_array(column).dictionary_encode()
-    values, places = coded.dictionary.cast(pa.float64()).to_numpy(), coded.indices.fill_null(0).to_numpy()
-    return lambda rows: values.take(places.take(rows))
+    values: Floats = coded.dictionary.cast(pa.float64()).take(coded.indices).to_numpy(zero_copy_only=False)
+    return values
 
 
 def book_stretches(

@@ -95,10 +95,10 @@ def _market_coverage(store: Store, market: str, days: TimeRange) -> dict[str, ob
 
 
 def _day_json(day: Coverage) -> dict[str, object]:
-    """A mark is its kind, and where in the day it starts and ends, from 0 to 1."""
+    """A mark is its kind, its start and its length, as shares of the day."""
     axis = TimeAxis(day.start, day.end, _MARKS_PER_DAY)
     marks = [
-        (m.kind, axis.position(m.start), axis.position(m.end)) for m in marks_of(day, axis, axis.columns)
+        (m.kind, axis.position(m.start), m.marked / axis.shown) for m in marks_of(day, axis, axis.columns)
     ]
     return {"date": day.date, **_range_json(day), **_shares([day]), "marks": marks}
 

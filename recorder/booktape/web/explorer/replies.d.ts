@@ -12,7 +12,8 @@ type Shares = {
   usable_text: string;
   causes: string;
 };
-type DayCoverage = Shares & TextRange & { date: string; marks: [kind: string, start: number, end: number][] };
+type DayCoverage = Shares &
+  TextRange & { date: string; marks: [kind: string, start: number, length: number][] };
 type MarketCoverage = Partial<Shares> & {
   market: string;
   channel?: string;

@@ -168,10 +168,12 @@ export class MarketList {
   }
 }
 
-/** @param {string} date */
-function dateHead(date) {
-  const parts = [tag("span.wider", date.slice(0, 5)), tag("span.wide", date.slice(5, 8)), date.slice(8)];
-  return Object.assign(tag("span", ...parts), { title: date });
+/** The month is named where it changes. @param {string} date @param {number} index @param {string[]} dates */
+function dateHead(date, index, dates) {
+  const isNew = date.slice(0, 7) !== dates[index - 1]?.slice(0, 7);
+  const month = new Date(date).toLocaleDateString("en", { month: "short", timeZone: "UTC" });
+  const year = date.slice(0, 4) !== (dates[index - 1] ?? date).slice(0, 4) ? ` ’${date.slice(2, 4)}` : "";
+  return Object.assign(tag("span", isNew && month + year, tag("br"), date.slice(8)), { title: date });
 }
 
 /** @param {number | undefined} share */
@@ -187,11 +189,11 @@ function marketRow(market, found, state, dates) {
     if (!day) return tag("span");
     const hash = marketHash(market, { start: day.start, end: day.end });
     const title = `${date}: ${day.coverage_text} trusted, ${day.usable_text} usable. ${day.causes}`;
-    const marks = day.marks.map(([kind, start, end]) => {
+    const marks = day.marks.map(([kind, start, length]) => {
       const mark = tag(`i.${kind}`);
       Object.assign(mark.style, {
         left: `min(${start * 100}%, 100% - 2px)`,
-        width: `${(end - start) * 100}%`,
+        width: `${length * 100}%`,
       });
       return mark;
     });

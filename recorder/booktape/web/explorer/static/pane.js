@@ -114,8 +114,16 @@ export class Pane {
   /** Gaps cover what lies under them. @param {Mark[]} marks @param {boolean} labelled */
   marks(marks, labelled = false) {
     const { pen, height } = this;
+    const isNarrow = (/** @type {Mark} */ mark) => this.#place(mark)[1] <= 2 * NARROWEST_MARK;
+    const isCrowded = marks.filter((mark) => mark.kind === "gap" && isNarrow(mark)).length > this.width / 16;
     for (const mark of marks) {
       const [x, width] = this.#place(mark);
+      if (isCrowded && mark.kind === "gap" && isNarrow(mark)) {
+        // Drawn whole, a few hundred gaps of a second each would hide a good day.
+        this.fill("bad", x, 0, width, 10);
+        this.fill("bad", x, height - 10, width, 10);
+        continue;
+      }
       if (mark.kind === "outside") this.fill("card", x, 0, width, height);
       if (mark.kind === "halt") this.#pattern(x, width, "card", "faint", (tile) => tile.fillRect(0, 0, 8, 1));
       if (mark.kind === "gap") {
