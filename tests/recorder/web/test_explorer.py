@@ -19,7 +19,7 @@ import pytest
 import booktape
 from booktape.tape.time_input import parse_time
 from booktape.web.charts import chart_data, heatmap
-from booktape.web.charts.digests import Digest, DigestCache, DigestReader
+from booktape.web.charts.digests import Digest, DigestCache, MessageReader, Piece
 from booktape.web.explorer import gaps, routes
 from booktape.web.routes import serving_data
 from booktape_book.events import Reason
@@ -29,6 +29,7 @@ from support import naive
 from support.captures import SECOND, T0, BinanceScript
 from support.commands import wait_until
 from support.oracle import Oracle
+from support.running import running_recorder
 from support.stormy import MARKET
 
 
@@ -201,6 +202,23 @@ def test_a_revocation_reaches_charts_that_were_cached(root, tmp_path):
     assert [mark["cause"] for mark in after["marks"]] == ["cross-check-failed"]
 
 
+def test_a_chart_that_grew_with_a_recorder_equals_one_that_is_read_afresh(root, monkeypatch):
+    with running_recorder(root, monkeypatch, symbols="A") as running, exploring(root) as explorer:
+        start = parse_time(explorer.get("market", market="binance:A")["recorded"]["start"])
+        view = {"market": "binance:A", "start": start, "end": start + 4 * SECOND, "columns": 400}
+        counts = []
+        for _ in range(3):
+            counts.append(sum(explorer.get("chart", **view)["messages"]))
+            running.moves_on()
+        running.keep_books_down()
+        wait_until(lambda: explorer.get("moment", market="binance:A", at="now")["gap"])
+        with exploring(root) as fresh:
+            grown, read = explorer.chart(**view), fresh.chart(**view)
+
+    assert counts == sorted(counts) and grown["heatmap"]
+    assert [grown[name] for name in ("heatmap", "messages")] == [read["heatmap"], read["messages"]]
+
+
 def test_a_fill_that_was_recorded_twice_counts_once(root):
     script = BinanceScript()
     start = script.start()
@@ -331,7 +349,7 @@ def test_a_download_that_meets_damage_fails_instead_of_ending_early(recording, r
 
 
 def test_a_request_that_was_cancelled_stops_reading(stormy_root, oracle, monkeypatch):
-    connections, reads, read = [], [], DigestReader.messages
+    connections, reads, read = [], [], MessageReader.read
     create, ended = routes._RequestStore.__init__, threading.Event()
 
     def remember(self, store, connection):
@@ -346,7 +364,7 @@ def test_a_request_that_was_cancelled_stops_reading(stormy_root, oracle, monkeyp
         return digest
 
     monkeypatch.setattr(routes._RequestStore, "__init__", remember)
-    monkeypatch.setattr(DigestReader, "messages", hang_up)
+    monkeypatch.setattr(MessageReader, "read", hang_up)
     monkeypatch.setattr(routes, "FIRST_READ", 600)
     with exploring(stormy_root) as explorer:
         with socket.create_connection(("127.0.0.1", explorer.http.base_url.port)) as client:
@@ -357,14 +375,12 @@ def test_a_request_that_was_cancelled_stops_reading(stormy_root, oracle, monkeyp
 
 
 def test_the_cache_keeps_to_its_limit_and_drops_what_was_used_longest_ago():
-    digest = Digest(0, 1, 1, points={"bid": [np.zeros(10_000, np.uint8)]})
     cache = DigestCache(35_000)
     for key in "abcad":
-        if cache.get(key, 1) is None:
-            cache.put(key, 1, digest, [])
+        if cache.get(key) is None:
+            cache.put(Digest(Piece(0, 1, key, 0), 1, [], points={"bid": [np.zeros(10_000, np.uint8)]}))
 
-    assert [key for key in "abcd" if cache.get(key, 1)] == ["a", "c", "d"]
-    assert cache.get("a", 2) is None
+    assert [key for key in "abcd" if cache.get(key)] == ["a", "c", "d"]
 
 
 def test_a_browser_gets_the_page_and_a_program_the_routes(explorer):

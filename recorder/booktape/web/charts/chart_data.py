@@ -19,13 +19,14 @@ from booktape.web.charts.digests import (
     VALUES,
     Digest,
     DigestCache,
-    DigestReader,
+    MessageReader,
+    Piece,
     Points,
+    TradeReader,
     combine_trades,
     combine_values,
 )
-from booktape_book.channels import TRADES
-from booktape_book.ranges import TimeRange, intersection
+from booktape_book.ranges import TimeRange
 from booktape_storage.reading.arrays import Integers
 from booktape_storage.reading.coverage import Coverage
 from booktape_storage.reading.file_ranges import FileRange
@@ -81,7 +82,12 @@ class Series:
 
 class ChartData:
     def __init__(
-        self, axis: TimeAxis, runs: Sequence[TimeRange], digests: Sequence[Digest], sampled: set[str]
+        self,
+        axis: TimeAxis,
+        runs: Sequence[TimeRange],
+        digests: Sequence[Digest],
+        sampled: set[str],
+        unread: int,
     ) -> None:
         def points(name: str, kind: np.dtype[np.void] = VALUES) -> Points:
             parts = [part for digest in digests for part in digest.points.get(name, ())]
@@ -92,7 +98,7 @@ class ChartData:
         self.axis = axis
         self.sampled = sampled
         """The tables of which some rows are passed over."""
-        self.unread = 0
+        self.unread = unread
         """The row groups that are yet to be read, because time ran out."""
         self.books = _books_by_column(axis, runs, digests)
         """By column: the book at its first trusted instant. Until that is read, the last one before it."""
@@ -108,22 +114,10 @@ class ChartData:
         ]
 
 
-class _Piece(TimeRange, frozen=True):
-    """The time for which one row group supplies a table."""
-
-    key: Hashable
-    version: Hashable
-    """It changes when the rows do."""
-
-
 class _Task(NamedTuple):
     turn: float
-    table: str
-    piece: _Piece
-    read: Callable[[TimeRange], Digest]
-    runs: list[TimeRange]
-    stand_in: Digest | None
-    """One of wider columns, or of only part of the time."""
+    reader: MessageReader | TradeReader
+    piece: Piece
 
 
 def read_chart_data(
@@ -140,48 +134,33 @@ def read_chart_data(
     coarser chart of the whole range, and with the same `cache` the next one goes on from there.
     """
     market, cache = coverage.market, cache or DigestCache(0)
-    reader = DigestReader(store, market, coverage.channel, timeline, axis)
-    tables: list[tuple[str, Callable[[TimeRange], Digest], int, Integers, list[TimeRange]]] = [
-        (
-            coverage.table,
-            lambda part: reader.messages(coverage.table, part),
-            MESSAGES_READ_WHOLE,
-            _first_trusted(axis, reader.runs),
-            reader.runs,
-        ),
-        (TRADES.table, reader.trades, TRADES_READ_WHOLE, axis.edges[:-1], []),
+    messages = MessageReader(store, market, coverage.channel, timeline, axis)
+    plans: list[tuple[MessageReader | TradeReader, int, Integers]] = [
+        (messages, MESSAGES_READ_WHOLE, _first_trusted(axis, messages.runs)),
+        (TradeReader(store, market, axis), TRADES_READ_WHOLE, axis.edges[:-1]),
     ]
-    digests, tasks, sampled = [], [], set()
-    for number, (table, read, most, instants, runs) in enumerate(tables):
-        pieces, is_whole = _choose_pieces(store, table, market, axis, most, instants)
-        sampled |= set() if is_whole else {table}
+    digests: dict[Hashable, Digest] = {}
+    tasks, sampled = [], set()
+    for reader, most, instants in plans:
+        pieces, is_whole = _choose_pieces(store, reader.table, market, axis, most, instants)
+        sampled |= set() if is_whole else {reader.table}
         for turn, piece in zip(_turns(len(pieces)), pieces, strict=True):
-            piece = structs.replace(piece, key=(number, piece.key))
-            known, own_runs = _cached(cache, piece, runs), intersection(runs, piece)
-            if known and known.step <= axis.step and known.start <= piece.start and piece.end <= known.end:
-                digests.append(known)
-            else:
-                tasks.append(_Task(turn, table, piece, read, own_runs, known))
+            # Where trades are the main channel, both readers read them.
+            piece = structs.replace(piece, key=(type(reader), piece.key))
+            if (known := cache.get(piece.key)) and known.is_current(piece, reader.runs):
+                digests[piece.key] = known  # If it is too coarse, it stands in until the piece is read.
+                if known.is_enough(piece, axis.step):
+                    continue
+            tasks.append(_Task(turn, reader, piece))
 
-    tasks.sort(key=lambda task: task.turn)
-    done = 0
-    while done < len(tasks) and may_read(1 / len(tasks)):
-        task, done = tasks[done], done + 1
-        digests.append(digest := task.read(task.piece))
-        cache.put(task.piece.key, task.piece.version, digest, task.runs)
-    digests += filter(None, (task.stand_in for task in tasks[done:]))
-    data = ChartData(axis, reader.runs, digests, sampled)
-    data.unread = len(tasks) - done
-    return data
-
-
-def _cached(cache: DigestCache, piece: _Piece, runs: Sequence[TimeRange]) -> Digest | None:
-    """None too if trust has been revoked or extended since."""
-    if (found := cache.get(piece.key, piece.version)) is None:
-        return None
-    digest, runs_then = found
-    shared = piece.clip(digest)
-    return digest if shared.length and intersection(runs_then, shared) == intersection(runs, shared) else None
+    unread = len(tasks)
+    for _, reader, piece in sorted(tasks, key=lambda task: task.turn):
+        if not may_read(1 / len(tasks)):
+            break
+        digests[piece.key] = reader.read(piece, cache.get(piece.key))
+        cache.put(digests[piece.key])
+        unread -= 1
+    return ChartData(axis, messages.runs, list(digests.values()), sampled, unread)
 
 
 def _first_trusted(axis: TimeAxis, runs: Sequence[TimeRange]) -> Integers:
@@ -195,7 +174,7 @@ def _first_trusted(axis: TimeAxis, runs: Sequence[TimeRange]) -> Integers:
 
 def _choose_pieces(
     store: Store, table: str, market: str, axis: TimeAxis, most: int, instants: Integers
-) -> tuple[list[_Piece], bool]:
+) -> tuple[list[Piece], bool]:
     """All, if there are at most `most`, and else those that hold one of the instants. And whether all."""
 
     def has_instant(part: TimeRange) -> bool:
@@ -217,12 +196,12 @@ def _files(store: Store, table: str, market: str, bounds: TimeRange) -> Iterator
         yield structs.replace(file_range, end=end).clip(bounds)
 
 
-def _pieces(file_range: FileRange) -> Iterator[_Piece]:
+def _pieces(file_range: FileRange) -> Iterator[Piece]:
     file, groups = file_range.file, file_range.file.groups()
     # A checkpoint shares its instant with the last message of the row group before.
     cuts = [0, *(max(before.last + 1, after.first) for before, after in pairwise(groups)), file_range.end]
     for group, (start, end) in zip(groups, pairwise(cuts), strict=False):
-        piece = _Piece(start, end, (str(file), group.index), (file.modified, group.first, group.last))
+        piece = Piece(start, end, (str(file), file.modified, group.first, group.index), group.last)
         if (piece := piece.clip(file_range)).length:
             yield piece
 

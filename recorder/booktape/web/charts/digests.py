@@ -7,12 +7,13 @@ groups add up to one chart, and one that was made for narrow columns serves wide
 import threading
 from collections import OrderedDict
 from collections.abc import Hashable, Sequence
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from msgspec import field
+from msgspec import Struct, field
 from numpy.typing import NDArray
 
 from booktape.tape.latency import delays
@@ -20,8 +21,8 @@ from booktape.tape.tables.sampler import Sampler
 from booktape.tape.tables.stretches import GAP, TRUSTED, BookDepth, Stretch
 from booktape.tape.trades import DoubledAggregates, ReplayedTrades
 from booktape.web.charts.axes import TimeAxis
-from booktape_book.channels import BOOK, QUOTES, TRADES
-from booktape_book.ranges import TimeRange
+from booktape_book.channels import BOOK, CHANNELS, QUOTES, TRADES
+from booktape_book.ranges import TimeRange, intersection
 from booktape_book.times import MILLISECOND
 from booktape_storage.reading.arrays import Floats, Integers, float_values, times_of, within
 from booktape_storage.reading.store import Store
@@ -39,13 +40,34 @@ TRADE_TOTALS = np.dtype([*_POINT, ("side", "i8"), ("size", "f8"), ("turnover", "
 """`side` is a place in SIDES."""
 
 
-class Digest(TimeRange, frozen=True):
+class Piece(TimeRange, frozen=True):
+    """The time for which one row group supplies a table, as far as it is in view."""
+
+    key: Hashable
+    """Names the row group. One that is being recorded keeps its key while it grows."""
+    last: int
+    """The time of its last row."""
+
+
+class Digest(Struct, frozen=True):
+    piece: Piece
     step: int
     """The length of the columns that it was made for."""
+    runs: Sequence[TimeRange]
+    """The time that was trusted when it was made. Trades need no trust, and have none."""
     books: dict[int, BookDepth] = field(default_factory=dict)
     """By instant: the first trusted one of each column."""
     points: dict[str, list[Points]] = field(default_factory=dict)
     """`bid`, `ask`, `spread`, `latency` in milliseconds, `messages` and `trades`."""
+
+    def is_current(self, piece: Piece, runs: Sequence[TimeRange]) -> bool:
+        """Whether it has some of that piece, and neither the rows nor their trust have changed."""
+        shared = piece.clip(self.piece)
+        is_trusted_alike = intersection(self.runs, shared) == intersection(runs, shared)
+        return bool(shared.length) and piece.last == self.piece.last and is_trusted_alike
+
+    def is_enough(self, piece: Piece, step: int) -> bool:
+        return self.step <= step and piece.clip(self.piece) == piece
 
     def size(self) -> int:
         """In bytes, roughly."""
@@ -85,55 +107,38 @@ def _combine(points: Points, keys: Integers) -> tuple[Points, Integers]:
     return combined, firsts
 
 
-class DigestReader:
-    """Of one market and axis. `timeline` is that of `channel`, the market's main one."""
+class MessageReader:
+    """Digests the books, best prices and latency of a market's main channel."""
 
     def __init__(self, store: Store, market: str, channel: str, timeline: Timeline, axis: TimeAxis) -> None:
-        self._store, self._market, self._channel = store, market, channel
-        self._timeline, self._axis = timeline, axis
-        self.runs = timeline.runs(axis.start, axis.end)
-        self._replayed: ReplayedTrades | None = None
+        self._store, self._market, self._timeline, self._axis = store, market, timeline, axis
+        self.table, self.runs = CHANNELS[channel].table, timeline.runs(axis.start, axis.end)
 
-    def messages(self, table: str, part: TimeRange) -> Digest:
-        """The books, best prices and latency of the main channel."""
-        digest = Digest(part.start, part.end, self._axis.step)
-        if self._channel in (BOOK.name, QUOTES.name):
-            sampler = Sampler(self._store, self._market, source="book" if table == BOOK.table else "quotes")
-            for stretch in sampler.stretches(part, self._timeline):
+    def read(self, piece: Piece, earlier: Digest | None) -> Digest:
+        """The books of an `earlier` digest of the row group are used again, where they are still trusted."""
+        digest = Digest(piece, self._axis.step, intersection(self.runs, piece))
+        if self.table in (BOOK.table, QUOTES.table):
+            sampler = Sampler(
+                self._store, self._market, source="book" if self.table == BOOK.table else "quotes"
+            )
+            for stretch in sampler.stretches(piece, self._timeline):
                 if stretch.status != GAP:
-                    self._add_stretch(digest, stretch)
-        for rows in self._store.scan(table, self._market, part.start, part.end, ["ts_event", "ts_original"]):
+                    self._add_stretch(digest, stretch, earlier.books if earlier else {})
+        columns = ["ts_event", "ts_original"]
+        for rows in self._store.scan(self.table, self._market, piece.start, piece.end, columns):
             times, lengths = delays(rows)
-            is_trusted = within(times, self.runs)
+            is_trusted = within(times, digest.runs)
             self._add_values(digest, "latency", times[is_trusted], lengths[is_trusted] / MILLISECOND)
         return digest
 
-    def trades(self, part: TimeRange) -> Digest:
-        """Each fill once, without those made off the book, and the old ones that a venue replays."""
-        digest, scope = Digest(part.start, part.end, self._axis.step), (self._store, self._market)
-        self._replayed = self._replayed or ReplayedTrades(*scope, self._axis.start, self._axis.end)
-        doubled = DoubledAggregates(*scope, part.start, part.end)
-        columns = ["ts_event", "side", "price", "size", "type"]
-        for rows in self._store.scan(TRADES.table, self._market, part.start, part.end, columns):
-            is_off_book = pc.equal(rows["type"], "off-book").to_numpy()
-            rows = rows.filter(pa.array(~(is_off_book | doubled.among(rows) | self._replayed.among(rows))))
-            prices, sizes = float_values(rows["price"]), float_values(rows["size"])
-            points = _single_points(TRADE_TOTALS, times_of(rows), prices)
-            points["side"] = pc.index_in(rows["side"], pa.array(SIDES)).fill_null(len(SIDES) - 1)
-            points["size"], points["turnover"] = sizes, prices * sizes
-            digest.points.setdefault("trades", []).append(combine_trades(points[sizes > 0], self._axis))
-        return digest
-
-    def _add_stretch(self, digest: Digest, stretch: Stretch) -> None:
+    def _add_stretch(self, digest: Digest, stretch: Stretch, known: dict[int, BookDepth]) -> None:
         edges, arrivals = self._axis.edges, stretch.arrivals()
         starts = edges[slice(*edges.searchsorted([stretch.start, stretch.end]))]
-        if self._channel == BOOK.name:
-            # A column that starts in a gap shows the book that ends the gap.
-            opens = self._timeline.trusted_since(stretch.start) == stretch.start
-            taken = next(reversed(digest.books), -1) >= edges[self._axis.column(np.array([stretch.start]))[0]]
-            instants = np.union1d(starts, [stretch.start]) if opens and not taken else starts
-            if len(instants):
-                digest.books.update(zip(instants.tolist(), stretch.depths(instants, LEVELS), strict=True))
+        if self.table == BOOK.table:
+            instants = self._instants(digest, stretch, starts)
+            new = [ts for ts in instants if ts not in known]
+            made = dict(zip(new, stretch.depths(np.array(new), LEVELS), strict=True)) if new else {}
+            digest.books.update((ts, made.get(ts) or known[ts]) for ts in instants)
         self._add_values(digest, "messages", arrivals, np.zeros(len(arrivals)))
         if stretch.status == TRUSTED:
             # With the columns' starts, so that a quiet market has its prices too.
@@ -143,10 +148,44 @@ class DigestReader:
             for name, values in (("bid", bid), ("ask", ask), ("spread", ask - bid)):
                 self._add_values(digest, name, times, values)
 
+    def _instants(self, digest: Digest, stretch: Stretch, starts: Integers) -> list[int]:
+        """The columns' starts. A column that starts in a gap shows the book that ends the gap."""
+        ends_gap = self._timeline.trusted_since(stretch.start) == stretch.start
+        column_start = self._axis.edges[self._axis.column(np.array([stretch.start]))[0]]
+        has_book = next(reversed(digest.books), -1) >= column_start
+        return sorted({*starts.tolist(), *([stretch.start] if ends_gap and not has_book else [])})
+
     def _add_values(self, digest: Digest, name: str, times: Integers, values: Floats) -> None:
         points = _single_points(VALUES, times, values)
         points["median"] = values
         digest.points.setdefault(name, []).append(combine_values(points[~np.isnan(values)], self._axis))
+
+
+class TradeReader:
+    """Digests each fill once, without those made off the book, and the old ones that a venue replays."""
+
+    table = TRADES.table
+    runs: Sequence[TimeRange] = ()
+
+    def __init__(self, store: Store, market: str, axis: TimeAxis) -> None:
+        self._store, self._market, self._axis = store, market, axis
+
+    @cached_property
+    def _replayed(self) -> ReplayedTrades:
+        return ReplayedTrades(self._store, self._market, self._axis.start, self._axis.end)
+
+    def read(self, piece: Piece, earlier: Digest | None) -> Digest:
+        digest, wanted = Digest(piece, self._axis.step, self.runs), (self._market, piece.start, piece.end)
+        doubled = DoubledAggregates(self._store, *wanted)
+        for rows in self._store.scan(self.table, *wanted, ["ts_event", "side", "price", "size", "type"]):
+            is_off_book = pc.equal(rows["type"], "off-book").to_numpy()
+            rows = rows.filter(pa.array(~(is_off_book | doubled.among(rows) | self._replayed.among(rows))))
+            prices, sizes = float_values(rows["price"]), float_values(rows["size"])
+            points = _single_points(TRADE_TOTALS, times_of(rows), prices)
+            points["side"] = pc.index_in(rows["side"], pa.array(SIDES)).fill_null(len(SIDES) - 1)
+            points["size"], points["turnover"] = sizes, prices * sizes
+            digest.points.setdefault("trades", []).append(combine_trades(points[sizes > 0], self._axis))
+        return digest
 
 
 def _single_points(kind: np.dtype[Any], times: Integers, values: Floats) -> Points:
@@ -160,22 +199,22 @@ class DigestCache:
 
     def __init__(self, limit: int) -> None:
         self._limit, self._size, self._lock = limit, 0, threading.Lock()
-        self._held: OrderedDict[Hashable, tuple[Digest, Hashable, Sequence[TimeRange], int]] = OrderedDict()
+        self._held: OrderedDict[Hashable, tuple[Digest, int]] = OrderedDict()
 
-    def get(self, key: Hashable, version: Hashable) -> tuple[Digest, Sequence[TimeRange]] | None:
-        """The digest, and the runs that were trusted when it was made."""
+    def get(self, key: Hashable) -> Digest | None:
         with self._lock:
-            if (found := self._held.get(key)) is None or found[1] != version:
+            if key not in self._held:
                 return None
             self._held.move_to_end(key)
-            return found[0], found[2]
+            return self._held[key][0]
 
-    def put(self, key: Hashable, version: Hashable, digest: Digest, runs: Sequence[TimeRange]) -> None:
-        size = digest.size()
+    def put(self, digest: Digest) -> None:
+        key, size = digest.piece.key, digest.size()
         with self._lock:
             if key in self._held:
-                self._size -= self._held.pop(key)[-1]
-            self._held[key] = digest, version, runs, size
+                self._size -= self._held.pop(key)[1]
+            self._held[key] = digest, size
             self._size += size
             while self._size > self._limit:
-                self._size -= self._held.popitem(last=False)[1][-1]
+                _, (_, freed) = self._held.popitem(last=False)
+                self._size -= freed

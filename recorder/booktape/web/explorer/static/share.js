@@ -51,7 +51,7 @@ function python(view, facts, every) {
   });
   return [
     "import booktape\n",
-    `tape = booktape.open(${quote(roots.length === 1 ? roots[0] : roots)})`,
+    `tape = booktape.open(${roots.length === 1 ? quote(roots[0]) : `[${roots.map((root) => quote(root)).join(", ")}]`})`,
     `start, end = "${formatTime(view.start)}", "${formatTime(view.end)}"`,
     ...reads.filter(Boolean),
   ].join("\n");
