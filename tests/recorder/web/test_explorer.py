@@ -204,7 +204,7 @@ def test_a_revocation_reaches_charts_that_were_cached(root, tmp_path):
 
 def test_a_chart_that_grew_with_a_recorder_equals_one_that_is_read_afresh(root, monkeypatch):
     with running_recorder(root, monkeypatch, symbols="A") as running, exploring(root) as explorer:
-        start = parse_time(explorer.get("market", market="binance:A")["recorded"]["start"])
+        start = parse_time(explorer.get("market", market="binance:A")["latest"]["start"])
         view = {"market": "binance:A", "start": start, "end": start + 4 * SECOND, "columns": 400}
         counts = []
         for _ in range(3):

@@ -8,6 +8,7 @@ import { lengthOf } from "./view.js";
 export const AXIS_WIDTH = 72;
 /** However short a span is, it stays visible. */
 const NARROWEST_MARK = 2;
+const LABEL_COLOURS = { gap: "bad", partial: "partial", late: "late", halt: "faint", outside: "faint" };
 
 /** @param {string} name */
 export const colour = (name) =>
@@ -193,20 +194,23 @@ export class Pane {
 
   /** @param {Mark} mark @param {number} x @param {number} width */
   #label(mark, x, width) {
-    const [{ pen }, left, y] = [this, Math.max(x, 0) + 6, mark.kind === "late" ? 38 : 18];
+    const [{ pen }, left] = [this, Math.max(x, 0)];
+    const room = Math.min(x + width, this.width) - left;
     const length = formatLength(Number(parseTime(mark.end) - parseTime(mark.start)));
-    const isCut = x < 0 || x + width > this.width;
-    const texts = mark.kind === "outside" ? [mark.explanation] : [`${mark.cause}, ${length}`, mark.cause];
-    const fitting = texts.slice(mark.kind !== "outside" && isCut ? 1 : 0);
-    const text = fitting.find(
-      (each) => pen.measureText(each).width + 14 < Math.min(x + width, this.width) - left + 6,
-    );
-    if (!text) return;
-    this.fill("card", left - 2, y - 8, pen.measureText(text).width + 6, 16);
-    pen.fillStyle = colour(
-      { gap: "bad", partial: "partial", late: "late", halt: "faint", outside: "faint" }[mark.kind],
-    );
-    pen.fillText(text, left + 1, y);
+    const isWhole = room === width && mark.count === 1;
+    const text =
+      mark.kind === "outside" ? mark.explanation : isWhole ? `${mark.cause}, ${length}` : mark.cause;
+    const needed = pen.measureText(text).width + 8;
+    const isUpright = needed + 8 > room;
+    if (isUpright && (room < 20 || mark.kind === "outside")) return;
+    pen.save();
+    // A late span can lie on a partial one, so its label is lower.
+    pen.translate(isUpright ? left + room / 2 : left + 4, mark.kind === "late" ? 38 : 18);
+    if (isUpright) pen.rotate(Math.PI / 2);
+    this.fill("card", 0, -8, needed, 16);
+    pen.fillStyle = colour(LABEL_COLOURS[mark.kind]);
+    pen.fillText(text, 4, 0);
+    pen.restore();
   }
 }
 
