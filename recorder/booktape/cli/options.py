@@ -90,6 +90,21 @@ local_data = click.option(
     help=f"The data folder.  {DATA_DEFAULT}",
 )
 
+optional_data = click.option(
+    "--data", "root", type=LOCAL_FOLDER, metavar="DIR", help=f"The data folder.  {DATA_DEFAULT}"
+)
+"""Gives None if it is left out, so that a config file can name the folder."""
+
+
+def config_file(use: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    return click.option("--config", "file", type=click.Path(path_type=Path), metavar="FILE", help=use)
+
+
+def refuse_url_with_config(file: Path | None, rest_url: str | None) -> None:
+    if file is not None and rest_url is not None:
+        raise UsageError("With --config, set rest_url in the file's [[feed]], not on the command line.")
+
+
 channels = click.option(
     "--channels",
     metavar="LIST",
@@ -101,16 +116,8 @@ rest_url = click.option("--rest-url", metavar="URL", help="Send REST requests he
 
 _FEED_OPTIONS = (
     click.argument("markets", metavar="[MARKET]...", nargs=-1),
-    click.option(
-        "--config",
-        "file",
-        type=click.Path(path_type=Path),
-        metavar="FILE",
-        help="Read the markets and settings from this TOML file.",
-    ),
-    click.option(
-        "--data", "root", type=LOCAL_FOLDER, metavar="DIR", help=f"The data folder.  {DATA_DEFAULT}"
-    ),
+    config_file("Read the markets and settings from this TOML file."),
+    optional_data,
     click.option(
         "--name", metavar="NAME", help="This recorder's name, stored as `source`.  [default: the host name]"
     ),

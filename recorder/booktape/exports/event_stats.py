@@ -91,7 +91,7 @@ def find_terms(job: ExportJob, source: MarketEvents, all_stats: Sequence[EventSt
     return InstrumentTerms(listed, tick, lot)
 
 
-def units(numbers: pa.Array) -> list[int]:
+def unscaled(numbers: pa.Array) -> list[int]:
     """Decimals without nulls, in units of their column's last digit."""
     low, high = decimal_words(numbers)
     return [(h << 64) + l for l, h in zip(low.tolist(), high.tolist(), strict=True)]  # noqa: E741
@@ -120,7 +120,7 @@ def _divisor(column: pa.ChunkedArray) -> int:
     if not len(distinct := pc.unique(column).drop_null()):
         return 0
     low, high = decimal_words(distinct)
-    return math.gcd(*units(distinct)) if high.any() else int(np.gcd.reduce(low))
+    return math.gcd(*unscaled(distinct)) if high.any() else int(np.gcd.reduce(low))
 
 
 def _step(divisors: list[int], listed: Iterable[Decimal | None], scale: int) -> Decimal:

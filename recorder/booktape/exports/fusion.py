@@ -255,5 +255,6 @@ def _quote_steps(market: str, piece: ExportPiece) -> Iterator[_QuoteStep]:
 
 
 def _as_events(rows: list[_Row]) -> pa.Table:
-    columns = [*zip(*rows, strict=True), *[[None] * len(rows)] * 3]
+    nulls = [None] * len(rows)
+    columns = [*zip(*rows, strict=True), nulls, nulls, nulls]  # No `seq`, `trade_id` or `order_id`.
     return pa.table(list(map(pa.array, columns, EVENTS.types)), schema=EVENTS)

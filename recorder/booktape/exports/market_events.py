@@ -20,10 +20,11 @@ from booktape.venues import venue_of
 from booktape_book.channels import BOOK, ORDERS, QUOTES, TRADES
 from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange
-from booktape_book.times import END_OF_TIME, MAX_SKEW, format_time
+from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.reading.arrays import rows_between, times_of
 from booktape_storage.reading.store import require_files
 from booktape_storage.reading.trust import NOT_BUILT, Timeline, read_timeline
+from booktape_storage.reading.venue_times import with_skew
 
 EVENTS_AT_ONCE = 100_000
 _RECORDING_ENDS = {Reason.SHUTDOWN, Reason.END_OF_IMPORT, Reason.DISCONNECT, Reason.CRASH, NOT_BUILT}
@@ -37,6 +38,7 @@ class MarketEvents:
     start: int
     end: int
     clear_before: int
+    """A gap from this time on does not clear the book, so that the last one is left standing."""
     off_book: bool
     has_quotes: bool
     """They are exported beside the book."""
@@ -73,7 +75,7 @@ class MarketEvents:
         recorded = piece.store.scan(TRADES.table, self.market, piece.start, piece.end, _TRADE_COLUMNS)
         if not self.has_backfill:
             return self._as_events(recorded, tally)
-        near = TimeRange(max(piece.start - MAX_SKEW, 0), min(piece.end + MAX_SKEW, END_OF_TIME))
+        near = with_skew(piece)
         superseded = VenueRows(piece.store, TRADES.table, self.market, near).superseded
         kept = (rows.filter(pa.array(~superseded(rows))) for rows in recorded)
         backfilled = _regrouped(self._as_events(self._backfilled(piece, tally), tally))
@@ -122,17 +124,17 @@ def plan_markets(
         book = timelines[market].get(book_channel)
         stands = book is not None and _stands_at_the_end(book, horizon)
         clear_before = book.gaps[-1].start if book and stands else END_OF_TIME
-        end, has_quotes = min(last + 1, job.end), QUOTES.name in channels
+        end = min(last + 1, job.end)
         source = MarketEvents(
             market,
             start,
             end,
             clear_before,
-            job.options.off_book,
-            has_quotes,
-            fuse_quotes,
-            job.options.backfill,
-            job.options.orders,
+            off_book=job.options.off_book,
+            has_quotes=QUOTES.name in channels,
+            fuses_quotes=fuse_quotes,
+            has_backfill=job.options.backfill,
+            has_orders=job.options.orders,
         )
         tables = (*channels, QUOTES.table) if fuse_quotes else channels
         sources[source] = job.cut(start, end, job.stored(market, tables, start, end))

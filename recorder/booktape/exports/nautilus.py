@@ -22,7 +22,7 @@ from booktape.exports.event_stats import (
     find_terms,
     gather_stats,
     least_lag,
-    units,
+    unscaled,
 )
 from booktape.exports.job import ExportJob, ExportPiece
 from booktape.exports.market_events import MarketEvents, plan_markets
@@ -190,7 +190,7 @@ def _prices_and_sizes(instrument: _Precisions, events: pa.Table, prefix: str = "
     ):
         column = one_array(events[prefix + name])
         coded = column.fill_null(pa.scalar(0, column.type)).dictionary_encode()
-        distinct, one = units(coded.dictionary), 10**column.type.scale
+        distinct, one = unscaled(coded.dictionary), 10**column.type.scale
         if (largest := max(map(abs, distinct))) > int(limit) * one:
             raise BooktapeError(
                 f"{instrument.id} has a {name} of {largest // one:,}, and nautilus_trader holds none above "

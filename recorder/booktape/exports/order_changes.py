@@ -75,8 +75,9 @@ def _instants(market: str, piece: ExportPiece, clear_before: int) -> Iterator[li
                 yield [(ts, None, GAP, NO_SIDE, None, None, None)]
             book = None
             continue
-        opens, book, times = book is None, book or _BacktesterBook(), (ts, orders[-1].ts_event)
-        changes = book.follow(orders)
+        opens = book is None
+        book = book or _BacktesterBook()
+        changes, times = book.follow(orders), (ts, orders[-1].ts_event)
         if ts < piece.start:
             continue
         clear: list[tuple[object, ...]] = [(*times, CLEAR, NO_SIDE, None, None, None)] if opens else []

@@ -29,6 +29,7 @@ from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import NOT_BUILT, Timeline, read_timeline
 
 SampleReader: TypeAlias = Callable[[Store, str, int, int], Iterator[pa.RecordBatch]]
+"""Gives a market's rows from a start to an end."""
 MarketRange: TypeAlias = tuple[str, Timeline, int, int]
 """A market, its trust, and the start and end of its export."""
 
@@ -75,7 +76,7 @@ def _find_ranges(job: ExportJob, table: str, every: int, columns: int) -> list[M
             if job.options.backfill
             else read_timeline(job.store, market, table, job.start, job.end)
         )
-        start = job.start or timeline.gaps[0].end
+        start = job.start or timeline.recorded.start
         last = timeline.gaps[-1]
         # What awaits its proof is no gap, and a worker might find it proved.
         awaits_proof = market in running and last.reason == NOT_BUILT

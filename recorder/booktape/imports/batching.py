@@ -75,11 +75,9 @@ class _FileSeries:
 
 @cache
 def _shortest(period: str) -> int:
-    return (
-        {"w": 7 * DAY, "M": 28 * DAY}[period[-1]] * int(period[:-1])
-        if period[-1] in "wM"
-        else parse_duration(period)
-    )
+    """The least time that a candle of this period lasts."""
+    unit = {"w": 7 * DAY, "M": 28 * DAY}.get(period[-1])
+    return unit * int(period[:-1]) if unit else parse_duration(period)
 
 
 class HistorySorter:

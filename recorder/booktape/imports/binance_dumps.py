@@ -123,17 +123,20 @@ class BinanceKlines(_Dump):
             return ()
         ts, (first, high, low, last) = nanoseconds(cells[0]), cells[1:5]
         # A candle that an outage cut short closes early, so the file's name is more reliable.
-        self._period = self._period or _PERIODS.get(-((ts - nanoseconds(cells[6])) // SECOND) * SECOND)
+        if not self._period:
+            length = nanoseconds(cells[6]) - ts
+            self._period = _PERIODS.get(length + -length % SECOND)  # It closes just before a whole second.
         if self._period is None:
             raise ValueError("its open and close times are none of Binance's intervals apart")
         # COIN-M's second volume is in the base asset, whatever the header says.
         quote_volume = None if self._futures == _COIN_M else float(cells[7])
-        figures = float(cells[5]), quote_volume, whole_number(cells[8])
-        if not figures[0] and figures[2] and high != low:
+        volume, count = float(cells[5]), whole_number(cells[8])
+        if not volume and count and high != low:
             raise BooktapeError(
                 f"{self.start.path} has prices that move without volume, so it holds mark price, index or "
                 "premium klines, for which booktape has no table. Download `klines` instead."
             )
+        figures = volume, quote_volume, count
         return (Candle(self._symbol, ts, self._period, ts, first, high, low, last, *figures, closed=True),)
 
 

@@ -78,9 +78,8 @@ class BybitTrades(HistoryFormat):
         return set(cls._COLUMNS) <= set(first_cells(start))
 
     def venues(self) -> Sequence[str]:
-        symbol = dict(zip(first_cells(self.start), first_cells(self.start, -1), strict=False)).get(
-            "symbol", ""
-        )
+        header, row = first_cells(self.start), first_cells(self.start, -1)
+        symbol = dict(zip(header, row, strict=False)).get("symbol", "")
         return (_category(symbol),) if symbol.isupper() else (BybitLinear.id, BybitInverse.id)
 
     def parse(self, line: bytes) -> Iterable[Trade]:

@@ -209,15 +209,15 @@ class _TrafficImport:
 
     def _feed(self, entries: Iterable[tuple[int, Entry]], writer: ImportWriter) -> None:
         silences, venue = writer.silences, self.venue.id
-        capture = SegmentAppender(writer, writer.pipeline, self.segment_length)
+        appender = SegmentAppender(writer, writer.pipeline, self.segment_length)
         with collector_paused():
             for file, (ts, kind, origin, data) in entries:
                 for symbol, ending in silences.endings(ts) if ts > silences.due else ():
-                    capture.add(capture.floor, capture.floor, RecordKind.END, venue, symbol, ending)
+                    appender.add(appender.floor, appender.floor, RecordKind.END, venue, symbol, ending)
                 silences.hear(file, ts)
                 if kind != IDLE:
-                    capture.add(ts, ts, kind, venue, origin, data)
-            capture.close(Reason.END_OF_IMPORT)
+                    appender.add(ts, ts, kind, venue, origin, data)
+            appender.close(Reason.END_OF_IMPORT)
 
     def _commit(self, aside: Path, writer: ImportWriter) -> set[str]:
         root, result = self.root, self.result

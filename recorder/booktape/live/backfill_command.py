@@ -1,13 +1,12 @@
 """The work of `booktape backfill`: which markets it fetches, and from which endpoints."""
 
-import asyncio
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 from booktape.config.reader import config_for_markets
 from booktape.config.settings import Config, Endpoint, Tuning
-from booktape.live.backfiller import Backfiller, BackfillResult
+from booktape.live.backfiller import BackfillResult, backfill
 from booktape.pipeline.vetting import vet_symbol
 from booktape.runtime.progress import progress
 from booktape.tape.history.lacking import BackfillScope
@@ -48,13 +47,8 @@ def choose_work(
 async def run_work(
     root: Path, work: dict[Endpoint, list[str]], scope: BackfillScope, tuning: Tuning
 ) -> list[BackfillResult]:
-    """All endpoints at once."""
     with progress("backfilling", sum(map(len, work.values()))) as advance:
-        runs = (
-            Backfiller(root, endpoint, tuning, advance).run(markets, scope)
-            for endpoint, markets in work.items()
-        )
-        return [result for results in await asyncio.gather(*runs) for result in results]
+        return await backfill(root, work, scope, tuning, advance)
 
 
 def _recorded_markets(root: Path, patterns: Sequence[str]) -> list[str]:

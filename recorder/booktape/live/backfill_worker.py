@@ -22,15 +22,12 @@ async def fill_holes(root: Path, tuning: Tuning, work: dict[Endpoint, list[str]]
     """Returns whether all went well."""
     import structlog
 
-    from booktape.live.backfiller import Backfiller
+    from booktape.live.backfiller import backfill
     from booktape.tape.history.lacking import BackfillScope
 
-    log, scope = structlog.get_logger(), BackfillScope(TimeRange(time.time_ns() - REACH, END_OF_TIME), True)
-    runs = (
-        Backfiller(root, endpoint, tuning).run(markets, scope, unattended=True)
-        for endpoint, markets in work.items()
-    )
-    results = [result for of_endpoint in await asyncio.gather(*runs) for result in of_endpoint]
+    log = structlog.get_logger()
+    scope = BackfillScope(TimeRange(time.time_ns() - REACH, END_OF_TIME), only_holes=True)
+    results = await backfill(root, work, scope, tuning, unattended=True)
     for result in results:
         if result.rows:
             log.info("backfilled", market=result.market, **result.rows)

@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, aclosing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -37,8 +37,9 @@ SAVE_AFTER_PAGES, _SAVE_AFTER_SECONDS = 100, 30
 """A kill loses at most so much work."""
 ATTEMPTS = 4
 _REST_MAY_LAG = 600 * SECOND
+"""If the venue's REST lacks a trade that is younger than this, it may yet get it."""
 _LONGEST_WAIT = 130
-"""Seconds of a ban."""
+"""Seconds. A ban that lasts longer is not waited out."""
 _TRY_LOCK_EVERY = 0.2
 
 
@@ -108,7 +109,8 @@ class Backfiller:
                 )
                 skipped = _known_unavailable(store, like) if unattended else []
                 lacking = [part for each in writer.lacking(like) for part in each.subtract(skipped)]
-                self._advance((1 - sum(part.length for part in lacking) / like.length) / len(queries))
+                share_done = 1 - sum(part.length for part in lacking) / like.length
+                self._advance(share_done / len(queries))
                 for part in lacking:
                     fetch = _Fetch(writer, like.clip(part), self._query(whole, part), result)
                     try:
@@ -149,6 +151,7 @@ class Backfiller:
     async def _fetch(self, fetch: "_Fetch", share_per_nanosecond: float) -> None:
         first = self._venue.history_request(fetch.query)
         asked: set[Request] = set()
+        # A venue that cannot answer the query says why, in place of a request.
         request, shortfall = (None, first) if isinstance(first, str) else (first, "")
         while request is not None:
             if request in asked:
@@ -199,6 +202,22 @@ class Backfiller:
                 f"{self._venue.id} has banned this address for another {budget.banned_for:.0f} s, and "
                 "asking now could lengthen the ban. Run the same command after that."
             )
+
+
+async def backfill(
+    root: Path,
+    work: Mapping[Endpoint, Sequence[str]],
+    scope: BackfillScope,
+    tuning: Tuning,
+    advance: Callable[[float], None] = lambda _: None,
+    unattended: bool = False,
+) -> list[BackfillResult]:
+    """The markets of all endpoints at once."""
+    runs = (
+        Backfiller(root, endpoint, tuning, advance).run(markets, scope, unattended)
+        for endpoint, markets in work.items()
+    )
+    return [result for results in await asyncio.gather(*runs) for result in results]
 
 
 def _may_send(folder: RecorderFolder, question: Question) -> bool:

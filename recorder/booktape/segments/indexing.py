@@ -9,7 +9,6 @@ from pathlib import Path
 import structlog
 
 from booktape.runtime.workers import Workers
-from booktape_book.markets import decode_symbol
 from booktape_book.times import date_of
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files.layout import market_folder
@@ -19,8 +18,8 @@ from booktape_storage.tasks import Runner, Task
 
 log = structlog.get_logger()
 
-_SECONDS_A_DAY = 0.02
-"""To index one market, as a rough guess."""
+_SECONDS_PER_DAY_INDEXED = 0.02
+"""Of one market, as a rough guess."""
 
 
 def update_indexes(root: Root, runner: Runner | None = None, stop: Callable[[], bool] = lambda: False) -> int:
@@ -28,11 +27,7 @@ def update_indexes(root: Root, runner: Runner | None = None, stop: Callable[[], 
     if root.is_remote:
         return 0
     today, days = date_of(time.time_ns()), 0
-    markets = [
-        f"{venue}:{decode_symbol(symbol)}"
-        for venue in root.partitions("quality", "venue")
-        for symbol in root.partitions(f"quality/venue={venue}", "symbol")
-    ]
+    markets = root.markets("quality")
     random.shuffle(markets)  # So that runs that are stopped early reach them all in the end.
     tasks = [Task(partial(_update, root, market, today), _seconds(root, market)) for market in markets]
     for added in (runner or Workers(1, bar=False)).run("indexing", tasks):
@@ -44,8 +39,8 @@ def update_indexes(root: Root, runner: Runner | None = None, stop: Callable[[], 
 
 def _seconds(root: Root, market: str) -> float:
     if Path(root.full_path(index_path(market))).exists():
-        return _SECONDS_A_DAY
-    return _SECONDS_A_DAY * len(root.partitions(market_folder("quality", market), "date"))
+        return _SECONDS_PER_DAY_INDEXED
+    return _SECONDS_PER_DAY_INDEXED * len(root.partitions(market_folder("quality", market), "date"))
 
 
 def _update(root: Root, market: str, today: str) -> int:

@@ -181,9 +181,8 @@ def _ever_built(root: Root) -> set[SegmentId]:
 
 def _refuse_other_data(out: Root, segments: set[SegmentId], batches: Container[str]) -> None:
     ours = {segment.manifest_path for segment in segments}
-    if any(path not in ours for path in inventory.all_manifest_paths(out)) or holds_other_batches(
-        out, batches
-    ):
+    has_other_segments = any(path not in ours for path in inventory.all_manifest_paths(out))
+    if has_other_segments or holds_other_batches(out, batches):
         raise UsageError(f"{out} already holds other data. Give --out an empty folder.")
 
 

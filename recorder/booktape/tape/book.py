@@ -166,7 +166,7 @@ class Book:
     @property
     def checks(self) -> tuple[str, ...]:
         """Those that really ran: `sequence`, `checksum`, `cross-check`. It may be empty."""
-        return () if self._quality.checks == "none" else tuple(self._quality.checks.split(","))
+        return self._quality.check_names
 
     @property
     def known_min_bid(self) -> Decimal | None:

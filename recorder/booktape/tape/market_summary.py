@@ -6,7 +6,7 @@ from itertools import islice
 from msgspec import Struct
 
 from booktape.runtime.progress import progress
-from booktape.tape.present import PresentStore, Recording
+from booktape.tape.present import Recording, recording_of
 from booktape_book.ranges import extent
 from booktape_book.times import END_OF_TIME
 from booktape_storage.files.backfill import range_in_name
@@ -49,9 +49,7 @@ def summarize_markets(store: Store, markets: Sequence[str]) -> list[MarketSummar
 
 def recordings(store: Store, markets: Sequence[str]) -> dict[str, Recording]:
     """Of those markets that a running recorder has."""
-    if not isinstance(store, PresentStore):
-        return {}
-    return {market: found for market in markets if (found := store.recording(market))}
+    return {market: found for market in markets if (found := recording_of(store, market))}
 
 
 def recorded_until(store: Store, markets: Sequence[str]) -> dict[str, int]:

@@ -60,7 +60,7 @@ def rows_of_book(store: Store, market: str, ts: int, timeline: Timeline) -> pa.T
     def read() -> Iterator[pa.Table | None]:
         # Without this, the rows of an earlier segment could pass for the book.
         require_book_file(store, market, timeline, ts, ORDERS.table)
-        yield since_whole_book(_rows_back_from(store, market, ts))
+        yield since_whole_book(store.scan_back(ORDERS.table, market, ts + 1, _COLUMNS))
 
     if (rows := next(store.despite_pruning(read))) is None:
         raise file_missing(store, market, ts)
@@ -72,7 +72,9 @@ def last_change(store: Store, market: str, ts: int, timeline: Timeline) -> tuple
     since = timeline.trusted_since(ts)
 
     def read() -> Iterator[tuple[int, int | None]]:
-        for rows in filter(len, _rows_back_from(store, market, ts, ("ts_recv", "ts_event", "kind"))):
+        for rows in filter(
+            len, store.scan_back(ORDERS.table, market, ts + 1, ("ts_recv", "ts_event", "kind"))
+        ):
             in_run = rows_between(rows, since, ts + 1)
             if len(news := in_run.filter(pc.is_in(in_run["kind"], pa.array(NEWS_KINDS)))):
                 yield int(times_of(news)[-1]), to_python(news["ts_event"][-1:])[0]
@@ -81,13 +83,6 @@ def last_change(store: Store, market: str, ts: int, timeline: Timeline) -> tuple
         yield since, None
 
     return next(store.despite_pruning(read))
-
-
-def _rows_back_from(
-    store: Store, market: str, ts: int, columns: tuple[str, ...] = _COLUMNS
-) -> Iterator[pa.Table]:
-    for file_range, group in store.groups_back_from(ORDERS.table, market, ts):
-        yield rows_between(group.read(columns), file_range.start, min(file_range.end, ts + 1))
 
 
 def _events(market: str, rows: pa.Table | pa.RecordBatch) -> Iterator[Order]:

@@ -72,7 +72,7 @@ def find_orders(store: Store, market: str, at: Time, partial: bool) -> RestingOr
         bids=tuple(_queued(resting, "bid")),
         asks=tuple(_queued(resting, "ask")),
         queue_order=venue_of(market).queue_order,
-        checks=() if quality.checks == "none" else tuple(quality.checks.split(",")),
+        checks=quality.check_names,
         depth=quality.depth,
         known_min_bid=quality.known_min_bid,
         known_max_ask=quality.known_max_ask,

@@ -179,9 +179,8 @@ class PresentStore(Store):
         groups = dict(segment.rows.groups)
         if rows := segment.open_rows:
             closed = groups.get("quality", [])
-            ended = (
-                segment.until - 1 + (0 if segment.is_running else MICROSECOND)
-            )  # As a build dates a crash.
+            # A build dates a crash a microsecond after the last record.
+            ended = segment.until - 1 + (0 if segment.is_running else MICROSECOND)
             ts = max(segment.id.start, ended, *(group.last for group in closed))
             rows = list(map(_without_end, rows)) if self._unproved and segment.is_running else rows
             groups["quality"] = [*closed, GroupIndex.of_events("quality", ts, rows)]
@@ -193,6 +192,11 @@ class PresentStore(Store):
 def present(store: Store, end: int = END_OF_TIME) -> Store:
     """The store with its unbuilt segments, for one read of the time up to `end`."""
     return PresentStore(store, end) if recorder_folders(store) else store
+
+
+def recording_of(store: Store, market: str) -> Recording | None:
+    """None unless a running recorder has the market, and the store sees the present."""
+    return store.recording(market) if isinstance(store, PresentStore) else None
 
 
 def _is_from(segment: SegmentId, file: TableFile) -> bool:

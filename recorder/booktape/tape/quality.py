@@ -10,10 +10,11 @@ from booktape.tape.latency import Latency, latency, venue_lengths
 from booktape.tape.market_summary import recorded_until
 from booktape_book.channels import BOOK, TRADES
 from booktape_book.ranges import TimeRange
-from booktape_book.times import MAX_SKEW, MILLISECOND, SECOND, format_time
+from booktape_book.times import MILLISECOND, SECOND, format_time
 from booktape_storage.reading.backfilled import stored_batches
 from booktape_storage.reading.coverage import Coverage, RecordedChannel, recorded_channels, worst_first
 from booktape_storage.reading.store import Store
+from booktape_storage.reading.venue_times import with_skew
 from booktape_storage.schemas import FLAG, INTEGER, STATISTIC, TEXT, TIME
 
 _RANGE = {"start": TIME, "end": TIME, "seconds": STATISTIC}
@@ -81,7 +82,7 @@ def _measure_day(store: Store, recorded: RecordedChannel, day: Coverage) -> Mark
 
 def _holes(store: Store, day: Coverage) -> list[tuple[Hole, Filling]]:
     """Beside the book they are listed only where there is a backfill, since finding them takes time."""
-    near = TimeRange(max(day.start - MAX_SKEW, 0), day.end)
+    near = TimeRange(with_skew(day).start, day.end)
     has_backfill = day.channel == BOOK.name and stored_batches(store, day.market, TRADES.table, near)
     if not (has_backfill or day.channel == TRADES.name):
         return []

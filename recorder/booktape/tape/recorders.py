@@ -25,6 +25,7 @@ from booktape_storage.files.roots import Root
 from booktape_storage.reading.store import Store
 
 LiveRow: TypeAlias = tuple[str, str, int, Any]
+"""Table, market, `ts_recv` and values, as `Packet` describes them."""
 
 ANSWER_TIMEOUT = 5.0
 _MOST_SPOOLS = 16

@@ -90,13 +90,9 @@ def _column_of_times(values: Any) -> pa.ChunkedArray | None:
         or pa.types.is_date(column.type)
         or pa.types.is_integer(column.type)
     )
-    return (
-        pa.chunked_array([column])
-        if is_time and isinstance(column, pa.Array)
-        else column
-        if is_time
-        else None
-    )
+    if not is_time:
+        return None
+    return pa.chunked_array([column]) if isinstance(column, pa.Array) else column
 
 
 def parse_horizon(value: Interval) -> tuple[str, int]:

@@ -7,7 +7,7 @@ from decimal import Decimal
 from itertools import chain, islice, repeat, takewhile
 from operator import attrgetter
 
-from booktape.tape.present import PresentStore
+from booktape.tape.present import recording_of
 from booktape.tape.replay import Event, Gap, gap_events
 from booktape.tape.row_events import Trade
 from booktape.tape.tables.selection import ReadScope
@@ -24,10 +24,10 @@ _EVENTS_AT_ONCE = 4096
 
 
 class TradeList:
-    def __init__(self, selection: ReadScope, latest: int | None, units: Units | None, replayed: bool) -> None:
+    def __init__(self, scope: ReadScope, latest: int | None, units: Units | None, replayed: bool) -> None:
         """`latest` is how many trades to keep, of all the markets together."""
-        self._selection, self._units, self._replayed = copy(selection), units, replayed
-        self._selection.markets = [m for m in selection.markets if selection.store.dates(TRADES.table, m)]
+        self._scope, self._units, self._replayed = copy(scope), units, replayed
+        self._scope.markets = [m for m in scope.markets if scope.store.dates(TRADES.table, m)]
         self.is_cut = False
         """Whether the range has earlier trades than those listed."""
         self._surplus = 0
@@ -36,20 +36,20 @@ class TradeList:
             self._keep(latest)
 
     def _keep(self, latest: int) -> None:
-        times = heapq.merge(*map(self._times_backwards, self._selection.markets), reverse=True)
+        times = heapq.merge(*map(self._times_backwards, self._scope.markets), reverse=True)
         first, earlier = next(islice(times, latest - 1, None), 0), next(times, None)
         if earlier is not None:
             self._surplus = sum(1 for _ in takewhile(lambda ts: ts == first, chain([earlier], times)))
-            self._selection.wanted, self.is_cut = TimeRange(first, self._selection.wanted.end), True
+            self._scope.wanted, self.is_cut = TimeRange(first, self._scope.wanted.end), True
 
     def __iter__(self) -> Iterator[Event]:
-        if not self._selection.markets:
+        if not self._scope.markets:
             return iter(())
         trades = islice(self._trades(), self._surplus, None)
-        return heapq.merge(*map(self._gaps, self._selection.markets), trades, key=attrgetter("ts_recv"))
+        return heapq.merge(*map(self._gaps, self._scope.markets), trades, key=attrgetter("ts_recv"))
 
     def _times_backwards(self, market: str) -> Iterator[int]:
-        store, start, end = self._selection.store, self._selection.wanted.start, self._selection.wanted.end
+        store, start, end = self._scope.store, self._scope.wanted.start, self._scope.wanted.end
 
         def rest() -> Iterator[int]:
             nonlocal end
@@ -67,19 +67,27 @@ class TradeList:
         return store.despite_pruning(rest) if start < end else iter(())
 
     def _trades(self) -> Iterator[Event]:
-        selection, fields = self._selection, Trade.__struct_fields__[1:]
-        read = TableRead(selection, TRADES.table, fields, False, False, self._units, self._replayed)
+        scope, fields = self._scope, Trade.__struct_fields__[1:]
+        read = TableRead(
+            scope,
+            TRADES.table,
+            fields,
+            floats=False,
+            untrusted=False,
+            units=self._units,
+            replayed=self._replayed,
+        )
         for batch in read.batches():
             for first in range(0, len(batch), _EVENTS_AT_ONCE):
                 rows = batch.slice(first, _EVENTS_AT_ONCE)
                 columns = {name: to_python(rows[name]) for name in fields}
                 if self._units:
                     columns["size"] = list(map(_as_decimal, columns["size"]))
-                markets = rows["market"].to_pylist() if selection.is_several else repeat(selection.markets[0])
+                markets = rows["market"].to_pylist() if scope.is_several else repeat(scope.markets[0])
                 yield from map(Trade, markets, *columns.values())
 
     def _gaps(self, market: str) -> Iterator[Event]:
-        store, wanted = self._selection.store, self._selection.wanted
+        store, wanted = self._scope.store, self._scope.wanted
         for gap in gap_events(store, market, TRADES.table, wanted.start, wanted.end):
             assert isinstance(gap, Gap)
             # What a running recorder has yet to receive is not missing.
@@ -88,7 +96,7 @@ class TradeList:
 
 
 def _is_running(store: Store, market: str, wanted: TimeRange) -> bool:
-    recording = store.recording(market) if isinstance(store, PresentStore) else None
+    recording = recording_of(store, market)
     return recording is not None and wanted.end > recording.segment.start
 
 

@@ -7,10 +7,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from booktape_book.channels import TRADES
-from booktape_book.times import END_OF_TIME, MAX_SKEW
+from booktape_book.ranges import TimeRange
 from booktape_storage.reading.arrays import NULL, Integers, Mask, integers, times_of
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import REPLAY_MARGIN, read_timeline
+from booktape_storage.reading.venue_times import venue_times, with_skew
 
 
 class ReplayedTrades:
@@ -38,14 +39,14 @@ class DoubledAggregates:
 
     def __init__(self, store: Store, market: str, start: int, end: int) -> None:
         self._store, self._market = store, market
-        self._around = max(start - MAX_SKEW, 0), min(end + MAX_SKEW, END_OF_TIME)
+        self._around = with_skew(TimeRange(start, end))
 
     def among(self, trades: pa.Table) -> Mask:
         """They need `ts_recv`, `ts_event` and `type`."""
         aggregate: Mask = pc.equal(trades["type"], "aggregate").to_numpy()
         if not aggregate.any():
             return aggregate
-        (firsts, lasts), times = self._runs_of_singles, _venue_times(trades)
+        (firsts, lasts), times = self._runs_of_singles, venue_times(TRADES.table, trades)
         # Inside a run, more runs have begun than have ended.
         return aggregate & (firsts.searchsorted(times, "right") > lasts.searchsorted(times))
 
@@ -55,22 +56,18 @@ class DoubledAggregates:
         none: Integers = np.empty(0, np.int64)
         firsts, lasts, times, numbers = [none], [none], none, none
         for trades in self._store.scan(
-            TRADES.table, self._market, *self._around, ["ts_event", "trade_id", "type"]
+            TRADES.table, self._market, self._around.start, self._around.end, ["ts_event", "trade_id", "type"]
         ):
             singles = trades.filter(pc.not_equal(trades["type"], "aggregate"))
             if not len(singles):
                 continue
             # With the trade before, so that a run goes on across files.
             numbers = np.concatenate([numbers[-1:], trade_numbers(singles["trade_id"])])
-            times = np.concatenate([times[-1:], _venue_times(singles)])
+            times = np.concatenate([times[-1:], venue_times(TRADES.table, singles)])
             begins = np.flatnonzero(np.concatenate([[True], np.diff(numbers) != 1]))
             firsts.append(np.minimum.reduceat(times, begins))
             lasts.append(np.maximum.reduceat(times, begins))
         return np.sort(np.concatenate(firsts)), np.sort(np.concatenate(lasts))
-
-
-def _venue_times(trades: pa.Table) -> Integers:
-    return integers(pc.coalesce(trades["ts_event"], trades["ts_recv"]))
 
 
 def trade_numbers(ids: pa.ChunkedArray) -> Integers:

@@ -46,6 +46,8 @@ def archive_batches(job: ArchiveJob, today: str, prune_before: str) -> None:
 
 
 class _Moves:
+    """Adds up the files that were copied or pruned, for the report."""
+
     def __init__(self) -> None:
         self._sizes: dict[tuple[str, str], list[int]] = defaultdict(list)
 
@@ -61,6 +63,8 @@ class _Moves:
 
 
 class _BatchUpload:
+    """`here` is what the source has of the batch, and `there` is what the archive has."""
+
     def __init__(
         self, job: ArchiveJob, manifest: BatchManifest, here: BatchFiles, there: BatchFiles | None
     ) -> None:

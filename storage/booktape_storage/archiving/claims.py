@@ -7,7 +7,15 @@ from functools import partial
 from booktape_book.times import format_time
 from booktape_storage.archiving.job import ArchiveJob, CannotArchive
 from booktape_storage.files import inventory
-from booktape_storage.files.manifest import ArchivedManifest, FileClaim, Manifest, UploadPlan, has_one_writer
+from booktape_storage.files.manifest import (
+    ArchivedManifest,
+    FileClaim,
+    MadeBy,
+    Manifest,
+    SegmentEntry,
+    UploadPlan,
+    has_one_writer,
+)
 from booktape_storage.files.roots import Root
 from booktape_storage.reading.table_files import TableFile
 from booktape_storage.tasks import Task
@@ -35,6 +43,11 @@ class ArchivedDay:
     def archived_parts(self) -> set[str]:
         """The paths of the sources' manifests whose upload is finished."""
         return {part.path for manifest in self.manifests.values() for part in manifest.parts}
+
+    def journals(self) -> dict[str, SegmentEntry]:
+        """The journal files that the archive has, by path."""
+        of_journals = (manifest for manifest in self.manifests.values() if manifest.kind == MadeBy.JOURNAL)
+        return {entry.path: entry for manifest in of_journals for entry in manifest.segments}
 
     def refuse_other_builds(self, parts: Iterable[ArchivedManifest]) -> None:
         digests = {part.path: part.digest for part in parts}

@@ -8,7 +8,7 @@ from booktape_storage.archiving.claims import ArchivedDay
 from booktape_storage.archiving.job import ArchiveJob, CannotArchive, MovedFiles
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import address, segment_of
-from booktape_storage.files.manifest import MadeBy, Manifest, SegmentEntry, UploadPlan
+from booktape_storage.files.manifest import Manifest, SegmentEntry, UploadPlan
 from booktape_storage.files.roots import Root
 from booktape_storage.schemas import SCHEMAS
 
@@ -24,7 +24,7 @@ def prune(
         for path, manifest in local.items()
         if path in done and (not manifest.pruned_to or any(e.path in job.table_files for e in manifest.files))
     }
-    journals = _spare_journals(job, recorder, local, archived) if job.journal else {}
+    journals = _spare_journals(job, recorder, local, archived_day.journals()) if job.journal else {}
     # The journal is the last means of making the tables again, so it goes only if they are sound too.
     needed = [
         manifest
@@ -64,10 +64,9 @@ def remove_empty_folders(root: Root) -> None:
 
 
 def _spare_journals(
-    job: ArchiveJob, recorder: str, local: dict[str, Manifest], archived: dict[str, Manifest]
+    job: ArchiveJob, recorder: str, local: dict[str, Manifest], held: dict[str, SegmentEntry]
 ) -> dict[str, SegmentEntry]:
     """Their entries in the archive. Never the recorder's last, from which it learns which trades it has."""
-    held = {e.path: e for m in archived.values() if m.kind == MadeBy.JOURNAL for e in m.segments}
     return {
         entry.path: copy
         for manifest in local.values()

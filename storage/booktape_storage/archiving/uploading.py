@@ -27,7 +27,7 @@ class Upload:
     def __init__(
         self, job: ArchiveJob, date: str, recorder: str, local: dict[str, Manifest], archived_day: ArchivedDay
     ) -> None:
-        """`local` are the recorder's manifests of the day. `archived_day` are kept current."""
+        """`local` are the recorder's manifests of the day. `archived_day` is kept current."""
         self._job, self._date, self._recorder = job, date, recorder
         self._local, self._day, self._archived = local, archived_day, archived_day.manifests
 
@@ -59,7 +59,7 @@ class Upload:
     def journal(self) -> None:
         """Only after `tables`, whose manifest keeps a build in the archive from taking these for new."""
         job = self._job
-        held = {e.path: e for m in self._archived.values() if m.kind == MadeBy.JOURNAL for e in m.segments}
+        held = self._day.journals()
         known = {e.path for m in self._archived.values() for e in m.segments}
         here = {
             entry.path: msgspec.structs.replace(entry, pruned_to=None)
@@ -114,31 +114,18 @@ class Upload:
         files, kept, file_groups = list(sound), {entry.path for entry in sound}, group_files(parts)
         ours = UploadPlan(
             [manifest.as_part(name) for name, manifest in parts.items()],
-            [
-                FileClaim(
-                    file_group[0].path,
-                    file_group[0].table,
-                    file_group[0].market,
-                    file_group[0].ts_min,
-                    file_group[-1].ts_max,
-                )
-                for file_group in file_groups
-            ],
+            list(map(_claim_of, file_groups)),
         )
         file_groups = [file_group for file_group in file_groups if file_group[0].path not in kept]
         self._claim(plan, ours)
         if not job.dry_run:
             with self._tables_of(parts) as (source, derived):
                 file_groups = [[_as_derived(entry, derived) for entry in group] for group in file_groups]
-                files += self._compact(
-                    source,
-                    [file_group for file_group in file_groups if file_group[0].table != "quality"],
-                    first.name,
-                )
+                data = [group for group in file_groups if group[0].table != "quality"]
+                quality = [group for group in file_groups if group[0].table == "quality"]
+                files += self._compact(source, data, first.name)
                 # Latest first, so that no trust appears before the row that revokes it.
-                files += self._compact(
-                    source, [r for r in file_groups[::-1] if r[0].table == "quality"], first.name
-                )
+                files += self._compact(source, quality[::-1], first.name)
             transfer.clear_scratch(job.destination, first.name)
         self._finish(path, self._describe(parts, files))
         if not job.dry_run:
@@ -219,6 +206,11 @@ class Upload:
 
     def _note(self, what: str, files: int, size: int) -> None:
         self._job.report.archived.append(MovedFiles(self._date, self._recorder, what, files, size))
+
+
+def _claim_of(file_group: FileGroup) -> FileClaim:
+    first, last = file_group[0], file_group[-1]
+    return FileClaim(first.path, first.table, first.market, first.ts_min, last.ts_max)
 
 
 def _manifest_path(first: SegmentId, kind: str) -> str:

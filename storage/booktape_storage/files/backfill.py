@@ -13,7 +13,6 @@ from hashlib import sha256
 import msgspec
 
 from booktape_book.fields import on_disk
-from booktape_book.markets import decode_symbol
 from booktape_book.ranges import TimeRange
 from booktape_book.times import date_of, format_stamp, parse_stamp
 from booktape_storage.files.layout import (
@@ -26,9 +25,12 @@ from booktape_storage.files.layout import (
 from booktape_storage.files.manifest import DamagedManifest, FileEntry, MadeBy, SegmentEntry, decode_as
 from booktape_storage.files.roots import Root
 
-_batch_name = re.compile(r"(\d{8}T\d{6}\.\d{9}Z)-(\d{8}T\d{6}\.\d{9}Z)-(\w+)-[0-9a-f]+").fullmatch
+_batch_name = re.compile(
+    r"(?P<start>\d{8}T\d{6}\.\d{9}Z)-(?P<end>\d{8}T\d{6}\.\d{9}Z)-(?P<table>\w+)-[0-9a-f]+"
+).fullmatch
 _batch_file = re.compile(
-    rf"{BACKFILL}/(\w+)/(venue=[^/]+/symbol=[^/]+)/(date=[\d-]+/)?([^/]+)\.(json|journal|parquet)"
+    rf"{BACKFILL}/\w+/(?P<market>venue=[^/]+/symbol=[^/]+)/(?P<date>date=[\d-]+/)?"
+    r"(?P<name>[^/]+)\.(?P<suffix>json|journal|parquet)"
 ).fullmatch
 
 
@@ -92,12 +94,7 @@ def journal_folder(market: str) -> str:
 
 
 def backfilled_markets(root: Root, having: str = MANIFESTS) -> list[str]:
-    folder = f"{BACKFILL}/{having}"
-    return [
-        f"{venue}:{decode_symbol(symbol)}"
-        for venue in root.partitions(folder, "venue")
-        for symbol in root.partitions(f"{folder}/venue={venue}", "symbol")
-    ]
+    return root.markets(f"{BACKFILL}/{having}")
 
 
 def read_batch_manifests(
@@ -108,8 +105,8 @@ def read_batch_manifests(
         match = _batch_name(name.removesuffix(".json")) if name.endswith(".json") else None
         if (
             match
-            and table in (None, match[3])
-            and wanted.overlaps(TimeRange(*map(parse_stamp, match.groups()[:2])))
+            and table in (None, match["table"])
+            and wanted.overlaps(TimeRange(parse_stamp(match["start"]), parse_stamp(match["end"])))
         ):
             path = f"{folder}/{name}"
             yield decode_as(BatchManifest, root.read_bytes(path) or b"", root.describe(path))
@@ -124,7 +121,7 @@ def range_in_name(name: str) -> TimeRange | None:
     """That of the batch to which a file of this name belongs."""
     if match := _batch_name(name.rpartition(".")[0]):
         with suppress(ValueError):
-            return TimeRange(parse_stamp(match[1]), parse_stamp(match[2]))
+            return TimeRange(parse_stamp(match["start"]), parse_stamp(match["end"]))
     return None
 
 
@@ -135,7 +132,7 @@ class BatchFiles:
     range: TimeRange
     journal_path: str
     written: int | None = None
-    """When its manifest was. None if there is none."""
+    """When its manifest was written. None if there is none."""
     sizes: dict[str, int] = field(default_factory=dict)
     """Of its journal and its Parquet, by path."""
 
@@ -155,13 +152,14 @@ def batch_files(root: Root) -> tuple[dict[str, BatchFiles], list[str]]:
                 continue
             match = _batch_file(path := entry.path[len(root.base) + 1 :])
             suffix = {MANIFESTS: "json", JOURNAL: "journal"}.get(top, "parquet")
-            is_placed = match and match[5] == suffix and bool(match[3]) == (suffix == "parquet")
+            is_placed = match and match["suffix"] == suffix and bool(match["date"]) == (suffix == "parquet")
             if not match or not is_placed or (times := range_in_name(entry.base_name)) is None:
                 others.append(path)
                 continue
+            stem = f"{match['market']}/{match['name']}"
             files = batches.setdefault(
-                f"{BACKFILL}/{MANIFESTS}/{match[2]}/{match[4]}.json",
-                BatchFiles(times, f"{BACKFILL}/{JOURNAL}/{match[2]}/{match[4]}.journal"),
+                f"{BACKFILL}/{MANIFESTS}/{stem}.json",
+                BatchFiles(times, f"{BACKFILL}/{JOURNAL}/{stem}.journal"),
             )
             if top == MANIFESTS:
                 files.written = entry.mtime_ns

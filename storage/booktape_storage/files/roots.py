@@ -10,6 +10,7 @@ from typing import TypeAlias
 
 from pyarrow.fs import FileInfo, FileSelector, FileSystem, LocalFileSystem
 
+from booktape_book.markets import decode_symbol
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files.layout import FORMAT_FILE, check_format_file, local_path, with_origin
 from booktape_storage.files.s3 import advice, bucket_file_system
@@ -86,6 +87,14 @@ class Root:
         """The values of a folder's `key=value` subfolders."""
         parts = (name.partition("=") for name in self.names(folder))
         return [value for name, _, value in parts if name == key]
+
+    def markets(self, folder: str) -> list[str]:
+        """Those that have a `venue=.../symbol=...` folder in this one."""
+        return [
+            f"{venue}:{decode_symbol(symbol)}"
+            for venue in self.partitions(folder, "venue")
+            for symbol in self.partitions(f"{folder}/venue={venue}", "symbol")
+        ]
 
     def read_bytes(self, path: str) -> bytes | None:
         """None if there is no such file."""

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import pyarrow as pa
-from msgspec import structs
 
 from booktape_book.channels import (
     BOOK,
@@ -19,7 +18,7 @@ from booktape_book.channels import (
 )
 from booktape_book.markets import NO_SYMBOL, split_market
 from booktape_book.ranges import TimeRange
-from booktape_book.times import END_OF_TIME, SECOND, format_time
+from booktape_book.times import END_OF_TIME, SECOND
 from booktape_storage.errors import BooktapeError
 from booktape_storage.files import transfer
 from booktape_storage.files.inventory import named_by
@@ -27,17 +26,15 @@ from booktape_storage.files.manifest import FileEntry
 from booktape_storage.files.roots import Root
 from booktape_storage.merging.combining import EachOnceMerge, OneAtATimeMerge
 from booktape_storage.merging.disputes import Disagreement, compare
-from booktape_storage.merging.output import write_table
+from booktape_storage.merging.output import as_quality_table, write_table
 from booktape_storage.merging.planning import plan
-from booktape_storage.merging.retiming import empty_rows, quality_rows
-from booktape_storage.merging.sources import MAX_SOURCE_SKEW, SourceTable, runs_of
+from booktape_storage.merging.retiming import empty_intervals, quality_rows
+from booktape_storage.merging.sources import MAX_SOURCE_SKEW, SourceTable, lost_book_file, runs_of
 from booktape_storage.reading import trust
 from booktape_storage.reading.coverage import Coverage, RecordedChannel, measure
 from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.reading.trust import QualityRow, Timeline, TrustedRange
-from booktape_storage.schemas import SCHEMAS
 
 
 @dataclass(frozen=True)
@@ -78,7 +75,7 @@ class _Merger:
         timelines = {channel: [Timeline(source[channel]) for source in recorded] for channel in channels}
         for channel, its_timelines in timelines.items():
             merged = self._merge_channel(channel, its_timelines)
-            rows += [*merged, *empty_rows(merged, [timeline.rows for timeline in its_timelines])]
+            rows += [*merged, *empty_intervals(merged, [timeline.rows for timeline in its_timelines])]
         for table in ROW_EVENTS:
             # Rows can be there without trust: an instrument's, or those of a channel without intervals.
             channel_of = CHANNEL_OF_TABLE.get(table)
@@ -86,11 +83,8 @@ class _Merger:
                 isinstance(channel_of.merge, EachOnce) and channel_of.name not in channels
             ):
                 self._write(table, EachOnceMerge(table, self._event_tables(table)).rows())
-        rows.sort(key=lambda row: row.ts_recv)
         if rows:
-            self._write(
-                "quality", [pa.Table.from_pylist(list(map(structs.asdict, rows)), SCHEMAS["quality"])]
-            )
+            self._write("quality", [as_quality_table(rows)])
         for channel, its_timelines in timelines.items():
             self._measure(channel, its_timelines)
         return self._result
@@ -143,10 +137,7 @@ class _Merger:
         """This finds a lost file even in a copy of the tables that has no manifests."""
         for ts in timeline.restated_between(0, END_OF_TIME):
             if isinstance(timeline.at(ts), TrustedRange) and not source_table.reaches(ts):
-                raise BooktapeError(
-                    f"The book of {self._market} was trusted at {format_time(ts)}, but the file with its "
-                    f"rows is missing from {store}. {REPAIR_HINT}"
-                )
+                raise lost_book_file(store, self._market, ts)
 
     def _check_clocks(self, lags: list[int | None]) -> None:
         known = sorted(

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from msgspec import structs
 
 from booktape_book.channels import BOOK, BOOK_CHANNELS, ORDERS
 from booktape_book.times import DAY, MICROSECOND
@@ -19,6 +20,7 @@ from booktape_storage.merging.sources import book_number
 from booktape_storage.reading.arrays import rows_between, times_of
 from booktape_storage.reading.book_columns import DELTA, BookColumns, opens_whole
 from booktape_storage.reading.order_columns import resting_orders, row_kinds, since_whole_book
+from booktape_storage.reading.trust import QualityRow
 from booktape_storage.schemas import SCHEMAS
 from booktape_storage.writing.parquet import write_table_file
 from booktape_storage.writing.spool import ROW_GROUP_ROWS
@@ -36,6 +38,11 @@ def write_table(
         entry = write_table_file(staged, path, table, market, (rows for _, rows in groups))
         transfer.put_file(out, path, staged, entry.sha256)
         yield entry
+
+
+def as_quality_table(rows: Iterable[QualityRow]) -> pa.Table:
+    in_order = sorted(rows, key=lambda row: row.ts_recv)
+    return pa.Table.from_pylist(list(map(structs.asdict, in_order)), SCHEMAS["quality"])
 
 
 def write_manifests(
@@ -88,7 +95,8 @@ def _row_groups(table: str, stream: Iterable[pa.Table], seq_step: int) -> Iterat
         may_open = not is_book or opens_whole(rows)
         while held and first // DAY > start // DAY:
             yield start, (group := pa.concat_tables(held))
-            held, in_group, in_file, start = [], 0, 0, start - start % DAY + DAY
+            held, in_group, in_file = [], 0, 0
+            start += DAY - start % DAY  # The next midnight.
             in_sync = is_book and group["kind"][-1].as_py() != "invalid"
             if in_sync and first != start:
                 book = BookColumns(group)

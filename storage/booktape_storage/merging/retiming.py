@@ -121,7 +121,9 @@ def quality_rows(pieces: Sequence[RetimedPiece], suspect: Sequence[TimeRange]) -
             continues_at = end if reason == Reason.CONTINUES else None
 
 
-def empty_rows(merged: Sequence[QualityRow], sources: Iterable[Sequence[QualityRow]]) -> Iterator[QualityRow]:
+def empty_intervals(
+    merged: Sequence[QualityRow], sources: Iterable[Sequence[QualityRow]]
+) -> Iterator[QualityRow]:
     """What the sources say about the merge's gaps, as empty intervals.
 
     Those are their halts with the rows that end them, and the empty intervals after all merged trust.

@@ -31,6 +31,7 @@ from booktape_storage.reading.book_columns import (
 )
 from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.order_columns import OrderColumns, resting_orders, same_orders, since_whole_book
+from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import REPAIR_HINT, RowGroup
 from booktape_storage.reading.trust import TrustedRange
 from booktape_storage.schemas import PRICE
@@ -127,6 +128,13 @@ class SourceTable:
             if len((dated := sent.where(sent.ts_event != NULL)).ts):
                 return int(np.median(dated.ts - dated.ts_event))
         return None
+
+
+def lost_book_file(store: Store, market: str, ts: int) -> BooktapeError:
+    return BooktapeError(
+        f"The book of {market} was trusted at {format_time(ts)}, but the file with its rows is missing "
+        f"from {store}. {REPAIR_HINT}"
+    )
 
 
 def _no_rows(ts: int) -> BooktapeError:
@@ -247,10 +255,8 @@ class SourceRun(TimeRange, frozen=True, eq=False, dict=True):
 
     def locate(self, other: "SourceRun", ts: int) -> Counterpart | None:
         """Where this run stood when `other` stood at `ts`. None if all of it is later."""
-        target, near = (
-            other._messages(ts, ts + 1).where(slice(-1, None)),
-            self._messages(ts - MAX_SOURCE_SKEW, ts + MAX_SOURCE_SKEW),
-        )
+        target = other._messages(ts, ts + 1).where(slice(-1, None))
+        near = self._messages(ts - MAX_SOURCE_SKEW, ts + MAX_SOURCE_SKEW)
         if self.source_table is None or not len(target.ts):
             return Counterpart(min(ts, self.end - 1), False) if self.start <= ts else None
         # Equal numbers alone prove nothing, since venues start counting again.

@@ -63,7 +63,9 @@ class Store:
             for symbol in root.partitions(f"{name}/venue={venue}", "symbol")
             if table or symbol != NO_SYMBOL
         }
-        return sorted(found.union(*([] if table else map(backfilled_markets, self.roots))))
+        if not table:
+            found.update(*map(backfilled_markets, self.roots))
+        return sorted(found)
 
     def find_market(self, market: str) -> str:
         """The market as it is stored, given in any letter case. Or a UsageError with the near matches."""
@@ -203,6 +205,13 @@ class Store:
                     yield rows
 
         return self.despite_pruning(rest_of_several_writers if _is_venue_wide(market) else rest)
+
+    def scan_back(
+        self, table: str, market: str, end: int, columns: Sequence[str] | None = None
+    ) -> Iterator[pa.Table]:
+        """The stored rows before `end`, the latest row group first. `columns` must have `ts_recv`."""
+        for file_range, group in self.groups_back_from(table, market, end - 1):
+            yield rows_between(group.read(columns), file_range.start, min(file_range.end, end))
 
     def despite_pruning(self, rest: Callable[[], Iterator[T]]) -> Iterator[T]:
         """Yield from `rest()`. If a file vanishes, it is called again to go on from another root."""

@@ -45,6 +45,10 @@ class QualityRow(Struct, frozen=True, gc=False):
     revoked_from: int | None
     missing_trades: int | None
 
+    @property
+    def check_names(self) -> tuple[str, ...]:
+        return () if self.checks == "none" else tuple(self.checks.split(","))
+
 
 class TrustedRange(TimeRange, frozen=True, gc=False):
     """A span: time that is trusted as one `quality` row says. Spans that touch are one unbroken run."""
@@ -97,8 +101,7 @@ class Timeline:
         rows, start, missing = [], 1, None
         for gap in [*gaps, UntrustedRange(END_OF_TIME - 1, END_OF_TIME, NOT_RECORDED)]:
             if start < gap.start:
-                terms = None, "none", gap.reason, None, None, None, False, False, False, None, missing
-                rows.append(QualityRow(gap.start, "", "", start, gap.start, *terms))
+                rows.append(_bare_row(TimeRange(start, gap.start), gap.reason, missing))
             start, missing = gap.end, gap.missing_trades
         return cls(rows)
 
@@ -135,6 +138,28 @@ class Timeline:
         """The latest of those up to `ts`."""
         index = bisect_right(self._restated, ts)
         return self._restated[index - 1] if index else 0
+
+
+def _bare_row(trusted: TimeRange, end_reason: str, missing_trades: int | None) -> QualityRow:
+    """It says that this time is trusted, and nothing of a book or a clock."""
+    return QualityRow(
+        ts_recv=trusted.end,
+        source="",
+        channel="",
+        ts_start=trusted.start,
+        ts_end=trusted.end,
+        ts_resumed=None,
+        checks="none",
+        end_reason=end_reason,
+        known_min_bid=None,
+        known_max_ask=None,
+        depth=None,
+        partial=False,
+        clock_suspect=False,
+        event_time_suspect=False,
+        revoked_from=None,
+        missing_trades=missing_trades,
+    )
 
 
 def _join(rows: Sequence[QualityRow]) -> tuple[list[TrustedRange], list[int]]:

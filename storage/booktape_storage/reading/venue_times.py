@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 
 from booktape_book.channels import CANDLES, FUNDING, OPEN_INTEREST, TRADES
 from booktape_book.ranges import TimeRange
-from booktape_book.times import END_OF_TIME, MAX_SKEW
+from booktape_book.times import END_OF_TIME, MAX_SKEW, SECOND
 from booktape_storage.reading.arrays import Integers, integers
 from booktape_storage.reading.file_ranges import FileRange
 from booktape_storage.reading.store import Store
@@ -31,6 +31,16 @@ def venue_times(table: str, rows: pa.Table) -> Integers:
     return integers(pc.coalesce(own, rows["ts_recv"]))
 
 
+def with_skew(times: TimeRange) -> TimeRange:
+    """Widened on both sides, so that it holds its messages by our clock as well as by the venue's."""
+    return TimeRange(max(times.start - MAX_SKEW, 0), min(times.end + MAX_SKEW, END_OF_TIME))
+
+
+def in_whole_seconds(times: TimeRange) -> TimeRange:
+    """Rounded outward. A venue's REST and its files may give a time less exactly than its socket does."""
+    return TimeRange(times.start - times.start % SECOND, min(times.end + -times.end % SECOND, END_OF_TIME))
+
+
 def groups_by_venue_time(
     store: Store, table: str, market: str, wanted: TimeRange
 ) -> Iterator[tuple[FileRange, RowGroup, pa.Table]]:
@@ -38,8 +48,9 @@ def groups_by_venue_time(
 
     A trade that a venue replays after a gap can arrive hours after its time.
     """
-    for file_range, group in store.groups(table, market, max(wanted.start - MAX_SKEW, 0), END_OF_TIME):
-        times = venue_times(table, rows := group.read(TIME_COLUMNS.get(table, TIME_COLUMNS[TRADES.table])))
+    for file_range, group in store.groups(table, market, with_skew(wanted).start, END_OF_TIME):
+        rows = group.read(TIME_COLUMNS.get(table, TIME_COLUMNS[TRADES.table]))
+        times = venue_times(table, rows)
         if times.min() >= wanted.end + MAX_SKEW:
             return
         if times.min() < wanted.end and times.max() >= wanted.start:

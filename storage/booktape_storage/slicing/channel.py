@@ -171,11 +171,8 @@ def _dated(groups: Iterable[tuple[FileRange, RowGroup]], within: TimeRange) -> l
 def times_before(store: Store, table: str, market: str, end: int, sent: bool = False) -> Iterator[int]:
     """Of the rows, latest first. With `sent`, of `book` only the snapshots and deltas count."""
     by_kind = sent and table == BOOK.table
-    for file_range, group in store.groups_back_from(table, market, end - 1):
-        rows = group.read(["ts_recv", "kind"] if by_kind else ["ts_recv"])
-        rows = rows_between(rows, file_range.start, min(file_range.end, end))
-        if by_kind:
-            rows = rows.filter(pc.is_in(rows["kind"], pa.array(["snapshot", "delta"])))
+    for stored in store.scan_back(table, market, end, ["ts_recv", "kind"] if by_kind else ["ts_recv"]):
+        rows = stored.filter(pc.is_in(stored["kind"], pa.array(["snapshot", "delta"]))) if by_kind else stored
         yield from np.unique(times_of(rows))[::-1].tolist() if len(rows) else ()
 
 

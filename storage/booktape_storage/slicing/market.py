@@ -6,24 +6,26 @@ from itertools import chain
 from pathlib import Path
 
 import pyarrow as pa
-from msgspec import structs
 
 from booktape_book.channels import BOOK, CHANNEL_OF_TABLE, CHANNELS, ORDERS, ROW_EVENTS, TRADES
 from booktape_book.ranges import TimeRange, extent, union
-from booktape_book.times import SECOND, format_time
-from booktape_storage.errors import BooktapeError
 from booktape_storage.files import transfer
 from booktape_storage.files.backfill import manifest_folder
 from booktape_storage.files.manifest import FileEntry
 from booktape_storage.files.roots import Root
-from booktape_storage.merging.output import restated, restated_orders, write_table
+from booktape_storage.merging.output import as_quality_table, restated, restated_orders, write_table
+from booktape_storage.merging.sources import lost_book_file
 from booktape_storage.reading.arrays import rows_between, times_of, within
 from booktape_storage.reading.book_columns import BookColumns, opens_whole
 from booktape_storage.reading.order_columns import since_whole_book
 from booktape_storage.reading.store import Store, require_files
-from booktape_storage.reading.table_files import REPAIR_HINT
 from booktape_storage.reading.trust import TrustedRange, quality_rows
-from booktape_storage.reading.venue_times import TIME_COLUMNS, groups_by_venue_time, venue_times
+from booktape_storage.reading.venue_times import (
+    TIME_COLUMNS,
+    groups_by_venue_time,
+    in_whole_seconds,
+    venue_times,
+)
 from booktape_storage.schemas import SCHEMAS
 from booktape_storage.slicing.channel import ChannelSlice, seq_step_at, times_before
 
@@ -51,9 +53,8 @@ class _Slicer:
         channels = {
             name: ChannelSlice(self._store, self._market, name, self._wanted) for name in self._channels()
         }
-        if not any(channel.is_recorded for channel in channels.values()) and not any(
-            self._first_row(table, self._wanted) for table in SCHEMAS
-        ):
+        is_recorded = any(channel.is_recorded for channel in channels.values())
+        if not is_recorded and not any(self._first_row(table, self._wanted) for table in SCHEMAS):
             return []
         if (
             TRADES.name in channels
@@ -74,8 +75,7 @@ class _Slicer:
         for part in union(kept[ORDERS.table]):
             self._write(ORDERS.table, self._orders(part))
         rows = [row for channel in channels.values() for row in channel.quality_rows()]
-        rows.sort(key=lambda row: row.ts_recv)
-        self._write("quality", [pa.Table.from_pylist(list(map(structs.asdict, rows)), SCHEMAS["quality"])])
+        self._write("quality", [as_quality_table(rows)])
         return self._files
 
     def _channels(self) -> list[str]:
@@ -92,18 +92,12 @@ class _Slicer:
         seconds, since a hole takes backfilled trades for those.
         """
         store, market, wanted = self._store, self._market, self._wanted
-        first, last = wanted.start - wanted.start % SECOND, wanted.end + -wanted.end % SECOND
+        seconds = in_whole_seconds(wanted)
         arrived = extent([wanted, *self._arrivals(TRADES.table)])
-        earlier = (
-            rows_between(group.read(TIME_COLUMNS[TRADES.table]), file_range.start, file_range.end)
-            for file_range, group in store.groups_back_from(TRADES.table, market, arrived.start - 1)
-        )
-        before = (
-            times_of(rows)[(venue_times(TRADES.table, rows) < first) & (times_of(rows) < arrived.start)]
-            for rows in earlier
-        )
+        earlier = store.scan_back(TRADES.table, market, arrived.start, TIME_COLUMNS[TRADES.table])
+        before = (times_of(rows)[venue_times(TRADES.table, rows) < seconds.start] for rows in earlier)
         later = store.scan(TRADES.table, market, arrived.end, columns=TIME_COLUMNS[TRADES.table])
-        after = (times_of(rows)[venue_times(TRADES.table, rows) >= last] for rows in later)
+        after = (times_of(rows)[venue_times(TRADES.table, rows) >= seconds.end] for rows in later)
         return TimeRange(
             next((int(times[-1]) for times in before if len(times)), arrived.start),
             next((int(times[0]) + 1 for times in after if len(times)), arrived.end),
@@ -149,12 +143,7 @@ class _Slicer:
         """They open with the book that stood at the start."""
         first = self._first_row(ORDERS.table, TimeRange(part.start, part.start + 1), "kind")
         if first is None or not opens_whole(first):
-            earlier = (
-                rows_between(group.read(), file_range.start, min(file_range.end, part.start))
-                for file_range, group in self._store.groups_back_from(
-                    ORDERS.table, self._market, part.start - 1
-                )
-            )
+            earlier = self._store.scan_back(ORDERS.table, self._market, part.start)
             if (book := since_whole_book(earlier)) is not None:
                 yield restated_orders(book, "checkpoint", part.start)
         yield from self._scan(ORDERS.table, part)
@@ -165,10 +154,7 @@ class _Slicer:
         for ts in (bounds.start, *timeline.restated_between(bounds.start, bounds.end)):
             is_trusted = isinstance(timeline.at(ts), TrustedRange)
             if is_trusted and not any(listed.groups(BOOK.table, self._market, ts, ts + 1)):
-                raise BooktapeError(
-                    f"The book of {self._market} was trusted at {format_time(ts)}, but the file with its "
-                    f"rows is missing from {self._store}. {REPAIR_HINT}"
-                )
+                raise lost_book_file(self._store, self._market, ts)
 
     def _with_book(self, part: TimeRange) -> TimeRange:
         """Even a delta that is not trusted needs a book before it."""

@@ -50,14 +50,11 @@ def write_table_file(
 def _settings(table: str, for_archive: bool) -> dict[str, Any]:
     schema, is_book = SCHEMAS[table], table == BOOK.table
     encodings = {field.name: encoding for field in schema if (encoding := _encoding(table, field))}
+    quick_level = _QUICK_BOOK_LEVEL if is_book else _QUICK_LEVEL
     return {
         "schema": schema.with_metadata({FORMAT_KEY: str(FORMAT_VERSION)}),
         "compression": "zstd",
-        "compression_level": _ARCHIVE_LEVEL
-        if for_archive
-        else _QUICK_BOOK_LEVEL
-        if is_book
-        else _QUICK_LEVEL,
+        "compression_level": _ARCHIVE_LEVEL if for_archive else quick_level,
         "use_dictionary": [name for name in schema.names if name not in encodings],
         "column_encoding": encodings,
         "write_statistics": [name for name in schema.names if not is_book or name not in _PER_LEVEL],

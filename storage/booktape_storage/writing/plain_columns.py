@@ -71,9 +71,8 @@ def _unpack(chunks: Iterable[Chunk], types: Sequence[pa.DataType]) -> list[pa.Ar
     """A chunk at a time, so that its Python objects never leave the processor's cache."""
     pieces = []
     for count, chunk in chunks:
-        columns: Iterable[Sequence[Any]] = zip(
-            *msgspec.msgpack.decode(b"\xdd" + count.to_bytes(4) + chunk), strict=True
-        )
+        as_array = b"\xdd" + count.to_bytes(4) + chunk  # MessagePack's header of an array of that length.
+        columns: Iterable[Sequence[Any]] = zip(*msgspec.msgpack.decode(as_array), strict=True)
         pieces.append(list(map(_array, columns, types)))
     return [pa.concat_arrays(column) for column in zip(*pieces, strict=True)]
 

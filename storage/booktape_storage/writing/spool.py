@@ -223,10 +223,8 @@ class SpoolReader:
         offset = checksum = 0
         while len(head := os.pread(descriptor, _HEADER.size + 1024, offset)) >= _HEADER.size:
             group, count, label_length, length = _HEADER.unpack_from(head)
-            label, start = (
-                head[_HEADER.size : _HEADER.size + label_length],
-                offset + _HEADER.size + label_length,
-            )
+            label = head[_HEADER.size : _HEADER.size + label_length]
+            start = offset + _HEADER.size + label_length
             if not label:
                 ending = msgspec.json.decode(_read(descriptor, start, length), type=_Trailer)
                 if (ending.fields, ending.checksum) != (PACKED_FIELDS, checksum):

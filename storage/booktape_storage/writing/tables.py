@@ -31,14 +31,11 @@ def unpack(table: str, chunks: Iterable[Chunk], source: str) -> pa.Table:
 
 def write_tables(spool: SpoolReader, segment: SegmentId, staging: Path) -> list[StagedFile]:
     """Write the files into the staging folder, and list them in the order to publish them."""
-    files, source = (
-        [(table, market) for table in SCHEMAS for market in spool.markets(table)],
-        segment.recorder,
-    )
+    files = [(table, market) for table in SCHEMAS for market in spool.markets(table)]
 
     def write(number: int) -> StagedFile:
         table, market = files[number]
-        groups = (unpack(table, chunks, source) for chunks in spool.groups(table, market))
+        groups = (unpack(table, chunks, segment.recorder) for chunks in spool.groups(table, market))
         path = staging / f"{segment.start}-{number}.staged"
         return path, write_table_file(path, segment.table_path(table, market), table, market, groups)
 

@@ -6,7 +6,7 @@ import click
 from booktape.cli import options
 from booktape.cli.streams import echo
 from booktape.runtime.startup import load_arrow_without_pandas
-from booktape_storage.errors import BooktapeError, UsageError
+from booktape_storage.errors import BooktapeError
 
 if TYPE_CHECKING:
     from booktape.live.backfiller import BackfillResult
@@ -25,20 +25,8 @@ if TYPE_CHECKING:
     "--candles", metavar="LIST", help="Candle periods, like 1m,1h.  [default: those recorded, or 1m]"
 )
 @options.rest_url
-@click.option(
-    "--config",
-    "file",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Take the data folder, URLs and proxies from this file.",
-)
-@click.option(
-    "--data",
-    "root",
-    type=options.LOCAL_FOLDER,
-    metavar="DIR",
-    help=f"The data folder.  {options.DATA_DEFAULT}",
-)
+@options.config_file("Take the data folder, URLs and proxies from this file.")
+@options.optional_data
 @options.as_json
 @options.log_level
 def command(
@@ -68,12 +56,15 @@ def command(
     from booktape_book.ranges import TimeRange
     from booktape_storage.files.layout import default_root, prepare_root, require_local
 
-    if file is not None and rest_url is not None:
-        raise UsageError("With --config, set rest_url in the file's [[feed]], not on the command line.")
+    options.refuse_url_with_config(file, rest_url)
     config = load_config(file) if file else None
     root = require_local(root or (config.root if config else default_root()))
-    lists = (options.split_list(given) if given else None for given in (channels, candles))
-    scope = BackfillScope(TimeRange(*parse_range(start, end)), start is None, *lists)
+    scope = BackfillScope(
+        TimeRange(*parse_range(start, end)),
+        only_holes=start is None,
+        channels=options.split_list(channels) if channels else None,
+        candles=options.split_list(candles) if candles else None,
+    )
     work = choose_work(root, patterns, scope, config, rest_url)
     prepare_root(root)
     results = asyncio.run(run_work(root, work, scope, config.tuning if config else Tuning()))

@@ -7,7 +7,7 @@ from booktape.cli.streams import echo
 
 
 def _complete(context: click.Context, _: click.Parameter, request: tuple[str, str, str, str] | None) -> None:
-    """What the scripts call. It exits before logging is loaded, which takes time."""
+    """What the scripts call, even those that a user saved long ago. It exits before logging is loaded."""
     if request is None or context.resilient_parsing:
         return
     from booktape.cli.completion import answer

@@ -27,13 +27,7 @@ _COLUMNS = {
 @click.command("markets")
 @click.argument("venue_id", metavar="VENUE")
 @click.argument("patterns", metavar="[GLOB]...", nargs=-1)
-@click.option(
-    "--config",
-    "file",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Use the URL and proxy of the file's first feed of this venue.",
-)
+@options.config_file("Use the URL and proxy of the file's first feed of this venue.")
 @options.rest_url
 @click.option(
     "--data",
@@ -85,8 +79,7 @@ def _find_endpoint(venue: "Venue", file: Path | None, rest_url: str | None) -> "
         raise UsageError(
             f"{venue.id} publishes no list of its markets. Name them as the exchange spells them."
         )
-    if file is not None and rest_url is not None:
-        raise UsageError("With --config, set rest_url in the file's [[feed]], not on the command line.")
+    options.refuse_url_with_config(file, rest_url)
     if file is None and not (rest_url or venue.rest_url):
         raise UsageError(f"{venue.id} is run by many exchanges. Name yours with --rest-url or --config.")
     # No socket is opened, but a feed must name one.

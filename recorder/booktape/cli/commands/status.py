@@ -19,20 +19,8 @@ _LINES_AROUND_TABLE = 10
 
 
 @click.command("status")
-@click.option(
-    "--data",
-    "root",
-    type=options.LOCAL_FOLDER,
-    metavar="DIR",
-    help=f"The data folder.  {options.DATA_DEFAULT}",
-)
-@click.option(
-    "--config",
-    "file",
-    type=click.Path(path_type=Path),
-    metavar="FILE",
-    help="Take the data folder and the name from this file.",
-)
+@options.optional_data
+@options.config_file("Take the data folder and the name from this file.")
 @click.option("--url", metavar="URL", help="Ask a recorder's health port instead.")
 @click.option("--watch", is_flag=True, help="Keep the report current until Ctrl-C.")
 @options.as_json

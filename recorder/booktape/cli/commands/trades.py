@@ -55,15 +55,16 @@ def command(
     from booktape.tape.time_input import format_length
     from booktape.tape.trade_list import TradeList
 
-    selection = ReadScope.of(store, patterns, start, end)
-    latest = min(limit, sys.maxsize) if limit else None if everything or start is not None else _LIMIT
-    events, count = TradeList(selection, latest, units, replayed=not no_replayed), 0
+    scope = ReadScope.of(store, patterns, start, end)
+    by_default = None if everything or start is not None else _LIMIT
+    latest = min(limit, sys.maxsize) if limit else by_default
+    events, count = TradeList(scope, latest, units, replayed=not no_replayed), 0
     for event in events:
         length = event.ts_end - event.ts_recv if isinstance(event, Gap) and event.ts_end else None
         print_event(event, as_json, "" if length is None else f", for {format_length(length)}")
         count += not isinstance(event, Gap)
     if not count:
         when = "" if start is None and end is None else " in that time"
-        echo(f"No trades were recorded{when}.{selection.store.unbuilt_hint()}", err=True)
+        echo(f"No trades were recorded{when}.{scope.store.unbuilt_hint()}", err=True)
     elif events.is_cut and limit is None:
         echo(f"These are the latest {_LIMIT} trades. For more, use --limit, --start or --all.", err=True)

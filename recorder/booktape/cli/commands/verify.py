@@ -54,7 +54,8 @@ def command(
     with Workers(jobs, scheduler, folders=[root]) as workers:
         first, last = parse_range(start, end)
         verdict = verify(Root(root), workers, first, last, derive=not quick)
-        verify_batches(verdict, workers, TimeRange(first - first % DAY, last + -last % DAY), derive=not quick)
+        whole_days = TimeRange(first - first % DAY, last + -last % DAY)
+        verify_batches(verdict, workers, whole_days, derive=not quick)
     commands = script(finding.repair for finding in (*verdict.problems, *verdict.warnings))
     if as_json:
         counts = ("files", "rows", "segments", "derived", "other_decoder", "older_rules")

@@ -10,7 +10,7 @@ import pyarrow as pa
 from booktape.segments.batches import build_batch
 from booktape.segments.building import JOURNAL_RATE
 from booktape.segments.verifying.day import Finding, VerifyResult, is_installed
-from booktape.segments.verifying.repairs import GIVEN_UP, Repair, Repairs
+from booktape.segments.verifying.repairs import GIVEN_UP, Repairs, prune_again
 from booktape_book.markets import split_market
 from booktape_book.ranges import TimeRange
 from booktape_storage.files import transfer
@@ -82,9 +82,7 @@ def _check_batch(root: Root, path: str, listed: BatchFiles, is_given_up: bool, d
             checked.is_derived = True
             faults = dict.fromkeys(differing, "does not hold the rows that the journal gives")
     if manifest.pruned_to:
-        remake = Repair(
-            f"It is left from a prune that was stopped; {manifest.pruned_to} has it. Prune again."
-        )
+        remake = prune_again(manifest.pruned_to)
     elif manifest.kind == MadeBy.BUILD and not has_journal:
         remake = repairs.batch([path, *listed.sizes])
     elif checked.is_derived and manifest.kind != MadeBy.BUILD:
@@ -93,13 +91,12 @@ def _check_batch(root: Root, path: str, listed: BatchFiles, is_given_up: bool, d
         remake = repairs.table_file(path, manifest, has_journal)
     checked.problems += (Finding(each, fault, remake) for each, fault in faults.items())
     if journal_fault is not None:
-        repair = repairs.journal(listed.journal_path, journal_fault != MISSING)
+        exists = journal_fault != MISSING
         if manifest.kind == MadeBy.ARCHIVE:
-            again = repairs.table_file(path, manifest, has_journal)
-            advice = f"If it was pruned there, record that it is lost: {' && '.join(repair.commands)}"
-            repair = Repair(f"{again.advice} {advice}", again.commands)
-        elif faults:
-            repair = remake
+            archive_again = repairs.table_file(path, manifest, has_journal)
+            repair = repairs.archived_journal(listed.journal_path, exists, archive_again)
+        else:
+            repair = remake if faults else repairs.journal(listed.journal_path, exists)
         checked.problems.append(Finding(listed.journal_path, journal_fault, repair))
     return checked
 
@@ -158,7 +155,7 @@ def _differing(root: Root, manifest: BatchManifest) -> list[str] | None:
             ]
         except FileNotFoundError:
             return None
-    return differing + [manifest.batch.manifest_path] * bool(derived)
+    return [*differing, manifest.batch.manifest_path] if derived else differing
 
 
 def _has_rows_of(root: Root, entry: FileEntry, folder: Path) -> bool:

@@ -8,7 +8,7 @@ from functools import partial
 from booktape.segments.building import JOURNAL_RATE
 from booktape.segments.verifying import repairs
 from booktape.segments.verifying.repairs import GIVEN_UP, Repair, Repairs
-from booktape.segments.verifying.segment import CheckedSegment, Rows, check_built, check_unbuilt
+from booktape.segments.verifying.segment import CheckedSegment, Fingerprints, check_built, check_unbuilt
 from booktape.venues import NoDecoder, get_venue
 from booktape_book.times import date_of
 from booktape_storage.errors import BooktapeError
@@ -215,9 +215,7 @@ class DayCheck:
 
     def _repair_of(self, file: CheckedFile, manifest: Manifest, remake: Repair) -> Repair:
         if manifest.pruned_to is not None:
-            return Repair(
-                f"It is left from a prune that was stopped; {manifest.pruned_to} has it. Prune again."
-            )
+            return repairs.prune_again(manifest.pruned_to)
         return repairs.SEPARATE if file.overlaps else remake
 
     def _judge_journals(
@@ -230,17 +228,17 @@ class DayCheck:
             if checked.fault is None:
                 self._warn_of_damage(entry.path, checked)
             elif manifest.kind == MadeBy.JOURNAL:
-                give_up = self._repairs.journal(entry.path, checked.fault != MISSING)
-                last = " && ".join(give_up.commands)
-                advice = f"{remake.advice} If it was pruned there, record that it is lost: {last}"
-                self._problem(entry.path, checked.fault, Repair(advice, remake.commands))
+                repair = self._repairs.archived_journal(entry.path, checked.fault != MISSING, remake)
+                self._problem(entry.path, checked.fault, repair)
             else:
                 repair = remake if spoiled else self._repairs.journal(entry.path, checked.fault != MISSING)
                 self._problem(entry.path, checked.fault, repair)
 
-    def _compare(self, path: str, files: list[CheckedFile], derived: list[Rows], repair: Repair) -> None:
+    def _compare(
+        self, path: str, files: list[CheckedFile], derived: list[Fingerprints], repair: Repair
+    ) -> None:
         self._verdict.derived += len(derived)
-        expected: Rows = defaultdict(Fingerprint)
+        expected: Fingerprints = defaultdict(Fingerprint)
         for rows in derived:
             for key, fingerprint in rows.items():
                 expected[key] += fingerprint

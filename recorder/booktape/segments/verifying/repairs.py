@@ -93,6 +93,11 @@ class Repairs:
             advice, (_line("mkdir", "-p", str(PurePosixPath(marker).parent)), _line("touch", marker))
         )
 
+    def archived_journal(self, path: str, exists: bool, archive_again: Repair) -> Repair:
+        give_up = " && ".join(self.journal(path, exists).commands)
+        advice = f"{archive_again.advice} If it was pruned there, record that it is lost: {give_up}"
+        return Repair(advice, archive_again.commands)
+
     def batch(self, paths: Iterable[str]) -> Repair:
         """Of a backfilled batch that nothing here can make again."""
         return Repair(
@@ -126,6 +131,10 @@ class Repairs:
             if folder == PurePosixPath(path).parent
             else (_line("mkdir", "-p", self._full(str(folder))), move)
         )
+
+
+def prune_again(pruned_to: str) -> Repair:
+    return Repair(f"It is left from a prune that was stopped; {pruned_to} has it. Prune again.")
 
 
 def script(repairs: Iterable[Repair]) -> list[str]:

@@ -18,7 +18,7 @@ from booktape_storage.journal.packing import is_intact
 from booktape_storage.reading.fingerprints import Fingerprint
 from booktape_storage.reading.invariants import CHANGED, MISSING, fingerprint_of
 
-Rows = dict[tuple[str, str], Fingerprint]
+Fingerprints = dict[tuple[str, str], Fingerprint]
 """By table and market."""
 
 
@@ -28,7 +28,7 @@ class CheckedSegment:
     damage: list[Damage] = field(default_factory=list)
     """Apart from a torn tail, which every crash leaves."""
     in_use: bool = False
-    rows: Rows | None = None
+    rows: Fingerprints | None = None
     older_rules: bool = False
     """A rebuild would give better books, and not only smaller files."""
 

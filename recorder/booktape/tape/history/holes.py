@@ -11,11 +11,12 @@ from booktape.tape.trades import trade_numbers
 from booktape_book.channels import TRADES, Trade
 from booktape_book.markets import split_market
 from booktape_book.ranges import TimeRange
-from booktape_book.times import END_OF_TIME, MAX_SKEW, SECOND
+from booktape_book.times import END_OF_TIME
 from booktape_storage.reading.arrays import rows_between, to_python
 from booktape_storage.reading.backfilled import stored_batches
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import UntrustedRange, read_timeline
+from booktape_storage.reading.venue_times import with_skew
 
 FILLED, PARTLY_FILLED, UNAVAILABLE, OPEN = "filled", "partly-filled", "unavailable", "open"
 
@@ -28,15 +29,10 @@ class Hole(TimeRange, frozen=True):
     after: Trade | None
     """None where no recording lies on that side."""
 
-    @property
-    def in_whole_seconds(self) -> TimeRange:
-        """A venue's REST and its files may give a time less exactly than its socket does."""
-        return TimeRange(self.start - self.start % SECOND, min(self.end + -self.end % SECOND, END_OF_TIME))
-
 
 def trade_holes(store: Store, market: str, wanted: TimeRange) -> Iterator[Hole]:
     """Those near the range, in order. A gap is no hole if the ids show that no trade is missing."""
-    near = TimeRange(max(wanted.start - MAX_SKEW, 0), min(wanted.end + MAX_SKEW, END_OF_TIME))
+    near = with_skew(wanted)
     for gap in filter(near.overlaps, read_timeline(store, market, TRADES.name, near.start, near.end).gaps):
         if gap.missing_trades != 0 or not gap.start:
             yield hole_of(store, market, gap)
@@ -45,7 +41,7 @@ def trade_holes(store: Store, market: str, wanted: TimeRange) -> Iterator[Hole]:
 def hole_of(store: Store, market: str, gap: UntrustedRange) -> Hole:
     before = _last_trade(store, market, gap.start) if gap.start else None
     after = _first_trade(store, market, gap.end) if gap.end < END_OF_TIME else None
-    ends = [before.ts_event or 0 if before else gap.start, after.ts_event or 0 if after else gap.end]
+    ends = [(before.ts_event or 0) if before else gap.start, (after.ts_event or 0) if after else gap.end]
     return Hole(min(ends), min(max(ends) + 1, END_OF_TIME), gap, before, after)
 
 
@@ -63,13 +59,10 @@ def _first_trade(store: Store, market: str, ts: int) -> Trade | None:
 
 
 def _trades(market: str, rows: pa.Table) -> Iterator[Trade]:
-    names, symbol = (
-        ("ts_recv", "ts_event", "trade_id", "side", "price", "size", "type"),
-        split_market(market)[1],
-    )
-    for ts_recv, ts, trade_id, side, price, size, kind in zip(
-        *(to_python(rows[n]) for n in names), strict=True
-    ):
+    symbol = split_market(market)[1]
+    names = ("ts_recv", "ts_event", "trade_id", "side", "price", "size", "type")
+    columns = (to_python(rows[name]) for name in names)
+    for ts_recv, ts, trade_id, side, price, size, kind in zip(*columns, strict=True):
         number = int(trade_id) if trade_id and trade_id.isdecimal() and len(trade_id) <= 18 else None
         yield Trade(symbol, ts or ts_recv, trade_id, side, f"{price:f}", f"{size:f}", kind, number)
 
@@ -106,4 +99,6 @@ def filling_of(store: Store, market: str, hole: Hole) -> Filling:
         return Filling(FILLED)
     reasons = (each.batch.unavailable for each in stored if any(map(each.batch.overlaps, lacking)))
     reason = next(filter(None, reasons), None)
-    return Filling(PARTLY_FILLED if fetched else UNAVAILABLE if reason else OPEN, reason=reason)
+    if fetched:
+        return Filling(PARTLY_FILLED, reason=reason)
+    return Filling(UNAVAILABLE if reason else OPEN, reason=reason)

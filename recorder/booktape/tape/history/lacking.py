@@ -16,6 +16,7 @@ from booktape_book.ranges import TimeRange, union
 from booktape_book.times import DAY, END_OF_TIME, SECOND
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
+from booktape_storage.reading.venue_times import in_whole_seconds
 
 _PUBLISHED_AFTER = 600 * SECOND
 """No venue says how soon its REST has a settlement or a figure of open interest."""
@@ -27,6 +28,8 @@ _MONTHS = ("M", "mo")
 
 
 class BackfillScope(NamedTuple):
+    """What a backfill is asked for, whichever the market."""
+
     within: TimeRange
     only_holes: bool
     """Only what lies between two parts of the recording."""
@@ -64,20 +67,18 @@ def _trade_queries(
             continue
         # The venue's clock may be behind ours or ahead of it, but a trade that we have received has happened.
         latest = max(now - SECOND, hole.end) if hole.after else now - _SETTLED_AFTER
-        part = hole.in_whole_seconds.clip(scope.within).clip(TimeRange(0, latest))
+        part = in_whole_seconds(hole).clip(scope.within).clip(TimeRange(0, latest))
         recorded = (trade.type for trade in (hole.after, hole.before) if trade and trade.type in offered)
         if part.length:
-            asked = (
+            yield HistoryQuery(
                 split_market(market)[1],
                 TRADES.name,
                 next(recorded, offered[0]),
                 part.start,
                 part.end,
                 now,
-            )
-            is_near = hole.start >= part.start, hole.end <= part.end
-            yield HistoryQuery(
-                *asked, before=hole.before if is_near[0] else None, after=hole.after if is_near[1] else None
+                before=hole.before if hole.start >= part.start else None,
+                after=hole.after if hole.end <= part.end else None,
             )
 
 
@@ -98,8 +99,9 @@ def _gaps(store: Store, market: str, channel: str, series: str, within: TimeRang
     dated = partial(_dated, channel, series)
     for gap in read_timeline(store, market, CHANNELS[channel].name, within.start, within.end).gaps[1:-1]:
         missed = TimeRange(dated(gap.start - _SETTLED_AFTER), dated(gap.end + _SETTLED_AFTER))
-        # Longer periods do not count from 1970.
-        if gap.overlaps(within) and (DAY % every or missed.start + -missed.start % every < missed.end):
+        # A period that does not divide a day does not count from 1970, so any gap may hold its start.
+        next_start = missed.start + -missed.start % every
+        if gap.overlaps(within) and (DAY % every or next_start < missed.end):
             yield missed.clip(TimeRange(dated(within.start), END_OF_TIME))
 
 

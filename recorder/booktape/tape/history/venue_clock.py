@@ -13,14 +13,19 @@ from booktape.tape.history.holes import Hole, trade_holes
 from booktape.tape.trades import DoubledAggregates, trade_numbers
 from booktape_book.channels import CANDLES, OPEN_INTEREST, PLACEHOLDER_ID, TRADES
 from booktape_book.ranges import TimeRange, intersection, union
-from booktape_book.times import END_OF_TIME, MAX_SKEW, SECOND
+from booktape_book.times import END_OF_TIME, SECOND
 from booktape_storage.files.backfill import Batch
 from booktape_storage.files.manifest import FileEntry
 from booktape_storage.reading.arrays import Mask, integers, times_of, within
 from booktape_storage.reading.backfilled import StoredBatch, by_preference, stored_batches
 from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import Timeline, UntrustedRange
-from booktape_storage.reading.venue_times import groups_by_venue_time, venue_times
+from booktape_storage.reading.venue_times import (
+    groups_by_venue_time,
+    in_whole_seconds,
+    venue_times,
+    with_skew,
+)
 from booktape_storage.schemas import SCHEMAS, TIME
 
 VENUE_TIME = "ts_venue"
@@ -38,7 +43,8 @@ class VenueRows:
     def __init__(self, store: Store, table: str, market: str, wanted: TimeRange) -> None:
         self._store, self._table, self._market, self._wanted = store, table, market, wanted
         stored = stored_batches(store, market, table, wanted)
-        self._batches = [each for each in stored if each.batch.unavailable is None]
+        self._stored = [each for each in stored if each.batch.unavailable is None]
+        self._batches = [each.batch for each in self._stored]
 
     def scan(self) -> Iterator[pa.Table]:
         """It holds only the row groups and files that overlap in time."""
@@ -61,19 +67,18 @@ class VenueRows:
             else hole
             for hole in self._holes
         ]
-        fetched = [each.batch for each in self._batches]
         gaps = [
             UntrustedRange(
                 part.start, part.end, hole.gap.reason, hole.gap.missing_trades if part == hole else None
             )
             for hole in union(holes)
-            for part in hole.subtract(fetched)
+            for part in hole.subtract(self._batches)
         ]
         return Timeline.of_gaps(gaps)
 
     def _recorded_pieces(self) -> Iterator[_Piece]:
-        selection = self._table, self._market, max(self._wanted.start - MAX_SKEW, 0)
-        require_files(self._store, *selection, min(self._wanted.end + MAX_SKEW, END_OF_TIME))
+        near = with_skew(self._wanted)
+        require_files(self._store, self._table, self._market, near.start, near.end)
         for file_range, group, rows in groups_by_venue_time(
             self._store, self._table, self._market, self._wanted
         ):
@@ -89,7 +94,7 @@ class VenueRows:
         return rows.append_column(VENUE_TIME, pa.array(times, TIME)).filter(pa.array(keep))
 
     def _backfilled_pieces(self) -> Iterator[_Piece]:
-        for stored in self._batches:
+        for stored in self._stored:
             ranges = self._supplied(stored.batch) if self._table == TRADES.table else [stored.batch]
             for entry in stored.manifest.files:
                 span = TimeRange(entry.ts_min, entry.ts_max + 1).clip(self._wanted)
@@ -105,23 +110,21 @@ class VenueRows:
 
     @cached_property
     def _singles(self) -> list[TimeRange]:
-        return _joined(b for b in self._kinds() if b.has_ids and b.series != "aggregate")
+        return _joined(b for b in self._batches if b.has_ids and b.series != "aggregate")
 
     @cached_property
     def _for_aggregates(self) -> list[TimeRange]:
         """The time that neither single trades nor the recording cover."""
-        holes = union(hole.in_whole_seconds for hole in self._holes)
+        holes = union(in_whole_seconds(hole) for hole in self._holes)
         return [part for hole in holes for part in hole.subtract(self._singles)]
 
     @cached_property
     def _aggregates(self) -> list[TimeRange]:
-        fetched = _joined(b for b in self._kinds() if b.has_ids and b.series == "aggregate")
+        fetched = _joined(b for b in self._batches if b.has_ids and b.series == "aggregate")
         return _common(fetched, self._for_aggregates)
 
-    def _kinds(self) -> list[Batch]:
-        return [each.batch for each in self._batches]
-
     def _supplied(self, batch: Batch) -> list[TimeRange]:
+        """The parts of its range for which this batch's trades count."""
         if batch.has_ids:
             return _common([batch], self._aggregates) if batch.series == "aggregate" else [batch]
         preferred = self._preferred_without_ids[: self._preferred_without_ids.index(batch)]
@@ -129,11 +132,11 @@ class VenueRows:
 
     @cached_property
     def _preferred_without_ids(self) -> list[Batch]:
-        return [each.batch for each in by_preference(self._batches) if not each.batch.has_ids]
+        return [each.batch for each in by_preference(self._stored) if not each.batch.has_ids]
 
     @cached_property
     def _without_ids(self) -> list[TimeRange]:
-        return _joined(part for b in self._kinds() if not b.has_ids for part in self._supplied(b))
+        return _joined(part for b in self._batches if not b.has_ids for part in self._supplied(b))
 
     @cached_property
     def _doubled(self) -> DoubledAggregates:
@@ -173,7 +176,8 @@ def _in_order(table: str, rows: pa.Table) -> pa.Table:
         rows = rows.take(np.lexsort((integers(rows["ts_recv"].fill_null(0)), is_closed))[::-1])
         rows = rows.filter(pa.array(_is_first(rows.select(["period", "ts_open"]))))
     elif not is_recorded.all():
-        rows, is_recorded = rows.take(np.argsort(~is_recorded, kind="stable")), np.sort(is_recorded)[::-1]
+        recorded_first = np.argsort(~is_recorded, kind="stable")
+        rows, is_recorded = rows.take(recorded_first), is_recorded[recorded_first]
         keys, is_alone = _identity(table, rows)
         rows = rows.filter(pa.array(is_recorded | is_alone | _is_first(keys)))
     numbers = [trade_numbers(rows["trade_id"])] if table == TRADES.table else []
@@ -190,9 +194,8 @@ def _identity(table: str, rows: pa.Table) -> tuple[pa.Table, Mask]:
             "time", pc.if_else(pc.equal(rows["trade_id"], PLACEHOLDER_ID), rows[VENUE_TIME], None)
         )
         return keys, rows["trade_id"].is_null().to_numpy()
-    return rows.select([VENUE_TIME] if table == OPEN_INTEREST.table else [VENUE_TIME, "kind"]), np.zeros(
-        len(rows), bool
-    )
+    keys = rows.select([VENUE_TIME] if table == OPEN_INTEREST.table else [VENUE_TIME, "kind"])
+    return keys, np.zeros(len(rows), bool)
 
 
 def _is_first(keys: pa.Table) -> Mask:

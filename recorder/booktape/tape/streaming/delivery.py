@@ -31,6 +31,8 @@ TABLE_OF_EVENT: dict[type, str] = {
 }
 _CHANNEL_NAMES = {table: channel.name for table, channel in CHANNEL_OF_TABLE.items()}
 
+_KIND, _QUALITY = 1, 5
+"""Places among a live row's values. Both `book` and `orders` have a kind, and `book` has a `quality` row."""
 Resumptions = Mapping[tuple[str, str, int], QualityRow]
 """Intervals by their market, channel and start."""
 
@@ -134,7 +136,7 @@ class MarketDelivery:
                 continue
             elif table == BOOK.table:
                 messages.append(values)
-            elif table != ORDERS.table or values[1] in NEWS_KINDS:
+            elif table != ORDERS.table or values[_KIND] in NEWS_KINDS:
                 self._has_orders |= table == ORDERS.table
                 if (channel := _CHANNEL_NAMES.get(table)) and channel not in self._channels:
                     events += self._first_gap(channel, ts)
@@ -220,9 +222,9 @@ class MarketDelivery:
         if not messages:
             return []
         events, opens = self._first_gap(BOOK.name, ts), self._levels is None
-        terms = quality_row(ts, messages[-1][5])
+        terms = quality_row(ts, messages[-1][_QUALITY])
         updates: list[Event] = []
-        for kind, alike in groupby(messages, lambda message: message[1]):
+        for kind, alike in groupby(messages, lambda message: message[_KIND]):
             ts_events, _, seqs, bid_texts, ask_texts, _ = zip(*alike, strict=True)
             bids, asks = (
                 [x for text in texts for x in parse_levels(text)] for texts in (bid_texts, ask_texts)
@@ -251,12 +253,13 @@ def _follows_gaps(row: LiveRow) -> bool:
 
 
 def _first_kind(rows: Sequence[LiveRow], table: str) -> str | None:
-    return next((row[3][1] for row in rows if row[0] == table and row[3][1] != "checkpoint"), None)
+    kinds = (values[_KIND] for of_table, _, _, values in rows if of_table == table)
+    return next((kind for kind in kinds if kind != "checkpoint"), None)
 
 
 def _without_lost_orders(rows: Sequence[LiveRow]) -> Sequence[LiveRow]:
     """As in a replay, a book that is lost and found again within one instant opens with its last snapshot."""
-    kinds = [(n, row[3][1]) for n, row in enumerate(rows) if row[0] == ORDERS.table]
+    kinds = [(n, values[_KIND]) for n, (table, _, _, values) in enumerate(rows) if table == ORDERS.table]
     found = max((n for (_, before), (n, _) in pairwise(kinds) if before == "invalid"), default=0)
     return [row for n, row in enumerate(rows) if n >= found or row[0] != ORDERS.table] if found else rows
 

@@ -37,7 +37,7 @@ _JOURNAL_DELAY = SECOND // 2
 _EVENTS_AT_ONCE = 256
 _TS_RECV = itemgetter(2)
 
-Batches = Generator[list[Event], None, None]
+EventLists = Generator[list[Event], None, None]
 
 
 class JoinedReplay:
@@ -53,7 +53,7 @@ class JoinedReplay:
         self.is_over: Callable[[], bool] = lambda: False
         """Once this is true or raises, what is left is delivered, and then the stream ends or raises."""
 
-    def batches(self) -> Batches:
+    def batches(self) -> EventLists:
         """While nothing happens, an empty one comes every LOOK_EVERY seconds."""
         yield from self._wait_until(self._start)
         while True:
@@ -75,7 +75,7 @@ class JoinedReplay:
         except BooktapeError:
             return True
 
-    def _wait_until(self, ts: int) -> Batches:
+    def _wait_until(self, ts: int) -> EventLists:
         while (left := ts - time.time_ns()) > 0:
             time.sleep(min(left / SECOND, LOOK_EVERY))
             yield []
@@ -126,7 +126,7 @@ class JoinedReplay:
                 self._deliveries[market].end_replay(0 if replayed.end == END_OF_TIME else replayed.end)
         return all(store.until(folder) >= each.until for folder, each in self._subscriptions.items())
 
-    def _follow(self, states: dict[RecorderFolder, FolderState]) -> Batches:
+    def _follow(self, states: dict[RecorderFolder, FolderState]) -> EventLists:
         """Returns when it is time to join again."""
         subscriptions, sockets = list(self._subscriptions.values()), select.poll()
         for subscription in subscriptions:

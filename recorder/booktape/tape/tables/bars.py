@@ -100,7 +100,7 @@ def _parse_amount(name: str, given: object) -> Decimal:
 
 
 def bar_table(
-    selection: ReadScope,
+    scope: ReadScope,
     size: int | Threshold,
     off_book: bool,
     replayed: bool,
@@ -108,7 +108,7 @@ def bar_table(
     clock: Clock,
 ) -> pa.Table:
     """Several markets' bars by time share one grid. Others come in the order in which they ended."""
-    store, wanted, markets = selection.store, selection.wanted, selection.markets
+    store, wanted, markets = scope.store, scope.wanted, scope.markets
     timelines = [trades_timeline(store, market, wanted, clock) for market in markets]
     if isinstance(size, int):
         bounds = recorded_range(wanted, timelines)
@@ -116,7 +116,7 @@ def bar_table(
     schema = _schema(units is not None, isinstance(size, Threshold))
 
     def table_of(market: str, timeline: Timeline) -> pa.Table:
-        trades = _BarTrades(store, market, off_book, replayed, selection.amounts(market, units), clock)
+        trades = _BarTrades(store, market, off_book, replayed, scope.amounts(market, units), clock)
         bars = (
             _by_time(trades, timeline, bounds, size)
             if isinstance(size, int)
@@ -125,7 +125,7 @@ def bar_table(
         return pa.concat_tables([schema.empty_table(), *bars]).combine_chunks()
 
     time_column = "ts_open" if isinstance(size, int) else "ts_close"
-    return selection.combine(map(table_of, markets, timelines), time_column)
+    return scope.combine(map(table_of, markets, timelines), time_column)
 
 
 def trades_timeline(store: Store, market: str, wanted: TimeRange, clock: Clock) -> Timeline:
@@ -172,11 +172,11 @@ class _BarTrades(NamedTuple):
                 yield rows
 
     def _by_arrival(self, start: int, end: int) -> Iterator[pa.Table]:
-        selection = self.store, self.market, start, end
-        old, doubled = None if self.replayed else ReplayedTrades(*selection), DoubledAggregates(*selection)
-        for stored in self.store.scan(
-            TRADES.table, *selection[1:], ["ts_event", "side", "price", "size", "type"]
-        ):
+        store, market = self.store, self.market
+        old = None if self.replayed else ReplayedTrades(store, market, start, end)
+        doubled = DoubledAggregates(store, market, start, end)
+        columns = ["ts_event", "side", "price", "size", "type"]
+        for stored in store.scan(TRADES.table, market, start, end, columns):
             trades = stored.filter(pa.array(~doubled.among(stored)))
             yield trades if old is None else old.left_out_of(trades)
 
@@ -266,8 +266,9 @@ def _threshold_parts(
 ) -> Iterator[pa.Table]:
     # The first edge is 0, so an odd number of edges has passed in a gap, and an even number in a run.
     edges = np.array([ts for gap in timeline.gaps for ts in (gap.start, gap.end)], np.int64)
+    # A gap's missing trades count at its second edge, where the next trade shows their loss.
     lost = [count for gap in timeline.gaps for count in (0, (gap.end in wanted and gap.missing_trades) or 0)]
-    lost_by, counter = np.cumsum([0, *lost]), _Counter(threshold.amount)
+    lost_by, counter = np.cumsum([0, *lost]), _BarCounter(threshold.amount)
     old = ReplayedTrades(trades.store, trades.market, wanted.start, wanted.end)
     amounts = trades.amounts
     if threshold.measure == "value":
@@ -291,7 +292,7 @@ def _threshold_parts(
         )
 
 
-class _Counter:
+class _BarCounter:
     """Numbers the bars. Each starts from nothing: after a full one, and in each new gap or run."""
 
     def __init__(self, threshold: Decimal) -> None:

@@ -81,10 +81,8 @@ def sweep_batches(
                 for price, sign in ((buy, 1), (sell, -1))
                 for figure in (price, sign * (price - mid) / abs(mid) * BASIS_POINTS)
             ]
-        status, late = (
-            pa.repeat(pa.scalar(stretch.status, TEXT), len(times)),
-            np.full(len(times), stretch.late),
-        )
+        status = pa.repeat(pa.scalar(stretch.status, TEXT), len(times))
+        late = np.full(len(times), stretch.late)
         columns = [pa.array(times).view(TIME), status, *map(nulls_for_nan, [mid, *figures]), pa.array(late)]
         yield pa.RecordBatch.from_arrays(columns, schema=schema)
 
@@ -108,10 +106,8 @@ def _take(sizes: Floats, times: Integers, prices: Floats, held: Floats, amounts:
     """The average price of each size at each time, on one side. NaN where these levels are not enough."""
     base, quote = held, held * prices
     if amounts is not None:
-        base, quote = (
-            amounts.convert(times, prices, held, "base"),
-            amounts.convert(times, prices, held, "quote"),
-        )
+        base = amounts.convert(times, prices, held, "base")
+        quote = amounts.convert(times, prices, held, "quote")
     base, quote = np.nan_to_num(base), np.nan_to_num(quote)
     offered = quote if amounts is not None and amounts.units == "quote" else base
     through, averages = offered.cumsum(axis=1), []
@@ -134,11 +130,12 @@ def order_flow(sampler: Sampler, bounds: TimeRange, every: int, amounts: Amounts
     widened = TimeRange(bounds.start - 1 if bounds.length else bounds.start, bounds.end)
     updated, ends_unknown = np.zeros(len(opens), np.int64), np.zeros(flows.shape, bool)
     for stretch, times in sampler.at_updates(widened, with_statuses=True):
-        late[max((stretch.start - first) // every, 0) : (stretch.end - 1 - first) // every + 1] |= (
-            stretch.late
-        )
+        touched = slice(max((stretch.start - first) // every, 0), (stretch.end - 1 - first) // every + 1)
+        late[touched] |= stretch.late
         levels = np.concatenate([before, _levels(stretch, times, depth, amounts)], axis=1)
-        steps, before = _added(levels[0], levels[1]) - _added(-levels[2], levels[3]), levels[:, -1:]
+        bids, bid_sizes, asks, ask_sizes = levels
+        steps = _added(bids, bid_sizes) - _added(-asks, ask_sizes)
+        before = levels[:, -1:]
         intervals, inside = np.maximum((times - first) // every, 0), times >= bounds.start
         np.add.at(flows, intervals[inside], steps[inside])
         updated[intervals], ends_unknown[intervals] = intervals, np.isnan(levels[:, 1:]).any(axis=0)

@@ -26,10 +26,10 @@ def markout_tables(
     sampler: Sampler, wanted: TimeRange, horizons: Mapping[str, int], replayed: bool
 ) -> Iterator[pa.Table]:
     """`horizons` are in nanoseconds, by their names. A row group of trades at a time."""
-    selection = sampler.store, sampler.market, wanted.start, wanted.end
-    require_files(sampler.store, TRADES.table, *selection[1:])
-    old, schema = ReplayedTrades(*selection), markout_schema(horizons)
-    for stored in sampler.store.scan(TRADES.table, *selection[1:]):
+    store, market = sampler.store, sampler.market
+    require_files(store, TRADES.table, market, wanted.start, wanted.end)
+    old, schema = ReplayedTrades(store, market, wanted.start, wanted.end), markout_schema(horizons)
+    for stored in store.scan(TRADES.table, market, wanted.start, wanted.end):
         trades = stored if replayed else old.left_out_of(stored)
         trades = trades.filter(pc.greater(trades["size"], 0))  # An empty print can have any price.
         times = integers(trades["ts_event" if sampler.clock == "venue" else "ts_recv"])
@@ -38,13 +38,13 @@ def markout_tables(
         # Just before the trade, since the same frame can hold what it did to the book.
         instants = np.where(is_timed, times + np.array([-1, *horizons.values()])[:, None], NULL)
         (mid, *later), late = _mids(sampler, instants)
-        signs = np.array([np.nan, 1, -1])[
-            pc.index_in(trades["side"], pa.array([None, "buy", "sell"])).to_numpy()
-        ]
+        sides = pc.index_in(trades["side"], pa.array([None, "buy", "sell"])).to_numpy()
+        signs = np.array([np.nan, 1, -1])[sides]
+        figures = []
         with np.errstate(divide="ignore", invalid="ignore"):
-            figures = [
-                f for then in later for f in (then, signs * (then - mid) / abs(mid) * BASIS_POINTS + 0.0)
-            ]
+            for then in later:
+                markout = signs * (then - mid) / abs(mid) * BASIS_POINTS
+                figures += [then, markout + 0.0]  # The sum turns -0.0 into 0.0.
         columns = [*trades.columns, *map(nulls_for_nan, [mid, *figures]), late.any(axis=0)]
         yield pa.table(columns, schema=schema)
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
-from booktape.tape.present import PresentStore, present
+from booktape.tape.present import PresentStore, present, recording_of
 from booktape_book.channels import OPTIONS
 from booktape_book.markets import split_market, underlying_of
 from booktape_book.times import DAY
 from booktape_storage.errors import UsageError, suggestion
-from booktape_storage.reading.arrays import rows_between, times_of
+from booktape_storage.reading.arrays import times_of
 from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import UntrustedRange, read_timeline
 from booktape_storage.schemas import SCHEMAS
@@ -56,18 +56,15 @@ def _markets_of(store: Store, underlying: str) -> list[str]:
 
 
 def _now(store: Store, market: str) -> int:
-    recording = store.recording(market) if isinstance(store, PresentStore) else None
+    recording = recording_of(store, market)
     return time.time_ns() if recording is None else recording.until - 1
 
 
 def _row(store: Store, market: str, ts: int) -> Iterator[pa.Table]:
-    """None if the option was not known yet, or has expired."""
+    """It yields nothing if the option was not known yet, or has expired."""
     timeline = read_timeline(store, market, OPTIONS.name, ts, ts + 1)
     require_files(store, OPTIONS.table, market, ts, ts + 1)
-    for file_range, group in store.groups_back_from(OPTIONS.table, market, ts):
-        if len(rows := rows_between(group.read(), file_range.start, min(file_range.end, ts + 1))):
-            break
-    else:
+    if (rows := next(filter(len, store.scan_back(OPTIONS.table, market, ts + 1)), None)) is None:
         return
     row = rows.take([len(rows) - 1])
     if times_of(row, "ts_expiry")[0] <= ts:

@@ -21,7 +21,7 @@ from booktape_storage.schemas import SCHEMAS
 class TableRead:
     def __init__(
         self,
-        selection: ReadScope,
+        scope: ReadScope,
         table: str,
         columns: Iterable[str] | None,
         floats: bool,
@@ -36,37 +36,35 @@ class TableRead:
                 f"The rows of {table} mean something only in the order in which they arrived. "
                 "For the book by the venue's clock, use snapshots(clock='venue')."
             )
-        stored, self._time = SCHEMAS[table].names, VENUE_TIME if clock == "venue" else "ts_recv"
+        stored = SCHEMAS[table].names
+        self._time = VENUE_TIME if clock == "venue" else "ts_recv"
         self._columns = stored if columns is None else names(columns, "column")
-        if selection.is_several:
+        if scope.is_several:
             self._columns = [name for name in self._columns if name != "market"]
         for name in self._columns:
             require(f"{table} column", name, stored)
         if units is not None and table not in SIZE_COLUMNS:
             raise UsageError(f"`units` converts the sizes in {', '.join(SIZE_COLUMNS)}, and not in {table}.")
-        self._selection, self._table, self._floats, self._units = selection, table, floats, units
-        self._is_checked, self._only_new = (
-            table in (BOOK.table, ORDERS.table) and not untrusted,
-            table == TRADES.table and not replayed,
-        )
+        self._scope, self._table, self._floats, self._units = scope, table, floats, units
+        self._only_trusted = table in (BOOK.table, ORDERS.table) and not untrusted
+        self._only_new = table == TRADES.table and not replayed
         self._sizes = (
             {s: price for s, price in SIZE_COLUMNS[table].items() if s in self._columns} if units else {}
         )
-        needed = [self._time, *self._columns, *self._sizes.values(), *["ts_event"] * self._only_new]
+        needed = [self._time, *self._columns, *self._sizes.values()]
+        if self._only_new:
+            needed.append("ts_event")
         self._needed = list(dict.fromkeys(needed))
 
     def batches(self) -> pa.RecordBatchReader:
-        selection, streams = self._selection, {}
-        for market in selection.markets:
-            streams[market] = self._rows_of(market, amounts := selection.amounts(market, self._units))
+        scope, streams = self._scope, {}
+        for market in scope.markets:
+            streams[market] = self._rows_of(market, amounts := scope.amounts(market, self._units))
         empty = self._converted(empty_rows(self._table), amounts)
         parts, shown = streams[market], self._columns
-        if selection.is_several:
-            parts, empty, shown = (
-                interleave_in_parts(streams, self._time),
-                with_market(empty, ""),
-                ["market", *shown],
-            )
+        if scope.is_several:
+            parts = interleave_in_parts(streams, self._time)
+            empty, shown = with_market(empty, ""), ["market", *shown]
 
         def shaped(rows: pa.Table) -> pa.Table:
             return with_floats(rows.select(shown)) if self._floats else rows.select(shown)
@@ -75,10 +73,10 @@ class TableRead:
         return pa.RecordBatchReader.from_batches(shaped(empty).schema, batches)
 
     def _rows_of(self, market: str, amounts: Amounts | None) -> Iterator[pa.Table]:
-        store, start, end = self._selection.store, self._selection.wanted.start, self._selection.wanted.end
+        store, start, end = self._scope.store, self._scope.wanted.start, self._scope.wanted.end
         if self._time == VENUE_TIME:
-            parts = VenueRows(store, self._table, market, self._selection.wanted).scan()
-        elif self._is_checked:
+            parts = VenueRows(store, self._table, market, self._scope.wanted).scan()
+        elif self._only_trusted:
             parts = trusted_book_rows(store, market, start, end, self._needed, self._table)
         else:
             require_files(store, self._table, market, start, end)
