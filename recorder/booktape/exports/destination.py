@@ -11,7 +11,7 @@ from pathlib import Path
 from booktape_book.markets import encode_symbol, split_market
 from booktape_storage.errors import BooktapeError, UsageError
 from booktape_storage.files import durable
-from booktape_storage.files.layout import FORMAT_FILE, JOURNAL, MANIFESTS, local_path
+from booktape_storage.files.layout import BACKFILL, FORMAT_FILE, JOURNAL, MANIFESTS, local_path
 from booktape_storage.schemas import SCHEMAS
 
 _FILE_SUFFIXES = (
@@ -139,7 +139,7 @@ def _refuse_inside_data(path: Path) -> None:
     """Whoever globs a table's folder would take the export for recorded rows."""
     whole = path.resolve()
     for folder in (whole, *whole.parents):
-        if folder.name in (*SCHEMAS, JOURNAL, MANIFESTS) and (folder.parent / FORMAT_FILE).exists():
+        if folder.name in (*SCHEMAS, BACKFILL, JOURNAL, MANIFESTS) and (folder.parent / FORMAT_FILE).exists():
             raise UsageError(f"{folder} is only for recorded data. Give --out a place outside it.")
 
 

@@ -97,7 +97,7 @@ def test_a_pool_writes_the_same_file_as_one_pass(stormy_root, tmp_path, monkeypa
     assert (tmp_path / "pieces.csv").read_bytes() == (tmp_path / "whole.csv").read_bytes()
 
 
-@pytest.mark.parametrize("out", ["trades", "book/top.parquet", "quotes/x/y"])
+@pytest.mark.parametrize("out", ["trades", "book/top.parquet", "quotes/x/y", "backfill/trades/x.parquet"])
 def test_nothing_is_exported_among_the_recorded_tables(root, out):
     assert "only for recorded data" in refused(
         root, small_market(root), "--format", "bars", "--out", root / out
