@@ -19,7 +19,7 @@ import pytest
 import booktape
 from booktape.tape.time_input import parse_time
 from booktape.web.charts import chart_data, heatmap
-from booktape.web.charts.digests import Digest, DigestCache, MessageReader, Piece
+from booktape.web.charts.digests import Digest, DigestCache, MessageReader, RowGroupRange
 from booktape.web.explorer import gaps, routes
 from booktape.web.routes import serving_data
 from booktape_book.events import Reason
@@ -378,7 +378,9 @@ def test_the_cache_keeps_to_its_limit_and_drops_what_was_used_longest_ago():
     cache = DigestCache(35_000)
     for key in "abcad":
         if cache.get(key) is None:
-            cache.put(Digest(Piece(0, 1, key, 0), 1, [], points={"bid": [np.zeros(10_000, np.uint8)]}))
+            cache.put(
+                Digest(RowGroupRange(0, 1, key, 0), 1, [], points={"bid": [np.zeros(10_000, np.uint8)]})
+            )
 
     assert [key for key in "abcd" if cache.get(key)] == ["a", "c", "d"]
 

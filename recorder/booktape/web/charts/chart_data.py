@@ -20,8 +20,8 @@ from booktape.web.charts.digests import (
     Digest,
     DigestCache,
     MessageReader,
-    Piece,
     Points,
+    RowGroupRange,
     TradeReader,
     combine_trades,
     combine_values,
@@ -49,7 +49,7 @@ class TradeTotal(Struct, frozen=True):
     count: int
 
 
-class Series:
+class ColumnQuantiles:
     """For each column, the number of its values, and their least, median and greatest, or NaN."""
 
     def __init__(self, points: Points, axis: TimeAxis) -> None:
@@ -103,7 +103,7 @@ class ChartData:
         self.books = _books_by_column(axis, runs, digests)
         """By column: the book at its first trusted instant. Until that is read, the last one before it."""
         self.bid, self.ask, self.spread, self.messages, self.latency = (
-            Series(points(name), axis) for name in ("bid", "ask", "spread", "messages", "latency")
+            ColumnQuantiles(points(name), axis) for name in ("bid", "ask", "spread", "messages", "latency")
         )
         totals = combine_trades(points("trades", TRADE_TOTALS), axis)
         self.trades = [
@@ -114,10 +114,10 @@ class ChartData:
         ]
 
 
-class _Task(NamedTuple):
+class _Unread(NamedTuple):
     turn: float
     reader: MessageReader | TradeReader
-    piece: Piece
+    piece: RowGroupRange
 
 
 def read_chart_data(
@@ -151,7 +151,7 @@ def read_chart_data(
                 digests[piece.key] = known  # If it is too coarse, it stands in until the piece is read.
                 if known.is_enough(piece, axis.step):
                     continue
-            tasks.append(_Task(turn, reader, piece))
+            tasks.append(_Unread(turn, reader, piece))
 
     unread = len(tasks)
     for _, reader, piece in sorted(tasks, key=lambda task: task.turn):
@@ -174,7 +174,7 @@ def _first_trusted(axis: TimeAxis, runs: Sequence[TimeRange]) -> Integers:
 
 def _choose_pieces(
     store: Store, table: str, market: str, axis: TimeAxis, most: int, instants: Integers
-) -> tuple[list[Piece], bool]:
+) -> tuple[list[RowGroupRange], bool]:
     """All, if there are at most `most`, and else those that hold one of the instants. And whether all."""
 
     def has_instant(part: TimeRange) -> bool:
@@ -196,12 +196,12 @@ def _files(store: Store, table: str, market: str, bounds: TimeRange) -> Iterator
         yield structs.replace(file_range, end=end).clip(bounds)
 
 
-def _pieces(file_range: FileRange) -> Iterator[Piece]:
+def _pieces(file_range: FileRange) -> Iterator[RowGroupRange]:
     file, groups = file_range.file, file_range.file.groups()
     # A checkpoint shares its instant with the last message of the row group before.
     cuts = [0, *(max(before.last + 1, after.first) for before, after in pairwise(groups)), file_range.end]
     for group, (start, end) in zip(groups, pairwise(cuts), strict=False):
-        piece = Piece(start, end, (str(file), file.modified, group.first, group.index), group.last)
+        piece = RowGroupRange(start, end, (str(file), file.modified, group.first, group.index), group.last)
         if (piece := piece.clip(file_range)).length:
             yield piece
 

@@ -40,7 +40,7 @@ TRADE_TOTALS = np.dtype([*_POINT, ("side", "i8"), ("size", "f8"), ("turnover", "
 """`side` is a place in SIDES."""
 
 
-class Piece(TimeRange, frozen=True):
+class RowGroupRange(TimeRange, frozen=True):
     """The time for which one row group supplies a table, as far as it is in view."""
 
     key: Hashable
@@ -50,7 +50,7 @@ class Piece(TimeRange, frozen=True):
 
 
 class Digest(Struct, frozen=True):
-    piece: Piece
+    piece: RowGroupRange
     step: int
     """The length of the columns that it was made for."""
     runs: Sequence[TimeRange]
@@ -60,13 +60,13 @@ class Digest(Struct, frozen=True):
     points: dict[str, list[Points]] = field(default_factory=dict)
     """`bid`, `ask`, `spread`, `latency` in milliseconds, `messages` and `trades`."""
 
-    def is_current(self, piece: Piece, runs: Sequence[TimeRange]) -> bool:
+    def is_current(self, piece: RowGroupRange, runs: Sequence[TimeRange]) -> bool:
         """Whether it has some of that piece, and neither the rows nor their trust have changed."""
         shared = piece.clip(self.piece)
         is_trusted_alike = intersection(self.runs, shared) == intersection(runs, shared)
         return bool(shared.length) and piece.last == self.piece.last and is_trusted_alike
 
-    def is_enough(self, piece: Piece, step: int) -> bool:
+    def is_enough(self, piece: RowGroupRange, step: int) -> bool:
         return self.step <= step and piece.clip(self.piece) == piece
 
     def size(self) -> int:
@@ -114,7 +114,7 @@ class MessageReader:
         self._store, self._market, self._timeline, self._axis = store, market, timeline, axis
         self.table, self.runs = CHANNELS[channel].table, timeline.runs(axis.start, axis.end)
 
-    def read(self, piece: Piece, earlier: Digest | None) -> Digest:
+    def read(self, piece: RowGroupRange, earlier: Digest | None) -> Digest:
         """The books of an `earlier` digest of the row group are used again, where they are still trusted."""
         digest = Digest(piece, self._axis.step, intersection(self.runs, piece))
         if self.table in (BOOK.table, QUOTES.table):
@@ -174,7 +174,7 @@ class TradeReader:
     def _replayed(self) -> ReplayedTrades:
         return ReplayedTrades(self._store, self._market, self._axis.start, self._axis.end)
 
-    def read(self, piece: Piece, earlier: Digest | None) -> Digest:
+    def read(self, piece: RowGroupRange, earlier: Digest | None) -> Digest:
         digest, wanted = Digest(piece, self._axis.step, self.runs), (self._market, piece.start, piece.end)
         doubled = DoubledAggregates(self._store, *wanted)
         for rows in self._store.scan(self.table, *wanted, ["ts_event", "side", "price", "size", "type"]):

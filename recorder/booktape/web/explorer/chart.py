@@ -9,7 +9,7 @@ from msgspec import structs
 
 from booktape.web.charts import heatmap
 from booktape.web.charts.axes import TimeAxis, ValueAxis
-from booktape.web.charts.chart_data import ChartData, Series, read_chart_data
+from booktape.web.charts.chart_data import ChartData, ColumnQuantiles, read_chart_data
 from booktape.web.charts.digests import DigestCache
 from booktape.web.charts.marks import Mark, marks_of, trade_coverage
 from booktape.web.explorer.gaps import EXPLANATIONS, gaps_of, is_outside_recording
@@ -104,7 +104,7 @@ def _steady(prices: ValueAxis | None) -> ValueAxis | None:
     return ValueAxis(math.floor(prices.low / step) * step, math.ceil(prices.high / step) * step)
 
 
-def _series_json(series: Series, breaks: Sequence[TimeRange]) -> dict[str, object] | None:
+def _series_json(series: ColumnQuantiles, breaks: Sequence[TimeRange]) -> dict[str, object] | None:
     """Each run is a line of points: column, least, median, greatest."""
     if not series:
         return None

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from booktape.tape.time_input import format_length
 from booktape.web.charts import heatmap
 from booktape.web.charts.axes import Tick, TimeAxis, ValueAxis
-from booktape.web.charts.chart_data import ChartData, Series
+from booktape.web.charts.chart_data import ChartData, ColumnQuantiles
 from booktape.web.charts.marks import marks_of
 from booktape.web.report.markup import Content, Markup, tag
 from booktape_book.times import MILLISECOND, format_time
@@ -52,7 +52,9 @@ def depth_chart(coverage: Coverage, data: ChartData) -> Markup | None:
     return _figure("depth", "Depth" if picture else "Trades", legend(keys), prices.ticks(7), layers)
 
 
-def series_chart(title: str, unit: str, series: Series, coverage: Coverage, axis: TimeAxis) -> Markup:
+def series_chart(
+    title: str, unit: str, series: ColumnQuantiles, coverage: Coverage, axis: TimeAxis
+) -> Markup:
     """The line breaks at gaps, halts and partial spans."""
     low, high = np.nanmin(series.low), np.nanmax(series.high)
     values, band, line = ValueAxis(*series.scale()), [], []
