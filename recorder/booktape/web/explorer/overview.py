@@ -21,6 +21,7 @@ from booktape_storage.reading.coverage import (
     main_channels,
     market_start,
 )
+from booktape_storage.reading.halts import ON_PURPOSE
 from booktape_storage.reading.store import Store
 from booktape_storage.reading.trust import read_timeline
 
@@ -40,12 +41,14 @@ def markets_json(store: PresentStore) -> dict[str, object]:
 
 
 def market_json(store: PresentStore, market: str) -> dict[str, object]:
-    """`latest` is its last day of recording, which is what the page opens on."""
-    channel, recorded, latest = main_channels(store, market)[0], None, None
+    """The page opens on `latest`, the last day of recording, or if it is live on the time `since` a start."""
+    channel, recorded, latest, since = main_channels(store, market)[0], None, None, 0
     if end := recording_end(store, market):
         day = TimeRange(max(end - DAY, 1), end)
-        runs = read_timeline(store, market, channel, day.start, day.end).runs(day.start, day.end)
+        timeline = read_timeline(store, market, channel, day.start, day.end)
+        runs = timeline.runs(day.start, day.end)
         day = extent(runs) if runs else day.clip(TimeRange(market_start(store, market, day.start), end))
+        since = max([day.start, *(gap.end for gap in timeline.gaps[:-1] if gap.reason in ON_PURPOSE)])
         latest = _range_json(day) if day.length else None
         recorded = _range_json(TimeRange(min(market_start(store, market), day.start), day.end))
     return {
@@ -55,6 +58,7 @@ def market_json(store: PresentStore, market: str) -> dict[str, object]:
         "is_live": store.recording(market) is not None,
         "recorded": recorded,
         "latest": latest,
+        "since": format_time(since),
         "roots": [root.location if root.is_remote else root.base for root in store.roots],
     }
 

@@ -42,6 +42,7 @@ type MarketFacts = {
   is_live: boolean;
   recorded: TextRange | null;
   latest: TextRange | null;
+  since: string;
   roots: string[];
 };
 

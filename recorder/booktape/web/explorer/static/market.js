@@ -177,7 +177,7 @@ export class MarketPage {
       for (; ; await sleep(LIVE_EVERY, signal)) {
         try {
           const now = await this.#readMoments("now", 0, signal);
-          const age = Number(now - parseTime(this.facts[0]?.recorded?.start ?? formatTime(now)));
+          const age = Number(now - parseTime(this.facts[0]?.since ?? formatTime(now)));
           const widened = Math.min(Math.max(age / PRESENT_AT, LIVE_SHORTEST), LIVE_LONGEST);
           const length = this.#widens || !this.view.end ? widened : lengthOf(this.view);
           this.#update(rangeAround(now, PRESENT_AT, length), "add");
