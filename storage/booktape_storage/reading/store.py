@@ -289,11 +289,18 @@ def _listed(root: Root, date: str, names: set[str], folder: str) -> Iterator[Fil
     if not names:
         return
     day = f"{MANIFESTS}/date={date}"
-    manifests = {entry.base_name for entry in root.entries(day) if entry.base_name.endswith(".json")}
+    manifests = {e.base_name: e.mtime_ns for e in root.entries(day) if e.base_name.endswith(".json")}
     own = {name.removesuffix(".parquet") + ".json" for name in names}
     # An archive's files and a merge's are not named after their manifest.
-    for name in sorted(own if own <= manifests else manifests):
-        content = root.read_bytes(f"{day}/{name}") or b""
-        if f'"{folder}/'.encode() in content:  # Far quicker than decoding one of many markets.
-            files = decode_manifest(content, root.describe(f"{day}/{name}")).files
-            yield from (entry for entry in files if entry.path.startswith(f"{folder}/"))
+    for name in sorted(own if own <= manifests.keys() else manifests):
+        yield from _listed_in(root, f"{day}/{name}", manifests[name], folder)
+
+
+@lru_cache(maxsize=16_384)
+def _listed_in(root: Root, path: str, modified: int | None, folder: str) -> list[FileEntry]:
+    """Remembered, because a quiet market lacks a file in most segments, and each read checks again."""
+    content = root.read_bytes(path) or b""
+    if f'"{folder}/'.encode() not in content:  # Far quicker than decoding one of many markets.
+        return []
+    files = decode_manifest(content, root.describe(path)).files
+    return [entry for entry in files if entry.path.startswith(f"{folder}/")]

@@ -264,6 +264,45 @@ def test_steps_stop_at_every_trusted_message_and_at_every_gap(explorer, oracle):
     assert [stepped(1 + T0, 1), stepped(T0 + DAY, -1)] == [stops[0], stops[-1]]
 
 
+def test_a_step_stops_at_a_gap_that_starts_long_after_the_last_stored_message(root):
+    script = BinanceScript()
+    script.start()
+    stored, proved = script.diff(2, [(99, 1)]), script.diff(3, at=T0 + 8 * SECOND)
+    healed = script.start(number=9, at=T0 + 25 * SECOND)
+    script.load(root, "--segment", "10s")
+
+    with exploring(root) as explorer:
+        stops = [explorer.get("moment", at=at, step=count)["at"] for at, count in ((stored, 1), (healed, -1))]
+    assert list(map(parse_time, stops)) == [proved + 1] * 2
+
+
+def test_a_line_ends_where_its_side_of_the_book_is_empty(root):
+    script = BinanceScript(step=10 * SECOND)
+    start = script.start()
+    emptied, filled, end = script.diff(2, [(100, 0)]), script.diff(3, [(99, 1)]), script.diff(4, [(99, 2)])
+    script.load(root)
+
+    with exploring(root) as explorer:
+        chart = explorer.chart(start, end)
+    edges = edges_of(chart)
+    for name in ("bid", "spread"):
+        before, after = ([edges[int(point[0])] for point in run] for run in chart[name]["runs"])
+        assert before[-1] <= emptied and after[0] > filled - chart["step"]
+    assert len(chart["ask"]["runs"]) == 1
+
+
+@pytest.mark.parametrize("table", ["trades", "book"])
+def test_a_missing_file_is_an_error_and_not_a_quiet_time(recording, root, table):
+    shutil.copytree(recording.root, root)
+    naive.files(root, table)[1].unlink()
+    before = recording.start + 9 * SECOND
+
+    with exploring(root) as explorer:
+        errors = [explorer.get("chart", 500, start=recording.start, end=recording.end)["error"]]
+        errors.append(explorer.get("moment", 500, at=before, step=20 if table == "book" else 0)["error"])
+    assert all("is missing" in error for error in errors)
+
+
 def test_a_moment_has_the_exact_book_and_the_nearest_trades(explorer, oracle, stormy_root):
     trades = [(row["ts_recv"], row["price"], row["size"]) for row in naive.rows(stormy_root, "trades")]
     for ts, book in oracle.books(oracle.edges()[::4]).items():

@@ -49,14 +49,14 @@ class Tab:
         self.page.wait_for_selector(f'#moment[data-at="{format_time(ts)}"]')
 
     def ladder(self, panel="#moment"):
-        """Its instant, bids and asks, read in one go."""
+        """Its instant, bids and asks, read in one go. The instant is 0 while it shows none."""
         at, *sides = self.page.eval_on_selector(
-            f"{panel}[data-at]",
+            panel,
             """(panel) => [panel.dataset.at, ...[".bids", ".asks"].map((side) =>
                 [...panel.querySelectorAll(`${side} .row`)].map((row) =>
                     [...row.children].map((cell) => cell.textContent)))]""",
         )
-        return parse_time(at), *([tuple(map(Decimal, level)) for level in side] for side in sides)
+        return parse_time(at or 0), *([tuple(map(Decimal, level)) for level in side] for side in sides)
 
     def assert_true_ladder(self, tape, market, panel="#moment"):
         self.page.wait_for_selector(f"{panel}[data-at]")
@@ -182,6 +182,7 @@ def test_pointing_stepping_and_playing_show_the_book_of_book_at(tab, url, record
     assert "Proved by sequence" in tab.text("#moment .proof") and "102" in tab.text("#moment .trades")
 
     later = [ts for ts in messages if ts > at]
+    tab.page.mouse.move(0, 0)
     for keys, expected in (
         (["ArrowRight"], later[0]),
         (["ArrowRight"] * 5, later[5]),
@@ -204,6 +205,9 @@ def test_pointing_stepping_and_playing_show_the_book_of_book_at(tab, url, record
     tab.wait_for_instant(recording.partial[0] + SECOND)
     assert "Partial" in tab.text("#moment .proof") and "no spread" in tab.text("#moment .middle")
     assert tab.page.locator("#moment .asks .beyond .price").all_text_contents() == ["115"]
+    tab.press("s")
+    exec(tab.page.input_value("#python"), read := {})
+    assert read["book"].partial and read["book"].asks == tab.ladder()[2]
 
 
 def test_a_gap_is_found_explained_and_drawn_over_at_every_zoom(tab, url, recording):
@@ -306,9 +310,11 @@ def test_themes_a_narrow_window_no_data_and_a_lost_server(tab, recording, tape):
 
         tab.page.goto(f"{url}/#market=binance:BTCUSD")
         tab.wait_for_text("#market[data-state=failed] #message", "Did you mean 'binance:BTCUSDT'")
-        tab.page.goto(f"{url}/#market={recording.market}&start=2020-01-01&end=2020-01-02")
+        tab.page.goto(f"{url}/#market={recording.market}&start=2020-01-01T02:00+02:00&at=soon")
+        tab.wait_for_text("#toast", "at is left out")
         tab.wait_for_text("#market[data-state=empty] #message", "Nothing trusted was recorded")
         tab.wait_for_text("#moment", "not-recorded")
+        assert tab.view()["start"] == parse_time("2020-01-01")
     tab.page.click("#lengths >> text=All")
     tab.page.wait_for_selector("#lost")
     with served(recording.root, port=urlsplit(url).port):
@@ -333,10 +339,9 @@ def test_the_demo_is_followed_live_paused_and_followed_again(tab, root, tmp_path
 
         tab.press("Shift+ArrowLeft")
         paused = tab.view()
-        tab.wait_for_instant(paused["at"])
-        assert "live" not in paused and paused["at"] >= shown[0]
+        assert "live" not in paused
         tab.page.click("#live")
-        wait_until(lambda: tab.ladder()[0] > paused["at"])
+        wait_until(lambda: tab.ladder()[0] > paused["end"] + SECOND)
         tab.settle()
         assert tab.view()["end"] > paused["end"]
 

@@ -30,7 +30,7 @@ from booktape_book.ranges import TimeRange
 from booktape_storage.reading.arrays import Integers
 from booktape_storage.reading.coverage import Coverage
 from booktape_storage.reading.file_ranges import FileRange
-from booktape_storage.reading.store import Store
+from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import Timeline
 
 MESSAGES_READ_WHOLE, TRADES_READ_WHOLE = 512, 4096
@@ -52,9 +52,11 @@ class TradeTotal(Struct, frozen=True):
 class ColumnQuantiles:
     """For each column, the number of its values, and their least, median and greatest, or NaN."""
 
-    def __init__(self, points: Points, axis: TimeAxis) -> None:
-        points = combine_values(points, axis)
-        self._axis, self.columns = axis, axis.column(points["ts"])
+    def __init__(self, points: Points, axis: TimeAxis, absent: Integers) -> None:
+        """At the `absent` times there was no value, so the one before does not stand."""
+        points, self._absent = combine_values(points, axis), absent
+        self._firsts = points["ts"]
+        self.columns = axis.column(self._firsts)
         """Those that have values."""
         self.count = np.zeros(axis.columns, np.int64)
         self.low, self.median, self.high = np.full((3, axis.columns), np.nan)
@@ -65,10 +67,9 @@ class ColumnQuantiles:
         return bool(len(self.columns))
 
     def runs(self, breaks: Sequence[TimeRange]) -> list[Integers]:
-        """The columns that have values, split so that no line joins two across a break."""
-        starts = [span.start for span in breaks if span.start > self._axis.start]
-        broken = self._axis.column(np.array(starts, np.int64))
-        cuts = np.unique(self.columns.searchsorted(broken, "right"))
+        """The columns that have values, split so that no line joins two across a break or an absence."""
+        ends = np.append(np.array([span.start for span in breaks], np.int64), self._absent)
+        cuts = np.unique(self._firsts.searchsorted(ends, "right"))
         return [run for run in np.split(self.columns, cuts) if len(run)]
 
     def scale(self) -> tuple[float, float]:
@@ -103,7 +104,8 @@ class ChartData:
         self.books = _books_by_column(axis, runs, digests)
         """By column: the book at its first trusted instant. Until that is read, the last one before it."""
         self.bid, self.ask, self.spread, self.messages, self.latency = (
-            ColumnQuantiles(points(name), axis) for name in ("bid", "ask", "spread", "messages", "latency")
+            ColumnQuantiles(points(name), axis, points(f"no {name}")["ts"])
+            for name in ("bid", "ask", "spread", "messages", "latency")
         )
         totals = combine_trades(points("trades", TRADE_TOTALS), axis)
         self.trades = [
@@ -142,6 +144,8 @@ def read_chart_data(
     digests: dict[Hashable, Digest] = {}
     tasks, sampled = [], set()
     for reader, most, instants in plans:
+        if store.dates(reader.table, market) or reader.runs:
+            require_files(store, reader.table, market, axis.start, axis.end)
         pieces, is_whole = _choose_pieces(store, reader.table, market, axis, most, instants)
         sampled |= set() if is_whole else {reader.table}
         for turn, piece in zip(_turns(len(pieces)), pieces, strict=True):

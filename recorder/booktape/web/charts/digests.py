@@ -58,7 +58,10 @@ class Digest(Struct, frozen=True):
     books: dict[int, BookDepth] = field(default_factory=dict)
     """By instant: the first trusted one of each column."""
     points: dict[str, list[Points]] = field(default_factory=dict)
-    """`bid`, `ask`, `spread`, `latency` in milliseconds, `messages` and `trades`."""
+    """`bid`, `ask`, `spread`, `latency` in milliseconds, `messages` and `trades`.
+
+    Under `no bid` and the like are the times at which a side was empty.
+    """
 
     def is_current(self, piece: RowGroupRange, runs: Sequence[TimeRange]) -> bool:
         """Whether it has some of that piece, and neither the rows nor their trust have changed."""
@@ -157,8 +160,10 @@ class MessageReader:
 
     def _add_values(self, digest: Digest, name: str, times: Integers, values: Floats) -> None:
         points = _single_points(VALUES, times, values)
-        points["median"] = values
-        digest.points.setdefault(name, []).append(combine_values(points[~np.isnan(values)], self._axis))
+        points["median"], is_absent = values, np.isnan(values)
+        digest.points.setdefault(name, []).append(combine_values(points[~is_absent], self._axis))
+        if is_absent.any():
+            self._add_values(digest, f"no {name}", times[is_absent], np.zeros(is_absent.sum()))
 
 
 class TradeReader:

@@ -55,6 +55,8 @@ def chart_json(
         "start": format_time(axis.start),
         "step": axis.step,
         "columns": axis.columns,
+        "has_trusted": coverage.trusted > 0,
+        "has_trades": bool(store.dates(TRADES.table, market)),
         "unread": data.unread,
         "sampled": sorted(data.sampled),
         "marks": marks(coverage),

@@ -1,7 +1,8 @@
 """One instant of a market: the exact book or the reason why there is none, and the trades around it."""
 
 from collections.abc import Iterator
-from itertools import islice
+from decimal import Decimal
+from itertools import chain, islice
 
 import numpy as np
 import pyarrow.compute as pc
@@ -12,8 +13,8 @@ from booktape.web.explorer.gaps import gap_at, gap_json
 from booktape_book.channels import BOOK, CHANNELS, TRADES
 from booktape_book.ranges import TimeRange
 from booktape_book.times import END_OF_TIME, format_time
-from booktape_storage.reading.arrays import rows_between, times_of, to_python, within
-from booktape_storage.reading.store import Store
+from booktape_storage.reading.arrays import Integers, times_of, to_python, within
+from booktape_storage.reading.store import Store, require_files
 from booktape_storage.reading.trust import read_timeline
 
 TRADES_LISTED = 8
@@ -32,8 +33,8 @@ def moment_json(store: Store, market: str, channel: str, ts: int, depth: int) ->
         "book": book and _ladder_json(book, depth),
         "gap": gap and gap_json(gap, channel),
         "trade_gap": trade_gap and gap_json(trade_gap, TRADES.name),
-        "trades_before": list(islice(_trades(store, market, ts, forward=False), TRADES_LISTED)),
-        "trades_after": list(islice(_trades(store, market, ts, forward=True), TRADES_LISTED)),
+        "trades_before": _nearest_trades(store, market, ts, forward=False),
+        "trades_after": _nearest_trades(store, market, ts, forward=True),
     }
 
 
@@ -49,51 +50,63 @@ def _ladder_json(book: Book, depth: int) -> dict[str, object]:
     }
 
 
-def _trades(store: Store, market: str, ts: int, forward: bool) -> Iterator[dict[str, object]]:
-    """Nearest first, and as many of each row group as can be listed. Those at `ts` count as before it."""
+def _nearest_trades(store: Store, market: str, ts: int, forward: bool) -> list[dict[str, object]]:
+    """Nearest first. Those at `ts` count as before it."""
+    found: list[tuple[int, str | None, Decimal, Decimal, str]] = []
     if forward:
-        wanted, groups = (
-            TimeRange(ts + 1, END_OF_TIME),
-            store.groups(TRADES.table, market, ts + 1, END_OF_TIME),
-        )
+        tables = store.scan(TRADES.table, market, ts + 1, END_OF_TIME, _TRADE_COLUMNS)
     else:
-        wanted, groups = TimeRange(0, ts + 1), store.groups_back_from(TRADES.table, market, ts)
-    for file_range, group in groups:
-        part = wanted.clip(file_range)
-        rows = rows_between(group.read(_TRADE_COLUMNS), part.start, part.end)
-        rows = rows[:TRADES_LISTED] if forward else rows[max(len(rows) - TRADES_LISTED, 0) :][::-1]
-        for at, side, price, size, kind in zip(*map(to_python, rows.columns), strict=True):
-            yield {
-                "at": format_time(at),
-                "side": side,
-                "price": f"{price:f}",
-                "size": f"{size:f}",
-                "type": kind,
-            }
+        tables = store.scan_back(TRADES.table, market, ts + 1, _TRADE_COLUMNS)
+    for rows in tables:
+        wanted = TRADES_LISTED - len(found)
+        nearest = rows[:wanted] if forward else rows[max(len(rows) - wanted, 0) :][::-1]
+        found += zip(*map(to_python, nearest.columns), strict=True)
+        if len(found) == TRADES_LISTED:
+            break
+    if found:
+        require_files(store, TRADES.table, market, min(ts, found[-1][0]), max(ts, found[-1][0]) + 1)
+    return [
+        {"at": format_time(at), "side": side, "price": f"{price:f}", "size": f"{size:f}", "type": kind}
+        for at, side, price, size, kind in found
+    ]
 
 
 def step(store: Store, market: str, channel: str, ts: int, count: int) -> int:
     """The instant `count` messages later, or earlier if that is negative, as far as the recording goes."""
+    reached = ts
     for stop in islice(_stops(store, market, channel, ts, count > 0), abs(count)):
-        ts = stop
-    return ts
+        reached = stop
+    if reached != ts:
+        require_files(store, CHANNELS[channel].table, market, min(ts, reached), max(ts, reached) + 1)
+    return reached
 
 
 def _stops(store: Store, market: str, channel: str, ts: int, forward: bool) -> Iterator[int]:
     """Each trusted message, and the start of each gap, so that nobody steps over one unawares."""
-    table = CHANNELS[channel].table
-    groups = (
-        store.groups(table, market, ts, END_OF_TIME) if forward else store.groups_back_from(table, market, ts)
-    )
-    for file_range, group in groups:
-        rows = group.read(["ts_recv", "kind"] if table == BOOK.table else ["ts_recv"])
-        rows = rows.filter(pc.not_equal(rows["kind"], "checkpoint")) if table == BOOK.table else rows
-        times = times_of(rows_between(rows, file_range.start, file_range.end))
-        # Trust ends a nanosecond after the last message.
-        near = TimeRange(group.first, group.last + 2)
-        timeline = read_timeline(store, market, channel, near.start, near.end)
-        gaps = np.array([gap.start for gap in timeline.gaps if gap.start in near], np.int64)
-        stops = np.union1d(times[within(times, timeline.runs(near.start, near.end))], gaps)
-        if ahead := (stops[stops > ts] if forward else stops[stops < ts][::-1]).tolist():
-            yield from ahead
-            ts = ahead[-1]
+    for times in chain(_message_times(store, market, CHANNELS[channel].table, ts, forward), [None]):
+        # A gap can start long after the last stored message, so beyond that one all the rest is searched.
+        if forward:
+            ahead = TimeRange(ts + 1, END_OF_TIME if times is None else int(times[-1]) + 1)
+        else:
+            ahead = TimeRange(1 if times is None else int(times[0]), ts)
+        if not ahead.length:
+            continue
+        timeline = read_timeline(store, market, channel, ahead.start, ahead.end)
+        stops = {gap.start for gap in timeline.gaps if gap.start in ahead}
+        if times is not None:
+            stops.update(times[within(times, timeline.runs(ahead.start, ahead.end))].tolist())
+        yield from sorted(stops, reverse=not forward)
+        ts = ahead.end - 1 if forward else ahead.start
+
+
+def _message_times(store: Store, market: str, table: str, ts: int, forward: bool) -> Iterator[Integers]:
+    """Those after `ts` or before it, a row group at a time. A checkpoint is no message."""
+    columns = ["ts_recv", "kind"] if table == BOOK.table else ["ts_recv"]
+    if forward:
+        tables = store.scan(table, market, ts + 1, END_OF_TIME, columns)
+    else:
+        tables = store.scan_back(table, market, ts, columns)
+    for rows in tables:
+        messages = rows.filter(pc.not_equal(rows["kind"], "checkpoint")) if table == BOOK.table else rows
+        if len(messages):
+            yield np.unique(times_of(messages))

@@ -68,6 +68,8 @@ type Chart = {
   start: string;
   step: number;
   columns: number;
+  has_trusted: boolean;
+  has_trades: boolean;
   unread: number;
   sampled: string[];
   marks: Mark[];

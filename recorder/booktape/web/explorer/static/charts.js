@@ -230,7 +230,7 @@ function describeSeries(series, column, absent) {
 /** @param {Pane} pane @param {Chart} chart @param {number | null} column */
 function describeVolume(pane, chart, column) {
   const isSample = chart.unread > 0 || chart.sampled.includes("trades");
-  if (!chart.trades.length) return isSample ? "" : "No trades here";
+  if (!chart.has_trades) return "No trades were recorded";
   const { totals, width, firstOf } = groupTrades(pane, chart, BAR_SPACING);
   const chosen = totals.filter((total) => column === null || firstOf(total.column) === firstOf(column));
   const sums = Object.entries({ bought: "buy", sold: "sell", "without a side": null }).flatMap(
@@ -245,7 +245,8 @@ function describeVolume(pane, chart, column) {
   const hasGap = chart.trade_marks.some((mark) =>
     column === null ? mark.kind === "gap" : mark.kind !== "late" && isInBar(mark),
   );
-  if (hasGap && !chosen.length) return "Not known";
+  if (!chosen.length && (hasGap || isSample)) return "Not known";
+  if (!chart.trades.length) return "No trades here";
   const amount = `${hasGap || isSample ? "At least " : ""}${sums.join(", ")}`;
   const length = formatLength(width * chart.step);
   return column === null

@@ -1,10 +1,10 @@
 // Turns the mouse, touch, keys and buttons into changes of a market's page.
 
 import { find, findAs, isTaken, onClick, tag, toast } from "./dom.js";
-import { ask, Jobs } from "./server.js";
+import { ask } from "./server.js";
 import { share } from "./share.js";
-import { dateOf, parseTime, plus, SECOND, tryTime } from "./time.js";
-import { lengthOf, rangeAround, rangeOf } from "./view.js";
+import { dateOf, plus, SECOND, tryTime } from "./time.js";
+import { lengthOf, rangeAround } from "./view.js";
 
 /** @typedef {import("./market.js").MarketPage} MarketPage */
 
@@ -15,20 +15,19 @@ const [CLICK_SLACK, PRICE_SLACK] = [4, 30];
 export function listenToControls(page) {
   listenToPointer(page);
   listenToFields(page);
+  const isReady = () => page.facts.length > 0 && page.view.end > 0n;
   const toggle = () => (page.isPlaying || page.view.live ? page.pause() : page.play());
   const zoom = (/** @type {number} */ factor) => page.zoom(factor, pinShare(page));
   /** Each with its button and its keys. @type {[string | null, string[], () => void][]} */
   const actions = [
     ["#back", ["ArrowLeft"], () => page.step(-1)],
     ["#forward", ["ArrowRight"], () => page.step(1)],
-    ["#previous-gap", ["["], () => page.jumpToGap("previous")],
-    ["#next-gap", ["]"], () => page.jumpToGap("next")],
+    ["#previous-gap", ["["], () => page.jump(-1)],
+    ["#next-gap", ["]"], () => page.jump(1)],
     ["#play", [" "], toggle],
     ["#live", ["l"], () => (page.view.live ? page.pause() : page.follow())],
-    ["#unpin", ["Escape"], () => page.pin(null)],
-    ["#share", ["s"], () => share(page.view, page.facts)],
-    ["#swap", [], () => page.compare(page.view.markets.toReversed())],
-    ["#remove", [], () => page.compare(page.view.markets.slice(0, 1))],
+    ["#unpin", ["Escape"], () => page.unpin()],
+    ["#share", ["s"], () => share(page.view, page.facts, page.moments.shown)],
     [null, ["+", "="], () => zoom(0.5)],
     [null, ["-"], () => zoom(2)],
     [null, ["Shift+ArrowLeft"], () => page.pan(-0.25)],
@@ -41,12 +40,14 @@ export function listenToControls(page) {
     [null, ["g"], () => find("#go-to").focus()],
     [null, ["c"], () => find("#second").focus()],
   ];
-  for (const [button, , action] of actions) if (button) onClick(button, () => page.view.end && action());
+  for (const [button, , action] of actions) if (button) onClick(button, () => isReady() && action());
+  onClick("#swap", () => page.compare(page.view.markets.toReversed()));
+  onClick("#remove", () => page.compare(page.view.markets.slice(0, 1)));
   addEventListener("keydown", (event) => {
     const key = event.shiftKey && event.key.startsWith("Arrow") ? `Shift+${event.key}` : event.key;
     const action = actions.find(([, keys]) => keys.includes(key))?.[2];
     const pressesButton = key === " " && event.target instanceof HTMLButtonElement;
-    if (!action || !page.facts.length || !page.view.end || isTaken(event) || pressesButton) return;
+    if (!action || !isReady() || isTaken(event) || pressesButton) return;
     event.preventDefault();
     action();
   });
@@ -58,7 +59,7 @@ export function listenToControls(page) {
   for (const button of find("#lengths").querySelectorAll("button")) {
     button.addEventListener("click", () => {
       if (button.value) zoom((Number(button.value) * SECOND) / Math.max(lengthOf(page.view), 1));
-      else showAll(page);
+      else page.showAll();
     });
   }
 }
@@ -67,17 +68,6 @@ export function listenToControls(page) {
 function pinShare({ view }) {
   const place = view.at === null ? -1 : Number(view.at - view.start) / lengthOf(view);
   return place >= 0 && place <= 1 ? place : 0.5;
-}
-
-const questions = new Jobs(toast);
-
-/** @param {MarketPage} page */
-function showAll(page) {
-  questions.replace(async (signal) => {
-    /** @type {MarketFacts} */
-    const { recorded } = await ask("market", { market: page.view.markets[0] }, signal);
-    if (recorded) page.change({ ...rangeOf(parseTime(recorded.start), parseTime(recorded.end)), prices: [] });
-  });
 }
 
 /**
@@ -158,7 +148,15 @@ function listenToFields(page) {
   const [time, second] = [findAs("#go-to", HTMLInputElement), findAs("#second", HTMLInputElement)];
   for (const field of [time, second])
     field.addEventListener("keydown", ({ key }) => key === "Escape" && field.blur());
-  find("#speed").addEventListener("change", () => find("#speed").blur());
+  // As with the buttons, only the mouse gives the keys back to the chart.
+  let isByMouse = false;
+  const speed = find("#speed");
+  for (const name of ["pointerdown", "keydown"]) {
+    speed.addEventListener(name, () => {
+      isByMouse = name === "pointerdown";
+    });
+  }
+  speed.addEventListener("change", () => isByMouse && speed.blur());
   time.addEventListener("keydown", ({ key }) => {
     if (key !== "Enter" || !page.view.end) return;
     const text = time.value.trim();
@@ -170,7 +168,7 @@ function listenToFields(page) {
     time.blur();
   });
   second.addEventListener("focus", () => {
-    questions.replace(async (signal) => {
+    page.questions.replace(async (signal) => {
       /** @type {Listing} */
       const { markets } = await ask("markets", {}, signal);
       find("#names").replaceChildren(...markets.map((market) => tag("option", market)));
@@ -178,7 +176,7 @@ function listenToFields(page) {
   });
   second.addEventListener("change", () => {
     const [first, name] = [page.view.markets.slice(0, 1), second.value.trim()];
-    questions.replace(async (signal) => {
+    page.questions.replace(async (signal) => {
       /** @type {MarketFacts | null} */
       const facts = name ? await ask("market", { market: name }, signal) : null;
       second.blur();

@@ -36,7 +36,8 @@ export const onClick = (selector, action) => find(selector).addEventListener("cl
 
 /** Whether the key is meant for a field, a dialog or the browser. @param {KeyboardEvent} event */
 export function isTaken(event) {
-  const isTyping = event.target instanceof Element && event.target.closest("input, select, textarea, dialog");
+  const isTyping =
+    event.target instanceof Element && event.target.closest("input, select, textarea, dialog[open]");
   return Boolean(isTyping || event.ctrlKey || event.metaKey || (event.altKey && event.key.length > 1));
 }
 

@@ -109,7 +109,7 @@ export class MarketList {
   async #watchHealth(signal) {
     for (;;) {
       /** @type {Health | null} */
-      const health = await ask("health", {}, signal);
+      const health = await ask("health", {}, signal, true);
       const { problems, recorders } = health ?? { problems: [], recorders: [] };
       const cards = [...problems.map((text) => tag("p.card.bad", text)), ...recorders.map(recorderCard)];
       find("#health").replaceChildren(...(cards.length ? cards : [tag("p.note", "No recorder is running.")]));

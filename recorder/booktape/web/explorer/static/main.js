@@ -1,7 +1,7 @@
 // Chooses the page by the address, and has what both pages share: the theme and the help.
 
 import { listenToControls } from "./controls.js";
-import { find, findAs, isTaken, onClick } from "./dom.js";
+import { find, findAs, isTaken, onClick, toast } from "./dom.js";
 import { MarketList } from "./list.js";
 import { MarketPage } from "./market.js";
 import { parseView } from "./view.js";
@@ -11,7 +11,7 @@ const market = new MarketPage();
 const prefersLight = matchMedia("(prefers-color-scheme: light)");
 
 function showPage() {
-  const view = parseView(location.hash);
+  const view = parseView(location.hash, toast);
   find("#list").hidden = view !== null;
   find("#market").hidden = view === null;
   list.close();

@@ -1,20 +1,17 @@
-// The page of a market: it holds the view, and keeps the charts and the ladder in step with it.
+// The page of a market: it holds the view, and keeps the charts and the ladders in step with it.
 
-import { Charts, showsEveryMessage } from "./charts.js";
+import { Charts } from "./charts.js";
 import { find, findAs, toast } from "./dom.js";
-import { MomentPanel, showInstant } from "./moment.js";
-import { AXIS_WIDTH } from "./pane.js";
+import { ChartLoader, describeLoading } from "./loading.js";
+import { Moments } from "./moment.js";
 import { ask, Jobs, Refusal, sleep } from "./server.js";
-import { formatLength, formatTime, parseTime, plus, SECOND } from "./time.js";
-import { hashOf, lengthOf, rangeAround, rangeOf } from "./view.js";
+import { formatTime, MILLISECOND, parseTime, plus, SECOND } from "./time.js";
+import { hashOf, lengthOf, parseRange, rangeAround } from "./view.js";
 
 /** @typedef {import("./view.js").View} View */
 
-const LADDER_DEPTH = 50;
-const PIXELS_PER_COLUMN = 1.5;
-const PIXELS_PER_BAND = 2;
-/** In milliseconds: the wait for a gesture to go on, and between the updates of a live or playing view. */
-const [SETTLE, LIVE_EVERY, PLAY_EVERY] = [20, 250, 40];
+/** Milliseconds between the updates of a live view, of a playing one, and of one that waits for a recorder. */
+const [LIVE_EVERY, PLAY_EVERY, WAIT_EVERY] = [250, 40, 1000];
 /** A live view shows the present at this share of its width. */
 const PRESENT_AT = 0.97;
 /** It widens with a young recording, from the first of these lengths to the second. */
@@ -23,29 +20,28 @@ const [LIVE_SHORTEST, LIVE_LONGEST] = [15 * SECOND, 180 * SECOND];
 export class MarketPage {
   /** @type {View} */
   view = { markets: [], prices: [], start: 0n, end: 0n, at: null, live: false };
-  /** @type {MarketFacts[]} */
+  /** For each market, once the server has told. @type {MarketFacts[]} */
   facts = [];
   charts = new Charts();
+  moments = new Moments();
   isPlaying = false;
-  /** @type {(Chart | null)[]} */
-  #loaded = [];
-  /** For each market, whether its chart is of the present view and will get no more detail. @type {boolean[]} */
-  #isDone = [];
-  #panels = [new MomentPanel("#moment"), new MomentPanel("#second-moment")];
+  /** For questions that end with the page. */
+  questions = new Jobs(toast);
+  #loaders = this.charts.depths.map((pane) => new ChartLoader(pane.canvas, () => this.draw()));
   /** @type {import("./charts.js").Pointer | null} */
   #pointer = null;
-  /** The instant that the ladder shows. @type {bigint | null} */
-  #shown = null;
+  /** Key presses that the server has yet to answer. Negative ones go back. */
   #stepsToGo = 0;
+  #jumpsToGo = 0;
+  /** The user has not chosen a length for the live view. */
   #widens = false;
   #failure = "";
   #frame = 0;
   #saving = 0;
-  #pageJobs = new Jobs((reason) => this.#fail(reason));
-  #chartJobs = [0, 1].map(() => new Jobs((reason) => this.#fail(reason)));
-  #momentJobs = new Jobs((reason) => this.#showNoMoment(reason));
+  #opening = new Jobs((reason) => this.#fail(reason));
+  #momentJobs = new Jobs((reason) => this.moments.clear(reason));
   /** Whatever moves the instant by itself: playing, following, or the search for a gap. */
-  #motion = new Jobs((reason) => this.#fail(reason));
+  #motion = new Jobs(toast);
 
   constructor() {
     new ResizeObserver(() => this.change({})).observe(find("#panes"));
@@ -53,28 +49,29 @@ export class MarketPage {
 
   /** @param {View} view */
   open(view) {
-    [this.view, this.facts, this.#loaded, this.#isDone, this.#failure] = [view, [], [], [], ""];
-    this.#showNoMoment("");
+    this.view = view;
     this.#showNames();
     this.draw();
-    this.#pageJobs.replace(async (signal) => {
-      /** @type {MarketFacts[]} */
-      const facts = await Promise.all(view.markets.map((market) => ask("market", { market }, signal)));
-      const latest = facts[0]?.latest;
-      [this.facts, this.#widens] = [facts, !view.end];
-      this.view = { ...view, markets: facts.map((each) => each.market) };
+    this.#opening.replace(async (signal) => {
+      this.facts = await Promise.all(view.markets.map((market) => ask("market", { market }, signal)));
+      this.view = { ...view, markets: this.facts.map((each) => each.market) };
+      this.#widens = !view.end;
       this.#showNames();
+      const latest = this.facts[0]?.latest;
       if (view.live) this.follow();
       else if (view.end) this.change({});
-      else if (latest) this.change(rangeOf(parseTime(latest.start), parseTime(latest.end)));
+      else if (latest) this.change(parseRange(latest));
       else this.#fail("Nothing was recorded of this market. The explorer does not show backfilled rows.");
     });
   }
 
   close() {
-    for (const jobs of [this.#pageJobs, ...this.#chartJobs, this.#momentJobs, this.#motion]) jobs.cancel();
+    for (const jobs of [this.#opening, this.questions, this.#momentJobs]) jobs.cancel();
+    for (const loader of this.#loaders) loader.reset();
+    this.#stop();
+    this.moments.clear("");
     clearTimeout(this.#saving);
-    [this.facts, this.isPlaying, this.#pointer, this.#stepsToGo] = [[], false, null, 0];
+    [this.facts, this.#pointer, this.#stepsToGo, this.#failure] = [[], null, 0, ""];
   }
 
   /** Opens other markets at the same time. @param {string[]} markets */
@@ -83,112 +80,148 @@ export class MarketPage {
     location.hash = hashOf({ ...this.view, markets, prices });
   }
 
-  /** A change by the user. It cancels the requests for the view before. @param {Partial<View>} changes */
+  /** A change of range or prices by the user. @param {Partial<View>} changes */
   change(changes) {
-    if (!this.facts.length) return;
+    if (!this.facts.length || !(changes.end ?? this.view.end)) return;
     if ("start" in changes) this.#widens = false;
-    this.#update(changes, "replace");
-    if (!this.view.live && !this.isPlaying && this.#instant !== this.#shown) this.#loadMoment();
+    this.#update(changes);
+    this.#loadCharts(true);
+    if (!this.view.live && !this.isPlaying && this.#instant !== this.moments.at) this.#loadMoments();
   }
 
   /** @param {number} factor @param {number} share The place in the view that stays where it is. */
   zoom(factor, share) {
+    if (!this.view.end) return;
     const [length, fixed] = [lengthOf(this.view), this.view.live ? PRESENT_AT : share];
     this.change(rangeAround(plus(this.view.start, fixed * length), fixed, length * factor));
   }
 
   /** @param {number} share Of the view's length. */
   pan(share) {
+    if (!this.view.end) return;
     this.pause();
     this.change(rangeAround(this.view.start, -share, lengthOf(this.view)));
+  }
+
+  showAll() {
+    this.questions.replace(async (signal) => {
+      const { recorded } = await this.#readFacts(signal);
+      if (recorded) this.change({ ...parseRange(recorded), prices: [] });
+    });
   }
 
   /** @param {import("./charts.js").Pointer | null} pointer */
   point(pointer) {
     this.#pointer = pointer;
     this.charts.describe(pointer);
-    if (pointer && this.facts.length && this.view.at === null && !this.view.live) this.#loadMoment();
+    if (pointer && this.facts.length && this.view.at === null && !this.view.live) this.#loadMoments();
   }
 
-  /** Holds the ladder at an instant, which is brought into view. @param {bigint | null} at */
+  /** Holds the ladder at an instant, which is brought into view. @param {bigint} at */
   pin(at) {
     this.pause();
     this.#stepsToGo = 0;
     this.#momentJobs.cancel();
-    this.#moveTo(at, 0.5, "replace");
-    this.#loadMoment();
+    this.#moveTo(at, 0.5, true);
+    this.#loadMoments();
   }
 
-  /** @param {number} count Of messages, which is negative to go back. */
+  /** The ladder stays as it is until the pointer moves. */
+  unpin() {
+    this.pause();
+    if (!this.#stepsToGo) this.#update({ at: null });
+  }
+
+  /** @param {number} count Of messages. */
   step(count) {
     this.pause();
-    this.view.at ??= this.#instant;
+    this.view.at ??= this.moments.at ?? this.#instant;
     this.#stepsToGo += count;
-    this.#loadMoment();
+    this.#loadMoments();
   }
 
-  /** @param {"next" | "previous"} direction */
-  jumpToGap(direction) {
-    this.pause();
-    const from = this.view.at ?? (direction === "next" ? this.view.start - 1n : this.view.end);
+  /** @param {number} count Of gaps. */
+  jump(count) {
+    const isUnderWay = this.#jumpsToGo !== 0;
+    if (!isUnderWay) this.pause();
+    this.#jumpsToGo += count;
+    if (isUnderWay) return;
     this.#motion.replace(async (signal) => {
+      let at = this.view.at ?? (count > 0 ? this.view.start - 1n : this.view.end);
       /** @type {Gap | null} */
-      const gap = await ask("gap", { market: this.view.markets[0], at: formatTime(from), direction }, signal);
-      if (!gap?.start) return toast(`There is no ${direction === "next" ? "later" : "earlier"} gap.`);
-      const start = parseTime(gap.start);
-      const length = gap.end ? Number(parseTime(gap.end) - start) : 10 * SECOND;
-      this.change(rangeAround(plus(start, length / 2), 0.5, Math.max(4 * length, 2 * SECOND)));
-      this.pin(start);
+      let reached = null;
+      try {
+        while (this.#jumpsToGo) {
+          const sign = Math.sign(this.#jumpsToGo);
+          const question = { market: this.view.markets[0], direction: sign > 0 ? "next" : "previous" };
+          /** @type {Gap | null} */
+          const gap = await ask("gap", { ...question, at: formatTime(at) }, signal);
+          if (!gap?.start) {
+            toast(`There is no ${sign > 0 ? "later" : "earlier"} gap.`);
+            break;
+          }
+          [reached, at, this.#jumpsToGo] = [gap, parseTime(gap.start), this.#jumpsToGo - sign];
+        }
+      } finally {
+        if (!signal.aborted) this.#jumpsToGo = 0;
+      }
+      if (!reached) return;
+      const length = reached.end ? Number(parseTime(reached.end) - at) : 10 * SECOND;
+      this.change(rangeAround(plus(at, length / 2), 0.5, Math.max(4 * length, 2 * SECOND)));
+      this.pin(at);
     });
   }
 
+  /** From the pinned instant, or from the start of the view if that is not in it, or is the recording's last. */
   play() {
     const { at, start, end } = this.view;
-    this.pin(at !== null && at >= start && at < end ? at : start);
+    const goesOn =
+      at !== null && at >= start && at < end && (at !== this.#lastInstant || this.facts[0]?.is_live);
+    this.pin(goesOn ? at : start);
     this.isPlaying = true;
     this.#motion.replace(async (signal) => {
-      let last = await this.#recordedEnd(signal);
       for (let before = performance.now(); ; ) {
         await sleep(PLAY_EVERY, signal);
         const [now, speed] = [performance.now(), Number(findAs("#speed", HTMLSelectElement).value)];
-        const next = plus(this.view.at ?? start, (now - before) * speed * 1e6);
+        const next = plus(this.view.at ?? start, (now - before) * speed * MILLISECOND);
         before = now;
-        if (next >= last) last = await this.#recordedEnd(signal);
-        if (next >= last) return this.facts[0]?.is_live ? this.follow() : this.pin(last - 1n);
-        this.#moveTo(next, 0.05, "add");
-        this.#loadMoment();
+        // A running recorder has moved the end on.
+        if (next > this.#lastInstant) await this.#readFacts(signal);
+        if (next > this.#lastInstant)
+          return this.facts[0]?.is_live ? this.follow() : this.pin(this.#lastInstant);
+        this.#moveTo(next, 0.05, false);
+        this.#loadMoments();
       }
     });
   }
 
   /** Stops playing, or following the present. */
   pause() {
-    this.#motion.cancel();
-    this.isPlaying = false;
-    if (this.view.live) this.#update({ live: false, at: this.#shown }, null);
+    this.#stop();
     this.draw();
+    if (!this.view.live) return;
+    // Only the last message is proved. The time since is not, and each market had a present of its own.
+    const message = this.moments.shown[0]?.book?.ts_recv;
+    this.#update({ live: false, at: message ? parseTime(message) : this.moments.at });
+    if (this.view.at !== null) this.#loadMoments();
   }
 
   follow() {
-    this.isPlaying = false;
+    this.#stop();
     this.#momentJobs.cancel();
-    this.#update({ live: true, at: null }, null);
+    this.#update({ live: true, at: null });
     this.#motion.replace(async (signal) => {
-      for (; ; await sleep(LIVE_EVERY, signal)) {
+      for (;;) {
         try {
-          const now = await this.#readMoments("now", 0, signal);
+          const now = await this.moments.read(this.view.markets, "now", 0, signal);
           const age = Number(now - parseTime(this.facts[0]?.since ?? formatTime(now)));
           const widened = Math.min(Math.max(age / PRESENT_AT, LIVE_SHORTEST), LIVE_LONGEST);
-          const length = this.#widens || !this.view.end ? widened : lengthOf(this.view);
-          this.#update(rangeAround(now, PRESENT_AT, length), "add");
+          this.#update(rangeAround(now, PRESENT_AT, this.#widens ? widened : lengthOf(this.view)));
+          this.#loadCharts(false);
+          await sleep(LIVE_EVERY, signal);
         } catch (error) {
-          // A recorder that is being restarted comes back.
           if (!(error instanceof Refusal)) throw error;
-          this.#showNoMoment(error.message);
-          const latest = this.facts[0]?.latest;
-          if (!this.view.end && latest)
-            this.#update(rangeOf(parseTime(latest.start), parseTime(latest.end)), "add");
-          await sleep(4 * LIVE_EVERY, signal);
+          await this.#waitForRecorder(error, signal);
         }
       }
     });
@@ -199,112 +232,90 @@ export class MarketPage {
     cancelAnimationFrame(this.#frame);
     this.#frame = requestAnimationFrame(() => {
       if (find("#market").hidden) return;
-      this.charts.draw(this.view, this.#loaded);
+      const charts = this.#loaders.map((loader) => loader.chart);
+      this.charts.draw(this.view, charts);
       this.charts.describe(this.#pointer);
       this.#showState();
     });
   }
 
-  get #instant() {
-    const last = this.facts[0]?.recorded ? parseTime(this.facts[0].recorded.end) - 1n : this.view.end;
-    const inView = last >= this.view.start && last < this.view.end ? last : this.view.end - 1n;
-    return this.view.at ?? this.#pointer?.at ?? inView;
+  get #lastInstant() {
+    const recorded = this.facts[0]?.recorded;
+    return (recorded ? parseTime(recorded.end) : this.view.end) - 1n;
   }
 
-  /** @param {Partial<View>} changes @param {"replace" | "add" | null} loading How to ask for the charts. */
-  #update(changes, loading) {
+  /** The pinned one, the one at the pointer, or else the last one in view. */
+  get #instant() {
+    const [{ at, start, end }, last] = [this.view, this.#lastInstant];
+    return at ?? this.#pointer?.at ?? (last >= start && last < end ? last : end - 1n);
+  }
+
+  #stop() {
+    this.#motion.cancel();
+    [this.isPlaying, this.#jumpsToGo] = [false, 0];
+  }
+
+  /** One that is being restarted comes back. @param {Refusal} refusal @param {AbortSignal} signal */
+  async #waitForRecorder(refusal, signal) {
+    const isDown = refusal.reason === "not-running";
+    this.moments.clear(isDown ? "No running recorder has this market. Waiting for one…" : refusal.message);
+    const latest = this.facts[0]?.latest;
+    this.#update(!this.view.end && latest ? parseRange(latest) : {});
+    if (this.view.end) this.#loadCharts(false);
+    await sleep(WAIT_EVERY, signal);
+  }
+
+  /** @param {Partial<View>} changes */
+  #update(changes) {
     this.view = { ...this.view, ...changes };
-    if (loading && this.view.end) {
-      this.#failure = "";
-      this.view.markets.forEach((_, index) => {
-        if (loading === "replace") this.#isDone[index] = false;
-        this.#chartJobs[index]?.[loading]((signal) => this.#loadChart(index, signal));
-      });
-    }
     // Browsers limit how often the address may change.
     clearTimeout(this.#saving);
     const saved = this.view.live && this.#widens ? { ...this.view, end: 0n } : this.view;
     this.#saving = setTimeout(() => history.replaceState(null, "", hashOf(saved)), 200);
-    if (loading === "replace") find("#market").dataset.state = "loading";
     this.draw();
   }
 
-  /** @param {bigint | null} at @param {number} share Where it goes if it is out of view. @param {"replace" | "add"} loading */
-  #moveTo(at, share, loading) {
-    const isOutside = at !== null && (at < this.view.start || at >= this.view.end);
-    this.#update(
-      { at, ...(isOutside ? rangeAround(at, share, lengthOf(this.view)) : {}) },
-      isOutside ? loading : null,
-    );
+  /** @param {bigint} at @param {number} share Where it goes if it is out of view. @param {boolean} isGesture */
+  #moveTo(at, share, isGesture) {
+    const isInView = at >= this.view.start && at < this.view.end;
+    this.#update(isInView ? { at } : { at, ...rangeAround(at, share, lengthOf(this.view)) });
+    if (!isInView) this.#loadCharts(isGesture);
   }
 
-  /** The first answer comes quickly, and further ones add detail. @param {number} index @param {AbortSignal} signal */
-  async #loadChart(index, signal) {
-    await sleep(SETTLE, signal);
-    const [{ view }, canvas] = [this, this.charts.depths[index]?.canvas];
-    const question = {
-      market: view.markets[index],
-      start: formatTime(view.start),
-      end: formatTime(view.end),
-      columns: Math.max(Math.round(((canvas?.clientWidth ?? 0) - AXIS_WIDTH) / PIXELS_PER_COLUMN), 16),
-      bands: Math.max(Math.round((canvas?.clientHeight ?? 0) / PIXELS_PER_BAND), 16),
-      ...view.prices[index],
-    };
-    for (let unread = Infinity; ; ) {
-      // Only an answer to a gesture is in a hurry.
-      const more = String(unread < Infinity || !this.#loaded[index]);
-      /** @type {Chart} */
-      const chart = await ask("chart", { ...question, more }, signal);
-      // If the server's cache is too busy to keep what it read, asking again gets nowhere.
-      const isDone = chart.unread === 0 || chart.unread >= unread;
-      [this.#loaded[index], this.#isDone[index], unread] = [chart, isDone, chart.unread];
-      this.draw();
-      if (isDone || this.#chartJobs[index]?.isWaiting) return;
-    }
+  /** @param {boolean} isGesture */
+  #loadCharts(isGesture) {
+    for (const index of this.view.markets.keys()) this.#loaders[index]?.load(this.view, index, isGesture);
   }
 
-  #loadMoment() {
+  #loadMoments() {
     this.#momentJobs.add(async (signal) => {
       const steps = this.#stepsToGo;
       this.#stepsToGo = 0;
-      const at = await this.#readMoments(formatTime(this.#instant), steps, signal);
-      if (steps) this.#moveTo(at, 0.5, "replace");
+      const at = await this.moments.read(this.view.markets, formatTime(this.#instant), steps, signal);
+      if (steps) this.#moveTo(at, 0.5, true);
+      // In a running recording, the next message will prove the instant, or show a gap.
+      const isUnproved = this.moments.shown.some(
+        ({ gap }, index) => gap?.end === null && this.facts[index]?.is_live,
+      );
+      if (!isUnproved || this.view.at === null) return;
+      for (let waited = 0; waited < WAIT_EVERY && !this.#momentJobs.isWaiting; waited += PLAY_EVERY) {
+        await sleep(PLAY_EVERY, signal);
+      }
+      if (this.view.at !== null) this.#loadMoments();
     });
   }
 
-  /** Shows both markets at one instant, and returns it. @param {string} at @param {number} step @param {AbortSignal} signal */
-  async #readMoments(at, step, signal) {
-    const [market, second] = this.view.markets;
-    /** @type {Moment} */
-    const moment = await ask("moment", { market, at, step, depth: LADDER_DEPTH }, signal);
-    const question = { market: second, at: moment.at, depth: LADDER_DEPTH, live: String(at === "now") };
-    /** @type {Moment | null} */
-    const other = second ? await ask("moment", question, signal) : null;
-    this.#shown = parseTime(moment.at);
-    showInstant(this.#shown);
-    this.#panels[0]?.show(moment, !other, step !== 0);
-    if (other) this.#panels[1]?.show(other, false, step !== 0);
-    return this.#shown;
-  }
-
-  /** A running recorder moves it on. @param {AbortSignal} signal */
-  async #recordedEnd(signal) {
+  /** @param {AbortSignal} signal */
+  async #readFacts(signal) {
     /** @type {MarketFacts} */
     const facts = await ask("market", { market: this.view.markets[0] }, signal);
     this.facts[0] = facts;
-    return facts.recorded ? parseTime(facts.recorded.end) : this.view.end;
-  }
-
-  /** @param {string} text */
-  #showNoMoment(text) {
-    this.#shown = null;
-    showInstant(null);
-    for (const [index, panel] of this.#panels.entries()) panel.clear(index ? "" : text);
+    return facts;
   }
 
   /** @param {string} reason */
   #fail(reason) {
-    [this.#failure, this.#loaded] = [reason, []];
+    this.#failure = reason;
     this.draw();
   }
 
@@ -319,32 +330,17 @@ export class MarketPage {
 
   #showState() {
     const { at, live, start, end, markets } = this.view;
-    const [chart, isDone] = [this.#loaded[0], markets.every((_, index) => this.#isDone[index])];
-    const isEmpty =
-      isDone && this.#loaded.every((each) => !each?.heatmap && !each?.bid && !each?.trades.length);
-    const state = this.#failure ? "failed" : isEmpty ? "empty" : isDone ? "ready" : "loading";
-    const nothing = "Nothing trusted was recorded in this range. Zoom out, or press All.";
-    const message = this.#failure || (isEmpty ? nothing : chart ? "" : "Loading…");
+    const { state, message, detail } = this.#failure
+      ? { state: "failed", message: this.#failure, detail: "" }
+      : describeLoading(this.#loaders.slice(0, markets.length));
     find("#market").dataset.state = state;
     Object.assign(find("#message"), { textContent: message, hidden: !message });
-    const detail = chart && !isEmpty ? detailOf(chart, state === "loading") : "";
-    Object.assign(find("#detail"), { textContent: detail, title: detail });
+    find("#detail").textContent = detail;
     find("#pin").hidden = at === null || at < start || at >= end;
     find("#pin").style.left = `${this.charts.times.x(at ?? start)}px`;
     find("#unpin").hidden = at === null;
     find("#play").textContent = live || this.isPlaying ? "Pause" : "Play";
     Object.assign(find("#live"), { hidden: !live && !this.facts[0]?.is_live, ariaPressed: String(live) });
+    find("#live").classList.toggle("waiting", live && this.moments.at === null);
   }
-}
-
-/** @param {Chart} chart @param {boolean} isLoading */
-function detailOf(chart, isLoading) {
-  if (chart.unread)
-    return isLoading ? "A coarse sample. Reading more…" : "A coarse sample: the server is busy.";
-  if (isLoading) return "Loading…";
-  if (chart.channel !== "book")
-    return `${chart.sampled.length ? "A sample, in" : "In"} steps of ${formatLength(chart.step)}`;
-  if (showsEveryMessage(chart)) return "Every message is shown";
-  const lines = chart.sampled.includes("book") ? ", and lines from part of the messages" : "";
-  return `A sample: one book every ${formatLength(chart.step)}${lines}`;
 }

@@ -1,21 +1,62 @@
-// The panel for one instant: what proved the book, its exact ladder, and the trades around it.
+// The panels for one instant: what proved the book, its exact ladder, and the trades around it.
 
 import { find, findAs, tag } from "./dom.js";
+import { ask } from "./server.js";
 import { clock, dateOf, formatLength, MILLISECOND, parseTime } from "./time.js";
 
-export class MomentPanel {
-  /** @type {Moment | null} */
-  #shown = null;
+const LADDER_DEPTH = 50;
 
+/** A panel for each market, under the instant that they show. */
+export class Moments {
+  /** @type {Moment[]} */
+  shown = [];
+  #panels = [new MomentPanel("#moment"), new MomentPanel("#second-moment")];
+
+  get at() {
+    return this.shown[0] ? parseTime(this.shown[0].at) : null;
+  }
+
+  /**
+   * Shows the markets `step` messages from an instant, and returns where that is.
+   * @param {string[]} markets @param {string} at A time, or "now". @param {number} step @param {AbortSignal} signal
+   */
+  async read([market, second], at, step, signal) {
+    const [depth, live] = [LADDER_DEPTH, at === "now"];
+    /** @type {Moment} */
+    const first = await ask("moment", { market, at, step, depth }, signal, live);
+    /** @type {Moment[]} */
+    const others = second
+      ? [await ask("moment", { market: second, at: first.at, depth, live: String(live) }, signal, live)]
+      : [];
+    const before = step ? this.shown : [];
+    this.shown = [first, ...others];
+    const ts = parseTime(first.at);
+    find("#instant time").replaceChildren(tag("small", `${dateOf(ts)} UTC`), clock(ts));
+    for (const [index, moment] of this.shown.entries()) {
+      // A live market has a present of its own.
+      const own = moment.at === first.at ? "" : ` at ${clock(parseTime(moment.at), MILLISECOND)}`;
+      this.#panels[index]?.show(moment, second ? moment.market + own : null, before[index]?.book ?? null);
+    }
+    return ts;
+  }
+
+  /** Shows a text in place of the books. @param {string} text */
+  clear(text) {
+    this.shown = [];
+    find("#instant time").replaceChildren();
+    for (const [index, panel] of this.#panels.entries()) panel.clear(index ? "" : text);
+  }
+}
+
+class MomentPanel {
   /** @param {string} selector */
   constructor(selector) {
     this.section = find(selector);
     this.section.append(findAs("#moment-parts", HTMLTemplateElement).content.cloneNode(true));
   }
 
-  /** Shows a text in place of a book. @param {string} text */
+  /** @param {string} text */
   clear(text) {
-    this.#shown = null;
     delete this.section.dataset.at;
     this.#part(".proof").replaceChildren(tag("p.note", text));
     this.#part(".ladder").hidden = this.#part("h2").hidden = true;
@@ -24,14 +65,13 @@ export class MomentPanel {
 
   /**
    * @param {Moment} moment
-   * @param {boolean} isAlone Otherwise it shares the room with a second market's.
-   * @param {boolean} isStep Then the levels that differ from the last book are marked.
+   * @param {string | null} title Only if it shares the room with another market's.
+   * @param {Book | null} before The levels that differ from this book are marked.
    */
-  show(moment, isAlone, isStep) {
-    const [{ book, gap }, before] = [moment, isStep ? this.#shown?.book : null];
-    this.#shown = moment;
+  show(moment, title, before) {
+    const [{ book, gap }, isAlone] = [moment, title === null];
     this.section.dataset.at = moment.at;
-    Object.assign(this.#part("h2"), { textContent: moment.market, hidden: isAlone });
+    Object.assign(this.#part("h2"), { textContent: title, hidden: isAlone });
     const proof = book
       ? proofOf(book)
       : gap
@@ -69,12 +109,6 @@ export class MomentPanel {
   #part(selector) {
     return find(selector, this.section);
   }
-}
-
-/** @param {bigint | null} ts */
-export function showInstant(ts) {
-  const parts = ts === null ? [] : [tag("small", `${dateOf(ts)} UTC`), clock(ts)];
-  find("#instant time").replaceChildren(...parts);
 }
 
 /** Makes cells of exact numbers whose decimal points line up. @param {string[]} numbers */

@@ -115,7 +115,8 @@ export class Pane {
   /** Gaps cover what lies under them. @param {Mark[]} marks @param {boolean} labelled */
   marks(marks, labelled = false) {
     const { pen, height } = this;
-    const isNarrow = (/** @type {Mark} */ mark) => this.#place(mark)[1] <= 2 * NARROWEST_MARK;
+    const isNarrow = (/** @type {Mark} */ mark) =>
+      this.#place(mark)[1] <= (mark.count > 1 ? 4 : 2) * NARROWEST_MARK;
     const isCrowded = marks.filter((mark) => mark.kind === "gap" && isNarrow(mark)).length > this.width / 16;
     for (const mark of marks) {
       const [x, width] = this.#place(mark);

@@ -2,10 +2,17 @@
 
 import { find } from "./dom.js";
 
-const RETRY_AFTER = 1000;
+/** In milliseconds. */
+const [RETRY_AFTER, OVERDUE_AFTER] = [1000, 2000];
 
 /** The server's reason for not answering a question. */
-export class Refusal extends Error {}
+export class Refusal extends Error {
+  /** @param {{error: string, message?: string, reason?: string}} answer */
+  constructor(answer) {
+    super(answer.message ?? answer.error);
+    this.reason = answer.reason;
+  }
+}
 
 /** @typedef {Record<string, string | string[] | number | null | undefined>} Question */
 
@@ -20,23 +27,28 @@ export function address(route, question) {
 /**
  * @template T
  * @param {string} route @param {Question} question @param {AbortSignal} signal
+ * @param {boolean} isUrgent What the page shows goes stale meanwhile, so a server that hangs counts as gone.
  * @returns {Promise<T>}
  */
-export async function ask(route, question, signal) {
+export async function ask(route, question, signal, isUrgent = false) {
+  const warn = () => Object.assign(find("#lost"), { hidden: false });
   for (;;) {
+    const overdue = isUrgent ? setTimeout(warn, OVERDUE_AFTER) : undefined;
     let reply, answer;
     try {
       reply = await fetch(address(route, question), { signal });
       answer = await reply.json();
     } catch {
       signal.throwIfAborted();
-      find("#lost").hidden = false;
+      warn();
       await sleep(RETRY_AFTER, signal);
       continue;
+    } finally {
+      clearTimeout(overdue);
     }
     find("#lost").hidden = true;
     signal.throwIfAborted();
-    if (!reply.ok) throw new Refusal(answer.message ?? answer.error);
+    if (!reply.ok) throw new Refusal(answer);
     return answer;
   }
 }

@@ -9,8 +9,8 @@ const DEPTH = 20;
 /** Of a longer range, a row for every update would make gigabytes. */
 const LONGEST_BY_UPDATE = 3600 * SECOND;
 
-/** @param {import("./view.js").View} view @param {MarketFacts[]} facts */
-export function share(view, facts) {
+/** @param {import("./view.js").View} view @param {MarketFacts[]} facts @param {Moment[]} moments */
+export function share(view, facts, moments) {
   const range = { start: formatTime(view.start), end: formatTime(view.end) };
   const every = lengthOf(view) <= LONGEST_BY_UPDATE ? "update" : "1s";
   const downloads = facts.flatMap(({ market, channel, has_trades }) => {
@@ -29,29 +29,35 @@ export function share(view, facts) {
   });
   find("#downloads").replaceChildren(...downloads);
   findAs("#link", HTMLTextAreaElement).value = new URL(hashOf(view), location.href).href;
-  const code = python(view, facts, every);
+  const code = python(view, facts, moments, every);
   Object.assign(find("#python"), { value: code, rows: code.split("\n").length + 1 });
   findAs("#sharing", HTMLDialogElement).showModal();
 }
 
-/** @param {import("./view.js").View} view @param {MarketFacts[]} facts @param {string} every */
-function python(view, facts, every) {
+/**
+ * @param {import("./view.js").View} view @param {MarketFacts[]} facts
+ * @param {Moment[]} moments @param {string} every
+ */
+function python(view, facts, moments, every) {
   // A JSON string is a Python string too, whatever a symbol holds.
-  const quote = JSON.stringify;
-  const roots = facts[0]?.roots ?? [];
+  const quote = (/** @type {string} */ text) => JSON.stringify(text);
+  const roots = (facts[0]?.roots ?? []).map(quote);
   const reads = facts.flatMap(({ market, channel, has_trades }, index) => {
     const [prefix, name] = [index ? "second_" : "", quote(market)];
-    const hasBook = channel === "book";
+    const pinned = view.at === null ? undefined : moments[index];
+    const instant = pinned?.book && `"${pinned.at}"${pinned.book.partial ? ", partial=True" : ""}`;
     return [
-      hasBook && `${prefix}levels = tape.snapshots(${name}, start, end, every="${every}", depth=${DEPTH})`,
-      !hasBook && channel !== "trades" && `${prefix}rows = tape.read(${quote(channel)}, ${name}, start, end)`,
+      channel === "book" &&
+        `${prefix}levels = tape.snapshots(${name}, start, end, every="${every}", depth=${DEPTH})`,
+      !["book", "trades"].includes(channel) &&
+        `${prefix}rows = tape.read(${quote(channel)}, ${name}, start, end)`,
       has_trades && `${prefix}trades = tape.read("trades", ${name}, start, end)`,
-      hasBook && view.at !== null && `${prefix}book = tape.book_at(${name}, "${formatTime(view.at)}")`,
+      instant && `${prefix}book = tape.book_at(${name}, ${instant})`,
     ];
   });
   return [
     "import booktape\n",
-    `tape = booktape.open(${roots.length === 1 ? quote(roots[0]) : `[${roots.map((root) => quote(root)).join(", ")}]`})`,
+    `tape = booktape.open(${roots.length === 1 ? roots[0] : `[${roots.join(", ")}]`})`,
     `start, end = "${formatTime(view.start)}", "${formatTime(view.end)}"`,
     ...reads.filter(Boolean),
   ].join("\n");

@@ -1,6 +1,6 @@
 // What is being looked at. All of it goes into the address, so that a link restores it.
 
-import { DAY, formatTime, plus, SECOND, tryTime } from "./time.js";
+import { DAY, formatTime, parseTime, plus, SECOND, tryTime } from "./time.js";
 
 /**
  * @typedef {object} View
@@ -13,7 +13,7 @@ import { DAY, formatTime, plus, SECOND, tryTime } from "./time.js";
  */
 
 const SHORTEST = 1000;
-export const LONGEST = 62 * DAY;
+const LONGEST = 62 * DAY;
 
 /** @param {{start: bigint, end: bigint}} range */
 export const lengthOf = (range) => Number(range.end - range.start);
@@ -26,21 +26,40 @@ export function rangeAround(ts, share, length) {
 }
 
 /** @param {bigint} start @param {bigint} end The part at its end, if it is too long. */
-export const rangeOf = (start, end) => rangeAround(end, 1, Number(end - start));
+const rangeOf = (start, end) => rangeAround(end, 1, Number(end - start));
 
-/** Null for the list of markets. @param {string} hash @returns {View | null} */
-export function parseView(hash) {
-  const given = new URLSearchParams(hash.slice(1));
-  const markets = [given.get("market"), given.get("second")].filter((name) => name !== null);
-  if (!given.get("market")) return null;
-  const [start, end, at = null] = ["start", "end", "at"].map((name) => tryTime(given.get(name) ?? ""));
+/** @param {TextRange} range */
+export const parseRange = (range) => rangeOf(parseTime(range.start), parseTime(range.end));
+
+/**
+ * Null for the list of markets.
+ * @param {string} hash @param {(problem: string) => void} warn Is told of what had to be left out.
+ * @returns {View | null}
+ */
+export function parseView(hash, warn) {
+  // A query reads the + of a zone as a space, and few people think to encode it.
+  const given = new URLSearchParams(hash.slice(1).replaceAll("+", "%2B"));
+  const [market, second] = [given.get("market"), given.get("second")];
+  if (!market) return null;
+  const [start = null, end = null, at = null] = ["start", "end", "at"].map((name) => {
+    const [text, ts] = [given.get(name), tryTime(given.get(name) ?? "")];
+    if (text && ts === null) warn(`The link's ${name} is left out. Write it like 2026-12-24T14:03:07Z.`);
+    return ts;
+  });
+  if (start && end && end <= start) warn("The link's end is left out, since it is not after the start.");
   const prices = ["prices", "second-prices"].map((name) => {
     const [low = NaN, high = NaN] = (given.get(name) ?? "").split("_").map(Number);
     return low < high && Number.isFinite(high - low) ? { low, high } : null;
   });
-  const around = at === null ? { start: 0n, end: 0n } : rangeAround(at, 0.5, 60 * SECOND);
-  const range = start && end && start < end ? rangeOf(start, end) : around;
-  return { markets, prices, ...range, at, live: given.get("live") === "1" };
+  const markets = second ? [market, second] : [market];
+  return { markets, prices, ...linkedRange(start, end, at), at, live: given.get("live") === "1" };
+}
+
+/** A link that gives no whole range gets a minute. @param {bigint | null} start @param {bigint | null} end @param {bigint | null} at */
+function linkedRange(start, end, at) {
+  if (start && end && start < end) return rangeOf(start, end);
+  const known = start ?? end ?? at;
+  return known ? rangeAround(known, start ? 0 : end ? 1 : 0.5, 60 * SECOND) : { start: 0n, end: 0n };
 }
 
 /** @param {View} view */
