@@ -132,8 +132,8 @@ def test_every_zoom_shows_true_books_and_marks_all_that_is_not_trusted(explorer,
             assert any(a <= ts < b for a, b in partial) == bool(book and book.terms["partial"])
         for name in ("bid", "ask", "spread", "latency"):
             for run in chart[name]["runs"] if chart[name] else ():
-                first_edge, last_edge = edges[int(run[0][0])], edges[int(run[-1][0])]
-                assert not any(first_edge < gap < last_edge for gap, _ in covered), "a line crosses a gap"
+                first_edge, last_edge = edges[int(run[0][0]) + 1], edges[int(run[-1][0])]
+                assert not any(first_edge <= gap < last_edge for gap, _ in covered), "a line crosses a gap"
         kinds |= {mark["kind"] for mark in chart["marks"]}
     assert kinds >= {"gap", "partial", "outside"}
 
