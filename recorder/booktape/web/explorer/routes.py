@@ -37,7 +37,7 @@ from booktape_storage.reading.store import Store
 from booktape_storage.reading.table_files import TableFile
 
 CACHE_BYTES = 256_000_000
-FIRST_READ, LATER_READ = 0.1, 0.5
+FIRST_READ, LATER_READ = 0.05, 0.5
 """Seconds of reading for a chart's first answer, and for each that adds detail."""
 MAX_COLUMNS, MAX_BANDS, MAX_DEPTH, MAX_STEPS = 768, 400, 200, 10_000
 MAX_RANGE = 64 * DAY
