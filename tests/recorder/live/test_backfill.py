@@ -236,8 +236,8 @@ def recordings(tmp_path_factory):
         patch.setattr(background_backfills.BackgroundBackfills, "_run_worker", in_a_thread)
         patch.setattr(background_backfills, "LOOK_EVERY", 0.2)
         patch.setattr(background_backfills, "PAUSE", 0.1)
-        # Bitstamp must wait for a whole second to end.
-        patch.setattr(background_backfills, "SECOND_RUN_AFTER", 1.5)
+        # Bitstamp's holes are asked for two seconds after their end.
+        patch.setattr(background_backfills, "SECOND_RUN_AFTER", 2.2)
         return at_once(story, tmp_path_factory, WITH_TRADES)
 
 

@@ -62,6 +62,23 @@ def test_a_clock_that_is_a_little_ahead_claims_none_of_the_venues_future(root):
     assert [query.end <= T0 for query in queries(root, scope, T0 + 4 * SECOND)] == [True]
 
 
+def test_trades_that_are_dated_to_the_second_are_asked_for_in_whole_seconds_only(root):
+    script = BinanceScript()
+    script.trade(1, at=T0 + 300 * MS)
+    script.add("close", "disconnect")
+    resumed = script.trade(9, at=T0 + 5300 * MS)
+    script.load(root)
+
+    def asked(scope, now):
+        found = history_queries(Store(root), get_venue("bitstamp"), MARKET, scope, now)
+        return [(query.start, query.end) for query in found if query.channel == "trades"]
+
+    assert [asked(HOLES, resumed + later * MS) for later in (0, 700, 1500, 1999)] == [[]] * 4
+    assert asked(HOLES, resumed + 2 * SECOND) == [(T0, T0 + 6 * SECOND)]
+    onward = BackfillScope(TimeRange(T0 + 7 * SECOND, END_OF_TIME), only_holes=False)
+    assert asked(onward, T0 + 30_500 * MS) == [(T0 + 7 * SECOND, T0 + 25 * SECOND)]
+
+
 async def test_each_gap_gets_a_second_run_and_a_failing_market_delays_no_other(monkeypatch):
     for name in ("LOOK_EVERY", "PAUSE", "SECOND_RUN_AFTER"):
         monkeypatch.setattr(background_backfills, name, 0.001)

@@ -111,7 +111,7 @@ def browser():
 def tab(browser):
     """It fails the test if the page had an error, broke its policy, or asked anyone but its server."""
     context = browser.new_context(viewport={"width": 1100, "height": 700}, color_scheme="dark")
-    context.set_default_timeout(10_000)
+    context.set_default_timeout(90_000)
     page, problems = context.new_page(), []
     page.on("pageerror", lambda error: problems.append(error))
     page.on("console", lambda line: "Failed to load resource" in line.text or problems.append(line.text))

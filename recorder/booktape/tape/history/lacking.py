@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from booktape.tape.history.holes import trade_holes
+from booktape.tape.history.holes import Hole, trade_holes
 from booktape.venues.kit import HistoryQuery, Venue
 from booktape.venues.kit.paging import period_length
 from booktape_book.channels import CANDLES, CHANNELS, FUNDING, TRADES
@@ -65,9 +65,7 @@ def _trade_queries(
     for hole in trade_holes(store, market, scope.within):
         if scope.only_holes and not (hole.gap.start and hole.gap.end < END_OF_TIME):
             continue
-        # The venue's clock may be behind ours or ahead of it, but a trade that we have received has happened.
-        latest = max(now - SECOND, hole.end) if hole.after else now - _SETTLED_AFTER
-        part = in_whole_seconds(hole).clip(scope.within).clip(TimeRange(0, latest))
+        part = in_whole_seconds(hole).clip(scope.within).clip(TimeRange(0, _happened_until(venue, hole, now)))
         recorded = (trade.type for trade in (hole.after, hole.before) if trade and trade.type in offered)
         if part.length:
             yield HistoryQuery(
@@ -80,6 +78,17 @@ def _trade_queries(
                 before=hole.before if hole.start >= part.start else None,
                 after=hole.after if hole.end <= part.end else None,
             )
+
+
+def _happened_until(venue: Venue, hole: Hole, now: int) -> int:
+    """How much of the hole can be asked for. The venue's clock may be behind ours, or ahead of it."""
+    if venue.history_has_ids:
+        # A trade that we have received has happened.
+        return max(now - SECOND, hole.end) if hole.after else now - _SETTLED_AFTER
+    # Trades without ids replace the recorded ones in whole seconds, so the last second must be over.
+    if hole.after:
+        return END_OF_TIME if now >= hole.gap.end + 2 * SECOND else 0
+    return (now - _SETTLED_AFTER) // SECOND * SECOND
 
 
 def _series(store: Store, venue: Venue, market: str, channel: str, scope: BackfillScope) -> Sequence[str]:
