@@ -82,6 +82,15 @@ def measure(browser, name, root, address, halvings):
         yield ["The server's peak memory", f"{int(peak) / 1000:.0f} MB"]
 
 
+def time_list(browser, root):
+    with exploring(browser, root) as (page, url, _):
+        began = time.perf_counter()
+        page.goto(url)
+        page.wait_for_selector("#markets .days a")
+        seconds, days = time.perf_counter() - began, page.locator("#markets .days a").count()
+    return [f"The list, with the coverage of {days} days of that market", f"{seconds:.1f} s"]
+
+
 def main():
     if (chromium := shutil.which("chromium")) is None:
         sys.exit("This needs Chromium. On Debian: apt install chromium")
@@ -98,6 +107,7 @@ def main():
             ("A quiet month", month, f"market={history.MARKET}&start=2024-01-01&end=2024-02-01", 8),
         )
         rows = [row for case in cases for row in measure(browser, *case)]
+        rows.append(time_list(browser, month))
     targets = f"a busy day's first view in {MAX_FIRST_VIEW:g} s, and a zoom in {MAX_ZOOM:g} s"
     print_table(f"The explorer. The targets are {targets}.", ["Work", "Measured"], rows)
 

@@ -2,11 +2,14 @@
 
 import csv
 import re
+import shutil
 from contextlib import ExitStack, contextmanager
 from decimal import Decimal
 from functools import partial
 from urllib.parse import parse_qsl, quote, urlsplit
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 import booktape
@@ -88,7 +91,7 @@ class Tab:
             f"{pane} canvas",
             """(canvas, [first, last, axis]) => {
                 const [x, until] = [first, last].map((share) => Math.round(share * (canvas.width - axis)));
-                const { data } = canvas.getContext("2d").getImageData(x, 40, until - x, canvas.height - 60);
+                const { data } = canvas.getContext("2d").getImageData(x, 0, until - x, canvas.height);
                 return [...new Set(new Uint32Array(data.buffer))];
             }""",
             [first, last, AXIS_WIDTH],
@@ -234,6 +237,28 @@ def test_a_gap_is_found_explained_and_drawn_over_at_every_zoom(tab, url, recordi
     tab.settle()
     assert tab.view()["end"] - tab.view()["start"] == 31 * DAY
     assert (255, 123, 133) in tab.colours(first - 0.01, first + 0.01)
+
+
+def test_late_time_and_a_halt_are_drawn_and_named(tab, recording, root):
+    shutil.copytree(recording.root, root)
+    for number, path in enumerate(naive.files(root, "quality")):
+        table = pq.ParquetFile(path).read()
+        rows = naive.records(table)
+        for row in rows:
+            row["clock_suspect"] = number == 0
+            row["end_reason"] = row["end_reason"].replace("sequence-gap", "halted")
+        pq.write_table(pa.Table.from_pylist(rows, table.schema), path)
+    lost, healed = ((ts - recording.start) / (recording.end - recording.start) for ts in recording.gap)
+
+    with served(root) as url:
+        tab.open(url, recording.market, at=recording.start + SECOND, start=recording.start, end=recording.end)
+        tab.wait_for_text("#moment .proof", "Late")
+        assert (240, 208, 80) in tab.colours(0.01, 0.1) and (240, 208, 80) not in tab.colours(0.2, 1)
+        assert not any(map(is_blue, tab.colours(lost, healed, "#spread")))
+        tab.page.mouse.move(*tab.place((lost + healed) / 2))
+        tab.wait_for_text("#tip", "stopped trading")
+        tab.press("]")
+        tab.wait_for_text("#moment .proof", "No trusted book: halted")
 
 
 def test_the_wheel_zooms_a_drag_pans_and_the_link_restores_it(tab, url, recording, tape):

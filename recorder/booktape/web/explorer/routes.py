@@ -76,7 +76,10 @@ class ExplorerRoutes:
         """Charts and coverage run in `slow`, so that a ladder never waits for them."""
         self._store, self._quick, self._slow, self._health = store, quick, slow, health
         self._cache, self._downloads = DigestCache(CACHE_BYTES), asyncio.Semaphore(MAX_DOWNLOADS)
-        self._files = {file.name: file.read_bytes() for file in (files(__package__) / "static").iterdir()}
+        static = (files(__package__) / "static").iterdir()
+        self._files = {
+            file.name: file.read_bytes() for file in static if PurePath(file.name).suffix in _TYPES
+        }
 
     def routes(self) -> dict[str, Handler]:
         quick, slow = partial(self._answering, self._quick), partial(self._answering, self._slow)

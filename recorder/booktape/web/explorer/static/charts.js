@@ -31,7 +31,9 @@ export class Charts {
       if (charts[index]) drawDepth(pane, charts[index]);
     });
     for (const name of /** @type {const} */ (["spread", "latency"])) {
-      this[name].begin(view, chart?.[name] ?? null);
+      const scale = chart?.[name];
+      // With some room under it, or a line at zero would lie on the edge.
+      this[name].begin(view, scale ? { ...scale, low: scale.low - (scale.high - scale.low) / 20 } : null);
       this[name].plot();
       if (!chart) continue;
       this[name].series(chart, chart[name], "line", name === "spread");

@@ -50,7 +50,9 @@ export class Pane {
   plot() {
     const { pen, values, width, height } = this;
     this.fill("plot", 0, 0, width, height);
-    for (const [value, label] of values ? valueTicks(values, Math.max(height / 45, 3.5)) : []) {
+    for (const [value, label] of values
+      ? valueTicks(values, Math.max(height / 45, Math.min(height / 15, 3.5)))
+      : []) {
       this.fill("edge", width, Math.round(this.y(value)), 4, 1);
       pen.fillStyle = colour("faint");
       pen.fillText(label, width + 7, Math.min(Math.max(this.y(value), 6), height - 5), AXIS_WIDTH - 8);
@@ -122,8 +124,7 @@ export class Pane {
       const [x, width] = this.#place(mark);
       if (isCrowded && mark.kind === "gap" && isNarrow(mark)) {
         // Drawn whole, a few hundred gaps of a second each would hide a good day.
-        this.fill("bad", x, 0, width, 10);
-        this.fill("bad", x, height - 10, width, 10);
+        this.fill("bad", x, 0, width, labelled ? 10 : 3);
         continue;
       }
       if (mark.kind === "outside") this.fill("card", x, 0, width, height);
