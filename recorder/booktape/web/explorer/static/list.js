@@ -82,8 +82,11 @@ export class MarketList {
       if (!this.#listing) this.#dayCount.value = String(days);
       this.#listing = listing;
       this.#render();
+      const began = performance.now();
       await this.#readCoverage(new Set(listing.markets), signal);
-      do await sleep(COVERAGE_EVERY, signal);
+      // A whole exchange takes minutes, and a page that is left open must not keep a core from the recorder.
+      const pause = Math.max(COVERAGE_EVERY, 10 * (performance.now() - began));
+      do await sleep(pause, signal);
       while (!this.#states.size);
     }
   }
