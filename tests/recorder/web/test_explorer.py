@@ -27,6 +27,7 @@ from booktape_book.times import DAY
 from booktape_storage.reading.store import Store
 from support import naive
 from support.captures import SECOND, T0, BinanceScript
+from support.commands import booktape as command
 from support.commands import wait_until
 from support.oracle import Oracle
 from support.running import running_recorder
@@ -217,6 +218,18 @@ def test_a_chart_that_grew_with_a_recorder_equals_one_that_is_read_afresh(root, 
 
     assert counts == sorted(counts) and grown["heatmap"]
     assert [grown[name] for name in ("heatmap", "messages")] == [read["heatmap"], read["messages"]]
+
+
+def test_an_archive_on_s3_shows_what_the_folder_does(recording, root, bucket):
+    command("archive", shutil.copytree(recording.root, root), bucket)
+    answers = []
+    for location in (root, bucket):
+        with exploring(location) as explorer:
+            chart = explorer.chart(recording.start, recording.end)
+            moment = explorer.get("moment", at=recording.start, step=150)
+            answers.append([chart["heatmap"], chart["marks"], chart["trades"], moment])
+
+    assert answers[0] == answers[1] and all(answers[0])
 
 
 def test_a_fill_that_was_recorded_twice_counts_once(root):
