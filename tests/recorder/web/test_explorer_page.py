@@ -289,6 +289,20 @@ def test_the_wheel_zooms_a_drag_pans_and_the_link_restores_it(tab, url, recordin
     assert tab.view() == moved and tab.assert_true_ladder(tape, recording.market) == moved["at"]
 
 
+def test_saving_the_view_never_undoes_a_navigation(tab, url, recording):
+    tab.open(url, recording.market)
+    # The page is kept busy, so that it saves its view right after the address has changed.
+    tab.page.evaluate(
+        """() => {
+            dispatchEvent(new KeyboardEvent("keydown", { key: "+" }));
+            setTimeout(() => { location.hash = "markets"; }, 100);
+            for (const began = performance.now(); performance.now() < began + 300; );
+        }"""
+    )
+    tab.wait_for_text("#list", recording.market)
+    assert tab.page.url.endswith("#markets")
+
+
 def test_a_second_market_and_the_python_and_downloads_of_both(tab, url, recording, other, tape, tmp_path):
     start, at = recording.start + SECOND, recording.start + 19 * SECOND + 1
     tab.open(url, recording.market, start=start, end=start + 20 * SECOND, at=at)

@@ -38,6 +38,7 @@ export class MarketPage {
   #failure = "";
   #frame = 0;
   #saving = 0;
+  #address = "";
   #opening = new Jobs((reason) => this.#fail(reason));
   #momentJobs = new Jobs((reason) => this.moments.clear(reason));
   /** Whatever moves the instant by itself: playing, following, or the search for a gap. */
@@ -49,7 +50,7 @@ export class MarketPage {
 
   /** @param {View} view */
   open(view) {
-    this.view = view;
+    [this.view, this.#address] = [view, location.hash];
     this.#showNames();
     this.draw();
     this.#opening.replace(async (signal) => {
@@ -271,7 +272,12 @@ export class MarketPage {
     // Browsers limit how often the address may change.
     clearTimeout(this.#saving);
     const saved = this.view.live && this.#widens ? { ...this.view, end: 0n } : this.view;
-    this.#saving = setTimeout(() => history.replaceState(null, "", hashOf(saved)), 200);
+    this.#saving = setTimeout(() => {
+      // A link or the back button changes the address a moment before the page is told.
+      if (location.hash !== this.#address) return;
+      history.replaceState(null, "", hashOf(saved));
+      this.#address = location.hash;
+    }, 200);
     this.draw();
   }
 
