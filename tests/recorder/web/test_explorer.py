@@ -207,6 +207,7 @@ def test_a_chart_that_grew_with_a_recorder_equals_one_that_is_read_afresh(root, 
     with running_recorder(root, monkeypatch, symbols="A") as running, exploring(root) as explorer:
         start = parse_time(explorer.get("market", market="binance:A")["latest"]["start"])
         view = {"market": "binance:A", "start": start, "end": start + 4 * SECOND, "columns": 400}
+        view |= {"low": 95, "high": 105}  # Trades go on while the book is down, and would move fitted prices.
         counts = []
         for _ in range(3):
             counts.append(sum(explorer.get("chart", **view)["messages"]))
