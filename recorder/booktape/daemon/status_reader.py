@@ -33,7 +33,7 @@ def from_folder(root: Path, name: str | None = None) -> StatusReport:
 
 
 def from_roots(roots: Sequence[Root]) -> StatusReport:
-    """For a reader, to whom it is no problem that no recorder is running, or that the journal is closed."""
+    """Unlike `from_folder`, it sees no problem in a folder without a recorder, or one it may not read."""
     folders = [Path(root.base) for root in roots if not root.is_remote]
     readable = [folder for folder in folders if os.access(folder / JOURNAL, os.R_OK)]
     return _report_on([found for folder in readable for found in _read_statuses(folder)])

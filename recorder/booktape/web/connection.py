@@ -2,6 +2,8 @@
 
 import asyncio
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from http import HTTPStatus
 from typing import Any
 from urllib.parse import quote_from_bytes
@@ -9,6 +11,8 @@ from urllib.parse import quote_from_bytes
 import msgspec
 from aiohttp import web
 from aiohttp.http_exceptions import BadHttpMethod, LineTooLong
+
+from booktape_storage.errors import UsageError
 
 IDLE_TIMEOUT = 10.0
 """Seconds that a client has to send its request, and again to take the reply."""
@@ -24,6 +28,15 @@ class RequestError(Exception):
     def __init__(self, status: HTTPStatus, reason: str) -> None:
         super().__init__(reason)
         self.status = status
+
+
+@contextmanager
+def not_found() -> Iterator[None]:
+    """Answers 404 to a UsageError, such as that of an unknown market."""
+    try:
+        yield
+    except UsageError as error:
+        raise RequestError(HTTPStatus.NOT_FOUND, str(error)) from None
 
 
 def response(body: bytes, content_type: str, status: int = HTTPStatus.OK) -> web.Response:

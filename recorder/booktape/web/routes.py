@@ -22,7 +22,7 @@ from booktape.tape.tables.sample_limits import process_memory
 from booktape.tape.time_input import is_now, parse_range, parse_time
 from booktape.web import replays
 from booktape.web.access import AccessPolicy
-from booktape.web.connection import RequestError, error_response, json_response
+from booktape.web.connection import RequestError, error_response, json_response, not_found
 from booktape.web.explorer.routes import ExplorerRoutes
 from booktape.web.query import Query
 from booktape.web.server import MAX_CLIENTS, application, market_in_path, serving
@@ -132,10 +132,10 @@ class _DataRoutes:
         at, depth = query.time("at"), query.count("depth")
         partial = query.flag("partial")
         if is_now(at):
-            with _not_found():
+            with not_found():
                 return book_json(find_book(self._store, market, at, partial), depth)
         ts = END_OF_TIME - 1 if at is None else parse_time(at)
-        with _not_found():
+        with not_found():
             market = (store := present(self._store, ts)).find_market(market)
         try:
             book = book_at(store, market, ts, partial)
@@ -148,7 +148,7 @@ class _DataRoutes:
     def _messages(self, query: Query) -> tuple[Iterator[Outgoing | None], int]:
         """Not yet read, and the bytes of memory that reading them can take."""
         first, last = parse_range(query.time("start"), query.time("end"))
-        with _not_found():
+        with not_found():
             markets = (store := present(self._store, last)).choose_markets(query.texts("market"))
         form = query.choice("format", "json", "raw", "capture")
         if form == "json":
@@ -178,7 +178,7 @@ class _DataRoutes:
         matches = sum(market in wanted for market in present(self._store).markets())
         plan = self._memory.plan(max(matches, len(patterns)), _tables(query))
         memory = min(plan.wanted, plan.total())
-        with _not_found():
+        with not_found():
             stream = resources.enter_context(open_stream(self._store, patterns, plan.tables, first, memory))
         # While it catches up, it also holds the live rows that arrive.
         return replays.followed(stream._batches), plan.total() + min(memory, MAX_HELD)
@@ -187,11 +187,3 @@ class _DataRoutes:
 def _tables(query: Query) -> list[str]:
     text = query.text("tables")
     return tables_to_replay(DEFAULT_TABLES if text is None else text.split(","))
-
-
-@contextmanager
-def _not_found() -> Iterator[None]:
-    try:
-        yield
-    except UsageError as error:
-        raise RequestError(HTTPStatus.NOT_FOUND, str(error)) from None

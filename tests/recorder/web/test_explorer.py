@@ -19,7 +19,7 @@ import pytest
 import booktape
 from booktape.tape.time_input import parse_time
 from booktape.web.charts import chart_data, heatmap
-from booktape.web.charts.digests import Digest, DigestCache, MessageReader, RowGroupRange
+from booktape.web.charts.summaries import MessageReader, RowGroupRange, RowGroupSummary, SummaryCache
 from booktape.web.explorer import gaps, routes
 from booktape.web.routes import serving_data
 from booktape_book.events import Reason
@@ -410,11 +410,11 @@ def test_a_request_that_was_cancelled_stops_reading(stormy_root, oracle, monkeyp
         create(self, store, connection)
 
     def hang_up(self, *args):
-        reads.append(digest := read(self, *args))
+        reads.append(summary := read(self, *args))
         client.close()
         wait_until(lambda: connections[0].has_hung_up)
         ended.set()
-        return digest
+        return summary
 
     monkeypatch.setattr(routes._RequestStore, "__init__", remember)
     monkeypatch.setattr(MessageReader, "read", hang_up)
@@ -428,11 +428,13 @@ def test_a_request_that_was_cancelled_stops_reading(stormy_root, oracle, monkeyp
 
 
 def test_the_cache_keeps_to_its_limit_and_drops_what_was_used_longest_ago():
-    cache = DigestCache(35_000)
+    cache = SummaryCache(35_000)
     for key in "abcad":
         if cache.get(key) is None:
             cache.put(
-                Digest(RowGroupRange(0, 1, key, 0), 1, [], points={"bid": [np.zeros(10_000, np.uint8)]})
+                RowGroupSummary(
+                    RowGroupRange(0, 1, key, 0), 1, [], points={"bid": [np.zeros(10_000, np.uint8)]}
+                )
             )
 
     assert [key for key in "abcd" if cache.get(key)] == ["a", "c", "d"]

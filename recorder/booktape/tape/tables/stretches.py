@@ -145,7 +145,7 @@ class _BookStretch(Stretch):
 
         made: dict[tuple[int, int], BookDepth] = {}
         messages = book_columns.times.searchsorted(times, "right") - 1
-        owners = np.searchsorted([batch.start for batch in self._batches], times, "right") - 1
+        owners = self._batches_at(times)
         keys = list(zip(messages.tolist(), owners.tolist(), strict=True))
         for message, owner in dict.fromkeys(keys):
             (bids, asks), row = book_columns.index.all_rows(message), self._batches[owner].row
@@ -154,6 +154,10 @@ class _BookStretch(Stretch):
                 side_depth(asks, row.known_max_ask, row.depth, ASK),
             )
         return [made[key] for key in keys]
+
+    def _batches_at(self, times: Integers) -> Integers:
+        """For each time, the index of the batch that it falls in."""
+        return np.searchsorted([batch.start for batch in self._batches], times, "right") - 1
 
     def _beyond_known_range(self, times: Integers, side: int, prices: pa.Array) -> pa.Array | None:
         """For each of the prices. None if all are within it."""
@@ -164,7 +168,7 @@ class _BookStretch(Stretch):
         is_beyond, nearest = (pc.less, pc.max) if side == BID else (pc.greater, pc.min)
         if not is_beyond(prices, nearest(limits)).true_count:
             return None
-        owners = np.searchsorted([batch.start for batch in self._batches], times, "right") - 1
+        owners = self._batches_at(times)
         return is_beyond(prices, limits.take(np.tile(owners, len(prices) // len(times)))).fill_null(False)
 
 

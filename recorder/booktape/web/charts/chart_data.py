@@ -1,6 +1,6 @@
-"""Reads what one market's charts show, from a digest of each row group.
+"""Reads what one market's charts show, from a summary of each row group.
 
-Of a table with many row groups in the range, one is read for each column. So a month of a busy market takes
+Where the range has many row groups, only one is read for each column. So a month of a busy market takes
 about as long as a day.
 """
 
@@ -13,15 +13,15 @@ from msgspec import Struct, structs
 
 from booktape.tape.tables.stretches import BookDepth
 from booktape.web.charts.axes import TimeAxis
-from booktape.web.charts.digests import (
+from booktape.web.charts.summaries import (
     SIDES,
     TRADE_TOTALS,
     VALUES,
-    Digest,
-    DigestCache,
     MessageReader,
     Points,
     RowGroupRange,
+    RowGroupSummary,
+    SummaryCache,
     TradeReader,
     combine_trades,
     combine_values,
@@ -86,12 +86,12 @@ class ChartData:
         self,
         axis: TimeAxis,
         runs: Sequence[TimeRange],
-        digests: Sequence[Digest],
+        summaries: Sequence[RowGroupSummary],
         sampled: set[str],
         unread: int,
     ) -> None:
         def points(name: str, kind: np.dtype[np.void] = VALUES) -> Points:
-            parts = [part for digest in digests for part in digest.points.get(name, ())]
+            parts = [part for summary in summaries for part in summary.points.get(name, ())]
             # As bytes, since NumPy would compare the fields of each part with those of the first.
             found = np.frombuffer(b"".join([part.tobytes() for part in parts]), kind)
             return found[(found["ts"] >= axis.start) & (found["ts"] < axis.end)]
@@ -101,7 +101,7 @@ class ChartData:
         """The tables of which some rows are passed over."""
         self.unread = unread
         """The row groups that are yet to be read, because time ran out."""
-        self.books = _books_by_column(axis, runs, digests)
+        self.books = _books_by_column(axis, runs, summaries)
         """By column: the book at its first trusted instant. Until that is read, the last one before it."""
         self.bid, self.ask, self.spread, self.messages, self.latency = (
             ColumnQuantiles(points(name), axis, points(f"no {name}")["ts"])
@@ -117,7 +117,7 @@ class ChartData:
 
 
 class _Unread(NamedTuple):
-    turn: float
+    priority: float
     reader: MessageReader | TradeReader
     piece: RowGroupRange
 
@@ -128,43 +128,44 @@ def read_chart_data(
     coverage: Coverage,
     axis: TimeAxis,
     may_read: Callable[[float], bool],
-    cache: DigestCache | None = None,
+    cache: SummaryCache | None = None,
 ) -> ChartData:
     """`may_read` is asked before each row group, and told what share of the work that is.
 
     Row groups are taken from all over the range, ever closer together. So a read that stops early gives a
     coarser chart of the whole range, and with the same `cache` the next one goes on from there.
     """
-    market, cache = coverage.market, cache or DigestCache(0)
+    market, cache = coverage.market, cache or SummaryCache(0)
     messages = MessageReader(store, market, coverage.channel, timeline, axis)
     plans: list[tuple[MessageReader | TradeReader, int, Integers]] = [
         (messages, MESSAGES_READ_WHOLE, _first_trusted(axis, messages.runs)),
         (TradeReader(store, market, axis), TRADES_READ_WHOLE, axis.edges[:-1]),
     ]
-    digests: dict[Hashable, Digest] = {}
+    summaries: dict[Hashable, RowGroupSummary] = {}
     tasks, sampled = [], set()
     for reader, most, instants in plans:
         if store.dates(reader.table, market) or reader.runs:
             require_files(store, reader.table, market, axis.start, axis.end)
         pieces, is_whole = _choose_pieces(store, reader.table, market, axis, most, instants)
-        sampled |= set() if is_whole else {reader.table}
-        for turn, piece in zip(_turns(len(pieces)), pieces, strict=True):
+        if not is_whole:
+            sampled.add(reader.table)
+        for priority, piece in zip(_priorities(len(pieces)), pieces, strict=True):
             # Where trades are the main channel, both readers read them.
             piece = structs.replace(piece, key=(type(reader), piece.key))
             if (known := cache.get(piece.key)) and known.is_current(piece, reader.runs):
-                digests[piece.key] = known  # If it is too coarse, it stands in until the piece is read.
+                summaries[piece.key] = known  # If it is too coarse, it stands in until the piece is read.
                 if known.is_enough(piece, axis.step):
                     continue
-            tasks.append(_Unread(turn, reader, piece))
+            tasks.append(_Unread(priority, reader, piece))
 
     unread = len(tasks)
-    for _, reader, piece in sorted(tasks, key=lambda task: task.turn):
+    for _, reader, piece in sorted(tasks, key=lambda task: task.priority):
         if not may_read(1 / len(tasks)):
             break
-        digests[piece.key] = reader.read(piece, cache.get(piece.key))
-        cache.put(digests[piece.key])
+        summaries[piece.key] = reader.read(piece, cache.get(piece.key))
+        cache.put(summaries[piece.key])
         unread -= 1
-    return ChartData(axis, messages.runs, list(digests.values()), sampled, unread)
+    return ChartData(axis, messages.runs, list(summaries.values()), sampled, unread)
 
 
 def _first_trusted(axis: TimeAxis, runs: Sequence[TimeRange]) -> Integers:
@@ -179,7 +180,10 @@ def _first_trusted(axis: TimeAxis, runs: Sequence[TimeRange]) -> Integers:
 def _choose_pieces(
     store: Store, table: str, market: str, axis: TimeAxis, most: int, instants: Integers
 ) -> tuple[list[RowGroupRange], bool]:
-    """All, if there are at most `most`, and else those that hold one of the instants. And whether all."""
+    """The row groups to read, and whether that is all of them.
+
+    If there are more than `most`, only those that hold one of the `instants` are read.
+    """
 
     def has_instant(part: TimeRange) -> bool:
         return bool(instants.searchsorted(part.start) < instants.searchsorted(part.end))
@@ -187,7 +191,7 @@ def _choose_pieces(
     files = list(_files(store, table, market, axis))
     opened = files if len(files) <= most else list(filter(has_instant, files))
     pieces = [piece for file_range in opened for piece in _pieces(file_range)]
-    chosen = pieces if len(files) <= most >= len(pieces) else list(filter(has_instant, pieces))
+    chosen = pieces if max(len(files), len(pieces)) <= most else list(filter(has_instant, pieces))
     return chosen, len(opened) == len(files) and len(chosen) == len(pieces)
 
 
@@ -210,15 +214,15 @@ def _pieces(file_range: FileRange) -> Iterator[RowGroupRange]:
             yield piece
 
 
-def _turns(count: int) -> list[float]:
+def _priorities(count: int) -> list[float]:
     """Sorted by these, items come first from the start, then the middle, then the quarters, and so on."""
     return [int(f"{number:032b}"[::-1], 2) / 2**32 for number in range(count)]
 
 
 def _books_by_column(
-    axis: TimeAxis, runs: Sequence[TimeRange], digests: Sequence[Digest]
+    axis: TimeAxis, runs: Sequence[TimeRange], summaries: Sequence[RowGroupSummary]
 ) -> dict[int, BookDepth]:
-    books = {ts: book for digest in digests for ts, book in digest.books.items()}
+    books = {ts: book for summary in summaries for ts, book in summary.books.items()}
     times, instants = np.array([-1, *sorted(books)], np.int64), _first_trusted(axis, runs)
     latest = times[times.searchsorted(instants, "right") - 1]
     starts = np.array([run.start for run in runs], np.int64)

@@ -10,8 +10,8 @@ from msgspec import structs
 from booktape.web.charts import heatmap
 from booktape.web.charts.axes import TimeAxis, ValueAxis
 from booktape.web.charts.chart_data import ChartData, ColumnQuantiles, read_chart_data
-from booktape.web.charts.digests import DigestCache
 from booktape.web.charts.marks import Mark, marks_of, trade_coverage
+from booktape.web.charts.summaries import SummaryCache
 from booktape.web.explorer.gaps import EXPLANATIONS, gaps_of, is_outside_recording
 from booktape.web.explorer.overview import recording_end
 from booktape_book.channels import TRADES
@@ -19,7 +19,7 @@ from booktape_book.ranges import TimeRange, intersection
 from booktape_book.times import END_OF_TIME, format_time
 from booktape_storage.reading.coverage import Coverage, main_channels, measure
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.trust import NOT_BUILT, UntrustedRange, read_timeline
+from booktape_storage.reading.trust import NOT_BUILT, Timeline, UntrustedRange, read_timeline
 
 
 def chart_json(
@@ -28,7 +28,7 @@ def chart_json(
     axis: TimeAxis,
     prices: ValueAxis | None,
     most_bands: int,
-    cache: DigestCache,
+    cache: SummaryCache,
     seconds: float,
 ) -> dict[str, object]:
     """It reads row groups for about `seconds`. While some are `unread`, asking again gives more detail."""
@@ -36,18 +36,8 @@ def chart_json(
     timeline = read_timeline(store, market, channel, axis.start, axis.end)
     coverage = measure(market, channel, timeline, axis)
     data = read_chart_data(store.listed_once(), timeline, coverage, axis, _for_at_most(seconds), cache)
-
-    # A fault that was never healed lasts for as long as the market was recorded, and not for ever.
-    outside = list(filter(is_outside_recording, gaps_of(timeline)))
-    if (last := timeline.gaps[-1]).start < axis.end and not any(END_OF_TIME - 1 in gap for gap in outside):
-        outside.append(UntrustedRange(max(last.start + 1, recording_end(store, market)), last.end, NOT_BUILT))
-    outside = intersection(outside, axis)
-
-    def marks(marked: Coverage | None) -> list[dict[str, object]]:
-        gaps = [part for gap in marked.gaps for part in gap.subtract(outside)] if marked else []
-        faults = marks_of(structs.replace(marked, gaps=gaps), axis, axis.columns) if marked else []
-        return list(map(_mark_json, [*(Mark(g.start, g.end, "outside", [g]) for g in outside), *faults]))
-
+    outside = intersection(_outside_recording(store, market, timeline, axis.end), axis)
+    trades = coverage if channel == TRADES.name else trade_coverage(store, coverage)
     untrusted = [*coverage.gaps, *coverage.halts]
     return {
         "market": market,
@@ -59,8 +49,8 @@ def chart_json(
         "has_trades": bool(store.dates(TRADES.table, market)),
         "unread": data.unread,
         "sampled": sorted(data.sampled),
-        "marks": marks(coverage),
-        "trade_marks": marks(coverage if channel == TRADES.name else trade_coverage(store, coverage)),
+        "marks": _marks_json(coverage, outside, axis),
+        "trade_marks": _marks_json(trades, outside, axis),
         **_heatmap_json(data, prices, most_bands),
         **{
             name: _series_json(getattr(data, name), [*untrusted, *coverage.partials])
@@ -70,6 +60,24 @@ def chart_json(
         "messages": data.messages.count.tolist(),
         "trades": data.trades,
     }
+
+
+def _outside_recording(store: Store, market: str, timeline: Timeline, end: int) -> list[UntrustedRange]:
+    """The time before the recording and after it. A fault that never healed ends where the recording does."""
+    outside, last = list(filter(is_outside_recording, gaps_of(timeline))), timeline.gaps[-1]
+    if last.start < end and not any(gap.end == END_OF_TIME for gap in outside):
+        outside.append(UntrustedRange(max(last.start + 1, recording_end(store, market)), last.end, NOT_BUILT))
+    return outside
+
+
+def _marks_json(
+    coverage: Coverage | None, outside: Sequence[UntrustedRange], axis: TimeAxis
+) -> list[dict[str, object]]:
+    marks = [Mark(gap.start, gap.end, "outside", [gap]) for gap in outside]
+    if coverage is not None:
+        inside = [part for gap in coverage.gaps for part in gap.subtract(outside)]
+        marks += marks_of(structs.replace(coverage, gaps=inside), axis, axis.columns)
+    return list(map(_mark_json, marks))
 
 
 def _for_at_most(seconds: float) -> Callable[[float], bool]:
@@ -86,7 +94,7 @@ def _for_at_most(seconds: float) -> Callable[[float], bool]:
 
 
 def _heatmap_json(data: ChartData, wanted: ValueAxis | None, most_bands: int) -> dict[str, object]:
-    if (wanted := wanted or _steady(heatmap.price_range(data))) is None:
+    if (wanted := wanted or _rounded_outward(heatmap.price_range(data))) is None:
         return {"prices": None, "heatmap": None}
     bands = heatmap.bands_for(data, wanted, most_bands)
     # From the top row down, as a picture is. Bytes go into JSON as base64.
@@ -98,8 +106,8 @@ def _heatmap_json(data: ChartData, wanted: ValueAxis | None, most_bands: int) ->
     return {"prices": vars(wanted), "heatmap": {**vars(bands.prices), **cells} if data.books else None}
 
 
-def _steady(prices: ValueAxis | None) -> ValueAxis | None:
-    """Rounded outward, so that the axis of a live chart does not move with every message."""
+def _rounded_outward(prices: ValueAxis | None) -> ValueAxis | None:
+    """So that the axis of a live chart does not move with every message."""
     if prices is None:
         return None
     step = 2.0 ** math.floor(math.log2((prices.high - prices.low) / 10))

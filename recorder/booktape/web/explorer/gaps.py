@@ -36,7 +36,7 @@ EXPLANATIONS: dict[str, str] = {
 
 
 def is_outside_recording(gap: UntrustedRange) -> bool:
-    """Before the first trusted instant or after the last, through no fault. It must be a whole gap."""
+    """Before the first trusted instant or after the last, through no fault. The gap must not be clipped."""
     if gap.start == 0:
         return gap.reason == NOT_RECORDED
     return gap.end == END_OF_TIME and gap.reason in (NOT_BUILT, *ON_PURPOSE)
@@ -45,7 +45,8 @@ def is_outside_recording(gap: UntrustedRange) -> bool:
 def gaps_of(timeline: Timeline) -> list[UntrustedRange]:
     """With the halts among them."""
     gaps, halts = gaps_and_halts(timeline)
-    return sorted([*gaps, *(UntrustedRange(h.start, h.end, Reason.HALTED) for h in halts)], key=_start)
+    halted = (UntrustedRange(halt.start, halt.end, Reason.HALTED) for halt in halts)
+    return sorted([*gaps, *halted], key=lambda gap: gap.start)
 
 
 def gap_at(timeline: Timeline, ts: int) -> UntrustedRange | None:
@@ -85,7 +86,3 @@ def gap_json(gap: UntrustedRange, channel: str) -> dict[str, object]:
         "explanation": EXPLANATIONS.get(gap.reason, ""),
         "outside": is_outside_recording(gap),
     }
-
-
-def _start(gap: UntrustedRange) -> int:
-    return gap.start

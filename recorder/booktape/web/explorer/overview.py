@@ -41,7 +41,10 @@ def markets_json(store: PresentStore) -> dict[str, object]:
 
 
 def market_json(store: PresentStore, market: str) -> dict[str, object]:
-    """The page opens on `latest`, the last day of recording, or if it is live on the time `since` a start."""
+    """The page opens on `latest`, which is the last 24 hours of the recording at most.
+
+    A live view opens on the time from `since`, which is when the recorder was last started.
+    """
     channel, recorded, latest, since = main_channels(store, market)[0], None, None, 0
     if end := recording_end(store, market):
         day = TimeRange(max(end - DAY, 1), end)
@@ -64,13 +67,13 @@ def market_json(store: PresentStore, market: str) -> dict[str, object]:
 
 
 def recording_end(store: Store, market: str) -> int:
-    """When the recorder last told of the market. It is 0 if it never did."""
+    """The end of the market's last `quality` row, or a running recorder's present. 0 if there is neither."""
     rows = (group.last + 1 for _, group in store.groups_back_from("quality", market, END_OF_TIME - 1))
     return max(next(rows, 0), recorded_until(store, [market]).get(market, 0))
 
 
 def coverage_json(store: Store, markets: Sequence[str], days: TimeRange, seconds: float) -> list[object]:
-    """Of as many of the markets as take about `seconds`, and at least of one."""
+    """The coverage of as many of the markets as can be read in about `seconds`, and of one at least."""
     deadline, found = time.monotonic() + seconds, list[object]()
     for market in markets:
         try:

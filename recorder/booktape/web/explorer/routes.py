@@ -20,8 +20,8 @@ from booktape.tape.tables.selection import Instants, Sampling
 from booktape.tape.tables.snapshots import snapshot_schema, snapshots_of
 from booktape.tape.time_input import is_now, parse_range, parse_time
 from booktape.web.charts.axes import TimeAxis, ValueAxis
-from booktape.web.charts.digests import DigestCache
-from booktape.web.connection import HttpConnection, RequestError, json_response, response
+from booktape.web.charts.summaries import SummaryCache
+from booktape.web.connection import HttpConnection, RequestError, json_response, not_found, response
 from booktape.web.explorer.chart import chart_json
 from booktape.web.explorer.gaps import gap_json, nearest_gap
 from booktape.web.explorer.moment import moment_json, step
@@ -75,7 +75,7 @@ class ExplorerRoutes:
     def __init__(self, store: Store, quick: Executor, slow: Executor, health: Callable[[], object]) -> None:
         """Charts and coverage run in `slow`, so that a ladder never waits for them."""
         self._store, self._quick, self._slow, self._health = store, quick, slow, health
-        self._cache, self._downloads = DigestCache(CACHE_BYTES), asyncio.Semaphore(MAX_DOWNLOADS)
+        self._cache, self._downloads = SummaryCache(CACHE_BYTES), asyncio.Semaphore(MAX_DOWNLOADS)
         static = (files(__package__) / "static").iterdir()
         self._files = {
             file.name: file.read_bytes() for file in static if PurePath(file.name).suffix in _TYPES
@@ -192,10 +192,8 @@ def _csv(store: Store, query: Query) -> tuple[str, Iterator[bytes]]:
 
 def _market(store: Store, query: Query) -> str:
     name = query.required("market")
-    try:
+    with not_found():
         return store.find_market(name)
-    except UsageError as error:
-        raise RequestError(HTTPStatus.NOT_FOUND, str(error)) from None
 
 
 def _range(query: Query) -> TimeRange:

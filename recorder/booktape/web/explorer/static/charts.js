@@ -48,8 +48,9 @@ export class Charts {
     const [line, tip, chart] = [find("#pointer"), find("#tip"), this.#charts[0]];
     line.hidden = tip.hidden = !pointer;
     this.depths.forEach((pane, index) => {
-      const [own, isOver] = [this.#charts[index], pointer?.pane === pane && pane.values];
-      const price = pointer && isOver ? isOver.high - pointer.share * (isOver.high - isOver.low) : null;
+      const [own, { values }] = [this.#charts[index], pane];
+      const price =
+        pointer?.pane === pane && values ? values.high - pointer.share * (values.high - values.low) : null;
       const note = own && own.channel !== "book" ? `No book was recorded. This shows ${own.channel}.` : "";
       pane.say(price === null ? note : formatNumber(price, 7));
     });

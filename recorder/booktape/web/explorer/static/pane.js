@@ -203,12 +203,12 @@ export class Pane {
     const text =
       mark.kind === "outside" ? mark.explanation : isWhole ? `${mark.cause}, ${length}` : mark.cause;
     const needed = pen.measureText(text).width + 8;
-    const isUpright = needed + 8 > room;
-    if (isUpright && (room < 20 || mark.kind === "outside")) return;
+    const isVertical = needed + 8 > room;
+    if (isVertical && (room < 20 || mark.kind === "outside")) return;
     pen.save();
     // A late span can lie on a partial one, so its label is lower.
-    pen.translate(isUpright ? left + room / 2 : left + 4, mark.kind === "late" ? 38 : 18);
-    if (isUpright) pen.rotate(Math.PI / 2);
+    pen.translate(isVertical ? left + room / 2 : left + 4, mark.kind === "late" ? 38 : 18);
+    if (isVertical) pen.rotate(Math.PI / 2);
     this.fill("card", 0, -8, needed, 16);
     pen.fillStyle = colour(LABEL_COLOURS[mark.kind]);
     pen.fillText(text, 4, 0);

@@ -1,7 +1,7 @@
 """What a chart needs of one row group, and a cache of that.
 
-A digest has a few points for each column, and each point carries its own time. So the digests of many row
-groups add up to one chart, and one that was made for narrow columns serves wider ones too.
+A summary has a few points for each column, and each point carries its own time. So the summaries of many
+row groups add up to one chart, and one that was made for narrow columns serves wider ones too.
 """
 
 import threading
@@ -49,12 +49,12 @@ class RowGroupRange(TimeRange, frozen=True):
     """The time of its last row."""
 
 
-class Digest(Struct, frozen=True):
+class RowGroupSummary(Struct, frozen=True):
     piece: RowGroupRange
     step: int
     """The length of the columns that it was made for."""
     runs: Sequence[TimeRange]
-    """The time that was trusted when it was made. Trades need no trust, and have none."""
+    """The time that was trusted when it was made. It is empty for trades, which are drawn regardless."""
     books: dict[int, BookDepth] = field(default_factory=dict)
     """By instant: the first trusted one of each column."""
     points: dict[str, list[Points]] = field(default_factory=dict)
@@ -111,63 +111,63 @@ def _combine(points: Points, keys: Integers) -> tuple[Points, Integers]:
 
 
 class MessageReader:
-    """Digests the books, best prices and latency of a market's main channel."""
+    """Summarizes the books, best prices and latency of a market's main channel."""
 
     def __init__(self, store: Store, market: str, channel: str, timeline: Timeline, axis: TimeAxis) -> None:
         self._store, self._market, self._timeline, self._axis = store, market, timeline, axis
         self.table, self.runs = CHANNELS[channel].table, timeline.runs(axis.start, axis.end)
 
-    def read(self, piece: RowGroupRange, earlier: Digest | None) -> Digest:
-        """The books of an `earlier` digest of the row group are used again, where they are still trusted."""
-        digest = Digest(piece, self._axis.step, intersection(self.runs, piece))
+    def read(self, piece: RowGroupRange, earlier: RowGroupSummary | None) -> RowGroupSummary:
+        """It reuses the books of an `earlier` summary of the row group, where they are still trusted."""
+        summary = RowGroupSummary(piece, self._axis.step, intersection(self.runs, piece))
         if self.table in (BOOK.table, QUOTES.table):
             sampler = Sampler(
                 self._store, self._market, source="book" if self.table == BOOK.table else "quotes"
             )
             for stretch in sampler.stretches(piece, self._timeline):
                 if stretch.status != GAP:
-                    self._add_stretch(digest, stretch, earlier.books if earlier else {})
+                    self._add_stretch(summary, stretch, earlier.books if earlier else {})
         columns = ["ts_event", "ts_original"]
         for rows in self._store.scan(self.table, self._market, piece.start, piece.end, columns):
             times, lengths = delays(rows)
-            is_trusted = within(times, digest.runs)
-            self._add_values(digest, "latency", times[is_trusted], lengths[is_trusted] / MILLISECOND)
-        return digest
+            is_trusted = within(times, summary.runs)
+            self._add_values(summary, "latency", times[is_trusted], lengths[is_trusted] / MILLISECOND)
+        return summary
 
-    def _add_stretch(self, digest: Digest, stretch: Stretch, known: dict[int, BookDepth]) -> None:
+    def _add_stretch(self, summary: RowGroupSummary, stretch: Stretch, known: dict[int, BookDepth]) -> None:
         edges, arrivals = self._axis.edges, stretch.arrivals()
         starts = edges[slice(*edges.searchsorted([stretch.start, stretch.end]))]
         if self.table == BOOK.table:
-            instants = self._instants(digest, stretch, starts)
+            instants = self._instants(summary, stretch, starts)
             new = [ts for ts in instants if ts not in known]
             made = dict(zip(new, stretch.depths(np.array(new), LEVELS), strict=True)) if new else {}
-            digest.books.update((ts, made.get(ts) or known[ts]) for ts in instants)
-        self._add_values(digest, "messages", arrivals, np.zeros(len(arrivals)))
+            summary.books.update((ts, made.get(ts) or known[ts]) for ts in instants)
+        self._add_values(summary, "messages", arrivals, np.zeros(len(arrivals)))
         if stretch.status == TRUSTED:
             # With the columns' starts, so that a quiet market has its prices too.
             times = np.union1d(arrivals, np.append(stretch.start, starts))
             bids, _, asks, _ = stretch.levels(times, 1, False, False)
             bid, ask = float_values(bids), float_values(asks)
             for name, values in (("bid", bid), ("ask", ask), ("spread", ask - bid)):
-                self._add_values(digest, name, times, values)
+                self._add_values(summary, name, times, values)
 
-    def _instants(self, digest: Digest, stretch: Stretch, starts: Integers) -> list[int]:
+    def _instants(self, summary: RowGroupSummary, stretch: Stretch, starts: Integers) -> list[int]:
         """The columns' starts. A column that starts in a gap shows the book that ends the gap."""
         ends_gap = self._timeline.trusted_since(stretch.start) == stretch.start
         column_start = self._axis.edges[self._axis.column(np.array([stretch.start]))[0]]
-        has_book = next(reversed(digest.books), -1) >= column_start
+        has_book = next(reversed(summary.books), -1) >= column_start
         return sorted({*starts.tolist(), *([stretch.start] if ends_gap and not has_book else [])})
 
-    def _add_values(self, digest: Digest, name: str, times: Integers, values: Floats) -> None:
+    def _add_values(self, summary: RowGroupSummary, name: str, times: Integers, values: Floats) -> None:
         points = _single_points(VALUES, times, values)
         points["median"], is_absent = values, np.isnan(values)
-        digest.points.setdefault(name, []).append(combine_values(points[~is_absent], self._axis))
+        summary.points.setdefault(name, []).append(combine_values(points[~is_absent], self._axis))
         if is_absent.any():
-            self._add_values(digest, f"no {name}", times[is_absent], np.zeros(is_absent.sum()))
+            self._add_values(summary, f"no {name}", times[is_absent], np.zeros(is_absent.sum()))
 
 
 class TradeReader:
-    """Digests each fill once, without those made off the book, and the old ones that a venue replays."""
+    """Summarizes trades. It counts each fill once, and leaves out off-book and replayed trades."""
 
     table = TRADES.table
     runs: Sequence[TimeRange] = ()
@@ -179,8 +179,11 @@ class TradeReader:
     def _replayed(self) -> ReplayedTrades:
         return ReplayedTrades(self._store, self._market, self._axis.start, self._axis.end)
 
-    def read(self, piece: RowGroupRange, earlier: Digest | None) -> Digest:
-        digest, wanted = Digest(piece, self._axis.step, self.runs), (self._market, piece.start, piece.end)
+    def read(self, piece: RowGroupRange, earlier: RowGroupSummary | None) -> RowGroupSummary:
+        summary, wanted = (
+            RowGroupSummary(piece, self._axis.step, self.runs),
+            (self._market, piece.start, piece.end),
+        )
         doubled = DoubledAggregates(self._store, *wanted)
         for rows in self._store.scan(self.table, *wanted, ["ts_event", "side", "price", "size", "type"]):
             is_off_book = pc.equal(rows["type"], "off-book").to_numpy()
@@ -189,8 +192,8 @@ class TradeReader:
             points = _single_points(TRADE_TOTALS, times_of(rows), prices)
             points["side"] = pc.index_in(rows["side"], pa.array(SIDES)).fill_null(len(SIDES) - 1)
             points["size"], points["turnover"] = sizes, prices * sizes
-            digest.points.setdefault("trades", []).append(combine_trades(points[sizes > 0], self._axis))
-        return digest
+            summary.points.setdefault("trades", []).append(combine_trades(points[sizes > 0], self._axis))
+        return summary
 
 
 def _single_points(kind: np.dtype[Any], times: Integers, values: Floats) -> Points:
@@ -199,26 +202,26 @@ def _single_points(kind: np.dtype[Any], times: Integers, values: Floats) -> Poin
     return points
 
 
-class DigestCache:
+class SummaryCache:
     """It drops those that were used longest ago, to stay under `limit` bytes. Threads may share it."""
 
     def __init__(self, limit: int) -> None:
         self._limit, self._size, self._lock = limit, 0, threading.Lock()
-        self._held: OrderedDict[Hashable, tuple[Digest, int]] = OrderedDict()
+        self._held: OrderedDict[Hashable, tuple[RowGroupSummary, int]] = OrderedDict()
 
-    def get(self, key: Hashable) -> Digest | None:
+    def get(self, key: Hashable) -> RowGroupSummary | None:
         with self._lock:
             if key not in self._held:
                 return None
             self._held.move_to_end(key)
             return self._held[key][0]
 
-    def put(self, digest: Digest) -> None:
-        key, size = digest.piece.key, digest.size()
+    def put(self, summary: RowGroupSummary) -> None:
+        key, size = summary.piece.key, summary.size()
         with self._lock:
             if key in self._held:
                 self._size -= self._held.pop(key)[1]
-            self._held[key] = digest, size
+            self._held[key] = summary, size
             self._size += size
             while self._size > self._limit:
                 _, (_, freed) = self._held.popitem(last=False)
