@@ -7,7 +7,6 @@ files are in the page cache.
 """
 
 import json
-import shutil
 import statistics
 import subprocess
 import sys
@@ -21,7 +20,10 @@ from playwright.sync_api import sync_playwright
 
 import history
 from busy_day import MARKET, busy_day
-from measure import BOOKTAPE, FUTURES, VENUES, capture_path, print_table
+from measure import BOOKTAPE, FUTURES, PROJECT, VENUES, capture_path, print_table
+
+sys.path.insert(0, str(PROJECT / "tests"))
+from support.browser import LOOPBACK_ONLY, find_chromium
 
 MAX_FIRST_VIEW, MAX_ZOOM = 2.0, 0.3
 WHEEL_STEP = 240
@@ -92,11 +94,10 @@ def time_list(browser, root):
 
 
 def main():
-    if (chromium := shutil.which("chromium")) is None:
+    if (chromium := find_chromium()) is None:
         sys.exit("This needs Chromium. On Debian: apt install chromium")
     with sync_playwright() as playwright, TemporaryDirectory() as folder:
-        flags = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
-        browser = playwright.chromium.launch(executable_path=chromium, args=flags)
+        browser = playwright.chromium.launch(executable_path=chromium, args=LOOPBACK_ONLY)
         real, month = Path(folder, "real"), Path(folder, "month")
         importing = [*BOOKTAPE, "import", capture_path(FUTURES), "--venue", VENUES[FUTURES], "--data", real]
         subprocess.run(importing, check=True, capture_output=True)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 import pytest
 
-_FLAGS = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server", "--disable-gpu"]
+LOOPBACK_ONLY = ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server"]
 
 
 def find_chromium():
@@ -22,5 +22,6 @@ def chromium():
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
-        yield (browser := playwright.chromium.launch(executable_path=path, args=_FLAGS))
+        browser = playwright.chromium.launch(executable_path=path, args=[*LOOPBACK_ONLY, "--disable-gpu"])
+        yield browser
         browser.close()

@@ -49,15 +49,14 @@ class SimulatedMarket:
 
     def book(self, depth: int | None = None) -> tuple[Levels, Levels]:
         """Bids and asks, best first."""
-        bids, asks = sorted(self._bids.items(), reverse=True)[:depth], sorted(self._asks.items())[:depth]
-        return self._levels(dict(bids))[::-1], self._levels(dict(asks))
+        return self._levels(self._bids, descending=True, depth=depth), self._levels(self._asks, depth=depth)
 
     def step(self) -> Step:
         self._centre += self._random.choice((-1, 0, 0, 0, 1))
         fills: list[Fill] = []
         bids, asks = self._churn(self._bids, -1, fills), self._churn(self._asks, 1, fills)
         self.number += 1
-        return Step(self.number - 1, self._levels(bids)[::-1], self._levels(asks), fills)
+        return Step(self.number - 1, self._levels(bids, descending=True), self._levels(asks), fills)
 
     def _churn(self, side: dict[int, int], away: int, fills: list[Fill]) -> dict[int, int]:
         changes: dict[int, int] = {}
@@ -83,8 +82,9 @@ class SimulatedMarket:
     def _lots(self, distance: int) -> int:
         return self._random.randint(1, 400 + 150 * distance)
 
-    def _levels(self, side: dict[int, int]) -> Levels:
-        return [(ticks * self.tick, lots_to_size(lots)) for ticks, lots in sorted(side.items())]
+    def _levels(self, side: dict[int, int], descending: bool = False, depth: int | None = None) -> Levels:
+        ordered = sorted(side.items(), reverse=descending)[:depth]
+        return [(ticks * self.tick, lots_to_size(lots)) for ticks, lots in ordered]
 
 
 def lots_to_size(lots: int) -> Decimal:

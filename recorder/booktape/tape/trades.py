@@ -1,5 +1,6 @@
-"""Recorded trades that would mislead: old ones that a venue replays, and fills that are there twice."""
+"""Which recorded trades count. A venue may replay old ones, and a fill may be there twice."""
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
@@ -68,6 +69,18 @@ class DoubledAggregates:
             firsts.append(np.minimum.reduceat(times, begins))
             lasts.append(np.maximum.reduceat(times, begins))
         return np.sort(np.concatenate(firsts)), np.sort(np.concatenate(lasts))
+
+
+def scan_each_fill_once(store: Store, market: str, start: int, end: int) -> Iterator[pa.Table]:
+    """The trades' times, side, price, size and type, without the doubled aggregates."""
+    doubled = DoubledAggregates(store, market, start, end)
+    for trades in store.scan(TRADES.table, market, start, end, ["ts_event", "side", "price", "size", "type"]):
+        yield trades.filter(pa.array(~doubled.among(trades)))
+
+
+def counted_in_volume(trades: pa.Table, off_book: bool) -> pa.Table:
+    counts = pc.greater(trades["size"], 0)  # Nothing changed hands in a print of size 0.
+    return trades.filter(counts if off_book else pc.and_(counts, pc.not_equal(trades["type"], "off-book")))
 
 
 def trade_numbers(ids: pa.ChunkedArray) -> Integers:

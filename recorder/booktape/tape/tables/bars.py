@@ -15,7 +15,7 @@ from booktape.tape.tables.sampler import Clock, grid, recorded_range
 from booktape.tape.tables.selection import ReadScope
 from booktape.tape.tables.units import ROUNDING_UP, Amounts, Units
 from booktape.tape.time_input import Interval, parse_interval
-from booktape.tape.trades import DoubledAggregates, ReplayedTrades
+from booktape.tape.trades import ReplayedTrades, counted_in_volume, scan_each_fill_once
 from booktape_book.channels import TRADES
 from booktape_book.ranges import TimeRange
 from booktape_storage.errors import UsageError
@@ -165,19 +165,13 @@ class _BarTrades(NamedTuple):
     def scan(self, start: int, end: int) -> Iterator[pa.Table]:
         """Their `ts_recv` holds the time on the chosen clock."""
         for trades in self._by_venue(start, end) if self.clock == "venue" else self._by_arrival(start, end):
-            counts = pc.greater(trades["size"], 0)  # Nothing changed hands in a print of size 0.
-            if not self.off_book:
-                counts = pc.and_(counts, pc.not_equal(trades["type"], "off-book"))
-            if len(rows := trades.filter(counts)):
+            if len(rows := counted_in_volume(trades, self.off_book)):
                 yield rows
 
     def _by_arrival(self, start: int, end: int) -> Iterator[pa.Table]:
         store, market = self.store, self.market
         old = None if self.replayed else ReplayedTrades(store, market, start, end)
-        doubled = DoubledAggregates(store, market, start, end)
-        columns = ["ts_event", "side", "price", "size", "type"]
-        for stored in store.scan(TRADES.table, market, start, end, columns):
-            trades = stored.filter(pa.array(~doubled.among(stored)))
+        for trades in scan_each_fill_once(store, market, start, end):
             yield trades if old is None else old.left_out_of(trades)
 
     def _by_venue(self, start: int, end: int) -> Iterator[pa.Table]:

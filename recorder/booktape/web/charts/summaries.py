@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from booktape.tape.latency import delays
 from booktape.tape.tables.sampler import Sampler
 from booktape.tape.tables.stretches import GAP, TRUSTED, BookDepth, Stretch
-from booktape.tape.trades import DoubledAggregates, ReplayedTrades
+from booktape.tape.trades import ReplayedTrades, counted_in_volume, scan_each_fill_once
 from booktape.web.charts.axes import TimeAxis
 from booktape_book.channels import BOOK, CHANNELS, QUOTES, TRADES
 from booktape_book.ranges import TimeRange, intersection
@@ -180,19 +180,14 @@ class TradeReader:
         return ReplayedTrades(self._store, self._market, self._axis.start, self._axis.end)
 
     def read(self, piece: RowGroupRange, earlier: RowGroupSummary | None) -> RowGroupSummary:
-        summary, wanted = (
-            RowGroupSummary(piece, self._axis.step, self.runs),
-            (self._market, piece.start, piece.end),
-        )
-        doubled = DoubledAggregates(self._store, *wanted)
-        for rows in self._store.scan(self.table, *wanted, ["ts_event", "side", "price", "size", "type"]):
-            is_off_book = pc.equal(rows["type"], "off-book").to_numpy()
-            rows = rows.filter(pa.array(~(is_off_book | doubled.among(rows) | self._replayed.among(rows))))
+        summary = RowGroupSummary(piece, self._axis.step, self.runs)
+        for trades in scan_each_fill_once(self._store, self._market, piece.start, piece.end):
+            rows = counted_in_volume(self._replayed.left_out_of(trades), off_book=False)
             prices, sizes = float_values(rows["price"]), float_values(rows["size"])
             points = _single_points(TRADE_TOTALS, times_of(rows), prices)
             points["side"] = pc.index_in(rows["side"], pa.array(SIDES)).fill_null(len(SIDES) - 1)
             points["size"], points["turnover"] = sizes, prices * sizes
-            summary.points.setdefault("trades", []).append(combine_trades(points[sizes > 0], self._axis))
+            summary.points.setdefault("trades", []).append(combine_trades(points, self._axis))
         return summary
 
 
