@@ -71,9 +71,14 @@ class UntrustedRange(TimeRange, frozen=True, gc=False):
     missing_trades: int | None = None
 
     @property
+    def is_out_of_order(self) -> bool:
+        """Whether the trades that seemed to be missing all came later."""
+        return self.reason == Reason.MISSING_TRADES and self.missing_trades == 0
+
+    @property
     def cause(self) -> str:
         """The reason for people, with the count of missing trades."""
-        if self.reason == Reason.MISSING_TRADES and self.missing_trades == 0:
+        if self.is_out_of_order:
             return "trades out of order, none missing"
         return f"{self.reason} ({self.missing_trades:,})" if self.missing_trades else self.reason
 

@@ -353,6 +353,38 @@ def test_every_cause_of_a_gap_is_explained():
     assert set(Reason) - set(gaps.EXPLANATIONS) == {Reason.CONTINUES}
 
 
+def test_trades_that_only_came_out_of_order_are_not_called_missing(root):
+    script = BinanceScript()
+    start = script.start()
+    for number in (1, 2, 4, 3, 5):
+        script.trade(number)
+    script.diff(2)
+    script.load(root)
+
+    with exploring(root) as explorer:
+        gap = explorer.get("gap", at=start, direction="next")
+        [mark] = (mark for mark in explorer.chart(start, script.now)["trade_marks"] if mark["kind"] == "gap")
+    assert gap["cause"] == mark["cause"] == "trades out of order, none missing"
+    assert gap["explanation"] == mark["explanation"] and "came later" in mark["explanation"]
+
+
+def test_trades_from_before_and_after_the_book_have_their_gaps(root):
+    script = BinanceScript()
+    before = [script.trade(number) for number in (1, 2, 5, 6)]
+    first, last = script.start(), script.diff(2)
+    after = [script.trade(number) for number in (7, 9, 10)]
+    script.load(root)
+
+    with exploring(root) as explorer:
+        chart = explorer.chart(before[0] - SECOND, after[-1] + SECOND)
+        found = [explorer.get("gap", at=at, direction="next")["start"] for at in (before[0], first)]
+    start, *_, end = edges_of(chart)
+    assert spans(chart["marks"], "outside") == [(start, first), (last + 1, end)]
+    assert spans(chart["trade_marks"], "outside") == [(start, before[0]), (after[-1] + 1, end)]
+    assert spans(chart["trade_marks"], "gap") == [(before[1] + 1, before[2]), (after[0] + 1, after[1])]
+    assert list(map(parse_time, found)) == [before[1] + 1, after[0] + 1]
+
+
 def test_coverage_by_day_is_that_of_quality_and_a_lost_day_shows(stormy_root, root):
     script = BinanceScript("LATER", start=T0 + 3 * DAY)
     script.start()

@@ -239,6 +239,33 @@ def test_a_gap_is_found_explained_and_drawn_over_at_every_zoom(tab, url, recordi
     assert (255, 123, 133) in tab.colours(first - 0.01, first + 0.01)
 
 
+def test_jumps_that_are_asked_for_during_a_search_all_count(tab, root):
+    script, lost = BinanceScript(), []
+    for number in (10, 20, 30, 40):
+        script.start(number=number)
+        lost.append(script.diff(number + 1, [(99, 1)]) + 1)
+    script.load(root)
+
+    with served(root) as url:
+        tab.open(url, script.market)
+        held = []
+        tab.page.route("**/explorer/gap?*", lambda route: held.append(route), times=1)
+        for key in "]]][":
+            tab.press(key)
+        wait_until(lambda: tab.settle() or held)[0].continue_()
+        tab.wait_for_instant(lost[1])
+
+
+def test_a_server_that_hangs_counts_as_lost_until_it_answers(tab, url):
+    tab.page.goto(url)
+    # After this, only health is asked for. Any other answer would show that the server is there.
+    wait_until(lambda: tab.page.locator("#markets .market-row:has(.days a)").count() == 2)
+    held = []
+    tab.page.route("**/explorer/health?*", lambda route: held.append(route), times=1)
+    wait_until(lambda: tab.page.is_visible("#lost") and held)[0].continue_()
+    tab.page.wait_for_selector("#lost", state="hidden")
+
+
 def test_late_time_and_a_halt_are_drawn_and_named(tab, recording, root):
     shutil.copytree(recording.root, root)
     for number, path in enumerate(naive.files(root, "quality")):

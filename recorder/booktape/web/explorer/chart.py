@@ -12,7 +12,7 @@ from booktape.web.charts.axes import TimeAxis, ValueAxis
 from booktape.web.charts.chart_data import ChartData, ColumnQuantiles, read_chart_data
 from booktape.web.charts.marks import Mark, marks_of, trade_coverage
 from booktape.web.charts.summaries import SummaryCache
-from booktape.web.explorer.gaps import EXPLANATIONS, gaps_of, is_outside_recording
+from booktape.web.explorer.gaps import explain, gaps_of, is_outside_recording
 from booktape.web.explorer.overview import recording_end
 from booktape_book.channels import TRADES
 from booktape_book.ranges import TimeRange, intersection
@@ -50,7 +50,7 @@ def chart_json(
         "unread": data.unread,
         "sampled": sorted(data.sampled),
         "marks": _marks_json(coverage, outside, axis),
-        "trade_marks": _marks_json(trades, outside, axis),
+        "trade_marks": _marks_json(trades, _outside_trades_too(store, market, outside, axis), axis),
         **_heatmap_json(data, prices, most_bands),
         **{
             name: _series_json(getattr(data, name), [*untrusted, *coverage.partials])
@@ -68,6 +68,17 @@ def _outside_recording(store: Store, market: str, timeline: Timeline, end: int) 
     if last.start < end and not any(gap.end == END_OF_TIME for gap in outside):
         outside.append(UntrustedRange(max(last.start + 1, recording_end(store, market)), last.end, NOT_BUILT))
     return outside
+
+
+def _outside_trades_too(
+    store: Store, market: str, outside: Sequence[UntrustedRange], axis: TimeAxis
+) -> list[UntrustedRange]:
+    """Trades may have been recorded before the main channel was, or after."""
+    if not outside:
+        return []
+    timeline = read_timeline(store, market, TRADES.name, axis.start, axis.end)
+    own = _outside_recording(store, market, timeline, axis.end)
+    return [part for bounds in own for part in intersection(outside, bounds)]
 
 
 def _marks_json(
@@ -130,5 +141,5 @@ def _mark_json(mark: Mark) -> dict[str, object]:
         "end": format_time(mark.end),
         "count": len(mark.spans),
         "cause": mark.cause,
-        "explanation": EXPLANATIONS.get(mark.cause.partition(" ")[0], "") if len(mark.spans) == 1 else "",
+        "explanation": explain(mark.spans[0]) if len(mark.spans) == 1 else "",
     }

@@ -35,6 +35,13 @@ EXPLANATIONS: dict[str, str] = {
 }
 
 
+def explain(gap: UntrustedRange) -> str:
+    """Empty for a span that is no gap, such as a late one."""
+    if gap.is_out_of_order:
+        return "The trade ids skipped some numbers, and those trades came later."
+    return EXPLANATIONS.get(gap.reason, "")
+
+
 def is_outside_recording(gap: UntrustedRange) -> bool:
     """Before the first trusted instant or after the last, through no fault. The gap must not be clipped."""
     if gap.start == 0:
@@ -69,7 +76,8 @@ def nearest_gap(
         covered: list[UntrustedRange] = []
         for name in channels:
             gaps = gaps_of(read_timeline(store, market, name, day.start, day.end))
-            own = [gap for gap in gaps if gap.start in day and not is_outside_recording(gap)]
+            gaps = [gap for gap in gaps if not is_outside_recording(gap)]
+            own = [gap for gap in gaps if gap.start in day]
             found += ((name, gap) for gap in own if not any(map(gap.overlaps, covered)))
             covered = gaps
         if found:
@@ -83,6 +91,6 @@ def gap_json(gap: UntrustedRange, channel: str) -> dict[str, object]:
         "start": format_time(gap.start) if gap.start else None,
         "end": format_time(gap.end) if gap.end < END_OF_TIME else None,
         "cause": gap.cause,
-        "explanation": EXPLANATIONS.get(gap.reason, ""),
+        "explanation": explain(gap),
         "outside": is_outside_recording(gap),
     }
