@@ -99,11 +99,14 @@ class OrderFlowMarket(SimulatedMarket):
             self._cancel_outliers(side)
             self._add_orders(side)
         bids, asks = (
-            self._levels({ticks: totals.get(ticks, 0) for of, ticks in self._changed if of == side})
+            self._levels(
+                {ticks: totals.get(ticks, 0) for of, ticks in self._changed if of == side},
+                descending=side == _BID,
+            )
             for side, totals in self._totals.items()
         )
         self._changed.clear()
-        return Step(self.number - 1, bids[::-1], asks, fills)
+        return Step(self.number - 1, bids, asks, fills)
 
     def _move_fair_price(self) -> None:
         if (leader := self._follows) is not None:

@@ -72,13 +72,14 @@ class DoubledAggregates:
 
 
 def scan_each_fill_once(store: Store, market: str, start: int, end: int) -> Iterator[pa.Table]:
-    """The trades' times, side, price, size and type, without the doubled aggregates."""
+    """Each trade's times, side, price, size and type. Aggregates that repeat single trades are left out."""
     doubled = DoubledAggregates(store, market, start, end)
     for trades in store.scan(TRADES.table, market, start, end, ["ts_event", "side", "price", "size", "type"]):
         yield trades.filter(pa.array(~doubled.among(trades)))
 
 
 def counted_in_volume(trades: pa.Table, off_book: bool) -> pa.Table:
+    """The trades that have a size. Off-book ones are kept only if `off_book` is set."""
     counts = pc.greater(trades["size"], 0)  # Nothing changed hands in a print of size 0.
     return trades.filter(counts if off_book else pc.and_(counts, pc.not_equal(trades["type"], "off-book")))
 

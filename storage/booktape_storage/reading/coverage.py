@@ -74,11 +74,11 @@ class Coverage(TimeRange, frozen=True):
     @property
     def fraction(self) -> float:
         """The coverage."""
-        return self._share(self.trusted)
+        return share_of_expected(self.trusted, [self])
 
     @property
     def usable_fraction(self) -> float:
-        return self._share(self.usable)
+        return share_of_expected(self.usable, [self])
 
     @property
     def inner_gaps(self) -> list[UntrustedRange]:
@@ -91,9 +91,12 @@ class Coverage(TimeRange, frozen=True):
         reasons = (gap.reason for gap in self.gaps[-1:] if gap.end == self.end)
         return next((reason for reason in reasons if reason not in (NOT_RECORDED, *_NO_FAULT)), None)
 
-    def _share(self, time: int) -> float:
-        # In a range that is one long halt, nothing was missed.
-        return time / self.expected if self.expected else float(bool(self.halts))
+
+def share_of_expected(time: int, coverages: Sequence[Coverage]) -> float:
+    """`time` as a share of the time that should be trusted in all of them."""
+    expected = sum(each.expected for each in coverages)
+    # In a range that is one long halt, nothing was missed.
+    return time / expected if expected else float(any(each.halts for each in coverages))
 
 
 def format_coverage(fraction: float) -> str:

@@ -252,6 +252,7 @@ def test_jumps_that_are_asked_for_during_a_search_all_count(tab, root):
         tab.page.route("**/explorer/gap?*", lambda route: held.append(route), times=1)
         for key in "]]][":
             tab.press(key)
+        # Playwright runs the route's handler only during a call to the page.
         wait_until(lambda: tab.settle() or held)[0].continue_()
         tab.wait_for_instant(lost[1])
 

@@ -12,7 +12,7 @@ from booktape_book.events import Reason
 from booktape_book.ranges import TimeRange, total
 from booktape_storage.reading.coverage import Coverage, measure
 from booktape_storage.reading.store import Store
-from booktape_storage.reading.trust import NOT_BUILT, NOT_RECORDED, UntrustedRange, read_timeline
+from booktape_storage.reading.trust import NOT_BUILT, NOT_RECORDED, Timeline, UntrustedRange, read_timeline
 
 _ENDINGS = NOT_BUILT, Reason.SHUTDOWN, Reason.END_OF_IMPORT
 
@@ -58,10 +58,14 @@ def _grouped(kind: str, spans: Sequence[UntrustedRange], axis: TimeAxis, most: i
 
 
 def trade_coverage(store: Store, main: Coverage) -> Coverage | None:
-    """Beside another channel. The wait for a recording's first trade, and after its last, is no gap."""
+    """None if the market has no trades, or if they are its main channel."""
     if main.channel == TRADES.name or not store.dates(TRADES.table, main.market):
         return None
-    timeline = read_timeline(store, main.market, TRADES.name, main.start, main.end)
+    return measure_trades(read_timeline(store, main.market, TRADES.name, main.start, main.end), main)
+
+
+def measure_trades(timeline: Timeline, main: Coverage) -> Coverage:
+    """Over the main channel's range. The time before the first trade, and after the last, is no gap."""
     trades = measure(main.market, TRADES.name, timeline, main, main.breaks)
     start, end, gaps = trades.start, trades.end, list(trades.gaps)
     if gaps and gaps[0].reason == NOT_RECORDED:

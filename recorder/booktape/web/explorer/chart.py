@@ -10,7 +10,7 @@ from msgspec import structs
 from booktape.web.charts import heatmap
 from booktape.web.charts.axes import TimeAxis, ValueAxis
 from booktape.web.charts.chart_data import ChartData, ColumnQuantiles, read_chart_data
-from booktape.web.charts.marks import Mark, marks_of, trade_coverage
+from booktape.web.charts.marks import Mark, marks_of, measure_trades
 from booktape.web.charts.summaries import SummaryCache
 from booktape.web.explorer.gaps import explain, gaps_of, is_outside_recording
 from booktape.web.explorer.overview import recording_end
@@ -37,7 +37,11 @@ def chart_json(
     coverage = measure(market, channel, timeline, axis)
     data = read_chart_data(store.listed_once(), timeline, coverage, axis, _for_at_most(seconds), cache)
     outside = intersection(_outside_recording(store, market, timeline, axis.end), axis)
-    trades = coverage if channel == TRADES.name else trade_coverage(store, coverage)
+    marks, has_trades = _marks_json(coverage, outside, axis), bool(store.dates(TRADES.table, market))
+    if channel == TRADES.name:
+        trade_marks = marks
+    else:
+        trade_marks = _trade_marks_json(store, coverage, outside, axis, has_trades)
     untrusted = [*coverage.gaps, *coverage.halts]
     return {
         "market": market,
@@ -46,11 +50,11 @@ def chart_json(
         "step": axis.step,
         "columns": axis.columns,
         "has_trusted": coverage.trusted > 0,
-        "has_trades": bool(store.dates(TRADES.table, market)),
+        "has_trades": has_trades,
         "unread": data.unread,
         "sampled": sorted(data.sampled),
-        "marks": _marks_json(coverage, outside, axis),
-        "trade_marks": _marks_json(trades, _outside_trades_too(store, market, outside, axis), axis),
+        "marks": marks,
+        "trade_marks": trade_marks,
         **_heatmap_json(data, prices, most_bands),
         **{
             name: _series_json(getattr(data, name), [*untrusted, *coverage.partials])
@@ -70,15 +74,16 @@ def _outside_recording(store: Store, market: str, timeline: Timeline, end: int) 
     return outside
 
 
-def _outside_trades_too(
-    store: Store, market: str, outside: Sequence[UntrustedRange], axis: TimeAxis
-) -> list[UntrustedRange]:
-    """Trades may have been recorded before the main channel was, or after."""
-    if not outside:
+def _trade_marks_json(
+    store: Store, main: Coverage, outside_main: Sequence[UntrustedRange], axis: TimeAxis, has_trades: bool
+) -> list[dict[str, object]]:
+    """Trades can begin before the main channel or end after it. Only time without either is `outside`."""
+    if not has_trades and not outside_main:
         return []
-    timeline = read_timeline(store, market, TRADES.name, axis.start, axis.end)
-    own = _outside_recording(store, market, timeline, axis.end)
-    return [part for bounds in own for part in intersection(outside, bounds)]
+    timeline = read_timeline(store, main.market, TRADES.name, axis.start, axis.end)
+    outside_trades = _outside_recording(store, main.market, timeline, axis.end)
+    outside_both = [part for bounds in outside_trades for part in intersection(outside_main, bounds)]
+    return _marks_json(measure_trades(timeline, main) if has_trades else None, outside_both, axis)
 
 
 def _marks_json(

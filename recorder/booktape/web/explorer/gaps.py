@@ -36,7 +36,7 @@ EXPLANATIONS: dict[str, str] = {
 
 
 def explain(gap: UntrustedRange) -> str:
-    """Empty for a span that is no gap, such as a late one."""
+    """A sentence on the gap's cause. It is empty for late and partial spans."""
     if gap.is_out_of_order:
         return "The trade ids skipped some numbers, and those trades came later."
     return EXPLANATIONS.get(gap.reason, "")
@@ -75,8 +75,8 @@ def nearest_gap(
         found: list[tuple[str, UntrustedRange]] = []
         covered: list[UntrustedRange] = []
         for name in channels:
-            gaps = gaps_of(read_timeline(store, market, name, day.start, day.end))
-            gaps = [gap for gap in gaps if not is_outside_recording(gap)]
+            timeline = read_timeline(store, market, name, day.start, day.end)
+            gaps = [gap for gap in gaps_of(timeline) if not is_outside_recording(gap)]
             own = [gap for gap in gaps if gap.start in day]
             found += ((name, gap) for gap in own if not any(map(gap.overlaps, covered)))
             covered = gaps

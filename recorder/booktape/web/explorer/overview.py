@@ -20,6 +20,7 @@ from booktape_storage.reading.coverage import (
     format_coverage,
     main_channels,
     market_start,
+    share_of_expected,
 )
 from booktape_storage.reading.halts import ON_PURPOSE
 from booktape_storage.reading.store import Store
@@ -96,7 +97,7 @@ def _market_coverage(store: Store, market: str, days: TimeRange) -> dict[str, ob
     measured = [day for day in recorded.days() if day.overlaps(days)]
     return {
         "channel": recorded.channel,
-        **_shares(_added_up(measured, recorded)),
+        **_shares(measured),
         "days": list(map(_day_json, measured)),
     }
 
@@ -107,31 +108,19 @@ def _day_json(day: Coverage) -> dict[str, object]:
     marks = [
         (m.kind, axis.position(m.start), m.marked / axis.shown) for m in marks_of(day, axis, axis.columns)
     ]
-    return {"date": day.date, **_range_json(day), **_shares(day), "marks": marks}
+    return {"date": day.date, **_range_json(day), **_shares([day]), "marks": marks}
 
 
-def _added_up(days: Sequence[Coverage], recorded: RecordedChannel) -> Coverage:
-    """Only as far as the shares need it."""
-    return Coverage(
-        recorded.bounds.start,
-        recorded.bounds.end,
-        recorded.market,
-        recorded.channel,
-        trusted=sum(day.trusted for day in days),
-        usable=sum(day.usable for day in days),
-        gaps=[gap for day in days for gap in day.gaps],
-        halts=[halt for day in days for halt in day.halts],
-    )
-
-
-def _shares(coverage: Coverage) -> dict[str, object]:
-    is_halted = not coverage.expected and coverage.halts
+def _shares(days: Sequence[Coverage]) -> dict[str, object]:
+    coverage = share_of_expected(sum(day.trusted for day in days), days)
+    usable = share_of_expected(sum(day.usable for day in days), days)
+    is_halted = not any(day.expected for day in days) and any(day.halts for day in days)
     return {
-        "coverage": coverage.fraction,
-        "usable": coverage.usable_fraction,
-        "coverage_text": "halted" if is_halted else format_coverage(coverage.fraction),
-        "usable_text": "halted" if is_halted else format_coverage(coverage.usable_fraction),
-        "causes": causes(coverage.gaps),
+        "coverage": coverage,
+        "usable": usable,
+        "coverage_text": "halted" if is_halted else format_coverage(coverage),
+        "usable_text": "halted" if is_halted else format_coverage(usable),
+        "causes": causes([gap for day in days for gap in day.gaps]),
     }
 
 
